@@ -12,12 +12,13 @@ import numpy as np
 from engine.errors import InputError
 from runtime.read.arrays import Picked, load
 from runtime.read.named_arrays import (
-    MM_PER_UNIT,
     choose_name,
+    mm_per,
     several_arrays,
     source_around,
     text_attribute,
     to_degrees,
+    unit_of,
 )
 from runtime.read.source import (
     MAX_SLICES,
@@ -179,8 +180,9 @@ def _nxtomo(name: str, datasets: Datasets, request: Request) -> Source:
             angles = load(stored).ravel() if stored.size <= len(frames) else stored
             if angles.size == len(frames):
                 angles = angles[kinds == _PROJECTION]
-            unit = text_attribute(stored, "units") or text_attribute(stored, "unit")
-            source.scanner_fields["angles_deg"] = to_degrees(angles, unit, request.notify)
+            source.scanner_fields["angles_deg"] = to_degrees(
+                angles, unit_of(stored), request.notify
+            )
             break
     return source
 
@@ -188,9 +190,8 @@ def _nxtomo(name: str, datasets: Datasets, request: Request) -> Source:
 def _parallel_beam(datasets: Datasets, size_names: tuple[str, ...]) -> dict[str, Any]:
     """Both standards come from synchrotrons. A cell size counts only if it has a unit."""
     for size in (datasets[name] for name in size_names if name in datasets):
-        unit = (text_attribute(size, "units") or text_attribute(size, "unit")).lower().rstrip("s")
-        if unit in MM_PER_UNIT and size.size == 1 and is_numeric(size.dtype):
-            cell_mm = float(load(size).item()) * MM_PER_UNIT[unit]
+        if (unit_mm := mm_per(unit_of(size))) and size.size == 1 and is_numeric(size.dtype):
+            cell_mm = float(load(size).item()) * unit_mm
             if cell_mm > 0:
                 return {"beam": "parallel", "cell_mm": cell_mm}
     return {"beam": "parallel"}

@@ -10,9 +10,9 @@ import numpy as np
 from engine.errors import InputError
 from runtime.read.arrays import load, reversed_axes
 from runtime.read.named_arrays import (
-    MM_PER_UNIT,
     as_text,
     choose_name,
+    mm_per,
     source_around,
     text_attribute,
     to_degrees,
@@ -94,7 +94,7 @@ def _describe_geometry(source: Source, parameters: Mapping[str, Array], request:
         return float(load(array).item())
 
     unit = text("distanceUnit") or "mm"
-    if unit.rstrip("s") not in MM_PER_UNIT:
+    if (unit_mm := mm_per(unit)) is None:
         raise InputError(f"{request.path} has distanceUnit {unit!r}; expected mm, cm, m or um")
     to_center, to_detector = number("distanceSourceOrigin"), number("distanceSourceDetector")
     # Where there is a pixelSizePost, pixelSize is the pitch before binning.
@@ -109,7 +109,7 @@ def _describe_geometry(source: Source, parameters: Mapping[str, Array], request:
         lengths |= {"source_to_center_mm": to_center, "source_to_detector_mm": to_detector}
     for field, length in lengths.items():
         if length is not None:
-            source.scanner_fields[field] = length * MM_PER_UNIT[unit.rstrip("s")]
+            source.scanner_fields[field] = length * unit_mm
     if "angles" in parameters:
         source.scanner_fields["angles_deg"] = to_degrees(parameters["angles"], "", request.notify)
     source.is_cone_beam = "cone" in text("geometryType")

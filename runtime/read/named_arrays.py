@@ -28,7 +28,7 @@ _NAMES = {
 }
 _LEAST_LENGTH = 4  # shorter axes belong to settings, such as a 3 x 3 matrix
 _MOST_LISTED = 20
-MM_PER_UNIT = {
+_MM_PER_UNIT = {
     name: mm
     for names, mm in {
         "m meter metre": 1e3,
@@ -82,7 +82,7 @@ def source_around(name: str, arrays: Mapping[str, Array], request: Request) -> S
     source.darks = arrays[beside["darks"]] if "darks" in beside else None
     if "angles" in beside and np.prod(arrays[beside["angles"]].shape) > 1:
         angles = beside["angles"]
-        unit = text_attribute(arrays[angles], "units") or angles.rpartition("/")[2]
+        unit = unit_of(arrays[angles]) or angles.rpartition("/")[2]
         source.scanner_fields["angles_deg"] = to_degrees(arrays[angles], unit, request.notify)
     return source
 
@@ -94,7 +94,7 @@ def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
             f"the file claims {describe_shape(stored.shape)} angles; the limit is {MAX_VIEWS} views"
         )
     angles = load(stored).astype(np.float64).ravel()
-    if "rad" in unit.lower():
+    if re.search("(?<!g)rad", unit.lower()):  # Grad, gradi and grados are degrees
         return np.degrees(angles)
     known = angles[np.isfinite(angles)]
     if known.size > 1 and 0 < np.ptp(known) <= RADIAN_SPAN:
@@ -106,6 +106,15 @@ def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
 def text_attribute(array: object, name: str) -> str:
     attributes = getattr(array, "attrs", {})
     return as_text(attributes[name]) if name in attributes else ""
+
+
+def unit_of(array: object) -> str:
+    return text_attribute(array, "units") or text_attribute(array, "unit")
+
+
+def mm_per(unit: str) -> float | None:
+    """None if it is no unit of length."""
+    return _MM_PER_UNIT.get(unit.lower().rstrip("s"))
 
 
 def as_text(value: object) -> str:

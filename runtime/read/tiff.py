@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ _ROLE_WORDS = {
     "flats": r"(flat|white|bright)s?(fields?)?|openbeam|ob|ff|io|refs?",
     "darks": r"darks?(fields?)?|df|di",
 }
+_NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 def open_tiff(request: Request) -> Source:
@@ -41,10 +43,11 @@ def open_tiff_folder(request: Request) -> Source:
     series: dict[str, list[Path]] = {}
     for path in sorted(request.path.iterdir(), key=_natural_order):
         if path.suffix.lower() in (".tif", ".tiff") and not path.name.startswith("."):
-            series.setdefault(re.sub(r"\d+(\.\d+)?", "#", path.stem.lower()), []).append(path)
+            series.setdefault(_NUMBER.sub("#", path.stem.lower()), []).append(path)
     if not series:
         raise InputError(f"{request.path} is a folder with no .tif or .tiff file in it")
     name = _choose_series(series, request)
+    series[name] = _in_decimal_order(series[name])
     _check_numbering(series[name], request)
     source = Source(_open_files(series[name]), paths=list(series[name]))
     if request.role == "data":
@@ -59,6 +62,19 @@ def open_tiff_folder(request: Request) -> Source:
 def _natural_order(path: Path) -> list[str | int]:
     parts = re.split(r"(\d+)", path.stem.lower())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _in_decimal_order(paths: list[Path]) -> list[Path]:
+    """Files named by angle: 0.25 comes before 0.5, which natural order would put first.
+
+    If only the digits after the point change, or 1.1 and 1.10 both occur, those digits count
+    frames, and the order is kept.
+    """
+    values = {path: tuple(map(Decimal, _NUMBER.findall(path.stem))) for path in paths}
+    whole_parts = {tuple(map(int, numbers)) for numbers in values.values()}
+    if len(whole_parts) == 1 or len(set(values.values())) < len(paths):
+        return paths
+    return sorted(paths, key=values.__getitem__)
 
 
 def _role_of(name: str, sample_name: str = "") -> str:

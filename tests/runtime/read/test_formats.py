@@ -195,6 +195,21 @@ def test_a_folder_is_read_in_natural_order_with_its_flats_and_darks(tmp_path):
     assert "numbering jumps" in load(folder, FIELDS | {"views": 11}, key="dark_bar").messages
 
 
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        [f"{view / 4:g}" for view in range(12)],  # angles: 0.25 comes before 0.5
+        [f"1.{view}" for view in range(5, 17)],  # one run and its frames: 1.9 before 1.10
+        [*(f"1.{view}" for view in range(1, 11)), "2.1", "2.2"],
+    ],
+)
+def test_numbers_with_a_point_put_files_in_their_order(tmp_path, numbers):
+    (tmp_path / "scan").mkdir()
+    for view, number in enumerate(numbers):
+        save_tiff(tmp_path / "scan" / f"view_{number}.tif", STACK[:3, view])
+    np.testing.assert_array_equal(load(tmp_path / "scan", FIELDS).sinograms, STACK[:3])
+
+
 def test_tiffs_from_other_writers(tmp_path):
     pages = [Image.fromarray(page.astype("u2")) for page in STACK[:3]]
     pages[0].save(

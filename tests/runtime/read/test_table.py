@@ -46,10 +46,14 @@ def test_tables_as_people_save_them(
     np.testing.assert_allclose(loaded.sinograms[0], VALUES, atol=1e-6)
 
 
-def test_a_column_of_angles_is_used(tmp_path):
-    lines = [f"{angle * angle},{line}" for angle, line in enumerate(table(), 5)]
-    loaded = read(tmp_path, "\n".join(["Angle (deg)" + ",c" * 16, *lines]))
-    assert loaded.scan.scanner.angles_deg == tuple(angle * angle for angle in range(5, 13))
+@pytest.mark.parametrize(
+    ("title", "unit_deg"), [("Angle (deg)", 1), ("Theta [Grad]", 1), ("theta_rad", 180 / np.pi)]
+)
+def test_a_column_of_angles_is_used(tmp_path, title, unit_deg):
+    angles_deg = np.arange(5, 13) ** 2
+    lines = [f"{angle / unit_deg},{line}" for angle, line in zip(angles_deg, table(), strict=True)]
+    loaded = read(tmp_path, "\n".join([title + ",c" * 16, *lines]))
+    np.testing.assert_allclose(loaded.scan.scanner.angles_deg, angles_deg)
     np.testing.assert_allclose(loaded.sinograms[0], VALUES, atol=1e-6)
 
 
