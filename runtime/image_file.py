@@ -64,5 +64,6 @@ def _read_png(path: Path) -> NDArray[np.generic]:
 
     with Image.open(path) as picture:
         _check_shape(path, picture.size[::-1])
-        grey = np.asarray(picture if picture.mode == "I;16" else picture.convert("L"))
+        is_16_bit = picture.mode in ("I;16", "I")  # older Pillow says I
+        grey = np.asarray(picture, np.uint16) if is_16_bit else np.asarray(picture.convert("L"))
     return grey * np.float32(2 * WATER_PER_MM / np.iinfo(grey.dtype).max)

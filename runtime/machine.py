@@ -3,7 +3,6 @@
 import os
 import platform
 import resource
-import sys
 from importlib import metadata
 from pathlib import Path
 
@@ -16,7 +15,7 @@ def software() -> dict[str, str]:
     installed = {
         name: found.version for name in PACKAGES for found in metadata.distributions(name=name)
     }
-    return {"ihqsp": native.version(), "python": platform.python_version(), **installed}
+    return {"ihqsp": native.VERSION, "python": platform.python_version(), **installed}
 
 
 def hardware() -> dict[str, str | int]:
@@ -38,8 +37,7 @@ def peak_memory_mb() -> float:
     # Linux's ru_maxrss starts from the peak of whichever process started this one.
     if high_water := _kernel_field(Path("/proc/self/status"), "VmHWM"):
         return int(high_water.split()[0]) * 1024 / 1e6
-    unit_bytes = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 
 
 def _kernel_field(path: Path, name: str) -> str:

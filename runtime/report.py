@@ -45,7 +45,7 @@ def write_report(
     sheet = Image.new("L", (2 * width + MARGIN_PIXELS, 2 * height + MARGIN_PIXELS), "white")
     for index, panel in enumerate(panels):
         sheet.paste(panel, (MARGIN_PIXELS + index % 2 * width, index // 2 * height))
-    with atomic_path(Path(path)) as temporary:
+    with atomic_path(path) as temporary:
         sheet.save(temporary, format="PNG")
 
 

@@ -26,7 +26,7 @@ class RawChunk(NamedTuple):
 
 
 class Scan:
-    """Made by `open_scan`. `read` and `prepare` may be called from several threads."""
+    """Made by `open_scan`, and used from one thread."""
 
     def __init__(
         self, recording: Recording, options: ScanOptions, resources: ExitStack, notify: Notify

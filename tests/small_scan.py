@@ -13,6 +13,7 @@ from engine.scanner import Scanner
 ROOT = Path(__file__).parents[1]
 SCANNER = Scanner(beam="parallel", views=48, detector_cells=64, cell_mm=0.5, image_size=48)
 DISC_X_MM, DISC_Y_MM, DISC_RADIUS_MM = 4.0, 2.0, 6.0
+INPUTS = ["scanner.json", "slice.npy", "stack.npy"]  # what the fixture scan_folder writes
 
 
 def disc_sinogram(attenuation=0.02):
@@ -31,13 +32,6 @@ def disc_stack(count):
 
 def disc_value(images):
     return images[..., 16:24, 28:36].mean(axis=(-2, -1))
-
-
-def enter_folder(folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    SCANNER.save("scanner.json")
-    np.save("slice.npy", disc_sinogram())
-    np.save("stack.npy", disc_stack(27))
 
 
 def arguments(*words):

@@ -13,14 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scanner", type=Path, required=True, metavar="FILE", help="the geometry, as JSON or TOML")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to make")
     add("--method", choices=LEARNED_METHODS, default="net", help="which shipped model")
-    add("--model", type=Path, metavar="FILE.onnx", help="a model in place of the shipped one")
-    add(
-        "--strength",
-        type=options.positive,
-        default=1.0,
-        metavar="X",
-        help="above 1 gives a smoother image, below 1 a sharper one (default: 1)",
-    )
+    options.add_model_arguments(add)
 
 
 def run(args: argparse.Namespace) -> int:

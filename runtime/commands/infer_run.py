@@ -23,8 +23,10 @@ if TYPE_CHECKING:
 
 def reconstruct_files(args: argparse.Namespace, targets: list[Target], recorder: Recorder) -> int:
     with ExitStack() as resources:
-        workers: Workers = LocalWorkers(settings_from(args), recorder)
-        if args.scheduler is not None:
+        workers: Workers
+        if args.scheduler is None:
+            workers = LocalWorkers(settings_from(args), recorder)
+        else:
             with recorder.step("connect"):
                 from runtime.volume.cluster import ClusterWorkers
 
@@ -80,7 +82,8 @@ class _Run:
             check_distinct(named_files(target.path, args.report, args.profile), scan.source_paths)
             with step("load"):
                 backend = self._workers.load(scan.scanner)
-            entry = ledger and [self._identity(scan, backend), astuple(output)[1:]]
+            written_as = astuple(output)[1:]  # all but the path, which may be spelled another way
+            entry = ledger and [self._identity(scan, backend), written_as]
             if ledger and ledger.has(entry, target.path):
                 print(f"kept {target.path}: it was already finished")
                 return

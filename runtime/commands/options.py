@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from runtime.volume.settings import Settings
 if TYPE_CHECKING:
     from engine.scanner import Scanner
 
+# Named here because runtime.simulate and runtime.phantoms import NumPy.
 NOISES = ("none", "gaussian", "mixed", "low-dose")
 PHANTOMS = ("body", "shepp-logan")
 DEFAULT_VIEWS = 90
@@ -45,12 +47,8 @@ def seed(text: str) -> int:
     return int(text)
 
 
-def add_method_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("method").add_argument
-    add("--method", choices=METHODS, default="net", help="how to reconstruct (default: net)")
+def add_model_arguments(add: Callable[..., object]) -> None:
     add("--model", type=Path, metavar="FILE.onnx", help="a model in place of the shipped one")
-    add("--backend", choices=BACKENDS, default="auto", help="where to run (default: auto)")
-    add("--threads", type=count, metavar="N", help="CPU threads (default: all cores)")
     add(
         "--strength",
         type=positive,
@@ -58,6 +56,14 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="above 1 gives a smoother image, below 1 a sharper one (default: 1)",
     )
+
+
+def add_method_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=METHODS, default="net", help="how to reconstruct (default: net)")
+    add_model_arguments(add)
+    add("--backend", choices=BACKENDS, default="auto", help="where to run (default: auto)")
+    add("--threads", type=count, metavar="N", help="CPU threads (default: all cores)")
     add = parser.add_argument_group(
         "solver", "For ihqsp-cg, hqsp-cg and hqs-cg. The defaults follow the data."
     ).add_argument

@@ -1,11 +1,10 @@
 """The flags that say how to read and prepare a scan."""
 
 import argparse
-import math
 import re
 from dataclasses import fields
 
-from runtime.commands.options import count
+from runtime.commands.options import count, number
 from runtime.scan_options import ScanOptions
 
 
@@ -74,8 +73,8 @@ def _center(text: str) -> float | str:
     if text.lower() == "auto":
         return "auto"
     try:
-        if math.isfinite(cell := float(text)):
-            return cell
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected auto or a cell number like 295.5, got {text!r}")
+        return number(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"expected auto or a cell number like 295.5, got {text!r}"
+        ) from None

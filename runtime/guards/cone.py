@@ -20,15 +20,15 @@ def cone_message(scanner: Scanner, rows: list[int], row_count: int, is_certain: 
     to_detector = scanner.source_to_detector_mm or 0
     # A tilted ray climbs by this many rows between the axis and the edge of the field of view.
     climb_per_row = reach_mm(scanner) / (scanner.source_to_center_mm or 1)
-    safe = max(
+    safe_rows = max(
         math.tan(math.radians(_HARMLESS_TILT_DEG)) * to_detector / scanner.cell_mm,
         1 / climb_per_row,
     )
     middle = (row_count - 1) / 2
     distances = np.abs(np.subtract(rows, middle))
-    if distances.max() <= safe:
+    if distances.max() <= safe_rows:
         return None
-    central = f"--slices {math.ceil(middle - safe)}:{math.floor(middle + safe) + 1}"
+    central = f"--slices {math.ceil(middle - safe_rows)}:{math.floor(middle + safe_rows) + 1}"
     if not is_certain:
         return (
             "each slice is taken as a fan-beam scan of its own. If they are rows of one cone-beam "
@@ -36,7 +36,7 @@ def cone_message(scanner: Scanner, rows: list[int], row_count: int, is_certain: 
         )
     tilt_deg = math.degrees(math.atan(distances.max() * scanner.cell_mm / to_detector))
     return (
-        f"warning: {np.count_nonzero(distances > safe)} of these slices are outer rows of a "
+        f"warning: {np.count_nonzero(distances > safe_rows)} of these slices are outer rows of a "
         f"cone-beam scan, tilted by up to {tilt_deg:.1f} degrees. A 2D method blurs them over as "
         f"many as {2 * distances.max() * climb_per_row:.0f} rows. The central rows are {central}"
     )

@@ -22,8 +22,9 @@ from runtime.prepare.rays import (
 # is easier to satisfy than a full one.
 _CURED, _CURED_HALF_TURN_AXIS, _CURED_BY_HALVING = 0.6, 0.85, 0.15
 _LEAST_SHIFT_CELLS = 0.75
+_MIRROR_TOLERANCE = 0.02  # of the views' norm
+# Inconsistencies: one too small to seek a cure for, and those that get a warning even with none.
 _NEGLIGIBLE = 0.003
-_SYMMETRIC = 0.02
 _GROSS, _GROSS_IF_CUT = 0.08, 0.45
 _LEAST_VIEWS_IF_CUT = 40
 _TRIAL_ITERATIONS = 80
@@ -130,4 +131,4 @@ def _is_symmetric(scanner: Scanner, sinogram: Floats) -> bool:
     views, places = bin_cells(sinogram, coarse.CELLS)
     opposite = 2 * axis_cell(scanner) - places
     mirrored = np.stack([np.interp(opposite, places, view) for view in views])
-    return bool(np.linalg.norm(views - mirrored) < _SYMMETRIC * np.linalg.norm(views))
+    return bool(np.linalg.norm(views - mirrored) < _MIRROR_TOLERANCE * np.linalg.norm(views))

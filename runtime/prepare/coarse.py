@@ -24,7 +24,7 @@ def coarse_scanner(scanner: Scanner, places: Doubles, half_width_mm: float) -> S
 def fit_image(
     projector: Projector, sinogram: Floats, start: Floats, support: Floats | float, iterations: int
 ) -> Floats:
-    """Least squares by accelerated projected gradients. The image is 0 where the support is."""
+    """Least squares by accelerated projected gradients. The image is 0 outside the support."""
     step = 1 / projector.adjoint(projector.forward(np.ones_like(start))).max()
     image = ahead = start
     for count in range(iterations):

@@ -47,6 +47,7 @@ def _air_level(signal: Floats) -> tuple[Floats, bool]:
     strips = np.nan_to_num(strips)
     width = strips.shape[2]
     level = np.median(strips, axis=2)
+    # The standard error of a level, from second differences, which a sloping shadow leaves alone.
     error = 1.5 * np.median(np.abs(np.diff(strips, axis=2, n=2))) / np.sqrt(3 * width)
     slope = np.median(strips[..., : width // 2], axis=2) - np.median(
         strips[..., width // 2 :], axis=2

@@ -17,8 +17,8 @@ from runtime.scan_options import ScanOptions
 @dataclass(frozen=True)
 class Plan:
     kept_views: NDArray[np.intp]
-    output_scanner: Scanner
-    working_scanner: Scanner
+    output_scanner: Scanner  # with the grid that was asked for
+    working_scanner: Scanner  # with more pixels, and perhaps cells, if the object is wider
     is_cut: bool  # the object is wider than the detector
     peak: float  # of the probes
     checked: frozenset[int]  # the slices that are known to fit the working grid

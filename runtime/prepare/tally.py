@@ -1,6 +1,5 @@
 """Count what was repaired, so that no repair goes unmentioned."""
 
-import threading
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -20,7 +19,7 @@ _LINES = {
 class Repairs:
     """Of one slice."""
 
-    counts: Counter[str] = field(default_factory=Counter)
+    counts: Counter[str] = field(default_factory=Counter)  # by the names in _LINES
     dead_cells: list[int] = field(default_factory=list)
 
 
@@ -31,23 +30,21 @@ class Tally:
         self._is_counted = bytearray(slice_count)
         self._counts: Counter[str] = Counter()
         self._dead_cells: set[int] = set()
-        self._lock = threading.Lock()
 
     def add(self, index: int, repairs: Repairs) -> None:
-        with self._lock:
-            if not self._is_counted[index]:
-                self._is_counted[index] = True
-                self._counts += repairs.counts + Counter(dead=len(repairs.dead_cells))
-                self._dead_cells.update(repairs.dead_cells)
+        if not self._is_counted[index]:
+            self._is_counted[index] = True
+            self._counts += repairs.counts + Counter(dead=len(repairs.dead_cells))
+            self._dead_cells.update(repairs.dead_cells)
 
     def lines(self) -> list[str]:
         lines = [
             line.format(self._counts[name]) for name, line in _LINES.items() if self._counts[name]
         ]
         if cells := sorted(self._dead_cells):
-            listing = ", ".join(map(str, cells[:_MOST_LISTED])) + ", ..." * (
-                len(cells) > _MOST_LISTED
-            )
+            listing = ", ".join(map(str, cells[:_MOST_LISTED]))
+            if len(cells) > _MOST_LISTED:
+                listing += ", ..."
             noun = "cell" if self._counts["dead"] == 1 else "cells"
             lines.insert(0, f"repaired {self._counts['dead']} dead {noun} (number {listing})")
         return lines

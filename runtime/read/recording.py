@@ -23,7 +23,7 @@ from runtime.read.layout import (
 )
 from runtime.read.selection import select_slices
 from runtime.read.source import SINOGRAM_ORDER, Array, Layout, Notify, Request, Source, reading
-from runtime.read.spool import readable_by_slice
+from runtime.read.unpack import readable_by_slice
 from runtime.scan_options import ScanOptions
 
 

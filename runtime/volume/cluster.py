@@ -14,9 +14,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from engine.errors import InputError
-from engine.native import version
+from engine.native import VERSION
 from engine.scanner import Scanner
 from runtime.profiling import Recorder
+from runtime.read.source import Notify
 from runtime.volume.settings import Settings
 from runtime.volume.workers import Stack, reconstruct_usable
 
@@ -40,7 +41,7 @@ class ClusterWorkers:
     """Each task carries its own sinograms, so the scheduler can repeat it if a worker dies."""
 
     def __init__(
-        self, address: str, settings: Settings, recorder: Recorder, notify: Callable[[str], None]
+        self, address: str, settings: Settings, recorder: Recorder, notify: Notify
     ) -> None:
         self._address, self._recorder, self._notify = address, recorder, notify
         # Dask already runs one task on each of a worker's threads.
@@ -101,14 +102,14 @@ class ClusterWorkers:
         answers |= self._ask(self._client.run, installed, on_error="ignore")
         if lacking := [name for name, answer in answers.items() if not answer]:
             raise InputError(
-                f"ihqsp cannot be imported on {', '.join(lacking)}. Install version {version()} "
+                f"ihqsp cannot be imported on {', '.join(lacking)}. Install version {VERSION} "
                 "on the scheduler and on every worker."
             )
 
     def _submit(
         self, task: Callable[..., object], scanner: Scanner, *data: Stack, worker: str | None = None
     ) -> Any:
-        order = (version(), self._settings, scanner, self._model_digest)
+        order = (VERSION, self._settings, scanner, self._model_digest)
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a chunk, on purpose
@@ -197,9 +198,9 @@ _loading = threading.Lock()
 
 def _reconstructor_on_worker(order: Order, weights: bytes) -> "Reconstructor":
     client_version, settings, scanner, _ = order
-    if client_version != version():
+    if client_version != VERSION:
         raise InputError(
-            f"a worker has ihqsp {version()}, not {client_version}. Install the same everywhere."
+            f"a worker has ihqsp {VERSION}, not {client_version}. Install the same everywhere."
         )
     with _loading:
         if order not in _loaded:
@@ -219,4 +220,5 @@ def _backend_on_worker(order: Order, weights: bytes) -> str:
 
 
 def _images_on_worker(order: Order, weights: bytes, sinograms: Stack) -> Stack:
-    return reconstruct_usable(_reconstructor_on_worker(order, weights), order[2], sinograms)
+    reconstructor = _reconstructor_on_worker(order, weights)
+    return reconstruct_usable(reconstructor, reconstructor.scanner, sinograms)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from runtime.guards import check_fit
+from runtime.read.source import Notify
 from runtime.scan import Scan
 from runtime.volume.workers import Stack
 
@@ -30,7 +31,7 @@ class FitSample:
         self,
         scan: Scan,
         reconstruct: Callable[[Stack], Stack],
-        notify: Callable[[str], None],
+        notify: Notify,
         threads: int | None,
     ) -> None:
         self._scan, self._reconstruct, self._notify = scan, reconstruct, notify
@@ -68,4 +69,4 @@ class FitSample:
         for warning in fit.warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
-                self._notify(f"warning: {where}{warning.removeprefix('warning: ')}")
+                self._notify(f"warning: {where}{warning}")

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from engine.native import version
+from engine.native import VERSION
 from runtime.scan import Scan
 from runtime.scan_options import ScanOptions
 from runtime.volume.settings import Settings
@@ -34,7 +34,7 @@ def job_identity(
         "--backend": backend,
         "--strength": settings.strength,
         "solver options": settings.solver and asdict(settings.solver),
-        "software": [version(), slices_per_chunk(scan.scanner)],
+        "software": [VERSION, slices_per_chunk(scan.scanner)],
     }
 
 

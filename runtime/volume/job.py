@@ -10,6 +10,7 @@ import numpy as np
 
 from engine.errors import InputError
 from runtime.profiling import Recorder
+from runtime.read.source import Notify
 from runtime.scan import Scan
 from runtime.volume.fit_sample import FitSample, Sample
 from runtime.volume.workers import Stack, Workers, finite_slices, slices_per_chunk
@@ -38,7 +39,7 @@ class Job:
         output: Output,
         workers: Workers,
         recorder: Recorder,
-        notify: Callable[[str], None],
+        notify: Notify,
         threads: int | None,
     ) -> None:
         self._scan, self._output, self._workers = scan, output, workers
@@ -48,7 +49,10 @@ class Job:
         self.unusable: list[int] = []  # slice numbers
 
     def run(self, identity: Callable[[], dict[str, Any]], resume: bool) -> Sample:
-        """Write the output, and return the slice whose residual speaks for it."""
+        """Write the output, and return the slice whose residual speaks for it.
+
+        A scan of one chunk is never resumed, so it does not pay for working out its `identity`.
+        """
         if self._scan.slice_count > self._chunk_slices:
             return self._run_through_spool(identity(), resume)
         ((_, images),) = self._reconstruct_from(0)
@@ -104,7 +108,9 @@ class Job:
                     f"cannot resume {self._output.path}: the input's data have changed since it "
                     f"was begun. {START_AGAIN}"
                 )
-            self._take_note(start, sinograms, None)
+            with self._step("check"):
+                for index, sinogram in enumerate(sinograms, start):
+                    self._note_slice(index, not spool.is_blank(index), sinogram, None)
 
     def _fill(self, spool: "Spool") -> None:
         with self._step("import"):
@@ -132,21 +138,22 @@ class Job:
         starts = range(first, self._scan.slice_count, self._chunk_slices)
         results = self._workers.map(self._scan.scanner, map(self._prepared, starts))
         for start, (sinograms, images) in zip(starts, results, strict=True):
-            self._take_note(start, sinograms, images)
+            with self._step("check"):
+                for row, is_usable in enumerate(finite_slices(images)):
+                    self._note_slice(start + row, is_usable, sinograms[row], images[row])
             yield sinograms, self._scan.crop(images)
 
     def _reconstruct_one(self, sinogram: Stack) -> Stack:
         ((_, images),) = self._workers.map(self._scan.scanner, [sinogram[None]])
         return images[0]
 
-    def _take_note(self, start: int, sinograms: Stack, images: Stack | None) -> None:
-        with self._step("check"):
-            for row, usable in enumerate(finite_slices(sinograms if images is None else images)):
-                if usable:
-                    image = None if images is None else images[row]
-                    self._fit.see(start + row, sinograms[row], image)
-                else:
-                    self.unusable.append(self._scan.slice_numbers[start + row])
+    def _note_slice(
+        self, index: int, is_usable: bool, sinogram: Stack, image: Stack | None
+    ) -> None:
+        if is_usable:
+            self._fit.see(index, sinogram, image)
+        else:
+            self.unusable.append(self._scan.slice_numbers[index])
 
     def _conclude(self) -> Sample:
         for line in self._scan.summary():
@@ -177,7 +184,7 @@ class Job:
             if len(steps) > 1:
                 self._notify("warning: the chosen slices are uneven, but are written evenly spaced")
             if spacing_mm is None:
-                spacing_mm = pixel_mm * int(steps[0])
+                spacing_mm = pixel_mm * max(int(steps[0]), 1)  # a slice may be chosen twice
                 self._notify(
                     f"the input does not say how far apart its slices are: {spacing_mm:.4g} mm is "
                     "assumed. Set it with --slice-spacing."

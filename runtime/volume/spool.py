@@ -104,6 +104,11 @@ class Spool:
             )
         self.slices_done += len(images)
 
+    def is_blank(self, index: int) -> bool:
+        """Whether a finished slice was unusable. It is then all NaN, so one pixel tells."""
+        offset = len(self._header) + index * self._slice_bytes
+        return bool(np.isnan(np.frombuffer(os.pread(self._data.fileno(), 4, offset), "<f4")[0]))
+
     def __iter__(self) -> Iterator[Stack]:
         with self.path.open("rb") as data:
             data.seek(len(self._header))

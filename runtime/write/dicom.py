@@ -9,7 +9,7 @@ from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
 from engine.errors import InputError
-from engine.native import version
+from engine.native import VERSION
 from runtime.write.formats import slice_paths
 from runtime.write.images import Images
 
@@ -70,7 +70,7 @@ def _series(images: Images) -> Dataset:
         "Modality": "CT",
         "ImageType": ["DERIVED", "SECONDARY", "AXIAL"],
         "SeriesDescription": "ihqsp reconstruction, not for diagnosis",
-        "SoftwareVersions": f"ihqsp {version()}",
+        "SoftwareVersions": f"ihqsp {VERSION}",
         # Its own ID, so that no archive files two unrelated scans under one patient.
         "PatientID": f"IHQSP{study_uid[-12:]}",
         "StudyID": "1",

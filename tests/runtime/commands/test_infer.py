@@ -13,18 +13,19 @@ from runtime.methods import METHODS, SolverOptions, model_path
 from runtime.reconstructor import Reconstructor
 from runtime.volume.settings import Settings
 from tests.small_scan import (
+    INPUTS,
     SCANNER,
     arguments,
     disc_sinogram,
     disc_stack,
     disc_value,
-    enter_folder,
     infer,
     names_in,
     run_python,
 )
 
-INPUTS = ["scanner.json", "slice.npy", "stack.npy"]
+pytestmark = pytest.mark.usefixtures("scan_folder")
+
 LIST_MODULES = """
 import atexit
 atexit.register(lambda: print(*sys.modules))
@@ -33,22 +34,10 @@ sys.exit(main())
 """
 
 
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    enter_folder(tmp_path, monkeypatch)
-
-
 @pytest.fixture
-def loads(monkeypatch):
+def loads(spy):
     """The scanners for which a model was loaded."""
-    scanners, real = [], Settings.reconstructor
-
-    def counted(settings, scanner):
-        scanners.append(scanner)
-        return real(settings, scanner)
-
-    monkeypatch.setattr(Settings, "reconstructor", counted)
-    return scanners
+    return spy(Settings, "reconstructor", lambda settings, scanner: scanner)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -100,10 +89,13 @@ def test_water_given_per_cm_is_questioned(water, warned, capsys):
     assert ("per cm" in capsys.readouterr().err) == warned
 
 
-def test_an_assumed_slice_spacing_follows_the_chosen_slices_and_is_announced(capsys):
-    assert infer("stack.npy", "-o", "a.nii", "--slices", "::3") == 0
-    assert nibabel.load("a.nii").header.get_zooms() == (0.5, 0.5, 1.5)
-    assert "--slice-spacing" in capsys.readouterr().err
+@pytest.mark.parametrize(("slices", "spacing_mm"), [("::3", 1.5), ("4,4", 0.5)])
+def test_an_assumed_slice_spacing_follows_the_chosen_slices_and_is_announced(
+    slices, spacing_mm, capsys
+):
+    assert infer("stack.npy", "-o", "a.nii", "--slices", slices) == 0
+    assert nibabel.load("a.nii").header.get_zooms() == (0.5, 0.5, spacing_mm)
+    assert f"{spacing_mm} mm is assumed. Set it with --slice-spacing" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -134,7 +126,9 @@ def test_a_bad_target_is_refused_before_any_work(words, cause, loads, capsys):
     np.testing.assert_array_equal(np.load("slice.npy"), disc_sinogram())
 
 
-@pytest.mark.parametrize("words", ["--threads 0", "--strength nan", "--water -1", "--meth fbp"])
+@pytest.mark.parametrize(
+    "words", ["--threads 0", "--strength nan", "--water -1", "--center inf", "--meth fbp"]
+)
 def test_a_bad_flag_exits_with_2(words):
     with pytest.raises(SystemExit, match="2"):
         infer("slice.npy", *words.split())

@@ -12,14 +12,11 @@ from engine import native
 from runtime.commands import bench
 from runtime.commands.main import main
 from runtime.volume.settings import Settings
-from tests.small_scan import enter_folder, infer
+from tests.small_scan import infer
+
+pytestmark = pytest.mark.usefixtures("scan_folder")
 
 SMALL = ["--scanner", "scanner.json"]
-
-
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    enter_folder(tmp_path, monkeypatch)
 
 
 def test_a_simulated_scan_reconstructs_to_its_truth():
@@ -39,12 +36,12 @@ def test_the_seed_fixes_the_noise():
 
 @pytest.mark.parametrize("name", ["a.npy", "a.tif", "8.png", "16.png"])
 def test_a_users_image_is_scanned(name):
-    np.save("a.npy", np.full((48, 48), 0.04, ">f8"))
-    tifffile.imwrite("a.tif", np.full((2, 48, 48), 0.04, np.float32))
-    Image.new("RGB", (48, 48), "white").save("8.png")
-    Image.fromarray(np.full((48, 48), 65535, np.uint16)).save("16.png")
+    np.save("a.npy", np.full((48, 48), 0.008, ">f8"))
+    tifffile.imwrite("a.tif", np.full((2, 48, 48), 0.008, np.float32))
+    Image.new("RGB", (48, 48), (51, 51, 51)).save("8.png")  # a fifth of white
+    Image.fromarray(np.full((48, 48), 65535 // 5, np.uint16)).save("16.png")
     assert main(["simulate", name, *SMALL, "--noise", "none"]) == 0
-    np.testing.assert_allclose(np.load("sinogram.npy")[..., 0, 32], 0.04 * 24, rtol=1e-4)
+    np.testing.assert_allclose(np.load("sinogram.npy")[..., 0, 32], 0.008 * 24, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +79,7 @@ def test_info_names_the_version_the_instruction_set_and_each_backend(capsys):
     rows = dict(
         re.split(r" {2,}", line, maxsplit=1) for line in capsys.readouterr().out.splitlines()
     )
-    assert (rows["ihqsp"], rows["instruction set"]) == (native.version(), native.instruction_set())
+    assert (rows["ihqsp"], rows["instruction set"]) == (native.VERSION, native.instruction_set())
     assert rows["backend cpu"] == "usable"
     assert {"backend cuda", "backend tensorrt", "onnx"} <= set(rows)
 

@@ -12,10 +12,11 @@ from runtime.profiling import Recorder
 from runtime.volume import cluster as cluster_module
 from runtime.volume.settings import Settings
 from runtime.volume.spool import Spool
-from tests.small_scan import SCANNER, disc_stack, disc_value, enter_folder, infer, names_in
+from tests.small_scan import SCANNER, disc_stack, disc_value, infer, names_in
 
 distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
+pytestmark = pytest.mark.usefixtures("scan_folder")
 
 # Idle, Dask watches itself so often that a busy test machine has no time left for the work.
 QUIET_DASK = {
@@ -55,11 +56,6 @@ def client(tmp_path_factory):
         yield client
 
 
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    enter_folder(tmp_path, monkeypatch)
-
-
 def test_the_result_equals_the_local_one_with_one_load_a_worker(client):
     def count_loads():
         from runtime.volume.settings import Settings
@@ -96,7 +92,7 @@ def test_only_a_few_chunks_are_in_flight(client):
 
 
 def test_a_workers_refusal_reaches_the_user(client, monkeypatch, capsys):
-    monkeypatch.setattr(cluster_module, "version", lambda: "0.0.0")
+    monkeypatch.setattr(cluster_module, "VERSION", "0.0.0")
     assert infer("stack.npy", "--scheduler", client.scheduler.address) == 2
     assert "not 0.0.0" in capsys.readouterr().err
 
@@ -144,7 +140,7 @@ def test_a_cluster_without_workers_does_not_hang(monkeypatch, capsys):
     assert "has no workers" in capsys.readouterr().err
 
 
-def test_a_scheduler_that_goes_away_is_an_error_in_words(capsys):
+def test_a_scheduler_that_goes_away_is_an_error_in_words():
     with local_cluster(0) as cluster:
         address, settings = cluster.scheduler_address, Settings("fbp")
         workers = cluster_module.ClusterWorkers(

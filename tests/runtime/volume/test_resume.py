@@ -12,17 +12,18 @@ import tifffile
 from runtime.volume import workers
 from runtime.volume.spool import Spool
 from tests.small_scan import (
+    INPUTS,
     arguments,
     disc_stack,
     disc_value,
     disk_full_after,
-    enter_folder,
     infer,
     names_in,
     run_python,
 )
 
-INPUTS = ["scanner.json", "slice.npy", "stack.npy"]
+pytestmark = pytest.mark.usefixtures("scan_folder")
+
 SLICE_BYTES = 4 * 48 * 48
 SIGNAL_AFTER_TWO_CHUNKS = """
 import os, signal
@@ -39,22 +40,10 @@ sys.exit(main())
 """
 
 
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    enter_folder(tmp_path, monkeypatch)
-
-
 @pytest.fixture
-def reconstructed(monkeypatch):
+def reconstructed(spy):
     """The size of each chunk that was reconstructed."""
-    counts, real = [], workers.reconstruct_usable
-
-    def counted(reconstruct, scanner, sinograms):
-        counts.append(len(sinograms))
-        return real(reconstruct, scanner, sinograms)
-
-    monkeypatch.setattr(workers, "reconstruct_usable", counted)
-    return counts
+    return spy(workers, "reconstruct_usable", lambda _, scanner, sinograms: len(sinograms))
 
 
 def fill_the_disk(*words):
@@ -110,6 +99,18 @@ def test_a_full_disk_is_survived(capsys):
     assert "16 of 27 slices are kept" in capsys.readouterr().err
     assert not Path("a.npy").exists()
     assert_resume_gives_the_uninterrupted_result()
+
+
+@pytest.mark.filterwarnings("ignore:(overflow|invalid value) encountered:RuntimeWarning")
+@pytest.mark.parametrize("fault", [np.nan, 3e38])  # the latter is finite, but its image is not
+def test_a_resumed_job_still_names_the_slices_left_blank_before_the_stop(fault, capsys):
+    stack = disc_stack(27)
+    stack[1, :, ::2], stack[1, :, 1::2] = fault, -fault
+    np.save("stack.npy", stack)
+    fill_the_disk()
+    capsys.readouterr()
+    assert_resume_gives_the_uninterrupted_result()
+    assert capsys.readouterr().err.count("slice 1 is unusable") == 2  # resumed, and whole
 
 
 def test_a_disk_that_fills_in_the_last_conversion_loses_no_slice(reconstructed):

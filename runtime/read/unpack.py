@@ -2,11 +2,9 @@
 
 import math
 import tempfile
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -29,9 +27,11 @@ def readable_by_slice(stack: Array, resources: ExitStack, notify: Notify) -> Arr
     folder = Path(tempfile.gettempdir())
     if size > _QUIET_BYTES:
         notify(f"unpacking {size / 1e9:.2g} GB into {folder}, to read them slice by slice")
+    # Go along views or cells, whichever the stored chunks cut finer, so that each is decoded once.
     outer = min((1, 2), key=lambda axis: chunks[axis] / stack.shape[axis])
-    order = (outer, 0, 3 - outer)
-    plane_bytes = max(chunks[0], stack.shape[0]) * stack.shape[3 - outer] * stack.dtype.itemsize
+    inner = 3 - outer
+    order = (outer, 0, inner)
+    plane_bytes = max(chunks[0], stack.shape[0]) * stack.shape[inner] * stack.dtype.itemsize
     step = chunks[outer] * max(1, _BLOCK_BYTES // (plane_bytes * chunks[outer]))
     with _space_checked(folder):
         file = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -40,15 +40,8 @@ def readable_by_slice(stack: Array, resources: ExitStack, notify: Notify) -> Arr
         with _space_checked(folder):
             file.write(np.ascontiguousarray(block, stack.dtype).tobytes())
             file.flush()
-    lock = threading.Lock()
-
-    @contextmanager
-    def borrow() -> Iterator[IO[bytes]]:
-        with lock:
-            yield file
-
     shape = tuple(stack.shape[axis] for axis in order)
-    unpacked = BinaryArray(folder, shape, stack.dtype, 0, borrow)
+    unpacked = BinaryArray(folder, shape, stack.dtype, 0, lambda: nullcontext(file))
     return Arranged(unpacked, [order.index(axis) for axis in range(3)])
 
 
