@@ -10,6 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from engine.errors import InputError
 from training.model import Architecture
 
+LARGEST_SEED = 2**64 - 1  # that PyTorch takes
+
 
 class _Strict(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -33,9 +35,9 @@ class Phase(_Strict):
 
 class Config(_Strict):
     format_version: Literal[1] = 1
-    architecture: Architecture | None = None  # by default that of --init, or of net
+    architecture: Architecture | None = None  # what it leaves out is that of --init, or net's
     phases: tuple[Phase, ...] = Field(min_length=1)
-    seed: int = Field(default=0, ge=0)
+    seed: int = Field(default=0, ge=0, le=LARGEST_SEED)
     vary_scanner: bool = False  # also train on other beams, sizes and view counts
     shapes_share: float = Field(default=0.1, ge=0, le=1)
     validation_share: float = Field(default=0.1, gt=0, lt=1)  # of the patients

@@ -5,10 +5,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from engine.errors import InputError
 from runtime.commands.console import run_command
 from runtime.commands.options import count
-from runtime.methods import METHODS
+from runtime.methods import LEARNED_METHODS, METHODS
 from training import require_extra
+from training.experiments import NOISES
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -16,42 +18,51 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("cases", type=Path, help="an .npz with hu [n, 512, 512], and perhaps their sinograms")
     add("--experiment", choices=("table", "p", "convergence", "faithfulness"), default="table")
-    add("--methods", nargs="+", choices=METHODS, default=METHODS[::-1])
+    add("--methods", nargs="+", choices=METHODS, help="default: all")
     add("--views", nargs="+", type=count, help="default: 60 90 120 180 for the table, else 90")
-    add(
-        "--noise",
-        nargs="+",
-        choices=("gaussian", "mixed", "low-dose"),
-        help="default: all, or mixed",
-    )
+    add("--noise", nargs="+", choices=NOISES, help="default: all for the table, else mixed")
     add("--every", type=count, default=1, metavar="N", help="use every Nth slice")
-    add("--model", type=Path, metavar="FILE.onnx", help="in place of the shipped models")
+    add("--model", type=Path, metavar="FILE.onnx", help="in place of net or net-lite")
     add("--plot", type=Path, default=Path("convergence.png"), metavar="FILE.png")
     add("--threads", type=count, metavar="N")
     return parser.parse_args(arguments)
 
 
+def chosen_methods(args: argparse.Namespace) -> Sequence[str]:
+    """With --model, exactly one row is learned: a second would be the same model, misnamed."""
+    if not args.model:
+        return args.methods or METHODS[::-1]
+    if args.experiment in ("p", "convergence"):
+        raise InputError(f"the experiment {args.experiment} runs no network; leave --model out")
+    methods = args.methods or [method for method in METHODS[::-1] if method != "net-lite"]
+    if len(set(methods) & set(LEARNED_METHODS)) != 1:
+        raise InputError("--model stands in for net or net-lite; name one of the two in --methods")
+    return methods
+
+
 def evaluate(args: argparse.Namespace) -> int:
-    require_extra()
-    from runtime.write.atomic import check_writable
-    from training.experiments.cases import NOISES, Cases
-    from training.experiments.convergence import plot_convergence
+    require_extra("matplotlib", "skimage")
+    from training.experiments.cases import Cases, check_views
+    from training.experiments.convergence import check_plot, plot_convergence
     from training.experiments.faithfulness import measure_faithfulness
     from training.experiments.tables import Trial, compare_methods, sweep_p
 
     if args.experiment == "convergence":
-        check_writable(args.plot)
-    cases, whole = Cases(args.cases), args.experiment == "table"
+        check_plot(args.plot)
+    for views in args.views or ():
+        check_views(views)
+    methods, is_table = chosen_methods(args), args.experiment == "table"
+    cases = Cases(args.cases)
     trial = Trial(
         cases,
         range(0, len(cases.truth), args.every),
-        args.methods,
-        args.views or ((60, 90, 120, 180) if whole else (90,)),
-        args.noise or (NOISES if whole else ("mixed",)),
+        methods,
+        args.views or ((60, 90, 120, 180) if is_table else (90,)),
+        args.noise or (NOISES if is_table else ("mixed",)),
         args.model,
         args.threads,
     )
-    experiments = {
+    experiments = {  # generators, so only the chosen one runs
         "table": compare_methods(trial),
         "p": sweep_p(trial),
         "convergence": plot_convergence(trial, args.plot),

@@ -18,7 +18,7 @@ from training.ops import Operators
 TYPICAL_NOISE = 0.025
 TYPICAL_VIEWS_PER_PIXEL = 100 / 512
 TYPICAL_SIZE = 512
-SCHEDULE_TERMS = 7
+SCHEDULE_TERMS = 7  # 1, noise, views, size, noise², noise · views, views²
 
 
 class Architecture(BaseModel):
@@ -100,7 +100,11 @@ class IHQSpNet(nn.Module):
     def unroll(
         self, problem: Problem, state: State, ops: Operators, stages: int | None = None
     ) -> Iterator[State]:
-        """The state after each stage. Other counts than were trained stretch the schedule."""
+        """The state after each stage.
+
+        A stage's `place` is its index among the trained stages. With another count of stages
+        than was trained, places fall between them, and the schedule is interpolated.
+        """
         trained = self.architecture.stages
         stages = stages or trained
         for index in range(stages):

@@ -48,7 +48,7 @@ def _update(state: dict[str, Any], gradient: Tensor, refresh_steps: int) -> Tens
     for axis, (side, matrix) in enumerate((("left", gradient), ("right", gradient.T))):
         covariance = state[f"{side}_covariance"]
         covariance.addmm_(matrix, matrix.T, beta=VARIANCE_DECAY, alpha=1 - VARIANCE_DECAY)
-        if count % refresh_steps == 0 or count in (4, 12):
+        if count % refresh_steps == 0 or count in (4, 12):  # early too, to leave the identity
             scaled = covariance / (covariance.trace() + 1e-30)
             basis = torch.linalg.eigh(scaled + 1e-8 * torch.eye(len(scaled)).to(scaled))[1]
             change, state[side] = basis.T @ state[side], basis

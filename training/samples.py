@@ -12,10 +12,12 @@ from torch.nn import functional
 from engine.kernels import Floats
 from engine.projector import Projector
 from engine.scanner import Scanner
+from runtime.phantoms import WATER_PER_MM
 from training.shapes import random_object
+from training.slices import AIR_HU
 
-WATER_PER_MM = 0.02
 PATIENT_WIDTH_MM = 400  # of the image; sets the dose whatever the scanner's own size
+LARGEST_LINE_INTEGRAL = 9  # denser objects are thinned, so that some photons get through
 
 
 class Sample(NamedTuple):
@@ -29,7 +31,8 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 def relative_to_water(hu: NDArray[np.number]) -> Floats:
-    return (np.maximum(hu.astype(np.float32), -1024) + 1024) / np.float32(1024)
+    """Air is 0 and water is 1."""
+    return (np.maximum(hu.astype(np.float32), AIR_HU) - AIR_HU) / np.float32(-AIR_HU)
 
 
 def resized(image: Floats, size: int) -> Floats:
@@ -83,7 +86,9 @@ def add_random_noise(clean: Floats, scanner: Scanner, rng: np.random.Generator) 
     if kind < 0.05:
         return clean
     width_mm = scanner.image_size * scanner.pixel_mm
-    to_depth = min(WATER_PER_MM * PATIENT_WIDTH_MM / width_mm, 9 / max(clean.max(), 1e-9))
+    to_depth = min(
+        WATER_PER_MM * PATIENT_WIDTH_MM / width_mm, LARGEST_LINE_INTEGRAL / max(clean.max(), 1e-9)
+    )
     depth = clean * to_depth
     if kind < 0.5:  # the paper's: nearly the same in every ray
         sigma = _log_uniform(rng, 0.008, 0.028)
@@ -97,6 +102,7 @@ def add_random_noise(clean: Floats, scanner: Scanner, rng: np.random.Generator) 
             noise = rng.normal(0, _log_uniform(rng, 0.002, 0.15), depth.shape)
     if rng.random() < 0.1:  # light spreads between cells
         noise = gaussian_filter1d(noise, rng.uniform(0.4, 0.7))
+    # Each ray's gain is a little off, and in some views it also drifts along the detector.
     gain = rng.normal(0, rng.uniform(0, 0.003), depth.shape)
     drift = gaussian_filter1d(rng.normal(size=depth.shape), 20) * rng.uniform(0, 0.05)
     gain += drift * (rng.random((len(depth), 1)) < 0.15)

@@ -12,14 +12,14 @@ from engine.errors import InputError
 Slice = NDArray[np.int16]
 Patients = dict[str, list[Slice]]
 AIR_HU = -1024
-_Volume = tuple[str, NDArray[np.number]]
+_Volume = tuple[str, NDArray[np.number]]  # the patient, and one slice or several
 
 
 def _read_npz(path: Path) -> _Volume:
     with np.load(path, allow_pickle=False) as stored:
         if "hu" not in stored:
             raise ValueError(f"it needs an array named hu, and has {', '.join(stored) or 'none'}")
-        return str(path), stored["hu"]
+        return str(path.resolve()), stored["hu"]
 
 
 def _read_nifti(path: Path) -> _Volume:
@@ -27,7 +27,8 @@ def _read_nifti(path: Path) -> _Volume:
 
     volume = nibabel.as_closest_canonical(nibabel.load(path))
     values = np.asarray(volume.dataobj)
-    return str(path), np.flip(values.T, (-2, -1))  # x runs to the patient's right, y forwards
+    # Canonical x runs to the patient's right and y forwards; DICOM's run the other way.
+    return str(path.resolve()), np.flip(values.T, (-2, -1))
 
 
 def _read_dicom(path: Path) -> _Volume | None:
@@ -38,7 +39,9 @@ def _read_dicom(path: Path) -> _Volume | None:
     is_slice = dataset.get("Modality") == "CT" and "PixelData" in dataset
     if not is_slice or "LOCALIZER" in dataset.get("ImageType", ()):
         return None
-    patient = str(dataset.get("PatientID") or dataset.get("StudyInstanceUID") or path.parent)
+    patient = str(
+        dataset.get("PatientID") or dataset.get("StudyInstanceUID") or path.resolve().parent
+    )
     return patient, apply_modality_lut(dataset.pixel_array, dataset)
 
 

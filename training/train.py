@@ -4,10 +4,12 @@ import argparse
 import sys
 import zlib
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 from engine.errors import InputError
 from runtime.commands.console import notify, run_command
+from runtime.commands.options import named_files
 from runtime.methods import LEARNED_METHODS
 from training import require_extra
 
@@ -35,36 +37,34 @@ def train(args: argparse.Namespace) -> int:
 
     from engine.native import thread_count
     from engine.scanner import Scanner
-    from runtime.write.atomic import check_writable
-    from training.config import load_config
+    from runtime.write.atomic import check_distinct, check_writable
+    from training.config import LARGEST_SEED, load_config
     from training.model import Architecture, IHQSpNet
     from training.slices import load_patients, split_patients
     from training.trainer import Trainer
-    from training.weights import load_weights, save_weights, shipped_weights
+    from training.weights import load_weights, save_weights, shipped_weights, with_changes
 
     config = load_config(args.config or RECIPES / ("fine-tune.toml" if args.init else "net.toml"))
     if args.seed is not None:
-        if args.seed < 0:
-            raise InputError(f"--seed must be 0 or more, got {args.seed}")
+        if not 0 <= args.seed <= LARGEST_SEED:
+            raise InputError(f"--seed must be from 0 to {LARGEST_SEED}, got {args.seed}")
         config = config.model_copy(update={"seed": args.seed})
     scanner = Scanner.load(args.scanner) if args.scanner else Scanner.paper()
     check_writable(args.output)
+    checkpoint = args.output.with_suffix(".checkpoint.safetensors")
+    init = shipped_weights(args.init) if args.init in LEARNED_METHODS else args.init
+    check_distinct([args.output, checkpoint], named_files(init, args.config, args.scanner))
     if args.device == "cuda" and not torch.cuda.is_available():
         raise InputError("PyTorch finds no CUDA device; use --device cpu")
     torch.set_num_threads(thread_count(args.threads))
     torch.set_flush_denormal(True)
     torch.manual_seed(config.seed)
-    model = IHQSpNet(config.architecture or Architecture())
-    if args.init:
-        shipped = args.init in LEARNED_METHODS
-        start = load_weights(shipped_weights(args.init) if shipped else Path(args.init))
-        model = IHQSpNet(config.architecture or start.architecture)
-        try:
-            model.load_state_dict(start.state_dict())
-        except RuntimeError:
-            raise InputError(
-                "the config's network, widths or stages are not those of --init; leave them out"
-            ) from None
+    if init:
+        model = with_changes(load_weights(Path(init)), config.architecture)
+    else:
+        model = IHQSpNet(config.architecture or Architecture())
+    if config.architecture:  # so that the checkpoint and the weights record every field as used
+        config = config.model_copy(update={"architecture": model.architecture})
 
     patients = load_patients(args.data)
     if args.validation:
@@ -73,7 +73,7 @@ def train(args: argparse.Namespace) -> int:
             raise InputError(f"{min(both)} is in both the data and --validation; remove one")
     else:
         patients, held_out = split_patients(patients, config.validation_share, config.seed)
-    slices, validation = ([one for all in s.values() for one in all] for s in (patients, held_out))
+    slices, validation = (list(chain(*group.values())) for group in (patients, held_out))
     notify(
         f"training on {len(slices)} slices of {len(patients)} patients; "
         f"validating on {len(validation)} of {len(held_out)}"
@@ -82,7 +82,6 @@ def train(args: argparse.Namespace) -> int:
     checksum = zlib.crc32((config.model_dump_json() + scanner.model_dump_json()).encode())
     for values in (*slices, *(one.detach().numpy() for one in model.parameters())):
         checksum = zlib.crc32(values.tobytes(), checksum)
-    checkpoint = args.output.with_suffix(".checkpoint.safetensors")
     if checkpoint.exists():
         notify(f"resuming from {checkpoint}")
     trainer = Trainer(model, config, scanner, slices, checkpoint, f"{checksum:08x}", args.device)

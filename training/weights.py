@@ -67,3 +67,18 @@ def read_weights(path: Path) -> tuple[IHQSpNet, dict[str, Any], dict[str, Tensor
 
 def load_weights(path: Path) -> IHQSpNet:
     return read_weights(path)[0].eval()
+
+
+def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
+    """A model with these weights, whose architecture differs in the fields that `changes` gives."""
+    given = changes.model_dump(exclude_unset=True) if changes else {}
+    architecture = trained.architecture.model_copy(update=given)
+    for field in ("network", "widths", "stages"):
+        if getattr(architecture, field) != (own := getattr(trained.architecture, field)):
+            raise InputError(
+                f"the config has {field} = {given[field]}, and the weights of --init have {own}; "
+                "leave it out"
+            )
+    model = IHQSpNet(architecture)
+    model.load_state_dict(trained.state_dict())
+    return model

@@ -1,8 +1,11 @@
+import sys
+
 import numpy as np
 import pytest
 
+from engine.errors import InputError
 from runtime.phantoms import body
-from training.evaluate import main
+from training.evaluate import chosen_methods, main, parse
 from training.experiments.cases import Cases, score
 from training.experiments.convergence import plot_convergence
 from training.experiments.tables import Trial
@@ -47,6 +50,40 @@ def test_inertia_converges_faster(cases_path, tmp_path):
     inertial, plain = cells("\n".join(plot_convergence(trial, tmp_path / "plot.png", 8)))
     assert float(inertial[-1]) > float(plain[-1]) + 0.5
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_model_of_ones_own_gets_one_row():
+    methods = chosen_methods(parse(["cases.npz", "--model", "mine.onnx"]))
+    assert methods == ["fbp", "hqs-cg", "hqsp-cg", "ihqsp-cg", "net"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--views 60 100", "must divide 360"),
+        ("--experiment convergence --plot plot.txt", "End its name"),
+        ("--experiment p --model mine.onnx", "leave --model out"),
+        ("--methods net net-lite --model mine.onnx", "one of the two"),
+        ("--methods fbp --model mine.onnx", "one of the two"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(cases_path, capsys, flags, message):
+    assert main([str(cases_path), *flags.split()]) == 2
+    output = capsys.readouterr()
+    assert message in output.err and not output.out
+
+
+def test_a_missing_package_is_named(cases_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "skimage", None)
+    assert main([str(cases_path)]) == 2
+    assert "needs skimage" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("value", [-1000, np.nan])
+def test_a_slice_that_cannot_be_scaled_is_refused(tmp_path, value):
+    np.savez(tmp_path / "cases.npz", hu=[np.eye(512), np.full((512, 512), value)])
+    with pytest.raises(InputError, match="slice 1 of"):
+        Cases(tmp_path / "cases.npz")
 
 
 def test_the_shipped_net_reaches_its_quality_on_real_slices(shared_data, capsys):

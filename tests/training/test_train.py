@@ -65,8 +65,11 @@ def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, monkeypatch, 
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
-def test_fine_tuning_starts_from_the_shipped_weights(train, tmp_path):
-    config = WHOLE.replace("6", "1").replace("paper", "psnr")
+@pytest.mark.parametrize(
+    ("table", "cg_iterations"), [("", 7), ("[architecture]\ncg_iterations = 3\n", 3)]
+)
+def test_fine_tuning_keeps_what_the_config_leaves_out(train, tmp_path, table, cg_iterations):
+    config = table + WHOLE.replace("6", "1").replace("paper", "psnr")
     assert train(config, "tuned.safetensors", "--init", "net-lite") == 0
     tuned, shipped = (
         load_weights(tmp_path / "tuned.safetensors"),
@@ -74,6 +77,24 @@ def test_fine_tuning_starts_from_the_shipped_weights(train, tmp_path):
     )
     for after, before in zip(tuned.parameters(), shipped.parameters(), strict=True):
         assert 0 < (after - before).abs().max() < 0.01
+    assert (tuned.architecture.cg_iterations, tuned.architecture.last_lead) == (cg_iterations, 0.6)
+
+
+@pytest.mark.parametrize(
+    ("output", "flags", "message"),
+    [
+        ("c.toml", [], "would overwrite the input"),
+        ("s.json", [], "would overwrite the input"),
+        ("w.safetensors", ["--init", "w.safetensors"], "would overwrite the input"),
+        ("w.safetensors", ["--init", "net"], "widths = (8, 8)"),
+        ("w.safetensors", ["--seed", str(2**64)], "--seed must be"),
+        ("w.safetensors", ["--validation", "data"], "in both the data and --validation"),
+    ],
+)
+def test_bad_options_are_refused(train, tmp_path, monkeypatch, capsys, output, flags, message):
+    monkeypatch.chdir(tmp_path)
+    assert train(SMALL + WHOLE, output, *flags) == 2
+    assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

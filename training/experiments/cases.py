@@ -9,11 +9,10 @@ from skimage.metrics import structural_similarity
 from engine.errors import InputError
 from engine.kernels import Floats
 from engine.scanner import Scanner
+from runtime.phantoms import WATER_PER_MM
 from runtime.simulate import add_noise
-from training.samples import WATER_PER_MM, line_integrals
-
-NOISES = ("gaussian", "mixed", "low-dose")
-STORED_VIEWS = 360
+from training.experiments import NOISES, STORED_VIEWS
+from training.samples import line_integrals
 
 
 class Scores(NamedTuple):
@@ -33,6 +32,11 @@ def score(image: Floats, truth: Floats) -> Scores:
     return Scores(-20 * np.log10(rmse), float(ssim), 255 * float(abs(error).mean()), 255 * rmse)
 
 
+def check_views(views: int) -> None:
+    if views < 1 or STORED_VIEWS % views:
+        raise InputError(f"views must divide {STORED_VIEWS}, got {views}")
+
+
 class Cases:
     """From an .npz with `hu` [n, 512, 512]. Each slice is scaled to span 0 to 1, as in the paper.
 
@@ -47,9 +51,11 @@ class Cases:
         except Exception as error:  # NumPy has an error for each way in which a file can be wrong
             raise InputError(f"{path} must be an .npz with an array hu: {error}") from None
         scanner = Scanner.paper(STORED_VIEWS)
-        if self.hu.shape[1:] != scanner.image_shape:
+        if self.hu.shape[1:] != scanner.image_shape or not len(self.hu):
             raise InputError(f"hu must have the shape [n, 512, 512], got {self.hu.shape}")
         self.span_hu = np.ptp(self.hu, axis=(1, 2), keepdims=True)
+        if not (usable := np.isfinite(self.span_hu) & (self.span_hu > 0)).all():
+            raise InputError(f"slice {usable.argmin()} of {path} is flat or not finite; remove it")
         self.truth = (self.hu - self.hu.min((1, 2), keepdims=True)) / self.span_hu
         if clean is None:
             clean = np.stack([line_integrals(image, scanner) for image in self.truth])
@@ -59,8 +65,7 @@ class Cases:
 
     def sinograms(self, views: int, noise: str) -> Floats:
         """Always the same for the same arguments, and in the unit of `truth`."""
-        if views < 1 or STORED_VIEWS % views:
-            raise InputError(f"views must divide {STORED_VIEWS}, got {views}")
+        check_views(views)
         rng = np.random.default_rng([views, NOISES.index(noise)])
         unit = self.span_hu * np.float32(WATER_PER_MM / 1000) if noise == "low-dose" else 1
         return add_noise(self._clean[:, :: STORED_VIEWS // views] * unit, noise, rng) / unit

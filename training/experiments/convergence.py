@@ -3,18 +3,26 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from engine.errors import InputError
 from engine.native import thread_count
 from engine.projector import Projector
 from engine.scanner import Scanner
 from runtime.classical import DEFAULTS, ClassicalSolver
 from runtime.methods import SolverOptions
 from runtime.simulate import psnr_db
-from runtime.write.atomic import atomic_path
+from runtime.write.atomic import atomic_path, check_writable
 from training.experiments.tables import Trial, heading, row
 
 LABELS = {"ihqsp-cg": "ihqsp-cg, with inertia", "hqsp-cg": "hqsp-cg, without"}
+
+
+def check_plot(plot: Path) -> None:
+    if plot.suffix.lower().removeprefix(".") not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"cannot draw a plot as {plot}. End its name in .png, .svg or .pdf.")
+    check_writable(plot)
 
 
 def plot_convergence(trial: Trial, plot: Path, iterations: int = 80) -> Iterator[str]:
