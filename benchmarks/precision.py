@@ -17,7 +17,6 @@ from engine.errors import InputError
 from engine.graph import bind, load_model
 from engine.kernels import Floats
 from engine.native import thread_count
-from engine.scanner import Scanner
 from runtime.commands import options
 from runtime.commands.console import notify, run_command
 from runtime.machine import hardware
@@ -30,9 +29,10 @@ from training.slices import load_patients
 def read_truth(folder: Path, count: int, size: int) -> Floats:
     """Slices spread evenly over the folder's patients, in attenuation per mm."""
     slices = [one for patient in load_patients(folder).values() for one in patient]
-    if len(slices) < 2:
-        raise InputError(f"{folder} holds one slice, and this needs two")
-    places = np.linspace(0, len(slices) - 1, min(count, len(slices))).round().astype(int)
+    count = min(count, len(slices))
+    if count < 2:
+        raise InputError(f"this needs two slices; check --slices, and what {folder} holds")
+    places = np.linspace(0, len(slices) - 1, count).round().astype(int)
     pictures = (Image.fromarray(slices[place].astype(np.float32)) for place in places)
     hu = np.stack([np.asarray(one.resize((size, size), Image.Resampling.BOX)) for one in pictures])
     return WATER_PER_MM * np.maximum(1 + hu / 1000, 0)
@@ -42,7 +42,8 @@ def measure(args: argparse.Namespace) -> int:
     scanner, threads = options.scanner_from(args), thread_count(args.threads)
     model = bind(load_model(args.model or str(model_path(args.method))), scanner)
     truth = read_truth(args.folder, args.slices, scanner.image_size)
-    sinograms = scan(truth, scanner, args.noise, args.seed)
+    rng = np.random.default_rng(args.seed)
+    sinograms = np.stack([scan_image(image, scanner, args.noise, rng) for image in truth])
     print(", ".join(map(str, hardware().values())), f"{threads} threads", sep="; ")
     print(f"{scanner.views} views, {args.noise} noise, {len(truth) // 2} held-out slices\n")
     print("| precision | lowered | FP32 dB | loss dB | worst slice | estimated | ms | FP32 ms |")
@@ -64,11 +65,6 @@ def measure(args: argparse.Namespace) -> int:
             flush=True,
         )
     return 0 if passed else 1
-
-
-def scan(truth: Floats, scanner: Scanner, noise: str, seed: int) -> Floats:
-    rng = np.random.default_rng(seed)
-    return np.stack([scan_image(image, scanner, noise, rng) for image in truth])
 
 
 def main() -> int:

@@ -8,7 +8,7 @@ from onnx import TensorProto
 
 from calibration.rewrite import Rewrite
 
-# These stay in FP16 when all their data are. Only their first so many inputs are data.
+# Operators that stay in FP16 when all their data are, and how many of their first inputs are data.
 _FOLLOWERS = {"Relu": 1, "Resize": 1, "Add": 2}
 
 

@@ -27,6 +27,7 @@ def to_int8(
             readers[name].append(node)
 
     def round_trip(node: onnx.NodeProto, source: str, like: str, output: str | None = None) -> str:
+        """Round `source` to the integers that span the range of the tensor `like`."""
         step = np.array(limits[like] / LARGEST_ACTIVATION, np.float32)
         grid = [
             rewrite.constant(f"{like}.scale", step),

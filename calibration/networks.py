@@ -9,10 +9,7 @@ from onnx import helper
 
 from engine.backends.ort import onnxruntime, session_options
 from engine.kernels import Floats
-
-
-def step_of(node: onnx.NodeProto) -> str:
-    return str(node.name).rpartition("/")[0]
+from runtime.profiling import step_of
 
 
 def convolutions(model: onnx.ModelProto) -> list[onnx.NodeProto]:
@@ -20,7 +17,7 @@ def convolutions(model: onnx.ModelProto) -> list[onnx.NodeProto]:
     return [
         node
         for node in model.graph.node
-        if node.op_type == "Conv" and re.fullmatch(r"stage\d+/network", step_of(node))
+        if node.op_type == "Conv" and re.fullmatch(r"stage\d+/network", step_of(node.name))
     ]
 
 
@@ -28,7 +25,7 @@ def split_networks(model: onnx.ModelProto) -> list[onnx.ModelProto]:
     """A model for each stage, from its first convolution to its last."""
     nodes, networks = list(model.graph.node), []
     places = {node.name: place for place, node in enumerate(nodes)}
-    for step, layers in groupby(convolutions(model), step_of):
+    for step, layers in groupby(convolutions(model), lambda layer: step_of(layer.name)):
         within = [places[layer.name] for layer in layers]
         body = nodes[within[0] : within[-1] + 1]
         used = {name for node in body for name in node.input}

@@ -5,10 +5,12 @@ import numpy as np
 import onnx
 import pytest
 
+from benchmarks.precision import read_truth
 from calibration.build import main
+from engine.errors import InputError
 from engine.graph import SETTINGS_KEY, load_model, metadata
 from runtime.reconstructor import Reconstructor
-from runtime.simulate import psnr_db, scan_phantom
+from runtime.simulate import psnr_db, scan_image, scan_phantom
 from tests.calibration.scanners import OTHER_SCANNER, SCANNER
 
 
@@ -60,8 +62,6 @@ def test_the_loss_on_unseen_slices_is_small(folder, scans, capsys, precision, al
 
 def test_a_model_that_fails_on_the_held_out_slice_is_not_written(folder, scans, capsys):
     """A dense implant, which only the held-out slice has, is far outside the calibrated ranges."""
-    from runtime.simulate import scan_image
-
     truth = scans[1][[0, 0]].copy()
     truth[1, 60:63, 60:63] = 0.4
     rng = np.random.default_rng(0)
@@ -91,3 +91,10 @@ def test_bad_input_is_refused(folder, scans, capsys, slices, words, message):
     assert build("fp16", *words) == 2
     assert message in capsys.readouterr().err
     assert not list(Path().glob("*.onnx"))
+
+
+def test_the_benchmark_needs_a_slice_to_calibrate_and_one_to_judge(tmp_path):
+    np.savez(tmp_path / "patient.npz", hu=[[[-1000, 0], [1000, 0]]] * 3)
+    np.testing.assert_allclose(read_truth(tmp_path, 2, 2), [[[0, 0.02], [0.04, 0.02]]] * 2)
+    with pytest.raises(InputError, match="two slices"):
+        read_truth(tmp_path, 1, 2)

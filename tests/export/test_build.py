@@ -69,15 +69,8 @@ def test_a_graph_that_differs_from_pytorch_is_not_written(tmp_path, monkeypatch,
         export.graph, "export_graph", lambda *_, **__: load_model(model_path("net"))
     )
     SCANNER.save(tmp_path / "scanner.json")
-    flags = [
-        "--method",
-        "net-lite",
-        "--scanner",
-        tmp_path / "scanner.json",
-        "-o",
-        tmp_path / "m.onnx",
-    ]
-    assert main(list(map(str, flags))) == 1
+    flags = ["--method", "net-lite", "--scanner", tmp_path / "scanner.json"]
+    assert main([*map(str, flags), "-o", str(tmp_path / "m.onnx")]) == 1
     assert "differs from PyTorch" in capsys.readouterr().err
     assert not (tmp_path / "m.onnx").exists()
 
