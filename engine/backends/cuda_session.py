@@ -23,8 +23,8 @@ def open_session(graph: onnx.ModelProto, stream: int | None = None) -> Any:
     """A session that runs on `stream`, or else on one of its own."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1  # the CPU only works out shapes
-    options.log_severity_level = 3  # and that it does so is worth no warning
-    # Or it rounds an INT8 model's biases to INT32, which only its CPU provider can dequantise.
+    options.log_severity_level = 3  # hides the warning that those nodes are on the CPU
+    # Without this, an INT8 model's biases become INT32, which only the CPU provider can dequantise.
     options.add_session_config_entry("session.disable_quant_qdq", "1")
     options.register_custom_ops_library(str(library_path("ihqsp_cuda")))
     settings = {"device_id": "0", "use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}

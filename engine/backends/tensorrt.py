@@ -18,7 +18,7 @@ from engine.native import library_path
 
 
 def _close(engine: Engine) -> None:
-    with on_gpu():  # or pycuda leaks whatever another thread lets go of
+    with on_gpu():  # in another thread, pycuda frees nothing unless the context is current
         engine.close()
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import onnx
 import tensorrt as trt
 
+from engine.backends.gpu_requirements import notify
 from engine.errors import InputError
 from engine.native import library_path
 
@@ -14,10 +15,22 @@ OLDEST_VERSION = (10, 3)
 RECIPE = b"1"
 
 
+class _StderrLogger(trt.ILogger):
+    """TensorRT's own logger writes to stdout, which is for a command's results."""
+
+    def __init__(self) -> None:
+        trt.ILogger.__init__(self)
+        self.min_severity = trt.ILogger.Severity.WARNING
+
+    def log(self, severity: Any, msg: str) -> None:
+        if int(severity) <= int(self.min_severity):  # the gravest has the lowest number
+            notify(f"{severity.name.lower().replace('_', ' ')}: TensorRT: {msg}")
+
+
 @functools.cache
-def logger() -> Any:
+def logger() -> _StderrLogger:
     """TensorRT keeps the first logger that it is given, so this one lives for ever."""
-    return trt.Logger(trt.Logger.WARNING)
+    return _StderrLogger()
 
 
 @functools.cache

@@ -129,8 +129,9 @@ class Engine:
 
     def run_timed(self, sinogram: Floats) -> tuple[Floats, list[NodeTime]]:
         if self._timed_context is None:  # its own, because a captured context must not change
-            self._timed_context = self._warm_context()
-            self._timed_context.profiler = self._layer_times = _LayerTimes(self._engine)
+            context = self._warm_context()
+            context.profiler = self._layer_times = _LayerTimes(self._engine)
+            self._timed_context = context
         self._layer_times.nodes = []
         self._host_input[...] = sinogram
         self._enqueue(self._timed_context)

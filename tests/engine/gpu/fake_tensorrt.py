@@ -141,11 +141,8 @@ class IPluginRegistry:
         return object() if gpu.plugins_loaded else None
 
 
-class Logger:
-    WARNING = 2
-
-    def __init__(self, severity):
-        pass
+class ILogger:
+    Severity = enum.IntEnum("Severity", "INTERNAL_ERROR ERROR WARNING INFO VERBOSE", start=0)
 
 
 tensorrt = SimpleNamespace(
@@ -156,10 +153,10 @@ tensorrt = SimpleNamespace(
     IBuilderConfig=IBuilderConfig,
     ICudaEngine=ICudaEngine,
     IExecutionContext=IExecutionContext,
+    ILogger=ILogger,
     IPluginRegistry=IPluginRegistry,
     IProfiler=type("IProfiler", (), {}),
     LayerInformationFormat=enum.Enum("LayerInformationFormat", ["JSON"]),
-    Logger=Logger,
     NetworkDefinitionCreationFlag=enum.IntEnum("Flag", {"STRONGLY_TYPED": 1}),
     OnnxParser=OnnxParser,
     ProfilingVerbosity=enum.Enum("ProfilingVerbosity", ["DETAILED"]),

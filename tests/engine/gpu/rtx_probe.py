@@ -3,6 +3,7 @@
 Usage: rtx_probe.py build MODEL...  |  rtx_probe.py parse MODEL  |  rtx_probe.py names
 """
 
+import os
 import resource
 import sys
 
@@ -25,7 +26,8 @@ def parse(path):
     """This aborts when it adds the plugin to the network; the log shows how far the parser got."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     trt.get_plugin_registry().load_library(str(library_path("ihqsp_tensorrt")))
-    tensorrt_build.logger().min_severity = trt.Logger.INFO
+    tensorrt_build.logger().min_severity = trt.ILogger.Severity.INFO
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # the log must be on stderr
     build(path)
 
 

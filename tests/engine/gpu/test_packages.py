@@ -79,7 +79,7 @@ def rtx_builds(graph, plain_graph, tmp_path_factory):
 @pytest.mark.parametrize("name", ["fp32", "fp16", "int8", "lite", "plain"])
 def test_rtx_builds_the_graph(rtx_builds, name):
     log = rtx_builds[name].result()
-    assert "[E]" not in log
+    assert "error: TensorRT" not in log
     assert int(log.partition("built ")[2].split()[0]) > 0
 
 

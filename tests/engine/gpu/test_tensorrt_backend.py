@@ -153,6 +153,15 @@ def test_parser_errors_and_old_versions_are_named(gpu, graph, monkeypatch):
         open_backend("tensorrt", graph, 1)
 
 
+def test_warnings_and_worse_are_logged_on_stderr(capsys):
+    from engine.backends.tensorrt_build import logger
+
+    for severity in tensorrt.ILogger.Severity:
+        logger().log(severity, "text")
+    lines = [f"{kind}: TensorRT: text\n" for kind in ("internal error", "error", "warning")]
+    assert capsys.readouterr() == ("", "".join(lines))
+
+
 def test_an_engine_file_is_a_bare_plan_that_passed_the_check(gpu, graph, tmp_path, monkeypatch):
     monkeypatch.setattr(engine_file, "gpu_problem", lambda name: None)
     path = tmp_path / "net.engine"
