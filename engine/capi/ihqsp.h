@@ -1,7 +1,10 @@
 /* ihqsp: sparse-view CT reconstruction, with no Python in the process.
  *
  *   ihqsp_reconstructor* reconstructor;
- *   if (ihqsp_open("model.onnx", NULL, &reconstructor) != IHQSP_OK) puts(ihqsp_last_error());
+ *   if (ihqsp_open("model.onnx", NULL, &reconstructor) != IHQSP_OK) {
+ *     fprintf(stderr, "%s\n", ihqsp_last_error());
+ *     return 1;
+ *   }
  *
  *   ihqsp_shapes shapes;
  *   ihqsp_get_shapes(reconstructor, &shapes);
@@ -14,7 +17,7 @@
  * The first ihqsp_open sets ORT_DISABLE_TELEMETRY=1 in the environment unless it is so already, so
  * it must not race with getenv or setenv. A reconstructor does not survive fork.
  *
- * Errors: no function throws or aborts. Each returns a status and leaves a message. */
+ * Errors: no function throws or aborts. One that fails returns a status and leaves a message. */
 #ifndef IHQSP_H
 #define IHQSP_H
 

@@ -7,6 +7,7 @@
 #include <filesystem>
 #include <fstream>
 #include <map>
+#include <set>
 
 #include "capi/failure.hpp"
 #include "capi/protobuf.hpp"
@@ -20,8 +21,10 @@ constexpr uintmax_t kLargestModelBytes = 0x7FFFFFFF;  // the limit of Protocol B
 
 // Field numbers in onnx.proto.
 constexpr int kModelGraph = 7, kModelMetadata = 14, kEntryKey = 1, kEntryValue = 2;
-constexpr int kGraphNode = 1, kNodeType = 4, kNodeAttribute = 5, kNodeDomain = 7;
+constexpr int kGraphNode = 1, kGraphInitializer = 5, kTensorType = 2, kTensorName = 8;
+constexpr int kNodeInput = 1, kNodeType = 4, kNodeAttribute = 5, kNodeDomain = 7;
 constexpr int kAttributeName = 1, kAttributeFloat = 2, kAttributeInt = 3, kAttributeFloats = 7;
+constexpr int64_t kFloat16 = 10;  // of TensorProto.DataType
 
 [[noreturn]] void refuse(const std::string& path, const std::string& cause) {
   throw Failure(IHQSP_BAD_MODEL, path + " " + cause +
@@ -114,10 +117,34 @@ Geometry find_geometry(const Message& graph) {
   throw std::invalid_argument("no node holds a scanner's geometry");
 }
 
-Precision find_precision(std::string_view settings) {
-  const auto says = [&](std::string_view entry) { return settings.find(entry) != settings.npos; };
-  if (says(R"("precision": "int8")")) return Precision::int8;
-  return says(R"("precision": "fp16")") ? Precision::fp16 : Precision::fp32;
+// From the nodes, which the checksum covers, as in engine/backends/self_check.py.
+Precision find_precision(const Message& graph) {
+  Precision precision = Precision::fp32;
+  for (const std::string_view bytes : graph.all(kGraphNode)) {
+    const Message node(bytes);
+    if (node.bytes(kNodeType) == "QuantizeLinear") return Precision::int8;
+    if (node.bytes(kNodeType) == "Cast" && StoredAttributes(node).integer("to") == kFloat16) {
+      precision = Precision::fp16;
+    }
+  }
+  return precision;
+}
+
+// As in engine/backends/cuda_session.py.
+bool convolves_only_in_fp16(const Message& graph) {
+  std::set<std::string_view> halves;
+  for (const std::string_view bytes : graph.all(kGraphInitializer)) {
+    const Message tensor(bytes);
+    if (tensor.integer(kTensorType) == kFloat16) halves.insert(tensor.bytes(kTensorName));
+  }
+  bool convolves = false;
+  for (const std::string_view bytes : graph.all(kGraphNode)) {
+    const Message node(bytes);
+    if (node.bytes(kNodeType) != "Conv") continue;
+    if (!halves.contains(node.all(kNodeInput).at(1))) return false;
+    convolves = true;
+  }
+  return convolves;
 }
 
 }  // namespace
@@ -131,13 +158,14 @@ Model load_model(const std::string& path) try {
     metadata[entry.bytes(kEntryKey)] = entry.bytes(kEntryValue);
   }
   check_version(path, metadata["ihqsp.format_version"]);
-  const std::string_view graph = model.bytes(kModelGraph);
-  if (model.all(kModelGraph).size() != 1 || metadata["ihqsp.graph_crc32"] != checksum(graph)) {
+  const std::vector<std::string_view> graphs = model.all(kModelGraph);
+  if (graphs.size() != 1 || metadata["ihqsp.graph_crc32"] != checksum(graphs[0])) {
     refuse(path, "is damaged: it does not match its checksum");
   }
-  Geometry geometry = find_geometry(Message(graph));
-  const Precision precision = find_precision(metadata["ihqsp.settings"]);
-  return {std::move(bytes), std::move(geometry), precision};
+  const Message graph(graphs[0]);
+  Model loaded{{}, find_geometry(graph), find_precision(graph), convolves_only_in_fp16(graph)};
+  loaded.bytes = std::move(bytes);  // last, because the messages point into it
+  return loaded;
 } catch (const std::logic_error& error) {
   refuse(path, std::string("is corrupt, or is not an ONNX model (") + error.what() + ")");
 }

@@ -11,10 +11,11 @@ enum class Precision { fp32, fp16, int8 };
 struct Model {
   std::string bytes;
   Geometry geometry;
-  Precision precision;
+  Precision precision;  // the lowest that the graph computes in
+  bool convolves_only_in_fp16;
 };
 
-// Refuses what load_model in engine/graph.py refuses.
+// Checks the format's version and the checksum, as load_model in engine/graph.py does.
 Model load_model(const std::string& path);
 
 }  // namespace ihqsp::capi

@@ -15,9 +15,7 @@ namespace {
 constexpr size_t kPixelsPerRun = 4 * 512 * 512;
 
 int usable_cores() {
-#ifdef __linux__
   if (cpu_set_t cores; sched_getaffinity(0, sizeof cores, &cores) == 0) return CPU_COUNT(&cores);
-#endif
   return static_cast<int>(std::max(1u, std::thread::hardware_concurrency()));
 }
 
@@ -42,29 +40,30 @@ void append_tensorrt(Ort::SessionOptions& settings, const char* device, Precisio
 }
 
 // As in engine/backends/cuda_session.py.
-void append_cuda(Ort::SessionOptions& settings, const char* device) {
+void append_cuda(Ort::SessionOptions& settings, const char* device, const Model& model) {
   const OrtApi& api = Ort::GetApi();
   OrtCUDAProviderOptionsV2* options = nullptr;
   Ort::ThrowOnError(api.CreateCUDAProviderOptions(&options));
   const std::unique_ptr<OrtCUDAProviderOptionsV2, decltype(api.ReleaseCUDAProviderOptions)> owner(
       options, api.ReleaseCUDAProviderOptions);
   const char* const keys[] = {"device_id", "use_tf32", "cudnn_conv_algo_search"};
-  const char* const values[] = {device, "0", "HEURISTIC"};
+  // A use_tf32 of 0 keeps FP16 off the tensor cores too.
+  const char* const values[] = {device, model.convolves_only_in_fp16 ? "1" : "0", "HEURISTIC"};
   Ort::ThrowOnError(api.UpdateCUDAProviderOptions(options, keys, values, std::size(keys)));
   settings.AppendExecutionProvider_CUDA_V2(*options);
 }
 
-void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, Precision precision) {
+void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, const Model& model) {
   const bool tensorrt = options.backend == IHQSP_BACKEND_TENSORRT;
-  if (tensorrt && precision == Precision::fp16) {
+  if (tensorrt && model.precision == Precision::fp16) {
     throw Failure(IHQSP_BAD_ARGUMENT,
                   "ONNX Runtime's TensorRT provider cannot confine FP16 to the networks; "
                   "run this model with IHQSP_BACKEND_CUDA");
   }
   const std::string device = std::to_string(options.device);
   try {
-    if (tensorrt) append_tensorrt(settings, device.c_str(), precision);
-    append_cuda(settings, device.c_str());
+    if (tensorrt) append_tensorrt(settings, device.c_str(), model.precision);
+    append_cuda(settings, device.c_str(), model);
   } catch (const Ort::Exception& error) {
     throw Failure(IHQSP_BACKEND_ERROR,
                   std::string("ONNX Runtime's ") + (tensorrt ? "TensorRT" : "CUDA") +
@@ -101,7 +100,7 @@ Ort::Session open_session(const Model& model, const ihqsp_options& options) {
   if (options.backend == IHQSP_BACKEND_CPU) {
     choose_cpu(settings, options.threads ? options.threads : usable_cores());
   } else {
-    choose_gpu(settings, options, model.precision);
+    choose_gpu(settings, options, model);
   }
   try {
     return Ort::Session(environment, model.bytes.data(), model.bytes.size(), settings);

@@ -1,10 +1,12 @@
-/* The real ONNX Runtime, made to accept the GPU providers and run them on the CPU. Its first run,
- * or second and so on, can be spoiled, as by a faulty GPU. */
+/* The real ONNX Runtime, made to accept the GPU providers and run them on the CPU. As if by a
+ * faulty GPU, the image of run number `spoiled_run` is multiplied by `spoiled_gain`. */
 #include <dlfcn.h>
 #include <onnxruntime_c_api.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+
+enum { kPixels = 48 * 48 }; /* of the scanner in tests/small_scan.py */
 
 const char* real_path;
 int spoiled_run, runs;
@@ -43,7 +45,7 @@ static OrtStatus* run(OrtSession* session, const OrtRunOptions* options, const c
   float* image;
   if (status || ++runs != spoiled_run) return status;
   status = real->GetTensorMutableData(results[0], (void**)&image);
-  for (int pixel = 0; pixel < 48 * 48; ++pixel) image[pixel] *= spoiled_gain;
+  for (int pixel = 0; pixel < kPixels; ++pixel) image[pixel] *= spoiled_gain;
   return status;
 }
 

@@ -8,9 +8,13 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import onnx
 import pytest
 
-from tests.engine.capi.library import BACKEND_ERROR, CUDA, OK, TENSORRT, Library
+from calibration.lower import lower, lower_all
+from calibration.networks import convolutions
+from engine.graph import SETTINGS_KEY, load_model, set_metadata
+from tests.engine.capi.library import BACKEND_ERROR, BAD_ARGUMENT, CUDA, OK, TENSORRT, Library
 from tests.small_scan import ROOT, disc_stack, disc_value
 
 
@@ -42,14 +46,14 @@ def gpu(bundle, mock_path, tmp_path):
         ctypes.c_int.in_dll(mock, "spoiled_run").value = 2  # the CPU runs first
         ctypes.c_float.in_dll(mock, "spoiled_gain").value = gain
 
-    yield SimpleNamespace(
-        library=library,
-        spoil=spoil,
-        calls=(ctypes.c_char * 1024).in_dll(mock, "calls"),
-        open=lambda **fields: library.open(
-            bundle / "model.onnx", **{"onnxruntime_path": os.fsencode(path)} | fields
-        ),
-    )
+    def calls():
+        noted = (ctypes.c_char * 1024).in_dll(mock, "calls").value.decode()
+        return [call.split("=") for call in noted.split()]
+
+    def open_model(model=bundle / "model.onnx", **fields):
+        return library.open(model, **{"onnxruntime_path": os.fsencode(path)} | fields)
+
+    yield SimpleNamespace(library=library, spoil=spoil, calls=calls, open=open_model)
 
 
 @pytest.mark.parametrize(
@@ -60,14 +64,30 @@ def test_a_gpu_that_agrees_is_used(gpu, monkeypatch, backend, providers):
     gpu.spoil(1.0005)
     status, handle = gpu.open(backend=backend, device=3)
     assert status == OK, gpu.library.error
-    calls = [call.split("=") for call in gpu.calls.value.decode().split()]
-    assert [value for key, value in calls if key == "provider"] == providers
-    assert {"device_id": "3", "use_tf32": "0", "telemetry_disabled": "1"}.items() <= dict(
-        calls
-    ).items()
+    assert [value for key, value in gpu.calls() if key == "provider"] == providers
+    wanted = {"device_id": "3", "use_tf32": "0", "telemetry_disabled": "1"}
+    assert wanted.items() <= dict(gpu.calls()).items()
     images = gpu.library.reconstruct(handle, disc_stack(2))[1]
     np.testing.assert_allclose(disc_value(images), [0.01, 0.02], rtol=0.02)
     gpu.library.c.ihqsp_close(handle)
+
+
+def test_providers_are_set_up_for_the_precision_of_the_nodes(gpu, bundle, tmp_path):
+    model, path = load_model(bundle / "model.onnx"), tmp_path / "lowered.onnx"
+    layers = [node.name for node in convolutions(model)]
+    for lowered, backend, wanted in (
+        (lower_all(model, "int8", disc_stack(1)), TENSORRT, {"trt_int8_enable": "1"}),
+        (lower(model, "fp16", layers[1:], {}), CUDA, {"use_tf32": "0"}),
+        (lower(model, "fp16", layers, {}), CUDA, {"use_tf32": "1"}),
+    ):
+        set_metadata(lowered, {SETTINGS_KEY: "{}"})  # the checksum does not cover this
+        onnx.save(lowered, path)
+        status, handle = gpu.open(path, backend=backend)
+        assert status == OK, gpu.library.error
+        gpu.library.c.ihqsp_close(handle)
+        assert wanted.items() <= dict(gpu.calls()).items()
+    assert gpu.open(path, backend=TENSORRT)[0] == BAD_ARGUMENT
+    assert "cannot confine FP16" in gpu.library.error
 
 
 @pytest.mark.parametrize("gain", [1.005, np.nan])
