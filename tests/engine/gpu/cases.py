@@ -3,7 +3,7 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from engine.kernels import BEAMS
+from engine.kernels import BEAMS, Operator
 from engine.scanner import Scanner
 
 # Each operator's inputs, and values for its attributes other than the geometry.
@@ -77,6 +77,9 @@ def small_scanner(views=8):
     )
 
 
-def relative_error(found, expected, least_norm=1e-30):
+def error_from_cpu(found, name, attributes, inputs):
+    """The relative L2 distance from the CPU kernel's result, for the inputs of `random_case`."""
+    expected = Operator(name, attributes)(*inputs)
     assert found.shape == expected.shape
-    return np.linalg.norm(found - expected) / max(np.linalg.norm(expected), least_norm)
+    # The inputs are near 1. The true result can be 0, as the framelet of a single pixel is.
+    return np.linalg.norm(found - expected) / max(np.linalg.norm(expected), 0.01)

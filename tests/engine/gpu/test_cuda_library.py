@@ -14,10 +14,11 @@ from engine.backends.cpu import CpuBackend
 from engine.backends.select import open_backend
 from engine.backends.self_check import SelfCheck
 from engine.errors import InputError
-from engine.kernels import Operator, geometry_attributes
+from engine.kernels import geometry_attributes
 from runtime.profiling import step_of
 from tests.engine.gpu import tools
-from tests.engine.gpu.cases import OPERATORS, random_case, relative_error, small_scanner
+from tests.engine.gpu.cases import OPERATORS, error_from_cpu, random_case, small_scanner
+from tests.engine.reference import relative_error
 
 
 @pytest.fixture
@@ -112,7 +113,7 @@ def test_pytorch_tensors_reach_the_kernels(shim_library, monkeypatch, name):
     # Neither float32 nor contiguous, as a gradient may be.
     tensors = [torch.from_numpy(array).double().mT.contiguous().mT for array in inputs]
     found = cuda_ops.run(name, attributes, *tensors)
-    assert relative_error(found.numpy(), Operator(name, attributes)(*inputs)) < 1e-4
+    assert error_from_cpu(found.numpy(), name, attributes, inputs) < 1e-4
     assert len(cuda_ops.run(name, attributes, *(tensor[:0] for tensor in tensors))) == 0
     with pytest.raises(InputError, match="expects input 0 of shape"):
         cuda_ops.run(name, attributes, tensors[0][:, :, 1:], *tensors[1:])

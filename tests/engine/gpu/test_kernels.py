@@ -8,16 +8,16 @@ from onnx.reference import ReferenceEvaluator
 from onnx.reference.op_run import OpRun
 
 from engine.backends.self_check import SelfCheck
-from engine.kernels import BEAMS, Operator, geometry_attributes
+from engine.kernels import BEAMS, geometry_attributes
 from engine.scanner import Scanner
 from tests.engine import reference
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import (
     OPERATORS,
     WITH_GEOMETRY,
+    error_from_cpu,
     random_case,
     random_geometry,
-    relative_error,
     seeds,
     small_scanner,
 )
@@ -50,9 +50,7 @@ def test_the_shim_exposes_faulty_kernels(shim_build, sanitizer, fault, status, r
 def test_equals_the_cpu_kernel(plugins, name, beam, seed):
     rng = np.random.default_rng(seed)
     attributes, inputs = random_case(name, rng, random_geometry(rng, beam))
-    expected = Operator(name, attributes)(*inputs)
-    # The inputs are near 1. The true result can be 0, as the framelet of a single pixel is.
-    assert relative_error(plugins(name, attributes, *inputs), expected, least_norm=0.01) < 1e-4
+    assert error_from_cpu(plugins(name, attributes, *inputs), name, attributes, inputs) < 1e-4
 
 
 @pytest.mark.parametrize("name", OPERATORS)
@@ -65,7 +63,7 @@ def test_has_no_race_within_or_between_blocks(plugins, plugins_with_race_checks,
     attributes, inputs = random_case(name, rng, geometry | {"center_offset_cells": 0.0})
     found = plugins_with_race_checks(name, attributes, *inputs)
     assert np.array_equal(found, plugins(name, attributes, *inputs, reverse_blocks=True))
-    assert relative_error(found, Operator(name, attributes)(*inputs)) < 1e-4
+    assert error_from_cpu(found, name, attributes, inputs) < 1e-4
 
 
 @pytest.mark.parametrize("beam", BEAMS)
@@ -98,8 +96,8 @@ def test_cg_at_a_size_with_more_partial_sums_than_threads(plugins):
     scanner = Scanner(beam="parallel", detector_cells=257, views=1)
     attributes, inputs = random_case("CgSolve", rng, geometry_attributes(scanner), 1)
     attributes["iterations"] = 1
-    expected = Operator("CgSolve", attributes)(*inputs)
-    assert relative_error(plugins("CgSolve", attributes, *inputs), expected) < 1e-4
+    found = plugins("CgSolve", attributes, *inputs)
+    assert error_from_cpu(found, "CgSolve", attributes, inputs) < 1e-4
 
 
 def test_cg_keeps_an_empty_slice_at_zero_beside_a_broken_one(plugins):
@@ -162,5 +160,6 @@ def test_a_whole_reconstruction_through_enqueue_passes_the_self_check(plugins, g
     evaluator = ReferenceEvaluator(graph, new_ops=[type(n, (PluginOp,), {}) for n in OPERATORS])
     check = SelfCheck(graph, 1)
     (image,) = evaluator.run(None, {"sinogram": check.sinogram})
-    assert relative_error(image, check.expected) < check.tolerance / 2
+    assert image.shape == check.expected.shape
+    assert reference.relative_error(image, check.expected) < check.tolerance / 2
     assert {"Fbp", "FrameletProx", "CgSolve"} <= set(ran)

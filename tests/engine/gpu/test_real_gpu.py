@@ -9,13 +9,13 @@ import pytest
 
 from engine.backends.gpu_requirements import driver_problem, gpu_problem, library_problem
 from engine.backends.select import GPU_BACKENDS
-from engine.kernels import Operator
 from engine.projector import Projector
 from engine.scanner import Scanner
 from runtime.phantoms import body
 from runtime.reconstructor import Reconstructor
 from tests.engine.gpu import tools
-from tests.engine.gpu.cases import OPERATORS, random_case, random_geometry, relative_error
+from tests.engine.gpu.cases import OPERATORS, error_from_cpu, random_case, random_geometry
+from tests.engine.reference import relative_error
 
 pytestmark = [
     pytest.mark.skipif(bool(driver_problem()), reason=f"no GPU: {driver_problem()}"),
@@ -48,8 +48,7 @@ def test_each_kernel_equals_the_cpus(name):
         attributes, inputs = random_case(name, rng, random_geometry(rng))
         tensors = [torch.from_numpy(array).cuda() for array in inputs]
         found = cuda_ops.run(name, attributes, *tensors)
-        expected = Operator(name, attributes)(*inputs)
-        assert relative_error(found.cpu().numpy(), expected, least_norm=0.01) < 1e-3
+        assert error_from_cpu(found.cpu().numpy(), name, attributes, inputs) < 1e-3
         assert torch.equal(found, cuda_ops.run(name, attributes, *tensors))
 
 
