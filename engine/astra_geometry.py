@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from engine.errors import InputError
 
 _TOLERANCE = 1e-4  # ASTRA keeps its geometry in single precision
+_WIDE_STEP_RAD = 0.45  # under 14 views a turn
 
 
 def fields_from_astra(
@@ -39,8 +40,11 @@ def _projection_fields(geometry: Mapping[str, Any]) -> dict[str, Any]:
     if kind.endswith("_vec"):
         return fields | _vector_fields(np.asarray(geometry["Vectors"], float), kind)
     angles = np.asarray(geometry["ProjectionAngles"], float).ravel()
-    if angles.size > 1 and np.median(np.abs(np.diff(angles))) > 0.45 and _are_degrees(angles):
-        raise InputError("ProjectionAngles look like degrees, but ASTRA's are radians")
+    if _look_like_degrees(angles):
+        raise InputError(
+            "ProjectionAngles look like degrees, but ASTRA's are radians; convert them, "
+            "or if they are radians, as of a golden-angle scan, give them modulo 2 pi"
+        )
     fields |= {"cell_mm": geometry["DetectorWidth"], "angles_deg": np.degrees(angles)}
     if kind == "fanflat":
         to_center = geometry["DistanceOriginSource"]
@@ -49,16 +53,20 @@ def _projection_fields(geometry: Mapping[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def _are_degrees(angles: NDArray[np.float64]) -> bool:
-    """Whether the angles cover 180 or 360 to within a step: dozens of turns, in radians."""
+def _look_like_degrees(angles: NDArray[np.float64]) -> bool:
+    """Whether wide steps cover 180 or 360 to within a step: dozens of turns, in radians."""
+    if angles.size < 2 or np.median(np.abs(np.diff(angles))) <= _WIDE_STEP_RAD:
+        return False
     span = np.ptp(angles)
     return any(0 <= arc - span <= 1.01 * span / (angles.size - 1) for arc in (180, 360))
 
 
 def _vector_fields(vectors: NDArray[np.float64], kind: str) -> dict[str, Any]:
-    if vectors.ndim != 2 or vectors.shape[1] != 6 or not np.isfinite(vectors).all():
+    if vectors.shape[1:] != (6,) or not vectors.size or not np.isfinite(vectors).all():
         raise InputError("ASTRA's Vectors should be six finite numbers for each view")
     source_or_ray, detector, cell = (vectors[:, k] + 1j * vectors[:, k + 1] for k in (0, 2, 4))
+    if not cell.all():
+        raise InputError("the last two columns of Vectors, the step from cell to cell, are zero")
     angles = np.unwrap(np.angle(cell))
     cell_mm = _constant(np.abs(cell), np.abs(cell).max(), "the cell size changes between views")
     # Turned back to angle 0, every view of a rigid scanner is the same.

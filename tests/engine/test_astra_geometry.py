@@ -39,7 +39,17 @@ def test_what_a_scanner_cannot_describe_is_refused():
         ((fan, astra.create_vol_geom(32, 48)), "as many rows"),
         ((fan, astra.create_vol_geom(32, 32, 0, 32, 0, 32)), "centred"),
         ((wobbling,), "distance changes"),
+        ((wobbling | {"Vectors": np.zeros((0, 6))},), "six finite numbers"),
+        ((wobbling | {"Vectors": np.zeros((5, 6))},), "are zero"),
         ((astra.create_proj_geom("parallel", 1, 80, np.arange(180.0)),), "look like degrees"),
     ]:
         with pytest.raises(InputError, match=message):
             Scanner.from_astra(*arguments)
+
+
+def test_golden_angles_that_pass_for_degrees_are_told_the_cure():
+    angles = np.arange(93) * np.pi * (np.sqrt(5) - 1) / 2  # the last is 178.6
+    with pytest.raises(InputError, match="modulo 2 pi"):
+        Scanner.from_astra(astra.create_proj_geom("parallel", 1, 80, angles))
+    scanner = Scanner.from_astra(astra.create_proj_geom("parallel", 1, 80, angles % (2 * np.pi)))
+    assert scanner.angles_deg[1] == pytest.approx(111.246, abs=1e-3)
