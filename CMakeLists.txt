@@ -61,5 +61,5 @@ target_link_options(ihqsp_ops PRIVATE $<$<PLATFORM_ID:Linux>:LINKER:-z,nodelete>
 # A folder of its own, which a checkout's source folders cannot shadow.
 install(TARGETS ihqsp_ops LIBRARY DESTINATION ihqsp_native)
 
-include(engine/cmake/capi.cmake OPTIONAL)
-include(engine/cmake/gpu.cmake OPTIONAL)
+include(engine/cmake/capi.cmake)
+include(engine/cmake/gpu.cmake)

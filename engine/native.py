@@ -12,13 +12,9 @@ VERSION = "0.1.0"
 KERNEL_ABI = 1
 
 
-def version() -> str:
-    return VERSION
-
-
 def library_path(name: str) -> Path:
     """The installed library `name`, such as "ihqsp_ops". Raises InputError if it was not built."""
-    filename = f"lib{name}.{'dylib' if sys.platform == 'darwin' else 'so'}"
+    filename = f"lib{name}.so"
     for folder in sys.path:
         if (path := Path(folder, "ihqsp_native", filename)).is_file():
             return path.absolute()

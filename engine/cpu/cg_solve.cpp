@@ -92,11 +92,8 @@ class GroupSolver {
 
   template <typename Change>
   void for_each_value(const Change& change) const {
-    constexpr int64_t kChunk = 16384;
-    const int64_t count = projector_.value_count(slices_);
-    executor_.for_each(static_cast<int>((count + kChunk - 1) / kChunk), [&](int task) {
-      const int64_t end = std::min((task + 1) * kChunk, count);
-      for (int64_t index = task * kChunk; index < end; ++index) change(index);
+    for_each_part(executor_, projector_.value_count(slices_), [&](int64_t begin, int64_t end) {
+      for (int64_t index = begin; index < end; ++index) change(index);
     });
   }
 

@@ -12,14 +12,13 @@
 namespace ihqsp::cpu {
 namespace {
 
-// Waking a thread costs about as much as a short pass over an image, so it spins this long first.
-constexpr std::chrono::microseconds kSpinTime{200};
+// Waking a thread can take a millisecond in a virtual machine, so it spins that long first.
+constexpr std::chrono::microseconds kSpinTime{1000};
 
 template <typename Ready>
 void spin_until(const Ready& ready) {
   const auto deadline = std::chrono::steady_clock::now() + kSpinTime;
-  while (!ready() && std::chrono::steady_clock::now() < deadline) {
-  }
+  while (!ready() && std::chrono::steady_clock::now() < deadline) std::this_thread::yield();
 }
 
 class Pool {

@@ -5,7 +5,8 @@
 namespace ihqsp::cpu {
 namespace {
 
-constexpr int kRaysPerTask = 4096;
+constexpr int kRaysPerTask = 1024;
+constexpr int kBands = 4;
 
 // How a strip of a turned or mirrored copy lies in the planes.
 struct Placement {
@@ -24,6 +25,19 @@ Placement place(Symmetry symmetry, bool transposed_rays) {
   const Step along = moved(transposed_rays ? Step{0, 1} : Step{1, 0});
   const Step across = moved(transposed_rays ? Step{1, 0} : Step{0, 1});
   return {along[0] == 0, along[0] + along[1] < 0, across[0] + across[1] < 0};
+}
+
+// The bounds of groups of runs that give each thread two tasks or more. Upright and transposed
+// runs are kept apart, as they need different strips packed.
+std::vector<int> share_runs(const RayPlan& plan, int threads) {
+  const int groups = (2 * threads + kBands - 1) / kBands;
+  std::vector<int> cuts = {plan.upright_runs};
+  for (int group = 0; group <= groups; ++group) {
+    cuts.push_back(static_cast<int>(int64_t{plan.run_count()} * group / groups));
+  }
+  std::ranges::sort(cuts);
+  cuts.erase(std::unique(cuts.begin(), cuts.end()), cuts.end());
+  return cuts;
 }
 
 // Calls visit(ray, index in values, index in sinograms or -1) for every lane of every ray.
@@ -88,22 +102,43 @@ void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, 
   }
 }
 
-// Each thread owns some rays, and packs every strip for itself: that is cheaper than sharing.
+void Projector::clear_runs(int begin, int end, int slices, float* values) const {
+  const int64_t first = plan_.runs[begin].begin, count = plan_.runs[end - 1].end - first;
+  const int lanes = slices * plan_.copies();
+  if (!uses_windows(slices)) {
+    std::fill_n(values + first * lanes, count * lanes, 0.f);
+    return;
+  }
+  for (int64_t lane = 0; lane < lanes; ++lane) {
+    std::fill_n(values + lane * plan_.ray_count() + first, count, 0.f);
+  }
+}
+
+// A task takes some runs through one band of the strips, and packs those strips for itself.
+// Each band has its own sums, so that the bits do not depend on which thread ran which task.
 void Projector::trace(const Planes& planes, float* values, const Executor& executor) const {
-  std::fill_n(values, value_count(planes.slices), 0.f);
-  const int tasks = std::min(executor.threads(), plan_.run_count());
-  const auto first_run = [&](int task) {
-    if (task == tasks) return plan_.run_count();
-    const int64_t work = plan_.work_before.back() * task / tasks;
-    const auto& before = plan_.work_before;
-    return static_cast<int>(std::ranges::lower_bound(before, work) - before.begin());
+  const int64_t count = value_count(planes.slices);
+  const auto later_sums = scratch_.lease((kBands - 1) * count);
+  const auto sums_of = [&](int band) {
+    return band ? later_sums.data() + (band - 1) * count : values;
   };
-  executor.for_each(tasks, [&](int task) {
-    const int begin = first_run(task), end = first_run(task + 1);
-    if (begin == end) return;
+  const std::vector<int> cuts = share_runs(plan_, executor.threads());
+  const int pairs = static_cast<int>(plan_.strips.size()) / 2;
+  executor.for_each(kBands * (static_cast<int>(cuts.size()) - 1), [&](int task) {
+    const int band = task % kBands, begin = cuts[task / kBands], end = cuts[task / kBands + 1];
+    clear_runs(begin, end, planes.slices, sums_of(band));
     const auto scratch = strip_scratch(planes.slices);
-    for (int strip = 0; strip < static_cast<int>(plan_.strips.size()); ++strip) {
-      visit_strip(kernels().project, planes, strip, begin, end, values, scratch.data());
+    for (int pair = band; pair < pairs; pair += kBands) {
+      for (const int strip : {2 * pair, 2 * pair + 1}) {
+        visit_strip(kernels(planes.slices).project, planes, strip, begin, end, sums_of(band),
+                    scratch.data());
+      }
+    }
+  });
+  for_each_part(executor, count, [&](int64_t begin, int64_t end) {
+    for (int band = 1; band < kBands; ++band) {
+      const float* sums = sums_of(band);
+      for (int64_t index = begin; index < end; ++index) values[index] += sums[index];
     }
   });
 }
@@ -123,7 +158,7 @@ void Projector::trace_back(const float* values, const Planes& planes,
     }
     const auto scratch = strip_scratch(planes.slices);
     for (const int strip : {2 * pair, 2 * pair + 1}) {
-      visit_strip(kernels().backproject, planes, strip, 0, plan_.run_count(),
+      visit_strip(kernels(planes.slices).backproject, planes, strip, 0, plan_.run_count(),
                   const_cast<float*>(values), scratch.data());
     }
   });

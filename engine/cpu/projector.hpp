@@ -22,7 +22,15 @@ void for_each_row_block(const Executor& executor, int slices, int size, const Ta
   });
 }
 
-// Slices that are traced together: 1, 2, 4 or 8, one after another in each array.
+// Calls task(begin, end) over [0, count), in parts.
+template <typename Task>
+void for_each_part(const Executor& executor, int64_t count, const Task& task) {
+  constexpr int64_t kPart = 8192;
+  executor.for_each(static_cast<int>((count + kPart - 1) / kPart),
+                    [&](int index) { task(index * kPart, std::min((index + 1) * kPart, count)); });
+}
+
+// Slices that are traced together: a power of two, one after another in each array.
 struct Planes {
   int slices;
   float* upright;
@@ -40,7 +48,7 @@ class Projector {
   // Calls group(first, slices) over a batch, in groups that fill the vector lanes.
   template <typename Group>
   void for_each_group(int64_t batch, const Group& group) const {
-    int slices = std::max(1, (windowed_ ? 4 : kMaxLanes) / plan_.copies());
+    int slices = kMaxLanes / plan_.copies();
     for (int64_t first = 0; first < batch; first += slices) {
       while (first + slices > batch) slices /= 2;
       group(first, slices);
@@ -51,7 +59,8 @@ class Projector {
   // copy of each slice, follows the plan's order, and lacks the factor of each ray's step.
   int64_t value_index(int64_t ray, int slice, int copy, int slices) const {
     const int64_t lane = slice * plan_.copies() + copy;
-    return windowed_ ? lane * plan_.ray_count() + ray : ray * slices * plan_.copies() + lane;
+    return uses_windows(slices) ? lane * plan_.ray_count() + ray
+                                : ray * slices * plan_.copies() + lane;
   }
   int64_t value_count(int slices) const {
     return int64_t{plan_.ray_count()} * slices * plan_.copies();
@@ -66,13 +75,17 @@ class Projector {
   ScratchPool& scratch() const { return scratch_; }
 
  private:
-  const StripKernels& kernels() const {
-    return windowed_ ? vector_kernels().windows : vector_kernels().lanes;
+  bool uses_windows(int slices) const {
+    return windowed_ && slices * plan_.copies() <= kMaxWindowLanes;
+  }
+  const StripKernels& kernels(int slices) const {
+    return uses_windows(slices) ? vector_kernels().windows : vector_kernels().lanes;
   }
   ScratchPool::Lease strip_scratch(int slices) const {
     return scratch_.lease(
         strip_scratch_floats(plan_.size, slices * plan_.copies(), plan_.run_count()));
   }
+  void clear_runs(int begin, int end, int slices, float* values) const;
   void scatter(const float* values, int slices, float* sinograms, const Executor&) const;
   // Passes runs [begin, end) through one strip.
   void visit_strip(void (*kernel)(const Strip&), const Planes& planes, int strip, int begin,

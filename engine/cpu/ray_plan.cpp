@@ -123,11 +123,12 @@ RayPlan::RayPlan(const Geometry& geometry)
   symmetries = orbits.symmetries;
   for (const auto& run : trace_runs(geometry, orbits)) {
     const bool transposed = run[0].ray.transposed;
+    upright_runs += !transposed;
     runs.push_back({ray_count(), ray_count() + static_cast<int>(run.size()), transposed,
                     make_finder(geometry, ray_count(),
                                 orbits.rays[run[0].orbit * symmetries.size()], transposed)});
     for (const auto& [ray, orbit] : run) {
-      positions.push_back(static_cast<float>(ray.position));
+      positions.push_back(static_cast<float>(ray.position + kMargin));
       slopes.push_back(static_cast<float>(ray.slope));
       steps_mm.push_back(static_cast<float>(ray.step_mm));
       const int32_t* images = orbits.rays.data() + orbit * symmetries.size();
@@ -139,21 +140,17 @@ RayPlan::RayPlan(const Geometry& geometry)
 
   const double middle = (size - 1) / 2.0;
   spans.resize(strips.size() * runs.size());
-  work_before.push_back(0);
   for (size_t run = 0; run < runs.size(); ++run) {
-    int64_t work = work_before.back();
     for (size_t strip = 0; strip < strips.size(); ++strip) {
       const double low = strips[strip].begin - middle, high = strips[strip].end - 1 - middle;
       const auto misses = [&](int ray) {
-        return high < low || !meets(positions[ray], slopes[ray], low, high, size);
+        return high < low || !meets(positions[ray] - kMargin, slopes[ray], low, high, size);
       };
       int begin = runs[run].begin, end = runs[run].end;
       while (begin < end && misses(begin)) ++begin;
       while (begin < end && misses(end - 1)) --end;
       spans[strip * runs.size() + run] = {begin, end};
-      work += end - begin;
     }
-    work_before.push_back(work);
   }
 }
 

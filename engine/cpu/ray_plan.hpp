@@ -42,10 +42,10 @@ struct RayPlan {
   std::vector<float> positions, slopes, steps_mm;
   std::vector<int32_t> targets;  // [ray][symmetry], as in RayOrbits
   std::vector<Run> runs;         // the transposed ones last
+  int upright_runs = 0;
   std::vector<StripRows> strips;
-  std::vector<std::pair<int32_t, int32_t>>
-      spans;                         // [strip][run]: the part of the run that meets the strip
-  std::vector<int64_t> work_before;  // [run + 1]: crossings of a ray and a strip in earlier runs
+  // [strip][run]: the part of the run that meets the strip
+  std::vector<std::pair<int32_t, int32_t>> spans;
 };
 
 }  // namespace ihqsp::cpu

@@ -8,12 +8,16 @@
 namespace ihqsp::cpu {
 
 inline constexpr int kStripRows = 16;
-inline constexpr int kMaxLanes = 8;
+inline constexpr int kMaxLanes = 16;
+inline constexpr int kMaxWindowLanes = 4;
 inline constexpr int kWidestVector = 16;
+// Positions count from this far left of the image. A ray that meets a strip is then past 1 in
+// every row of it: it needs no bounds check, and its weights are exact.
+inline constexpr int kMargin = 32;
 
 // Finds the ray of a run through the point (x, y), in columns and rows from the middle:
-//   first_ray + origin + scale * t, or atan(t) if curved,  t = across . (x, y) / (1 + depth . (x,
-//   y))
+//   t = across . (x, y) / (1 + depth . (x, y))
+//   ray = first_ray + origin + scale * t, with atan(t) in place of t if curved
 struct RayFinder {
   int first_ray;
   bool curved;
@@ -38,7 +42,7 @@ struct Strip {
   // Each lane's rows; null where the strip has no such row. Reversed lanes run right to left.
   float* rows[kMaxLanes][kStripRows];
   bool reversed[kMaxLanes];
-  const float* positions;  // as in Ray, for every ray, and kWidestVector more
+  const float* positions;  // as in Ray, plus kMargin; kWidestVector more can be read
   const float* slopes;
   RaySpan* spans;  // used up by the call
   int span_count;
@@ -47,10 +51,10 @@ struct Strip {
   float* scratch;  // strip_scratch_floats()
 };
 
-// Rows are an odd multiple of 16 entries apart, which spreads them over the cache's sets.
-constexpr int strip_row_entries(int size) { return (size + 2 + 15) / 32 * 32 + 16; }
+// A row with its margins. An odd multiple of 16 spreads the rows over the cache's sets.
+constexpr int strip_line_floats(int size) { return (size + 3 * kMargin + 15) / 32 * 32 + 16; }
 constexpr int64_t strip_scratch_floats(int size, int lanes, int runs) {
-  return int64_t{strip_row_entries(size) + 96} * lanes * 2 * (kStripRows + 1) + 2 * runs;
+  return (int64_t{strip_line_floats(size)} * lanes + kWidestVector) * (kStripRows + 1) + 2 * runs;
 }
 
 struct StripKernels {

@@ -49,7 +49,7 @@ bool close(const Values& actual, const Values& expected, double tolerance) {
 }
 
 Settings random_settings() {
-  const int beam = integer(0, 2), size = integer(0, 3) ? integer(1, 70) : integer(70, 150);
+  const int beam = integer(0, 2), size = integer(0, 3) ? integer(1, 70) : integer(70, 180);
   const int cells = integer(1, 2 * size + 8),
             views = integer(0, 1) ? 4 * integer(1, 4) : integer(1, 14);
   const float source = size * uniform(0.72, 1.5) + (integer(0, 2) ? uniform(128, 300) : 0);
@@ -107,7 +107,7 @@ Values brute_force(const Geometry& geometry, const Values& input, int64_t batch,
 void check(int trial) {
   const Settings settings = random_settings();
   const Geometry geometry = *make_node("Project", settings).geometry;
-  const int64_t batch = integer(0, 1) ? 1 : integer(2, 9);
+  const int64_t batch = integer(0, 1) ? 1 : integer(2, integer(0, 3) ? 9 : 17);
   const auto run = [&](const char* name, std::vector<const float*> inputs, int threads = 2,
                        int64_t slices = 0) {
     const cpu::Operator op(make_node(name, settings));

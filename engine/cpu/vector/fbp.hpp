@@ -1,7 +1,7 @@
 // The two halves of filtered back-projection; core/fbp_tables.hpp has the formulas.
 #pragma once
 
-#include "cpu/vector/simd.hpp"
+#include "cpu/vector/shuffles.hpp"
 #include "cpu/vector_kernels.hpp"
 
 namespace ihqsp::cpu {
@@ -68,8 +68,8 @@ inline Floats interpolate(const float* table, Floats place) {
   for (int lane = 0; lane < kWidth; ++lane) {
     pairs[lane / (kWidth / 2)][lane % (kWidth / 2)] = load<double>(table + whole[lane]);
   }
-  const Floats left = unzip<0>((Floats)pairs[0], (Floats)pairs[1], EveryLane{});
-  const Floats right = unzip<1>((Floats)pairs[0], (Floats)pairs[1], EveryLane{});
+  const Floats left = shuffle<Unzip<0>>((Floats)pairs[0], (Floats)pairs[1]);
+  const Floats right = shuffle<Unzip<1>>((Floats)pairs[0], (Floats)pairs[1]);
   return left + fraction * (right - left);
 }
 

@@ -1,7 +1,7 @@
 // The passes over an image that lie between two projections of a solve.
 #pragma once
 
-#include "cpu/vector/simd.hpp"
+#include "cpu/vector/shuffles.hpp"
 
 namespace ihqsp::cpu {
 namespace {

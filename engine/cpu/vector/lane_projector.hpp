@@ -1,113 +1,72 @@
 // Joseph's method with one copy of the image in each lane, so that no gather is needed.
-// An entry holds, for every lane, a pixel and the step to the next one. A sample is then one
-// aligned load times (1, fraction), and the transpose is the same product added back.
 #pragma once
 
-#include "cpu/vector/simd.hpp"
-#include "cpu/vector_kernels.hpp"
+#include "cpu/vector/lane_samples.hpp"
+#include "cpu/vector/strip_lines.hpp"
 
 namespace ihqsp::cpu {
 namespace {
 
-// All views visit one block of columns before the next, which keeps it in the first-level cache.
-constexpr int kBlockColumns = 24;
-
 template <int kLanes>
 class LaneStrip {
-  static constexpr int kEntryFloats = 2 * kLanes;
-  static constexpr int kPartFloats = kEntryFloats < kWidth ? kEntryFloats : kWidth;
-  static constexpr int kParts = kEntryFloats / kPartFloats;
-  using Part = typename VectorOf<float, kPartFloats>::type;
-  using PartLanes = std::make_integer_sequence<int, kPartFloats>;
-
-  // Where one ray meets each row: the entry's offset in bytes, and the pair (1, fraction).
-  struct Crossings {
-    alignas(64) uint32_t offsets[kStripRows];
-    alignas(64) float weights[2 * kStripRows];
-  };
+  using Samples = LaneSamples<kLanes>;
+  // All views visit one block of columns before the next, which keeps it in the cache.
+  static constexpr int kBlockColumns = 128;
 
  public:
   explicit LaneStrip(const Strip& strip)
       : strip_(strip),
-        stride_(strip_row_entries(strip.size)),
+        line_floats_(strip_line_floats(strip.size)),
+        row_floats_((line_floats_ * kLanes) | kWidestVector),
         entries_(strip.scratch),
-        lines_(entries_ + int64_t{kStripRows} * stride_ * kEntryFloats) {}
+        lines_(entries_ + int64_t{kStripRows} * row_floats_) {}
 
-  void project() {
+  void project() const {
     pack();
     const char* entries = reinterpret_cast<const char*>(entries_);
     float* values = strip_.values;
     for_each_ray([=](int64_t ray, const Crossings& at) {
-      Part sums[4][kParts] = {};
-#pragma GCC unroll 16
-      for (int row = 0; row < kStripRows; ++row) {
-        const Part weights = repeat_pair(at.weights + 2 * row);
-#pragma GCC unroll 4
-        for (int part = 0; part < kParts; ++part) {
-          sums[row % 4][part] +=
-              weights * load<Part>(entries + at.offsets[row] + part * sizeof(Part));
-        }
-      }
-#pragma GCC unroll 4
-      for (int part = 0; part < kParts; ++part) {
-        add_pairs((sums[0][part] + sums[1][part]) + (sums[2][part] + sums[3][part]),
-                  values + ray * kLanes + part * kPartFloats / 2,
-                  std::make_integer_sequence<int, kPartFloats / 2>{});
-      }
+      Samples::project(entries, at, values + ray * kLanes);
     });
   }
 
-  void backproject() {
-    __builtin_memset(entries_, 0, sizeof(float) * kStripRows * stride_ * kEntryFloats);
+  void backproject() const {
+    __builtin_memset(entries_, 0, sizeof(float) * kStripRows * row_floats_);
     char* entries = reinterpret_cast<char*>(entries_);
     const float* values = strip_.values;
     for_each_ray([=](int64_t ray, const Crossings& at) {
-      Part doubled[kParts];
-#pragma GCC unroll 4
-      for (int part = 0; part < kParts; ++part) {
-        doubled[part] = double_each(values + ray * kLanes + part * kPartFloats / 2, PartLanes{});
-      }
-#pragma GCC unroll 16
-      for (int row = 0; row < kStripRows; ++row) {
-        const Part weights = repeat_pair(at.weights + 2 * row);
-        char* entry = entries + at.offsets[row];
-        asm("" : "+r"(entry));  // an unindexed address frees a load port on Intel cores
-#pragma GCC unroll 4
-        for (int part = 0; part < kParts; ++part, entry += sizeof(Part)) {
-          store(entry, load<Part>(entry) + weights * doubled[part]);
-        }
-      }
+      Samples::backproject(entries, at, values + ray * kLanes);
     });
     unpack();
   }
 
  private:
-  static Part repeat_pair(const float* pair) {
-    if constexpr (kPartFloats == 2) {
-      return load<Part>(pair);
-    } else {
-      return (Part)(load<double>(pair) - typename VectorOf<double, kPartFloats / 2>::type{});
-    }
-  }
-
-  template <int... kLane>
-  static void add_pairs(Part pairs, float* target, std::integer_sequence<int, kLane...>) {
-    if constexpr (kPartFloats == 2) {
-      *target += pairs[0] + pairs[1];
-    } else {
-      const auto sums = __builtin_shufflevector(pairs, pairs, (2 * kLane)...) +
-                        __builtin_shufflevector(pairs, pairs, (2 * kLane + 1)...);
-      store(target, load<typename VectorOf<float, kPartFloats / 2>::type>(target) + sums);
-    }
-  }
-
-  template <int... kLane>
-  static Part double_each(const float* values, std::integer_sequence<int, kLane...>) {
-    if constexpr (kPartFloats == 2) {
-      return Part{*values, *values};
-    } else {
-      const auto half = load<typename VectorOf<float, kPartFloats / 2>::type>(values);
-      return __builtin_shufflevector(half, half, (kLane / 2)...);
+  // Calls visit(begin, end) on the rays of every span, block by block. A span stays two pixels
+  // behind those before it, so that each pixel still meets its rays in the order of the plan.
+  template <typename Visit>
+  [[gnu::always_inline]] void for_each_block(const Visit& visit) const {
+    constexpr float kGap = 2.01f;
+    const float *positions = strip_.positions, *slopes = strip_.slopes;
+    const float top = strip_.first_row, bottom = top + (kStripRows - 1);
+    bool unfinished = true;
+    for (int edge = kMargin + kBlockColumns; unfinished; edge += kBlockColumns) {
+      unfinished = false;
+      float top_limit = static_cast<float>(edge), bottom_limit = top_limit;
+      for (RaySpan* span = strip_.spans; span != strip_.spans + strip_.span_count; ++span) {
+        int end = span->next;
+        for (int count = kWidth; count == kWidth && end < span->end; end += count) {
+          const Floats position = load(positions + end), slope = load(slopes + end);
+          count = __builtin_ctz(~lane_bits((slope * top + position < top_limit) &
+                                           (slope * bottom + position < bottom_limit)));
+        }
+        end = smaller(end, span->end);
+        visit(span->next, end);
+        span->next = end;
+        if (end == span->end) continue;
+        unfinished = true;
+        top_limit = smaller(top_limit, slopes[end] * top + positions[end] - kGap);
+        bottom_limit = smaller(bottom_limit, slopes[end] * bottom + positions[end] - kGap);
+      }
     }
   }
 
@@ -119,116 +78,65 @@ class LaneStrip {
     for (int i = 0; i < kVectors; ++i) {
       const Floats rows = lane_numbers() + static_cast<float>(i * kWidth);
       heights[i] = rows + strip_.first_row;
-      row_starts[i] = truncate(rows) * stride_ + 1;  // entry 0 is the zero left of the image
+      row_starts[i] = truncate(rows) * (4 * row_floats_);
     }
     const float *positions = strip_.positions, *slopes = strip_.slopes;
-    const float middle_height = strip_.first_row + kStripRows / 2;
-    const Floats last_place = splat(static_cast<float>(strip_.size + 1));
     const auto locate = [&](int ray, Crossings& at) {
+      const Floats slope = splat(slopes[ray]), position = splat(positions[ray]);
 #pragma GCC unroll 4
       for (int i = 0; i < kVectors; ++i) {
-        const Floats place =
-            clamp(slopes[ray] * heights[i] + (positions[ray] + 1), Floats{}, last_place);
-        const Ints whole = truncate(place);
-        const Floats fraction = place - to_floats(whole);
-        store(at.offsets + i * kWidth, (whole - 1 + row_starts[i]) * (4 * kEntryFloats));
-        store(at.weights + 2 * i * kWidth, zip<0>(splat(1), fraction, EveryLane{}));
-        store(at.weights + (2 * i + 1) * kWidth, zip<1>(splat(1), fraction, EveryLane{}));
+        const Floats place = multiply_add(slope, heights[i], position);
+        const Ints column = truncate(place);
+        store(at.offsets + i * kWidth, column * (4 * kLanes) + row_starts[i]);
+        Samples::weigh(place - to_floats(column), i * kWidth, at);
       }
     };
     // A ray is located one turn before it is visited, which hides the latency of locating it.
     Crossings buffers[2];
-    Crossings *current = buffers, *next = buffers + 1;
-    int waiting = -1;
-    for (int edge = kBlockColumns;; edge += kBlockColumns) {
-      const bool last_block = edge >= strip_.size;
-      const float limit = last_block ? __builtin_inff() : static_cast<float>(edge);
-      for (RaySpan* span = strip_.spans; span != strip_.spans + strip_.span_count; ++span) {
-        int ray = span->next;
-        for (const int end = span->end;
-             ray < end && positions[ray] + slopes[ray] * middle_height < limit; ++ray) {
-          locate(ray, *next);
-          if (waiting >= 0) visit(waiting, *current);
-          Crossings* const visited = current;
-          current = next, next = visited, waiting = ray;
-        }
-        span->next = ray;
+    for_each_block([&](int begin, int end) {
+      Crossings *current = buffers, *next = buffers + 1;
+      locate(begin, *current);
+      for (int ray = begin; ray < end; ++ray) {
+        locate(ray + 1, *next);
+        visit(ray, *current);
+        Crossings* const visited = current;
+        current = next, next = visited;
       }
-      if (last_block) break;
-    }
-    if (waiting >= 0) visit(waiting, *current);
+    });
   }
 
-  float* line(int index) const { return lines_ + index * (stride_ + kWidestVector); }
-
   void pack() const {
-    __builtin_memset(lines_, 0, sizeof(float) * (line(kLanes) - lines_));
+    const int stride = line_floats_, size = strip_.size;
+    float* const lines = lines_;
+    __builtin_memset(lines, 0, sizeof(float) * kLanes * stride);
     for (int row = 0; row < kStripRows; ++row) {
       for (int lane = 0; lane < kLanes; ++lane) {
-        if (const float* pixels = strip_.rows[lane][row]) {
-          copy_row(pixels, strip_.reversed[lane], strip_.size, line(lane) + 1);
-        } else {
-          __builtin_memset(line(lane), 0, sizeof(float) * stride_);
-        }
+        fill_line(strip_, lane, row, lines + lane * stride + kMargin);
       }
-      float* target = entries_ + int64_t{row} * stride_ * kEntryFloats;
-      for (int x = 0; x < stride_; x += kWidth) {
-        Floats streams[kEntryFloats];
-#pragma GCC unroll 8
-        for (int lane = 0; lane < kLanes; ++lane) {
-          streams[2 * lane] = load(line(lane) + x);
-          streams[2 * lane + 1] = load(line(lane) + x + 1) - streams[2 * lane];
-        }
-        interleave(streams);
-#pragma GCC unroll 16
-        for (int i = 0; i < kEntryFloats; ++i, target += kWidth) store(target, streams[i]);
+      float* entries = entries_ + int64_t{row} * row_floats_;
+      for (int x = 0; x < size + 2 * kMargin; x += kWidth) {
+        Interleaver<kLanes>::to_entries(lines + x, stride, entries + x * kLanes);
       }
     }
   }
 
   void unpack() const {
+    const int stride = line_floats_, size = strip_.size;
+    float* const lines = lines_;
     for (int row = 0; row < kStripRows; ++row) {
-      const float* source = entries_ + int64_t{row} * stride_ * kEntryFloats;
-      for (int x = 0; x < stride_; x += kWidth) {
-        Floats streams[kEntryFloats];
-#pragma GCC unroll 16
-        for (int i = 0; i < kEntryFloats; ++i, source += kWidth) streams[i] = load(source);
-        deinterleave(streams);
-#pragma GCC unroll 16
-        for (int i = 0; i < kEntryFloats; ++i) store(line(i) + x, streams[i]);
+      const float* entries = entries_ + int64_t{row} * row_floats_ + kMargin * kLanes;
+      for (int x = 0; x < size; x += kWidth) {
+        Interleaver<kLanes>::to_lines(entries + x * kLanes, lines + x, stride);
       }
-      for (int lane = 0; lane < kLanes; ++lane) {
-        float* pixels = strip_.rows[lane][row];
-        if (pixels == nullptr) continue;
-        float* __restrict sums = line(2 * lane) + 1;
-        const float* __restrict steps = line(2 * lane + 1);
-        for (int x = 0; x < strip_.size; ++x) sums[x] += steps[x] - steps[x + 1];
-        add_row(sums, strip_.reversed[lane], strip_.size, pixels);
-      }
+      for (int lane = 0; lane < kLanes; ++lane) add_line(lines + lane * stride, strip_, lane, row);
     }
   }
 
   const Strip& strip_;
-  const int stride_;
+  const int line_floats_, row_floats_;
   float* const entries_;
-  float* const lines_;
+  float* const lines_;  // one row of each lane, on its way to or from the entries
 };
-
-template <typename Call>
-inline void with_lane_strip(const Strip& strip, const Call& call) {
-  if (strip.lanes == 1) call(LaneStrip<1>(strip));
-  if (strip.lanes == 2) call(LaneStrip<2>(strip));
-  if (strip.lanes == 4) call(LaneStrip<4>(strip));
-  if (strip.lanes == 8) call(LaneStrip<8>(strip));
-}
-
-inline void project_lanes(const Strip& strip) {
-  with_lane_strip(strip, [](auto lanes) { lanes.project(); });
-}
-
-inline void backproject_lanes(const Strip& strip) {
-  with_lane_strip(strip, [](auto lanes) { lanes.backproject(); });
-}
 
 }  // namespace
 }  // namespace ihqsp::cpu

@@ -43,9 +43,26 @@ inline Floats splat(float value) { return value - Floats{}; }
 inline Ints truncate(Floats values) { return __builtin_convertvector(values, Ints); }
 inline Floats to_floats(Ints values) { return __builtin_convertvector(values, Floats); }
 inline Floats magnitude(Floats values) { return (Floats)((Ints)values & 0x7fffffff); }
-inline int smaller(int a, int b) { return a < b ? a : b; }
-inline int larger(int a, int b) { return a > b ? a : b; }
+template <typename Number>
+inline Number smaller(Number a, Number b) {
+  return a < b ? a : b;
+}
+template <typename Number>
+inline Number larger(Number a, Number b) {
+  return a > b ? a : b;
+}
 inline int wrap(int index, int size) { return (index % size + size) % size; }
+
+// Fused wherever the instruction set can, whatever the compiler's level of optimisation.
+template <typename Vector>
+inline Vector multiply_add(Vector a, Vector b, Vector c) {
+#if defined(__FMA__)
+  if constexpr (sizeof a == 16) return _mm_fmadd_ps(a, b, c);
+  if constexpr (sizeof a == 32) return _mm256_fmadd_ps(a, b, c);
+  if constexpr (sizeof a == 64) return _mm512_fmadd_ps(a, b, c);
+#endif
+  return a * b + c;
+}
 
 // NaN becomes `low`, so the result is always safe to index with.
 inline Floats clamp(Floats values, Floats low, Floats high) {
@@ -84,73 +101,6 @@ inline Floats lane_numbers(std::integer_sequence<int, kLane...>) {
   return Floats{static_cast<float>(kLane)...};
 }
 inline Floats lane_numbers() { return lane_numbers(EveryLane{}); }
-
-template <int... kLane>
-inline Floats reverse(Floats values, std::integer_sequence<int, kLane...>) {
-  return __builtin_shufflevector(values, values, (kWidth - 1 - kLane)...);
-}
-inline Floats reverse(Floats values) { return reverse(values, EveryLane{}); }
-
-inline void copy_row(const float* row, bool reversed, int size, float* target) {
-  int x = 0;
-  for (; x + kWidth <= size; x += kWidth) {
-    store(target + x, reversed ? reverse(load(row + size - kWidth - x)) : load(row + x));
-  }
-  for (; x < size; ++x) target[x] = row[reversed ? size - 1 - x : x];
-}
-
-inline void add_row(const float* source, bool reversed, int size, float* row) {
-  int x = 0;
-  for (; x + kWidth <= size; x += kWidth) {
-    const Floats values = reversed ? reverse(load(source + size - kWidth - x)) : load(source + x);
-    store(row + x, load(row + x) + values);
-  }
-  for (; x < size; ++x) row[x] += source[reversed ? size - 1 - x : x];
-}
-
-// Half `kHalf` of a0 b0 a1 b1 ...
-template <int kHalf, int... kLane>
-inline Floats zip(Floats a, Floats b, std::integer_sequence<int, kLane...>) {
-  return __builtin_shufflevector(a, b, (kHalf * kWidth / 2 + kLane / 2 + kLane % 2 * kWidth)...);
-}
-
-// Every second element of a then b, from element `kFirst`.
-template <int kFirst, int... kLane>
-inline Floats unzip(Floats a, Floats b, std::integer_sequence<int, kLane...>) {
-  return __builtin_shufflevector(a, b, (kFirst + 2 * kLane)...);
-}
-
-// Turns one vector from each of kStreams streams into their elements taken in turn.
-// With kWidth streams that is a transpose.
-template <int kStreams>
-[[gnu::always_inline]] inline void interleave(Floats (&vectors)[kStreams]) {
-#pragma GCC unroll 4
-  for (int round = 0; round < __builtin_ctz(kStreams); ++round) {
-    Floats next[kStreams];
-#pragma GCC unroll 8
-    for (int i = 0; i < kStreams / 2; ++i) {
-      next[2 * i] = zip<0>(vectors[i], vectors[i + kStreams / 2], EveryLane{});
-      next[2 * i + 1] = zip<1>(vectors[i], vectors[i + kStreams / 2], EveryLane{});
-    }
-#pragma GCC unroll 16
-    for (int i = 0; i < kStreams; ++i) vectors[i] = next[i];
-  }
-}
-
-template <int kStreams>
-[[gnu::always_inline]] inline void deinterleave(Floats (&vectors)[kStreams]) {
-#pragma GCC unroll 4
-  for (int round = 0; round < __builtin_ctz(kStreams); ++round) {
-    Floats next[kStreams];
-#pragma GCC unroll 8
-    for (int i = 0; i < kStreams / 2; ++i) {
-      next[i] = unzip<0>(vectors[2 * i], vectors[2 * i + 1], EveryLane{});
-      next[i + kStreams / 2] = unzip<1>(vectors[2 * i], vectors[2 * i + 1], EveryLane{});
-    }
-#pragma GCC unroll 16
-    for (int i = 0; i < kStreams; ++i) vectors[i] = next[i];
-  }
-}
 
 // base^exponent for normal positive bases and exponents in [-1, 0], to about 2e-7.
 inline Floats power(Floats base, float exponent) {

@@ -11,11 +11,28 @@
 
 namespace ihqsp::cpu {
 
+namespace {
+
+// The kernels of Kernel<lanes>, for every power of two up to kMostLanes.
+template <template <int> typename Kernel, int kMostLanes>
+struct ByLanes {
+  template <bool kForward, int kLanes = kMostLanes>
+  static void trace(const Strip& strip) {
+    if constexpr (kLanes > 1) {
+      if (strip.lanes < kLanes) return trace<kForward, kLanes / 2>(strip);
+    }
+    kForward ? Kernel<kLanes>(strip).project() : Kernel<kLanes>(strip).backproject();
+  }
+  static constexpr StripKernels kKernels = {trace<true>, trace<false>};
+};
+
+}  // namespace
+
 extern constinit const VectorKernels IHQSP_TABLE = {
     .name = IHQSP_ISA,
-    .lanes = {project_lanes, backproject_lanes},
+    .lanes = ByLanes<LaneStrip, kMaxLanes>::kKernels,
 #if defined(__AVX512F__)
-    .windows = {project_windows, backproject_windows},
+    .windows = ByLanes<WindowStrip, kMaxWindowLanes>::kKernels,
 #else
     .windows = {},
 #endif

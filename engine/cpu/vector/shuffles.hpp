@@ -1,0 +1,111 @@
+// Reordering floats: reversed, or streams taken in turn.
+#pragma once
+
+#include "cpu/vector/simd.hpp"
+
+namespace ihqsp::cpu {
+namespace {
+
+// The vector whose lane i is element Pick::from(i) of a followed by b.
+template <typename Pick, int... kLane>
+inline Floats shuffle(Floats a, Floats b, std::integer_sequence<int, kLane...>) {
+  return __builtin_shufflevector(a, b, Pick::from(kLane)...);
+}
+template <typename Pick>
+inline Floats shuffle(Floats a, Floats b) {
+  return shuffle<Pick>(a, b, EveryLane{});
+}
+
+struct Reverse {
+  static constexpr int from(int lane) { return kWidth - 1 - lane; }
+};
+
+// Within each group of kGroup lanes, half `kHalf` of a0 b0 a1 b1 ...
+template <int kHalf, int kGroup>
+struct Zip {
+  static constexpr int from(int lane) {
+    return lane / kGroup * kGroup + kHalf * kGroup / 2 + lane % kGroup / 2 + lane % 2 * kWidth;
+  }
+};
+
+// Every second element, from element `kFirst`.
+template <int kFirst>
+struct Unzip {
+  static constexpr int from(int lane) { return kFirst + 2 * lane; }
+};
+
+inline Floats reverse(Floats values) { return shuffle<Reverse>(values, values); }
+
+// Turns one vector from each of kStreams streams into their elements taken in turn, or back.
+// With kGroup streams, either way transposes each group of kGroup lanes.
+template <int kGroup = kWidth, bool kBack = false, int kStreams>
+[[gnu::always_inline]] inline void interleave(Floats (&vectors)[kStreams]) {
+  constexpr int kHalf = kStreams / 2;
+#pragma GCC unroll 4
+  for (int round = 0; round < __builtin_ctz(kStreams); ++round) {
+    Floats next[kStreams];
+#pragma GCC unroll 8
+    for (int i = 0; i < kHalf; ++i) {
+      if constexpr (kBack && kStreams < kGroup) {
+        next[i] = shuffle<Unzip<0>>(vectors[2 * i], vectors[2 * i + 1]);
+        next[i + kHalf] = shuffle<Unzip<1>>(vectors[2 * i], vectors[2 * i + 1]);
+      } else {
+        next[2 * i] = shuffle<Zip<0, kGroup>>(vectors[i], vectors[i + kHalf]);
+        next[2 * i + 1] = shuffle<Zip<1, kGroup>>(vectors[i], vectors[i + kHalf]);
+      }
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < kStreams; ++i) vectors[i] = next[i];
+  }
+}
+
+// Moves kWidth columns between kLines lines, `stride` apart, and entries [column][line].
+template <int kLines>
+class Interleaver {
+  // AVX2 shuffles cheaply only within half a vector, so its loads and stores cross the halves.
+  static constexpr bool kHalves = kWidth == 8 && kLines >= 4;
+  static constexpr int kGroup = kHalves ? 4 : kWidth;
+  static constexpr int kStreams = kLines < kGroup ? kLines : kGroup;
+  static constexpr int kVectorStep = kLines < kGroup ? kWidth : kLines;
+
+ public:
+  static void to_entries(const float* lines, int stride, float* entries) {
+    for (int first = 0; first < kLines; first += kStreams) {
+      Floats vectors[kStreams];
+#pragma GCC unroll 16
+      for (int i = 0; i < kStreams; ++i) vectors[i] = load(lines + (first + i) * stride);
+      interleave<kGroup>(vectors);
+#pragma GCC unroll 16
+      for (int i = 0; i < kStreams; ++i) put(entries + first + i * kVectorStep, vectors[i]);
+    }
+  }
+
+  static void to_lines(const float* entries, float* lines, int stride) {
+    for (int first = 0; first < kLines; first += kStreams) {
+      Floats vectors[kStreams];
+#pragma GCC unroll 16
+      for (int i = 0; i < kStreams; ++i) vectors[i] = take(entries + first + i * kVectorStep);
+      interleave<kGroup, true>(vectors);
+#pragma GCC unroll 16
+      for (int i = 0; i < kStreams; ++i) store(lines + (first + i) * stride, vectors[i]);
+    }
+  }
+
+ private:
+  static void put(float* entry, Floats vector) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr (kHalves) return _mm256_storeu2_m128(entry + 4 * kLines, entry, vector);
+#endif
+    store(entry, vector);
+  }
+
+  static Floats take(const float* entry) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    if constexpr (kHalves) return _mm256_loadu2_m128(entry + 4 * kLines, entry);
+#endif
+    return load(entry);
+  }
+};
+
+}  // namespace
+}  // namespace ihqsp::cpu
