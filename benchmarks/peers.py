@@ -3,6 +3,7 @@
 Each peer's settings are chosen on the very slice that it is scored on, which favours it.
 """
 
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from training.weights import load_weights, shipped_weights
 
 Point = tuple[float, float]  # seconds, dB
 SCANNER = Scanner.paper()
+SVMBIR_SETTINGS = (("snr_db", (34, 38, 42)), ("p", (1.0,)), ("T", (0.3, 0.1)), ("snr_db", (36, 40)))
 
 
 def _point(reconstruct: Callable[[], Floats], truth: Floats) -> Point:
@@ -102,12 +104,25 @@ def _svmbir(sinogram: Floats, truth: Floats, threads: int) -> list[Point]:
             return np.asarray(image[0])
 
         # These runs also store its system matrix, so that the timed ones are warm.
-        grid = [{"snr_db": snr_db} for snr_db in (34.0, 38.0, 42.0)]
-        best = max(
-            grid, key=lambda options: psnr_db(reconstruct(**options, max_iterations=10), truth)
-        )
+        best = _tune(lambda options: psnr_db(reconstruct(**options, max_iterations=15), truth))
         print(f"\nsvmbir's best settings: {best}")
-        return [_point(partial(reconstruct, **best, max_iterations=n), truth) for n in (3, 10, 30)]
+        return [
+            _point(partial(reconstruct, **best, max_iterations=count, stop_threshold=0), truth)
+            for count in (1, 3, 10, 30, 60)
+        ]
+
+
+def _tune(score: Callable[[dict[str, float]], float]) -> dict[str, float]:
+    """Tries the values of each of svmbir's settings in turn, and keeps the best so far."""
+    best: dict[str, float] = {}
+    best_db = -np.inf
+    for name, values in SVMBIR_SETTINGS:
+        for options in [{**best, name: value} for value in values]:
+            quality_db = score(options)
+            print(f"svmbir with {options}: {quality_db:.2f} dB", file=sys.stderr)
+            if quality_db > best_db:
+                best, best_db = options, quality_db
+    return best
 
 
 def measure_peers(truth: Floats, sinogram: Floats, threads: int, plot: Path) -> None:
@@ -121,7 +136,9 @@ def measure_peers(truth: Floats, sinogram: Floats, threads: int, plot: Path) -> 
     curves["net in eager PyTorch on ASTRA"] = _eager(sinogram, truth)
     curves["svmbir"] = _svmbir(sinogram, truth, threads)
     curves["ASTRA CGLS"] = _astra("CGLS", [3, 6, 10, 15, 20, 30], sinogram, truth)
-    curves["ASTRA SIRT, non-negative"] = _astra("SIRT", [10, 20, 40, 70], sinogram, truth)
+    curves["ASTRA SIRT, non-negative"] = _astra(
+        "SIRT", [10, 20, 50, 100, 200, 300], sinogram, truth
+    )
 
     figure = Figure(figsize=(8.5, 4), layout="constrained")
     axes = figure.subplots()

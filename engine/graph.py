@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from google.protobuf.message import DecodeError
 
+from engine.arguments import check_strength
 from engine.errors import InputError
 from engine.kernels import geometry_attributes
 from engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueInfoProto
@@ -70,8 +71,7 @@ def load_model(path: str | Path) -> ModelProto:
 
 def scanner_constants(scanner: Scanner, strength: float = 1.0) -> dict[str, np.ndarray]:
     """The initializers through which a graph knows its scanner, by name."""
-    if not 0.01 <= strength <= 100:
-        raise InputError(f"strength must be from 0.01 to 100, got {strength}")
+    check_strength(strength)
     size = scanner.image_size
     extra = -size % SIZE_MULTIPLE
     weight = data_weight(Projector(scanner))

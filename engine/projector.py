@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.arrays import as_stack
+from engine.arguments import as_stack
 from engine.errors import InputError
 from engine.kernels import WINDOWS, Attributes, Floats, Operator, geometry_attributes
 from engine.native import thread_count

@@ -45,7 +45,7 @@ class Profile:
 
     @property
     def steps(self) -> dict[str, float]:
-        """Seconds by step, such as `fbp` or `stage3/cg`, in the order of first use."""
+        """Seconds by step, such as `fbp` or `stage3/cg`, in the order that they ran."""
         return {**self._seconds, OTHER: max(0.0, self._total_s - sum(self._seconds.values()))}
 
     def __str__(self) -> str:
@@ -119,6 +119,10 @@ class Recorder:
         start_s = self.elapsed_s
         image, nodes = reconstructor.timed(sinogram)
         end_s = self.elapsed_s
+        # A runtime may start a step's few scalar nodes early, so its longest node places its row.
+        longest = {step_of(n.name): n.start_s for n in sorted(nodes, key=lambda n: n.duration_s)}
+        for step in sorted(longest, key=longest.__getitem__):
+            self.profile._seconds.setdefault(step, 0.0)
         booked_s, cursor_s = 0.0, start_s
         for node in sorted(nodes, key=lambda node: node.start_s):
             # A backend has its own clock, whose rounding must not count any time twice.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.arrays import as_stack
+from engine.arguments import as_stack, check_strength
 from engine.backends.base import Backend, NodeTime
 from engine.errors import InputError
 from engine.kernels import Floats
@@ -152,8 +152,7 @@ def _check_options(
         raise InputError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
     if backend not in BACKENDS:
         raise InputError(f"backend must be one of {', '.join(BACKENDS)}; got {backend!r}")
-    if not 0.01 <= strength <= 100:
-        raise InputError(f"strength must be from 0.01 to 100, got {strength}")
+    check_strength(strength)
     if model_path(method) is None:
         if model is not None:
             raise InputError(f"{method} uses no model; leave it out, or use the method net")

@@ -45,3 +45,14 @@ def test_the_trace_is_in_microseconds_with_nodes_inside_their_call(profile, tmp_
     spans = [(event["ts"] / 1e6, event["dur"] / 1e6) for event in trace["traceEvents"]]
     assert spans == [(0, 2), (2, 2), (10, 10), (11, 1), (12, 2.5), (14.5, 0.5), (16, 3)]
     assert {event["ph"] for event in trace["traceEvents"]} == {"X"}
+
+
+def test_a_scalar_node_that_runs_early_does_not_move_its_row():
+    nodes = [
+        NodeTime("stage2/prox/Mul_1", 0, 0.001),
+        NodeTime("stage1/cg/CgSolve_2", 1, 1),
+        NodeTime("stage2/prox/FrameletProx_3", 2, 1),
+    ]
+    recorder = profiling.Recorder()
+    recorder.reconstruct(SimpleNamespace(timed=lambda sinogram: (sinogram, nodes)), None)
+    assert list(recorder.profile.steps) == ["stage1/cg", "stage2/prox", "overhead", "other"]

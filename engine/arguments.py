@@ -1,4 +1,4 @@
-"""Checks the arrays that callers hand to the public API."""
+"""Checks the values that callers hand to the public API."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,3 +28,8 @@ def as_stack(
             "repair them first, as ihqsp-infer does"
         )
     return stack, array.ndim == 3
+
+
+def check_strength(strength: float) -> None:
+    if not 0.01 <= strength <= 100:
+        raise InputError(f"strength must be from 0.01 to 100, got {strength}")
