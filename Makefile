@@ -7,16 +7,22 @@ NATIVE := $(shell find engine tests examples -name '*.[ch]pp' -o -name '*.[ch]' 
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard engine/cmake/* engine/capi/*) $(filter engine/%,$(NATIVE))
 INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=build/native $(PIP_FLAGS) --editable
 
-.PHONY: demo test test-cpu test-gpu-path test-wheel lint format setup clean
+.PHONY: demo test test-cpu test-gpu-path test-narrower-kernels test-wheel lint format setup clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ihqsp demo
 
-# In two halves of about equal length, which `make -j2 test` runs side by side.
-test: test-cpu test-gpu-path
+# In parts, which `make -j2 test` runs side by side.
+test: test-cpu test-gpu-path test-narrower-kernels
 
 test-cpu: setup
 	$(BIN)/pytest --ignore tests/engine/gpu
+
+# test-cpu runs the widest kernels that this processor has. These are the others.
+test-narrower-kernels: setup
+	for set in $(filter-out $(lastword $(INSTRUCTION_SETS)),$(INSTRUCTION_SETS)); do \
+	  IHQSP_ISA=$$set $(BIN)/pytest tests/engine/test_projector.py tests/engine/test_operators.py || exit 1; \
+	done
 
 test-gpu-path: setup
 	$(BIN)/pytest tests/engine/gpu

@@ -1,6 +1,6 @@
 """How far each part of `net` is from the arithmetic that this machine can do."""
 
-from collections import Counter
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -8,10 +8,13 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.yardstick import median_seconds, print_heading, print_row
+from engine.backends.ort import onnxruntime, profile_run, session_options
+from engine.graph import INPUT, bind, load_model
 from engine.kernels import Floats
 from engine.projector import Projector
 from engine.scanner import Scanner
-from runtime.reconstructor import Reconstructor
+from runtime.methods import model_path
+from runtime.profiling import UNNAMED, step_of
 from training.ops import Operators
 from training.weights import load_weights, shipped_weights
 
@@ -37,18 +40,28 @@ def _useful_flop(sinogram: Floats) -> dict[str, float]:
     }
 
 
+def _warm_seconds(sinogram: Floats, threads: int) -> dict[str, float]:
+    """The time of each part in a session's second run."""
+    graph = bind(load_model(str(model_path("net"))), Scanner.paper()).SerializeToString()
+    _, nodes = profile_run(
+        session_options(threads),
+        partial(onnxruntime.InferenceSession, graph, providers=["CPUExecutionProvider"]),
+        lambda session: [session.run(None, {INPUT: sinogram[None]}) for _ in range(2)],
+    )
+    parts: dict[str, float] = defaultdict(float)
+    for node in nodes:
+        step = step_of(node.name)
+        # The runtime's own nodes change the layout of memory for the convolutions.
+        parts["network" if step == UNNAMED else step.split("/")[-1]] += node.duration_s
+    return parts
+
+
 def measure_limits(sinogram: Floats, threads: int, rounds: int) -> None:
     torch.set_num_threads(threads)
     matrix = torch.randn(MATRIX_SIDE, MATRIX_SIDE)
     product_s = median_seconds({"": partial(torch.mm, matrix, matrix)}, rounds)[""]
     limit = 2 * MATRIX_SIDE**3 / product_s
-    reconstruct = Reconstructor(Scanner.paper(), threads=threads, backend="cpu")
-    runs = []
-    for _ in range(rounds):
-        parts: Counter[str] = Counter()
-        for step, seconds in reconstruct.profile(sinogram)[1].steps.items():
-            parts.update({step.split("/")[-1]: seconds})
-        runs.append(parts)
+    runs = [_warm_seconds(sinogram, threads) for _ in range(rounds)]
     print(f"\nA float32 matrix product reaches {limit / 1e9:.0f} GFLOP/s.")
     print_heading("part", "ms", "GFLOP", "GFLOP/s", "of the matrix product's rate")
     for part, flop in _useful_flop(sinogram).items():

@@ -1,6 +1,7 @@
 """Quality against time, beside what a researcher can run on a CPU today.
 
 Each peer's settings are chosen on the very slice that it is scored on, which favours it.
+Our times are medians of three runs. The peers, which take far longer, run once.
 """
 
 import sys
@@ -18,6 +19,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.yardstick import AstraProjector, print_heading, print_row
 from engine.kernels import Attributes, Floats
+from engine.projector import Projector
 from engine.scanner import Scanner
 from runtime.reconstructor import Reconstructor
 from runtime.simulate import psnr_db
@@ -26,7 +28,16 @@ from training.weights import load_weights, shipped_weights
 
 Point = tuple[float, float]  # seconds, dB
 SCANNER = Scanner.paper()
-SVMBIR_SETTINGS = (("snr_db", (34, 38, 42)), ("p", (1.0,)), ("T", (0.3, 0.1)), ("snr_db", (36, 40)))
+CGLS_ITERATIONS = [3, 6, 10, 15, 20, 30]
+SIRT_ITERATIONS = [5, 10, 25, 50, 100, 200]
+SVMBIR_START = {"p": 1.0, "T": 0.3, "relax_factor": 1.5}
+SVMBIR_SEARCH = (
+    ("snr_db", (42, 45, 48)),
+    ("p", (1.1, 1.2)),
+    ("T", (0.1, 1)),
+    ("snr_db", (43.5, 46.5)),
+)
+NEAR_BEST_DB = 0.1
 
 
 def _point(reconstruct: Callable[[], Floats], truth: Floats) -> Point:
@@ -55,10 +66,14 @@ def _eager(sinogram: Floats, truth: Floats) -> list[Point]:
         return [_point(lambda: model(torch.from_numpy(sinogram)[None], ops)[0].numpy(), truth)]
 
 
-def _astra(name: str, counts: list[int], sinogram: Floats, truth: Floats) -> list[Point]:
+def _astra(
+    name: str, counts: list[int], start: Floats, sinogram: Floats, truth: Floats
+) -> list[Point]:
     projector = AstraProjector(SCANNER)
     rays = astra.projector.projection_geometry(projector.id)
-    image_id = astra.data2d.create("-vol", astra.projector.volume_geometry(projector.id), 0)
+    image_id = astra.data2d.create(
+        "-vol", astra.projector.volume_geometry(projector.id), start.copy()
+    )
     settings = {
         "type": name,
         "ProjectorId": projector.id,
@@ -79,7 +94,7 @@ def _astra(name: str, counts: list[int], sinogram: Floats, truth: Floats) -> lis
     return points
 
 
-def _svmbir(sinogram: Floats, truth: Floats, threads: int) -> list[Point]:
+def _svmbir(start: Floats, sinogram: Floats, truth: Floats, threads: int) -> list[Point]:
     source_mm, detector_mm = SCANNER.source_to_center_mm or 1, SCANNER.source_to_detector_mm or 1
     with tempfile.TemporaryDirectory() as cache:
 
@@ -96,6 +111,8 @@ def _svmbir(sinogram: Floats, truth: Floats, threads: int) -> list[Point]:
                 num_rows=SCANNER.image_size,
                 num_cols=SCANNER.image_size,
                 roi_radius=SCANNER.image_size * SCANNER.pixel_mm,
+                init_image=start[None],
+                stop_threshold=0,
                 num_threads=threads,
                 svmbir_lib_path=cache,
                 verbose=0,
@@ -104,19 +121,18 @@ def _svmbir(sinogram: Floats, truth: Floats, threads: int) -> list[Point]:
             return np.asarray(image[0])
 
         # These runs also store its system matrix, so that the timed ones are warm.
-        best = _tune(lambda options: psnr_db(reconstruct(**options, max_iterations=15), truth))
+        best = _tune(lambda options: psnr_db(reconstruct(**options, max_iterations=30), truth))
         print(f"\nsvmbir's best settings: {best}")
         return [
-            _point(partial(reconstruct, **best, max_iterations=count, stop_threshold=0), truth)
-            for count in (1, 3, 10, 30, 60)
+            _point(partial(reconstruct, **best, max_iterations=count), truth)
+            for count in (1, 3, 6, 10, 20, 40, 80)
         ]
 
 
 def _tune(score: Callable[[dict[str, float]], float]) -> dict[str, float]:
     """Tries the values of each of svmbir's settings in turn, and keeps the best so far."""
-    best: dict[str, float] = {}
-    best_db = -np.inf
-    for name, values in SVMBIR_SETTINGS:
+    best, best_db = SVMBIR_START, -np.inf
+    for name, values in SVMBIR_SEARCH:
         for options in [{**best, name: value} for value in values]:
             quality_db = score(options)
             print(f"svmbir with {options}: {quality_db:.2f} dB", file=sys.stderr)
@@ -134,23 +150,37 @@ def measure_peers(truth: Floats, sinogram: Floats, threads: int, plot: Path) -> 
         )
         curves[f"ihqsp {method}"] = [sorted(_point(reconstruct, truth) for _ in range(3))[1]]
     curves["net in eager PyTorch on ASTRA"] = _eager(sinogram, truth)
-    curves["svmbir"] = _svmbir(sinogram, truth, threads)
-    curves["ASTRA CGLS"] = _astra("CGLS", [3, 6, 10, 15, 20, 30], sinogram, truth)
-    curves["ASTRA SIRT, non-negative"] = _astra(
-        "SIRT", [10, 20, 50, 100, 200, 300], sinogram, truth
-    )
+    fbp = np.maximum(Projector(SCANNER).fbp(sinogram, "hann"), 0)
+    zeros = np.zeros_like(fbp)
+    curves["svmbir, from FBP"] = _svmbir(fbp, sinogram, truth, threads)
+    curves["ASTRA CGLS"] = _astra("CGLS", CGLS_ITERATIONS, zeros, sinogram, truth)
+    curves["ASTRA SIRT"] = _astra("SIRT", SIRT_ITERATIONS, zeros, sinogram, truth)
+    curves["ASTRA SIRT, from FBP"] = _astra("SIRT", SIRT_ITERATIONS, fbp, sinogram, truth)
+    print(f"\nSeconds and dB of every point: {curves}", file=sys.stderr)
+    _print_table(curves)
+    _plot(curves, plot)
 
+
+def _print_table(curves: dict[str, list[Point]]) -> None:
+    print_heading("reconstructor", "best PSNR, dB", f"seconds to within {NEAR_BEST_DB} dB of it")
+    for name, points in curves.items():
+        best_db = max(quality_db for _, quality_db in points)
+        near = next(point for point in points if point[1] >= best_db - NEAR_BEST_DB)
+        is_rising = len(points) > 1 and near == points[-1]
+        print_row(
+            name, f"{best_db:.2f}" + (", still rising" if is_rising else ""), f"{near[0]:.2f}"
+        )
+
+
+def _plot(curves: dict[str, list[Point]], path: Path) -> None:
     figure = Figure(figsize=(8.5, 4), layout="constrained")
     axes = figure.subplots()
-    print_heading("reconstructor", "best PSNR, dB", "at, s")
     for name, points in curves.items():
         ours = name.startswith("ihqsp")
         axes.semilogx(
             *zip(*points, strict=True), "*" if ours else "o-", label=name, ms=12 if ours else 5
         )
-        best_s, best_db = max(points, key=lambda point: point[1])
-        print_row(name, f"{best_db:.2f}", f"{best_s:.2f}")
     axes.set(xlabel="seconds", ylabel="PSNR, dB", title="One slice of 512², 90 views")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
-    figure.savefig(plot, dpi=90)
+    figure.savefig(path, dpi=90)

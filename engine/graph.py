@@ -69,12 +69,14 @@ def load_model(path: str | Path) -> ModelProto:
     return model
 
 
-def scanner_constants(scanner: Scanner, strength: float = 1.0) -> dict[str, np.ndarray]:
+def scanner_constants(
+    scanner: Scanner, strength: float = 1.0, threads: int | None = None
+) -> dict[str, np.ndarray]:
     """The initializers through which a graph knows its scanner, by name."""
     check_strength(strength)
     size = scanner.image_size
     extra = -size % SIZE_MULTIPLE
-    weight = data_weight(Projector(scanner))
+    weight = data_weight(Projector(scanner, threads))
     scalars = {
         "bound.data_weight": weight,
         "bound.noise_gain": noise_gain(weight, size),
@@ -89,7 +91,9 @@ def scanner_constants(scanner: Scanner, strength: float = 1.0) -> dict[str, np.n
     }
 
 
-def bind(model: ModelProto, scanner: Scanner, strength: float = 1.0) -> ModelProto:
+def bind(
+    model: ModelProto, scanner: Scanner, strength: float = 1.0, threads: int | None = None
+) -> ModelProto:
     """A copy of the model that reconstructs this scanner's sinograms."""
     bound = ModelProto()
     bound.CopyFrom(model)
@@ -104,7 +108,7 @@ def bind(model: ModelProto, scanner: Scanner, strength: float = 1.0) -> ModelPro
                 attribute.i = value
             elif value is not None:
                 attribute.f = value
-    constants = scanner_constants(scanner, strength)
+    constants = scanner_constants(scanner, strength, threads)
     for tensor in graph.initializer:
         if tensor.name in constants:
             tensor.raw_data = constants[tensor.name].tobytes()

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 OVERHEAD = "overhead"  # inside a reconstruction but in no node: checks, copies, the profiler
+UNNAMED = "unnamed nodes"  # the runtime's own, such as changes of memory layout
 OTHER = "other"  # inside no step
 
 
@@ -140,7 +141,7 @@ def step_of(node_name: str) -> str:
     """`stage3/cg/CgSolve_12` belongs to `stage3/cg`, and `fbp/Fbp_1` to `fbp`."""
     *folders, _ = node_name.split("/")
     if not folders:
-        return "unnamed nodes"  # the runtime's own, such as changes of memory layout
+        return UNNAMED
     return "/".join(folders[: 2 if folders[0].startswith("stage") else 1])
 
 

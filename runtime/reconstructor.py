@@ -1,5 +1,6 @@
 """Sinograms in, images out: the one class behind every method and backend."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -23,8 +24,8 @@ from runtime.prepare.wide import outgrows_image
 if TYPE_CHECKING:
     from runtime.profiling import Profile
 
-# A run's working memory grows with its pixels, so a long stack goes through in parts.
-PIXELS_PER_RUN = 4 * 512 * 512
+# A run's working memory grows with its pixels and rays, so a long stack goes through in parts.
+VALUES_PER_RUN = 4 * 512 * 512
 
 
 class _Direct:
@@ -68,17 +69,17 @@ class Reconstructor:
         solver = solver or SolverOptions()
         _check_options(method, model, backend, strength, solver)
         self.scanner, self.method, self.threads = scanner, method, thread_count(threads)
+        projector = Projector(scanner, threads)  # while it lives, a graph shares its ray plan
         self._backend: Backend
         if shipped := model_path(method):
             from engine.backends.select import open_backend
             from engine.graph import bind, load_model
 
-            graph = bind(load_model(model or shipped), scanner, strength)
+            graph = bind(load_model(model or shipped), scanner, strength, threads)
             self._backend = open_backend(backend, graph, self.threads)
         elif method == "fbp":
-            self._backend = _Direct("fbp", Projector(scanner, threads).fbp)
+            self._backend = _Direct("fbp", projector.fbp)
         else:
-            projector = Projector(scanner, threads)
             self._backend = _Direct(
                 "solver", ClassicalSolver(projector, method, solver, strength, self.threads)
             )
@@ -128,7 +129,8 @@ class Reconstructor:
                 stacklevel=3,
             )
         images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
-        step = max(1, PIXELS_PER_RUN // self.scanner.image_size**2)
+        values = max(math.prod(self.scanner.image_shape), math.prod(self.scanner.sinogram_shape))
+        step = max(1, VALUES_PER_RUN // values)
         for start in range(0, len(stack), step):
             images[start : start + step] = run(stack[start : start + step])
         if not np.isfinite(images).all():

@@ -33,10 +33,21 @@ class CpuBackend:
                 self._graph, options, providers=["CPUExecutionProvider"], enable_fallback=False
             )
         except Exception as error:  # the runtime's errors share no base class
+            _raise_if_out_of_memory(error)
             raise InputError(f"the model cannot be loaded; export it again. {error}") from None
 
     @staticmethod
     def _run(
         session: onnxruntime.InferenceSession, sinograms: NDArray[np.float32]
     ) -> NDArray[np.float32]:
-        return np.asarray(session.run([OUTPUT], {INPUT: sinograms})[0])
+        try:
+            return np.asarray(session.run([OUTPUT], {INPUT: sinograms})[0])
+        except Exception as error:
+            _raise_if_out_of_memory(error)
+            raise
+
+
+def _raise_if_out_of_memory(error: Exception) -> None:
+    signs = ("bad_alloc", "bad allocation", "Failed to allocate")
+    if isinstance(error, MemoryError) or any(sign in str(error) for sign in signs):
+        raise MemoryError(str(error)) from None

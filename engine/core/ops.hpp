@@ -1,7 +1,6 @@
 // The custom operators: names, attributes and shapes, shared by every runtime and device.
 #pragma once
 
-#include <array>
 #include <cstdint>
 #include <optional>
 #include <span>

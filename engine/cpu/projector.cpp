@@ -6,7 +6,8 @@ namespace ihqsp::cpu {
 namespace {
 
 constexpr int kRaysPerTask = 1024;
-constexpr int kBands = 4;
+// A projection deals its strips out to this many sums, whatever the thread count.
+constexpr int kPartialSums = 4;
 
 // How a strip of a turned or mirrored copy lies in the planes.
 struct Placement {
@@ -30,7 +31,7 @@ Placement place(Symmetry symmetry, bool transposed_rays) {
 // The bounds of groups of runs that give each thread two tasks or more. Upright and transposed
 // runs are kept apart, as they need different strips packed.
 std::vector<int> share_runs(const RayPlan& plan, int threads) {
-  const int groups = (2 * threads + kBands - 1) / kBands;
+  const int groups = (2 * threads + kPartialSums - 1) / kPartialSums;
   std::vector<int> cuts = {plan.upright_runs};
   for (int group = 0; group <= groups; ++group) {
     cuts.push_back(static_cast<int>(int64_t{plan.run_count()} * group / groups));
@@ -114,30 +115,31 @@ void Projector::clear_runs(int begin, int end, int slices, float* values) const 
   }
 }
 
-// A task takes some runs through one band of the strips, and packs those strips for itself.
-// Each band has its own sums, so that the bits do not depend on which thread ran which task.
+// A task takes some runs through the strips of one partial sum, and packs those for itself.
+// The sums are added in order, so that the bits do not depend on which thread ran which task.
 void Projector::trace(const Planes& planes, float* values, const Executor& executor) const {
   const int64_t count = value_count(planes.slices);
-  const auto later_sums = scratch_.lease((kBands - 1) * count);
-  const auto sums_of = [&](int band) {
-    return band ? later_sums.data() + (band - 1) * count : values;
+  const auto later_sums = scratch_.lease((kPartialSums - 1) * count);
+  const auto sums_of = [&](int part) {
+    return part ? later_sums.data() + (part - 1) * count : values;
   };
   const std::vector<int> cuts = share_runs(plan_, executor.threads());
   const int pairs = static_cast<int>(plan_.strips.size()) / 2;
-  executor.for_each(kBands * (static_cast<int>(cuts.size()) - 1), [&](int task) {
-    const int band = task % kBands, begin = cuts[task / kBands], end = cuts[task / kBands + 1];
-    clear_runs(begin, end, planes.slices, sums_of(band));
+  executor.for_each(kPartialSums * (static_cast<int>(cuts.size()) - 1), [&](int task) {
+    const int part = task % kPartialSums, begin = cuts[task / kPartialSums],
+              end = cuts[task / kPartialSums + 1];
+    clear_runs(begin, end, planes.slices, sums_of(part));
     const auto scratch = strip_scratch(planes.slices);
-    for (int pair = band; pair < pairs; pair += kBands) {
+    for (int pair = part; pair < pairs; pair += kPartialSums) {
       for (const int strip : {2 * pair, 2 * pair + 1}) {
-        visit_strip(kernels(planes.slices).project, planes, strip, begin, end, sums_of(band),
+        visit_strip(kernels(planes.slices).project, planes, strip, begin, end, sums_of(part),
                     scratch.data());
       }
     }
   });
   for_each_part(executor, count, [&](int64_t begin, int64_t end) {
-    for (int band = 1; band < kBands; ++band) {
-      const float* sums = sums_of(band);
+    for (int part = 1; part < kPartialSums; ++part) {
+      const float* sums = sums_of(part);
       for (int64_t index = begin; index < end; ++index) values[index] += sums[index];
     }
   });

@@ -68,7 +68,8 @@ class Projector {
   void trace(const Planes& planes, float* values, const Executor&) const;
   // The result is `upright` plus the transpose of `transposed`.
   void trace_back(const float* values, const Planes& planes, const Executor&) const;
-  // values = step_mm^power * sinogram, and 0 in lanes that stand for no ray
+  // values = step_mm^power * sinogram for a power of -1, 1 or 2, and 0 in lanes that stand for no
+  // ray
   void gather(const float* sinograms, int slices, int power, float* values, const Executor&) const;
 
   const RayPlan& plan() const { return plan_; }

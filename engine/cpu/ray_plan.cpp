@@ -71,6 +71,8 @@ double most_rays_per_pixel(const Geometry& geometry) {
   return rays_per_pixel_at_axis(geometry) / (1 - sine) / (1 - sine * sine);
 }
 
+// A nearer source bends a pixel's ray index too far from a parabola. Sparser rays leave a window
+// with too few of them, and denser ones need too many windows.
 bool geometry_suits_windows(const Geometry& geometry) {
   const double density = rays_per_pixel_at_axis(geometry);
   return source_clearance(geometry) >= 128 && density > 0.3 && density < 2.2 &&
@@ -89,6 +91,10 @@ RayFinder make_finder(const Geometry& geometry, int first_ray, int first_index, 
   const double order = positions_ascend(geometry, first_index, transposed) ? 1 : -1;
   const double clearance = std::max(source_clearance(geometry) - 24, 1.0);  // tiles overhang
   const auto single = [](double value) { return static_cast<float>(value); };
+  // Float32's rounding, and the cubic term that a parabola through three rows of a strip misses.
+  const double index_slack =
+      0.004 + 1e-6 * geometry.cells + 400 * most_rays_per_pixel(geometry) / (clearance * clearance);
+  const double density_slack = 1 + 6 / clearance;  // rays crowd towards the source
   return {first_ray,
           curved,
           single(order * origin),
@@ -96,9 +102,8 @@ RayFinder make_finder(const Geometry& geometry, int first_ray, int first_index, 
           {single(rightwards * unit), single(downwards * unit)},
           {single((transposed ? -cosine : -sine) * near),
            single((transposed ? -sine : -cosine) * near)},
-          single(0.004 + 1e-6 * geometry.cells +
-                 400 * most_rays_per_pixel(geometry) / (clearance * clearance)),
-          single(1 + 6 / clearance)};
+          single(index_slack),
+          single(density_slack)};
 }
 
 std::vector<StripRows> mirrored_strips(int size) {

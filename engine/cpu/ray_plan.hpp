@@ -19,8 +19,8 @@ struct Run {
   RayFinder finder;
 };
 
-// Strips 2k and 2k + 1 mirror each other about the middle row. Rows outside [begin, end) are
-// left to another strip.
+// Strips 2k and 2k + 1 mirror each other about the middle row. A strip starts at row `first`, which
+// may be outside the image, and leaves its rows outside [begin, end) to another strip.
 struct StripRows {
   int first;
   int begin;

@@ -73,6 +73,7 @@ __device__ inline float shrink(const Prox& prox, float value, float tau) {
   constexpr float kUnshrunkRatio = 1e8f;  // beyond it the change is below a float's precision
   const float magnitude = fabsf(value);
   if (magnitude <= tau) return 0;
+  if (tau != tau) return tau;  // NaN must show
   if (!(magnitude < kUnshrunkRatio * tau)) return value;
   const float ratio = magnitude / tau, q = 1 - prox.p;
   float y = ratio;

@@ -1,4 +1,4 @@
-"""`ihqsp bench`: latency, throughput and memory, through the public call."""
+"""`ihqsp bench`: latency, throughput and memory of whole calls."""
 
 import argparse
 import json
@@ -78,7 +78,7 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
         "method": args.method,
         "model": args.model and str(args.model),
         "backend": reconstructor.backend,
-        "threads": args.threads or hardware["cores"],
+        "threads": reconstructor.threads,
         "batch": args.batch,
         "cold_start_ms": load_ms + first_ms,
         "load_ms": load_ms,

@@ -1,5 +1,5 @@
-// Checks the CPU kernels on seeded random geometries against brute force in double precision.
-// It needs no Python, so that it also runs under sanitizers and on other architectures.
+// Checks the CPU kernels on seeded and on extreme geometries against brute force in double
+// precision. It needs no Python, so that it also runs under sanitizers and on other architectures.
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
@@ -104,10 +104,37 @@ Values brute_force(const Geometry& geometry, const Values& input, int64_t batch,
   return {sums.begin(), sums.end()};
 }
 
-void check(int trial) {
-  const Settings settings = random_settings();
+// Corners that chance seldom reaches, as changes to an ordinary scanner.
+std::vector<Settings> corner_settings() {
+  const std::vector<Settings> changes = {
+      {{"image_size", {1}}},
+      {{"image_size", {300}}, {"detector_cells", {400}}},
+      {{"image_size", {300}}, {"detector_cells", {400}}, {"source_to_center_mm", {215}}},
+      {{"detector_cells", {1}}},
+      {{"detector_cells", {2}}, {"cell_mm", {100}}},  // no ray meets the image
+      {{"cell_mm", {0.01f}}},
+  };
+  std::vector<Settings> corners;
+  for (Settings corner : changes) {
+    corner.merge(Settings{{"beam", {0}},
+                          {"detector_cells", {60}},
+                          {"image_size", {33}},
+                          {"source_to_center_mm", {400}},
+                          {"source_to_detector_mm", {500}},
+                          {"cell_mm", {1.2f}},
+                          {"pixel_mm", {1}},
+                          {"center_offset_cells", {0}},
+                          {"angles_deg", {0, 20, 41, 160, 180, 200, 221, 340}},
+                          {"window", {0}},
+                          {"p", {0.7f}},
+                          {"iterations", {2}}});
+    corners.push_back(corner);
+  }
+  return corners;
+}
+
+void check(int trial, const Settings& settings, int64_t batch, int most_threads) {
   const Geometry geometry = *make_node("Project", settings).geometry;
-  const int64_t batch = integer(0, 1) ? 1 : integer(2, integer(0, 3) ? 9 : 17);
   const auto run = [&](const char* name, std::vector<const float*> inputs, int threads = 2,
                        int64_t slices = 0) {
     const cpu::Operator op(make_node(name, settings));
@@ -140,7 +167,7 @@ void check(int trial) {
 
   const std::vector system = {image.data(), sinogram.data(), weights.data(), image.data(),
                               scalars.data()};
-  const Values solved = run("CgSolve", system, 3), alone = run("CgSolve", system, 1, 1);
+  const Values solved = run("CgSolve", system, most_threads), alone = run("CgSolve", system, 1, 1);
   expect(std::equal(alone.begin(), alone.end(), solved.begin()),
          "CgSolve has the same bits alone on one thread", trial);
 }
@@ -149,7 +176,12 @@ void check(int trial) {
 
 int main(int count, char** arguments) {
   const int trials = count > 1 ? std::atoi(arguments[1]) : 100;
-  for (int trial = 0; trial < trials; ++trial) check(trial);
+  int trial = 0;
+  for (; trial < trials; ++trial) {
+    const Settings settings = random_settings();
+    check(trial, settings, integer(0, 1) ? 1 : integer(2, integer(0, 3) ? 9 : 17), 3);
+  }
+  for (const Settings& settings : corner_settings()) check(trial++, settings, 3, 16);
   std::printf("%s: %d passed, %d failed\n", cpu::vector_kernels().name, passed, failed);
   return failed != 0;
 }

@@ -80,4 +80,5 @@ def framelet_adjoint(bands):
 
 
 def relative_error(actual, expected):
+    assert np.shape(actual) == np.shape(expected)
     return np.linalg.norm(actual - expected) / np.linalg.norm(expected)

@@ -40,8 +40,9 @@ def test_the_prox_equals_brute_force_minimisation(p, lam):
     assert np.all(abs(actual - best) <= 6e-5 * abs(values))
 
 
-def test_the_prox_does_not_hide_nan():
-    assert np.isnan(Operator("LpProx", {"p": 0.7})(np.full((1, 8, 3, 3), np.nan), scalar(1))).all()
+@pytest.mark.parametrize(("value", "tau"), [(np.nan, 1), (1, np.nan)])
+def test_the_prox_does_not_hide_nan(value, tau):
+    assert np.isnan(Operator("LpProx", {"p": 0.7})(np.full((1, 8, 3, 3), value), scalar(tau))).all()
 
 
 def test_cg_equals_textbook_cg_on_the_dense_system():

@@ -131,13 +131,18 @@ def test_fbp_returns_the_value_of_a_uniform_disc(beam, window, fields):
     assert abs(image[(radius > 66) & (np.hypot(x, y) < 95)].mean()) < 0.005
 
 
-def test_the_bits_do_not_depend_on_threads_or_neighbours():
-    scanner = scanner_for("fan-flat", views=22)
-    images = np.random.default_rng(3).random((7, *scanner.image_shape))
+@pytest.mark.parametrize(
+    "fields",
+    [{"views": 23, "center_offset_cells": 1.3}, {"views": 23}, {"views": 22}, {"views": 24}],
+    ids=["1 copy", "2 copies", "4 copies", "8 copies"],
+)
+def test_the_bits_do_not_depend_on_threads_or_neighbours(fields):
+    scanner = scanner_for("fan-flat", **fields)
+    images = np.random.default_rng(3).random((31, *scanner.image_shape))  # groups of every width
     together, alone = Projector(scanner, threads=3), Projector(scanner, threads=1)
     sinograms = together.forward(images)
-    assert np.array_equal(sinograms[2], alone.forward(images[2]))
-    assert np.array_equal(together.adjoint(sinograms)[5], alone.adjoint(sinograms[5]))
+    assert np.array_equal(sinograms, [alone.forward(image) for image in images])
+    assert np.array_equal(together.adjoint(sinograms), [alone.adjoint(one) for one in sinograms])
 
 
 @pytest.mark.parametrize("beam", BEAMS)

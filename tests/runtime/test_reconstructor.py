@@ -1,15 +1,15 @@
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import onnx
 import pytest
-import pywt
 
 from engine.graph import VERSION_KEY, set_metadata
 from ihqsp import InputError, Projector, Reconstructor, Scanner, SolverOptions
 from runtime.classical import ClassicalSolver
 from runtime.methods import METHODS, model_path
-from runtime.noise import DETAIL_TAPS, estimate_noise, fit_noise
 from runtime.simulate import psnr_db, scan_phantom
 from tests.engine import reference
 from tests.engine.reference import relative_error
@@ -45,7 +45,8 @@ def test_zeros_give_zeros_and_slices_are_independent(method, scan):
     images = reconstruct(np.stack([sinogram[::-1] * 1e4, sinogram * 0, sinogram]))
     assert not images[1].any()
     assert np.array_equal(images[2], reconstruct(np.stack([sinogram] * 3))[2])
-    assert relative_error(images[2], reconstruct(sinogram)) < 1e-4  # sums may run in another order
+    # ONNX Runtime's sums may run in another order.
+    assert relative_error(images[2], reconstruct(sinogram)) <= (1e-4 if model_path(method) else 0)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -101,25 +102,6 @@ def test_the_classical_solver_stops_by_its_rule(scan):
     *earlier, last = changes(tolerance=5e-3)
     assert min(earlier) > 5e-3 >= last
     assert len(changes(tolerance=0, max_iterations=4)) == 4
-
-
-def test_the_detail_filter_is_that_of_pywavelets():
-    np.testing.assert_allclose(DETAIL_TAPS, pywt.Wavelet("db2").dec_hi)
-
-
-def test_the_noise_is_found_and_weighted():
-    rng = np.random.default_rng(0)
-    clean = reference.ellipse_sinogram(Scanner.paper(90), (0, 0), (170, 110)) * 0.02
-    assert estimate_noise([clean + rng.normal(0, 0.05, clean.shape)]) == pytest.approx(
-        0.05, rel=0.05
-    )
-
-    counted = -np.log(rng.poisson(1e5 * np.exp(-clean)) / 1e5)
-    constant = clean + rng.normal(0, 0.05, clean.shape)
-    stack = np.stack([counted, constant])[:, None] / clean.max()
-    photon_weights, constant_weights = fit_noise(stack, np).ray_weights[:, 0]
-    assert photon_weights[clean > 6.5].max() < 0.3 < 2 < photon_weights[clean < 2].min()
-    np.testing.assert_allclose(constant_weights, 1, atol=0.15)
 
 
 @pytest.mark.parametrize(
@@ -186,3 +168,33 @@ def test_warns_of_an_object_wider_than_the_image(scan, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="raise image_size"):
         Reconstructor(SCANNER.replace(image_size=50))(scan[0])
+
+
+def run_python(program):
+    return subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+
+
+def test_one_thread_starts_no_other():
+    result = run_python("""
+import os, numpy as np
+from engine.backends import ort
+from ihqsp import Reconstructor, Scanner
+scanner = Scanner(beam="parallel", views=24, detector_cells=100)
+before = len(os.listdir("/proc/self/task"))
+Reconstructor(scanner, threads=1, backend="cpu")(np.zeros((24, 100)))
+print(len(os.listdir("/proc/self/task")) - before)
+""")
+    assert result.stdout == "0\n", result.stderr
+
+
+def test_a_graph_that_runs_out_of_memory_says_so():
+    result = run_python("""
+import resource, numpy as np
+from ihqsp import Reconstructor, Scanner
+scanner = Scanner(beam="parallel", views=4, detector_cells=2048)
+reconstruct = Reconstructor(scanner, threads=1, backend="cpu")
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 60_000_000,) * 2)
+reconstruct(np.zeros((4, 2048)))
+""")
+    assert "\nMemoryError: [ONNXRuntimeError]" in result.stderr

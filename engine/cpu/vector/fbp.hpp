@@ -7,7 +7,8 @@
 namespace ihqsp::cpu {
 namespace {
 
-// A direct convolution: it is a small part of the whole at any size, and needs no FFT library.
+// A direct convolution: it costs little while the cells are not many more than the columns,
+// and needs no FFT library.
 inline void fbp_filter(const FbpView& fbp, const float* sinogram, float* filtered, int begin,
                        int end) {
   constexpr int kViews = 4, kVectors = 2, kChunk = 1024;

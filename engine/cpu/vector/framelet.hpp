@@ -13,6 +13,10 @@ inline void lp_prox(const float* values, const Prox& prox, float* target, int64_
     __builtin_memmove(target, values, sizeof(float) * count);
     return;
   }
+  if (__builtin_isnan(prox.tau)) {
+    for (int64_t index = 0; index < count; ++index) target[index] = prox.tau;
+    return;
+  }
   constexpr int kChunk = 1024;
   const float q = 1 - prox.p;
   for (int64_t start = 0; start < count; start += kChunk) {

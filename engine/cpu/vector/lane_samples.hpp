@@ -20,14 +20,6 @@ struct Crossings {
   alignas(64) float weights[2 * kStripRows];
 };
 
-// An address without an index register keeps a load fused to its arithmetic on Intel cores.
-template <typename Byte>
-inline Byte* entry_at(Byte* entries, uint32_t offset) {
-  Byte* entry = entries + offset;
-  asm("" : "+r"(entry));
-  return entry;
-}
-
 // An entry is one or more whole vectors.
 template <int kLanes>
 struct WideSamples {

@@ -39,6 +39,14 @@ inline void store(void* target, Vector vector) {
   __builtin_memcpy(target, &vector, sizeof vector);
 }
 
+// An address without an index register keeps a load fused to its arithmetic on Intel cores.
+template <typename Byte>
+inline Byte* entry_at(Byte* entries, uint32_t offset) {
+  Byte* entry = entries + offset;
+  asm("" : "+r"(entry));
+  return entry;
+}
+
 inline Floats splat(float value) { return value - Floats{}; }
 inline Ints truncate(Floats values) { return __builtin_convertvector(values, Ints); }
 inline Floats to_floats(Ints values) { return __builtin_convertvector(values, Floats); }
@@ -53,7 +61,7 @@ inline Number larger(Number a, Number b) {
 }
 inline int wrap(int index, int size) { return (index % size + size) % size; }
 
-// Fused wherever the instruction set can, whatever the compiler's level of optimisation.
+// On x86 it is fused at any level of optimisation, as the lane and window kernels must round alike.
 template <typename Vector>
 inline Vector multiply_add(Vector a, Vector b, Vector c) {
 #if defined(__FMA__)

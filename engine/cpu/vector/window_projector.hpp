@@ -3,7 +3,6 @@
 // share the index arithmetic. Both directions gather, and round as lane_samples.hpp says.
 #pragma once
 
-#include "cpu/vector/lane_samples.hpp"
 #include "cpu/vector/strip_lines.hpp"
 
 namespace ihqsp::cpu {
@@ -12,7 +11,8 @@ namespace {
 static_assert(kWidth == kStripRows);
 constexpr int kWindow = 2 * kWidth;
 
-struct Window {
+// A window of a table, in two registers.
+struct Lookup {
   Floats low, high;
   Floats operator[](Ints index) const { return _mm512_permutex2var_ps(low, (__m512i)index, high); }
 };
@@ -137,7 +137,7 @@ class WindowStrip {
 #pragma GCC unroll 4
         for (int copy = 0; copy < kCopies; ++copy) {
           const char* pixels = first_copy + copy * line_bytes;
-          Window window{load(pixels), load(pixels + sizeof(Floats))};
+          Lookup window{load(pixels), load(pixels + sizeof(Floats))};
           asm("" : "+v"(window.low), "+v"(window.high));  // loaded once, for both look-ups
           left[odd][copy] = multiply_add(1 - fraction, window[index], left[odd][copy]);
           right[odd][copy] = multiply_add(fraction, window[index + 1], right[odd][copy]);
@@ -177,9 +177,9 @@ class WindowStrip {
              index;
     };
     const Floats density = larger(rise(top), rise(bottom));
-    const Floats rays_per_pixel = density * (2 * finder.density_slack) + 2 * finder.index_slack;
+    const Floats rays_in_reach = density * (2 * finder.density_slack) + 2 * finder.index_slack;
     int taps = 2;
-    while (taps < kMostTaps && lane_bits(rays_per_pixel > static_cast<float>(taps))) ++taps;
+    while (taps < kMostTaps && lane_bits(rays_in_reach > static_cast<float>(taps))) ++taps;
 
     // One window serves the whole strip if it can. Else each half has its own, or several.
     const auto begin_of = [&](Floats upper, Floats lower) {
@@ -233,12 +233,12 @@ class WindowStrip {
     if (inside == 0) return;
     const auto window = [&](const float* table) {
       __builtin_prefetch(table + rows.first_ray + kWindow + kWidth - 1);  // for the next tile
-      return Window{_mm512_maskz_loadu_ps(static_cast<__mmask16>(inside), table + rows.first_ray),
+      return Lookup{_mm512_maskz_loadu_ps(static_cast<__mmask16>(inside), table + rows.first_ray),
                     _mm512_maskz_loadu_ps(static_cast<__mmask16>(inside >> kWidth),
                                           table + rows.first_ray + kWidth)};
     };
-    const Window positions = window(strip_.positions), slopes = window(strip_.slopes);
-    Window values[kCopies];
+    const Lookup positions = window(strip_.positions), slopes = window(strip_.slopes);
+    Lookup values[kCopies];
 #pragma GCC unroll 4
     for (int copy = 0; copy < kCopies; ++copy) {
       values[copy] = window(values_ + copy * strip_.lane_stride);
@@ -247,7 +247,7 @@ class WindowStrip {
     for (int64_t row = rows.begin; row < rows.end;
          ++row, rows.index += rows.step, rows.step += rows.bend) {
       const Floats height = splat(heights_[row]);
-      const Window crossings{multiply_add(slopes.low, height, positions.low),
+      const Lookup crossings{multiply_add(slopes.low, height, positions.low),
                              multiply_add(slopes.high, height, positions.high)};
       Ints index = (Ints)_mm512_maskz_cvt_roundps_epi32(0xffff, rows.index,
                                                         _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
