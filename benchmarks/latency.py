@@ -66,10 +66,9 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
         source = Path(folder, "sinogram.npy")
         np.save(source, sinogram)
         by_count = {count: works(count) for count in {threads, 1}}
+        # A work's two thread counts run back to back, so that drift stays out of their ratio.
         flat = {
-            f"{count}{name}": work
-            for count, some in by_count.items()
-            for name, work in some.items()
+            f"{count}{name}": by_count[count][name] for name in by_count[1] for count in by_count
         }
         times = median_seconds(
             {ASTRA: partial(_pair, AstraProjector(paper), truth), **flat}, rounds
