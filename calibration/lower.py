@@ -8,9 +8,7 @@ import onnx
 from calibration.fp16 import to_fp16
 from calibration.int8 import to_int8
 from calibration.networks import convolutions
-from calibration.ranges import collect_limits
 from engine.graph import SETTINGS_KEY, metadata, seal, set_metadata
-from engine.kernels import Floats
 
 
 def settings_of(model: onnx.ModelProto) -> dict[str, object]:
@@ -27,9 +25,3 @@ def lower(
     set_metadata(lowered, {SETTINGS_KEY: json.dumps(settings)})
     seal(lowered)
     return lowered
-
-
-def lower_all(model: onnx.ModelProto, precision: str, sinograms: Floats) -> onnx.ModelProto:
-    """Every convolution lowered, whatever that costs in quality: for testing a runtime."""
-    limits = collect_limits(model, sinograms, "minmax", 1) if precision == "int8" else {}
-    return lower(model, precision, {node.name for node in convolutions(model)}, limits)

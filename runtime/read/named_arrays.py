@@ -94,6 +94,8 @@ def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
             f"the file claims {describe_shape(stored.shape)} angles; the limit is {MAX_VIEWS} views"
         )
     angles = load(stored).astype(np.float64).ravel()
+    if re.search("(?<![a-z])(m|milli-?)rad", unit.lower()):
+        return np.degrees(angles / 1000)
     if re.search("(?<!g)rad", unit.lower()):  # Grad, gradi and grados are degrees
         return np.degrees(angles)
     known = angles[np.isfinite(angles)]

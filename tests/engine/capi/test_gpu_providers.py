@@ -11,9 +11,10 @@ import numpy as np
 import onnx
 import pytest
 
-from calibration.lower import lower, lower_all
+from calibration.lower import lower
 from calibration.networks import convolutions
 from engine.graph import SETTINGS_KEY, load_model, set_metadata
+from tests.calibration.lowered import lower_all
 from tests.engine.capi.library import BACKEND_ERROR, BAD_ARGUMENT, CUDA, OK, TENSORRT, Library
 from tests.small_scan import ROOT, disc_stack, disc_value
 

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 import pytest
 
-from calibration.lower import lower, lower_all
+from calibration.lower import lower
 from calibration.networks import convolutions
 from engine import native
 from engine.backends.cpu import CpuBackend
@@ -16,6 +16,7 @@ from engine.backends.self_check import SelfCheck
 from engine.errors import InputError
 from engine.kernels import geometry_attributes
 from runtime.profiling import step_of
+from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import OPERATORS, error_from_cpu, random_case, small_scanner
 from tests.engine.reference import relative_error

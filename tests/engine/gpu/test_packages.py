@@ -6,10 +6,10 @@ import onnx
 import pytest
 from onnx import helper
 
-from calibration.lower import lower_all
 from engine.backends.self_check import SelfCheck, precision_of
 from engine.graph import bind, load_model
 from runtime.methods import model_path
+from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import OPERATORS, small_scanner
 from tests.engine.gpu.stand_ins import with_stand_ins

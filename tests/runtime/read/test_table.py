@@ -47,7 +47,13 @@ def test_tables_as_people_save_them(
 
 
 @pytest.mark.parametrize(
-    ("title", "unit_deg"), [("Angle (deg)", 1), ("Theta [Grad]", 1), ("theta_rad", 180 / np.pi)]
+    ("title", "unit_deg"),
+    [
+        ("Angle (deg)", 1),
+        ("Theta [Grad]", 1),
+        ("theta_rad", 180 / np.pi),
+        ("angle (mrad)", 0.18 / np.pi),
+    ],
 )
 def test_a_column_of_angles_is_used(tmp_path, title, unit_deg):
     angles_deg = np.arange(5, 13) ** 2
