@@ -51,7 +51,8 @@ def _update(state: dict[str, Any], gradient: Tensor, refresh_steps: int) -> Tens
         if count % refresh_steps == 0 or count in (4, 12):  # early too, to leave the identity
             scaled = covariance / (covariance.trace() + 1e-30)
             basis = torch.linalg.eigh(scaled + 1e-8 * torch.eye(len(scaled)).to(scaled))[1]
-            change, state[side] = basis.T @ state[side], basis
+            # Row-major, as a checkpoint restores it, so that a resumed run rounds alike.
+            change, state[side] = basis.T @ state[side], basis.contiguous()
             for name, carry in (("momentum", change), ("variance", change.square())):
                 state[name] = state[name] @ carry.T if axis else carry @ state[name]
     return update

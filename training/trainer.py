@@ -148,6 +148,7 @@ class Trainer:
         parameters = [one for group in optimizer.param_groups for one in group["params"]]
         for key, tensor in self._stored.items():
             index, name = key.split(".")
-            value = int(tensor) if name == "count" else tensor.to(self._device)
+            # A copy is aligned as the original was, and BLAS may round by alignment.
+            value = int(tensor) if name == "count" else tensor.to(self._device, copy=True)
             optimizer.state[parameters[int(index)]][name] = value
         self._stored = {}

@@ -44,13 +44,14 @@ def test_training_improves_the_image(train, capsys):
     assert trained > untrained + 0.2
 
 
-def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("stop", [3, 4])  # before and after the optimizer's first eigenbasis
+def test_a_killed_run_resumes_to_the_same_weights(stop, train, tmp_path, monkeypatch, capsys):
     assert train(SMALL + WHOLE, "whole.safetensors") == 0
     descend, steps = trainer.Trainer._descend, []
 
     def dies_once(self, optimizer, loss, phase, step):
         steps.append(step)
-        if len(steps) == 4:
+        if len(steps) == stop + 1:
             raise KeyboardInterrupt
         descend(self, optimizer, loss, phase, step)
 
@@ -60,7 +61,7 @@ def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, monkeypatch, 
     assert train(SMALL + WHOLE, "weights.safetensors", "--seed", "5") == 2
     assert "other data or settings" in capsys.readouterr().err
     assert train(SMALL + WHOLE) == 0
-    assert steps == [0, 1, 2, 3, 3, 4, 5]
+    assert steps == [*range(stop + 1), *range(stop, 6)]
     whole, resumed = (load_weights(tmp_path / f"{n}.safetensors") for n in ("whole", "weights"))
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
