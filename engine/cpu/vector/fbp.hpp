@@ -64,13 +64,7 @@ inline Floats interpolate(const float* table, Floats place) {
     return left + fraction * (right - left);
   }
 #endif
-  VectorOf<double, kWidth / 2>::type pairs[2];
-#pragma GCC unroll 16
-  for (int lane = 0; lane < kWidth; ++lane) {
-    pairs[lane / (kWidth / 2)][lane % (kWidth / 2)] = load<double>(table + whole[lane]);
-  }
-  const Floats left = shuffle<Unzip<0>>((Floats)pairs[0], (Floats)pairs[1]);
-  const Floats right = shuffle<Unzip<1>>((Floats)pairs[0], (Floats)pairs[1]);
+  const auto [left, right] = load_neighbours(table, whole);
   return left + fraction * (right - left);
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/vector/lane_samples.hpp"
+#include "cpu/vector/neighbour_rays.hpp"
 #include "cpu/vector/strip_lines.hpp"
 
 namespace ihqsp::cpu {
@@ -23,11 +24,17 @@ class LaneStrip {
 
   void project() const {
     pack();
-    const char* entries = reinterpret_cast<const char*>(entries_);
-    float* values = strip_.values;
-    for_each_ray([=](int64_t ray, const Crossings& at) {
-      Samples::project(entries, at, values + ray * kLanes);
-    });
+    if constexpr (kLanes == 1) {
+      for_each_block([&](int begin, int end) {
+        NeighbourRays(strip_, entries_, row_floats_, begin, end).project();
+      });
+    } else {
+      const char* entries = reinterpret_cast<const char*>(entries_);
+      float* values = strip_.values;
+      for_each_ray([=](int64_t ray, const Crossings& at) {
+        Samples::project(entries, at, values + ray * kLanes);
+      });
+    }
   }
 
   void backproject() const {

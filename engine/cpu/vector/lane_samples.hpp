@@ -106,7 +106,7 @@ struct NarrowSamples<kLanes, std::integer_sequence<int, kLane...>> {
   }
 };
 
-// With one lane, a vector holds both sides in two rows.
+// With one lane, a vector holds both sides in two rows. NeighbourRays does the projection.
 struct SingleSamples {
   using Quad = VectorOf<float, 4>::type;
   using Pairs = VectorOf<double, 2>::type;
@@ -124,16 +124,6 @@ struct SingleSamples {
 
   static Quad pixels(const char* even, const char* odd) {
     return (Quad)Pairs{load<double>(even), load<double>(odd)};
-  }
-
-  static void project(const char* entries, const Crossings& at, float* values) {
-    Quad sums = {};
-#pragma GCC unroll 8
-    for (int row = 0; row < kStripRows; row += 2) {
-      const Quad four = pixels(entries + at.offsets[row], entries + at.offsets[row + 1]);
-      sums = multiply_add(weights(at, row), four, sums);
-    }
-    *values += (sums[0] + sums[2]) + (sums[1] + sums[3]);
   }
 
   static void backproject(char* entries, const Crossings& at, const float* values) {

@@ -28,13 +28,47 @@ struct Zip {
   }
 };
 
-// Every second element, from element `kFirst`.
-template <int kFirst>
+// Within each group of kGroup lanes, every second element of a and then of b, from `kFirst`.
+template <int kFirst, int kGroup = kWidth>
 struct Unzip {
-  static constexpr int from(int lane) { return kFirst + 2 * lane; }
+  static constexpr int from(int lane) {
+    const int element = kFirst + lane % kGroup * 2;
+    return lane / kGroup * kGroup + element % kGroup + element / kGroup * kWidth;
+  }
 };
 
 inline Floats reverse(Floats values) { return shuffle<Reverse>(values, values); }
+
+struct Neighbours {
+  Floats left, right;
+};
+
+// table[i] and table[i + 1] for each lane's index, with one load for both.
+template <typename Indices>
+[[gnu::always_inline]] inline Neighbours load_neighbours(const float* table,
+                                                         const Indices& indices) {
+  VectorOf<double, kWidth / 2>::type pairs[2];
+#pragma GCC unroll 16
+  for (int lane = 0; lane < kWidth; ++lane) {
+    pairs[lane / 2 % 2][lane / 4 * 2 + lane % 2] = load<double>(table + indices[lane]);
+  }
+  return {shuffle<Unzip<0, 4>>((Floats)pairs[0], (Floats)pairs[1]),
+          shuffle<Unzip<1, 4>>((Floats)pairs[0], (Floats)pairs[1])};
+}
+
+#if defined(__AVX2__)
+// The same for indices below kWidth, with two loads in all.
+inline Neighbours neighbours_in_window(const float* window, Ints indices) {
+  const auto look_up = [&](Floats values) -> Floats {
+#if defined(__AVX512F__)
+    return _mm512_maskz_permutexvar_ps(0xffff, (__m512i)indices, values);
+#else
+    return _mm256_permutevar8x32_ps(values, (__m256i)indices);
+#endif
+  };
+  return {look_up(load(window)), look_up(load(window + 1))};
+}
+#endif
 
 // Turns one vector from each of kStreams streams into their elements taken in turn, or back.
 // With kGroup streams, either way transposes each group of kGroup lanes.
