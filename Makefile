@@ -6,6 +6,9 @@ TORCH ?= torch==2.13.0
 NATIVE := $(shell find engine tests examples -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard engine/cmake/* engine/capi/*) $(filter engine/%,$(NATIVE))
 INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=build/native $(PIP_FLAGS) --editable
+# Where Python writes no bytecode, every start of ihqsp-infer would compile these again.
+CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
+  'import runtime.commands.infer, runtime.commands.infer_run, runtime.reconstructor, engine.backends.select'
 
 .PHONY: demo test test-cpu test-gpu-path test-narrower-kernels test-wheel lint format setup clean
 
@@ -54,11 +57,13 @@ $(BIN)/pip:
 
 $(VENV)/.runtime: $(BUILD_INPUTS) | $(BIN)/pip
 	$(INSTALL) .
+	$(CACHE_BYTECODE)
 	touch $@
 
 $(VENV)/.dev: $(BUILD_INPUTS) | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile '$(TORCH)'
 	$(INSTALL) '.[dev]'
+	$(CACHE_BYTECODE)
 	touch $@ $(VENV)/.runtime
 
 clean:

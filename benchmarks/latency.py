@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -16,11 +17,18 @@ from engine.scanner import Scanner
 from runtime.reconstructor import Reconstructor
 
 ASTRA = "ASTRA `line_fanflat` pair: T"
+APART = "`net`, a slice to each thread, per slice"
 STACK = 8
 
 
 def _pair(projector: Projector | AstraProjector, image: Floats) -> None:
     projector.adjoint(projector.forward(image))
+
+
+def _apart(reconstructors: list[Reconstructor], sinogram: Floats) -> None:
+    """Threads that share no work, whose gain is what the machine's cores have to give."""
+    with ThreadPoolExecutor(len(reconstructors)) as pool:
+        list(pool.map(lambda reconstruct: reconstruct(sinogram), reconstructors))
 
 
 def _scanners() -> dict[str, Scanner]:
@@ -45,6 +53,7 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
     def works(count: int) -> dict[str, Callable[[], object]]:
         net = Reconstructor(paper, threads=count, backend="cpu")
         lite = Reconstructor(paper, "net-lite", threads=count, backend="cpu")
+        singles = [Reconstructor(paper, threads=1, backend="cpu") for _ in range(count)]
         command = [Path(sys.executable).with_name("ihqsp-infer")]
         whole = [*command, source, "--threads", str(count), "--backend", "cpu"]
         run = partial(subprocess.run, check=True, capture_output=True)
@@ -57,6 +66,7 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
             "`fbp`": partial(Reconstructor(paper, "fbp", threads=count), sinogram),
             "`net-lite`": partial(lite, sinogram),
             "`net`": partial(net, sinogram),
+            APART: partial(_apart, singles, sinogram),
             "`net`, per slice in a stack": partial(net, sinograms),
             "`ihqsp-infer`, the whole process": partial(run, whole),
             "`ihqsp-infer --help`": partial(run, [*command, "--help"]),
@@ -80,7 +90,8 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
     print_row(ASTRA, "", "", f"{1000 * times[ASTRA]:.0f}", "1 T", "")
     for name in by_count[1]:
         many_s, one_s = (
-            times[f"{n}{name}"] / (STACK if "stack" in name else 1) for n in (threads, 1)
+            times[f"{n}{name}"] / (STACK if "stack" in name else n if name == APART else 1)
+            for n in (threads, 1)
         )
         cells = [
             text
