@@ -18,6 +18,8 @@ from runtime.reconstructor import Reconstructor
 
 ASTRA = "ASTRA `line_fanflat` pair: T"
 APART = "`net`, a slice to each thread, per slice"
+STACKED_PAIR = "pair, per slice in a stack"
+STACKED_NET = "`net`, per slice in a stack"
 STACK = 8
 
 
@@ -29,6 +31,10 @@ def _apart(reconstructors: list[Reconstructor], sinogram: Floats) -> None:
     """Threads that share no work, whose gain is what the machine's cores have to give."""
     with ThreadPoolExecutor(len(reconstructors)) as pool:
         list(pool.map(lambda reconstruct: reconstruct(sinogram), reconstructors))
+
+
+def _slices_per_call(work: str, threads: int) -> int:
+    return {STACKED_PAIR: STACK, STACKED_NET: STACK, APART: threads}.get(work, 1)
 
 
 def _scanners() -> dict[str, Scanner]:
@@ -62,12 +68,12 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
                 name: partial(_pair, Projector(one, count), truth)
                 for name, one in _scanners().items()
             },
-            "pair, per slice in a stack": partial(_pair, Projector(paper, count), images),
+            STACKED_PAIR: partial(_pair, Projector(paper, count), images),
             "`fbp`": partial(Reconstructor(paper, "fbp", threads=count), sinogram),
             "`net-lite`": partial(lite, sinogram),
             "`net`": partial(net, sinogram),
             APART: partial(_apart, singles, sinogram),
-            "`net`, per slice in a stack": partial(net, sinograms),
+            STACKED_NET: partial(net, sinograms),
             "`ihqsp-infer`, the whole process": partial(run, whole),
             "`ihqsp-infer --help`": partial(run, [*command, "--help"]),
         }
@@ -89,10 +95,7 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
     )
     print_row(ASTRA, "", "", f"{1000 * times[ASTRA]:.0f}", "1 T", "")
     for name in by_count[1]:
-        many_s, one_s = (
-            times[f"{n}{name}"] / (STACK if "stack" in name else n if name == APART else 1)
-            for n in (threads, 1)
-        )
+        many_s, one_s = (times[f"{n}{name}"] / _slices_per_call(name, n) for n in (threads, 1))
         cells = [
             text
             for s in (many_s, one_s)
