@@ -63,3 +63,8 @@ install(TARGETS ihqsp_ops LIBRARY DESTINATION ihqsp_native)
 
 include(engine/cmake/capi.cmake)
 include(engine/cmake/gpu.cmake)
+
+if(SKBUILD_STATE STREQUAL "editable")
+  file(WRITE "${CMAKE_BINARY_DIR}/ihqsp.pth" "${CMAKE_SOURCE_DIR}/src\n")
+  install(FILES "${CMAKE_BINARY_DIR}/ihqsp.pth" DESTINATION .)
+endif()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.yardstick import print_heading, print_row
-from engine.scanner import Scanner
+from ihqsp.engine.scanner import Scanner
 
 SCANS = (
     (256, 90),

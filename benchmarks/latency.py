@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.yardstick import AstraProjector, median_seconds, print_heading, print_row
-from engine.kernels import Floats
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.reconstructor import Reconstructor
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.reconstructor import Reconstructor
 
 ASTRA = "ASTRA `line_fanflat` pair: T"
 APART = "`net`, a slice to each thread, per slice"

@@ -8,15 +8,15 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.yardstick import median_seconds, print_heading, print_row
-from engine.backends.ort import onnxruntime, profile_run, session_options
-from engine.graph import INPUT, bind, load_model
-from engine.kernels import Floats
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.methods import model_path
-from runtime.profiling import UNNAMED, step_of
-from training.ops import Operators
-from training.weights import load_weights, shipped_weights
+from ihqsp.engine.backends.ort import onnxruntime, profile_run, session_options
+from ihqsp.engine.graph import INPUT, bind, load_model
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.profiling import UNNAMED, step_of
+from ihqsp.training.ops import Operators
+from ihqsp.training.weights import load_weights, shipped_weights
 
 MATRIX_SIDE = 2048
 FLOP_PER_SAMPLE = 4  # two weights, each multiplied and added

@@ -18,13 +18,13 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks.yardstick import AstraProjector, print_heading, print_row
-from engine.kernels import Attributes, Floats
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.reconstructor import Reconstructor
-from runtime.simulate import psnr_db
-from training.ops import Operators
-from training.weights import load_weights, shipped_weights
+from ihqsp.engine.kernels import Attributes, Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.runtime.simulate import psnr_db
+from ihqsp.training.ops import Operators
+from ihqsp.training.weights import load_weights, shipped_weights
 
 Point = tuple[float, float]  # seconds, dB
 SCANNER = Scanner.paper()

@@ -10,20 +10,20 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from calibration import RANGE_METHODS, TOLERANCES_DB
-from calibration.calibrate import calibrate
-from calibration.quality import Trial, latencies_s
-from engine.errors import InputError
-from engine.graph import bind, load_model
-from engine.kernels import Floats
-from engine.native import thread_count
-from runtime.commands import options
-from runtime.commands.console import notify, run_command
-from runtime.machine import hardware
-from runtime.methods import LEARNED_METHODS, model_path
-from runtime.phantoms import WATER_PER_MM
-from runtime.simulate import scan_image
-from training.slices import load_patients
+from ihqsp.calibration import RANGE_METHODS, TOLERANCES_DB
+from ihqsp.calibration.calibrate import calibrate
+from ihqsp.calibration.quality import Trial, latencies_s
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import bind, load_model
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.native import thread_count
+from ihqsp.runtime.commands import options
+from ihqsp.runtime.commands.console import notify, run_command
+from ihqsp.runtime.machine import hardware
+from ihqsp.runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.phantoms import WATER_PER_MM
+from ihqsp.runtime.simulate import scan_image
+from ihqsp.training.slices import load_patients
 
 
 def read_truth(folder: Path, count: int, size: int) -> Floats:

@@ -10,11 +10,11 @@ from benchmarks.latency import measure_latency
 from benchmarks.limits import measure_limits
 from benchmarks.peers import measure_peers
 from benchmarks.yardstick import AstraProjector
-from engine.scanner import Scanner
-from runtime.machine import hardware
-from runtime.phantoms import body
-from runtime.simulate import add_noise
-from training.samples import relative_to_water
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.machine import hardware
+from ihqsp.runtime.phantoms import body
+from ihqsp.runtime.simulate import add_noise
+from ihqsp.training.samples import relative_to_water
 
 
 def main() -> None:

@@ -11,19 +11,19 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from engine.scanner import Scanner
-from runtime.commands.options import count
-from runtime.methods import METHODS
-from runtime.simulate import scan_phantom
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.commands.options import count
+from ihqsp.runtime.methods import METHODS
+from ihqsp.runtime.simulate import scan_phantom
 
 SLICE_COUNTS = (100, 1000)
 ALLOWED_GROWTH = 0.2
 ROUTES = ((".npy", ".npy"), (".h5", ".h5"), (".tif", ".tif"), (".npy", ".nii"), (".npy", ".dcm"))
 INFER_AND_PRINT_PEAK = """
 import sys
-from runtime.commands.infer import main
+from ihqsp.runtime.commands.infer import main
 status = main()
-from runtime.machine import peak_memory_mb
+from ihqsp.runtime.machine import peak_memory_mb
 print(peak_memory_mb())
 sys.exit(status)
 """

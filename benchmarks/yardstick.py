@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 import astra
 import numpy as np
 
-from engine.kernels import Floats
-from engine.scanner import Scanner
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
 
 
 class AstraProjector:

@@ -5,13 +5,13 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from calibration import RANGE_METHODS, TOLERANCES_DB
-from engine.errors import InputError
-from runtime.commands import options
-from runtime.commands.console import FAILURE, SUCCESS, notify, run_command
-from runtime.commands.scan_options import add_scan_arguments, scan_options_from
-from runtime.methods import LEARNED_METHODS, model_path
-from runtime.write.atomic import atomic_path, check_distinct, check_writable
+from ihqsp.calibration import RANGE_METHODS, TOLERANCES_DB
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands import options
+from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify, run_command
+from ihqsp.runtime.commands.scan_options import add_scan_arguments, scan_options_from
+from ihqsp.runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -46,11 +46,11 @@ def build(args: argparse.Namespace) -> int:
         raise InputError(f"the model is written as ONNX. End {args.output} in .onnx.")
     check_writable(args.output)
 
-    from calibration.calibrate import calibrate
-    from calibration.quality import latencies_s
-    from calibration.samples import read_samples
-    from engine.graph import bind, load_model
-    from engine.native import thread_count
+    from ihqsp.calibration.calibrate import calibrate
+    from ihqsp.calibration.quality import latencies_s
+    from ihqsp.calibration.samples import read_samples
+    from ihqsp.engine.graph import bind, load_model
+    from ihqsp.engine.native import thread_count
 
     threads, source = thread_count(args.threads), args.model or str(model_path(args.method))
     model = load_model(source)

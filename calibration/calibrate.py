@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import onnx
 
-from calibration import TOLERANCES_DB
-from calibration.lower import lower, settings_of
-from calibration.networks import convolutions
-from calibration.quality import Trial, rescan
-from calibration.ranges import collect_limits
-from calibration.sensitivity import Lowering, rank_layers
-from engine.errors import InputError
-from engine.graph import bind
-from engine.kernels import Floats
-from engine.scanner import Scanner
+from ihqsp.calibration import TOLERANCES_DB
+from ihqsp.calibration.lower import lower, settings_of
+from ihqsp.calibration.networks import convolutions
+from ihqsp.calibration.quality import Trial, rescan
+from ihqsp.calibration.ranges import collect_limits
+from ihqsp.calibration.sensitivity import Lowering, rank_layers
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import bind
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
 
 # The search aims at this share of the tolerance, which leaves room for slices that it never saw.
 SEARCH_SHARE = 0.6

@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto
 
-from calibration.rewrite import Rewrite
+from ihqsp.calibration.rewrite import Rewrite
 
 # Operators that stay in FP16 when all their data are, and how many of their first inputs are data.
 _FOLLOWERS = {"Relu": 1, "Resize": 1, "Add": 2}

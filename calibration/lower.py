@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 
 import onnx
 
-from calibration.fp16 import to_fp16
-from calibration.int8 import to_int8
-from calibration.networks import convolutions
-from engine.graph import SETTINGS_KEY, metadata, seal, set_metadata
+from ihqsp.calibration.fp16 import to_fp16
+from ihqsp.calibration.int8 import to_int8
+from ihqsp.calibration.networks import convolutions
+from ihqsp.engine.graph import SETTINGS_KEY, metadata, seal, set_metadata
 
 
 def settings_of(model: onnx.ModelProto) -> dict[str, object]:

@@ -7,9 +7,9 @@ from itertools import groupby
 import onnx
 from onnx import helper
 
-from engine.backends.ort import onnxruntime, session_options
-from engine.kernels import Floats
-from runtime.profiling import step_of
+from ihqsp.engine.backends.ort import onnxruntime, session_options
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.profiling import step_of
 
 
 def convolutions(model: onnx.ModelProto) -> list[onnx.NodeProto]:

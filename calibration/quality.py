@@ -7,13 +7,13 @@ import numpy as np
 import onnx
 from numpy.typing import NDArray
 
-from calibration.fp16 import with_true_rounding
-from engine.backends.cpu import CpuBackend
-from engine.errors import InputError
-from engine.kernels import Floats
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.noise import estimate_noise
+from ihqsp.calibration.fp16 import with_true_rounding
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.noise import estimate_noise
 
 # Truth that is further than this from the FP32 images, in relative L2, would hide any loss.
 _LARGEST_ERROR = 0.3

@@ -6,9 +6,9 @@ import numpy as np
 import onnx
 from numpy.typing import NDArray
 
-from calibration.networks import Probe, convolutions, input_probe, split_networks
-from engine.errors import InputError
-from engine.kernels import Floats
+from ihqsp.calibration.networks import Probe, convolutions, input_probe, split_networks
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 
 PERCENTILE = 99.999
 # A float's upper 16 bits number its bin: 128 bins an octave, so no range need be known beforehand.

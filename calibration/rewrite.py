@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from runtime.profiling import step_of
+from ihqsp.runtime.profiling import step_of
 
 
 class Rewrite:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.errors import InputError
-from engine.kernels import Floats
-from engine.scanner import Scanner
-from runtime.commands.console import notify
-from runtime.image_file import read_image
-from runtime.scan import open_scan
-from runtime.scan_options import ScanOptions
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.commands.console import notify
+from ihqsp.runtime.image_file import read_image
+from ihqsp.runtime.scan import open_scan
+from ihqsp.runtime.scan_options import ScanOptions
 
 MOST_SLICES = 16
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection
 import numpy as np
 import onnx
 
-from calibration.fp16 import with_true_rounding
-from calibration.networks import Probe, convolutions, input_probe, split_networks
-from calibration.quality import energy, reconstruct
-from engine.kernels import Floats
+from ihqsp.calibration.fp16 import with_true_rounding
+from ihqsp.calibration.networks import Probe, convolutions, input_probe, split_networks
+from ihqsp.calibration.quality import energy, reconstruct
+from ihqsp.engine.kernels import Floats
 
 Lowering = Callable[[onnx.ModelProto, Collection[str]], onnx.ModelProto]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 
 def as_stack(

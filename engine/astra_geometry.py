@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 _TOLERANCE = 1e-4  # ASTRA keeps its geometry in single precision
 _WIDE_STEP_RAD = 0.45  # under 14 views a turn

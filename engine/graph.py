@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from engine.arguments import check_strength
-from engine.errors import InputError
-from engine.kernels import geometry_attributes
-from engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueInfoProto
-from engine.projector import Projector, data_weight, noise_gain
-from engine.scanner import Scanner
+from ihqsp.engine.arguments import check_strength
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import geometry_attributes
+from ihqsp.engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueInfoProto
+from ihqsp.engine.projector import Projector, data_weight, noise_gain
+from ihqsp.engine.scanner import Scanner
 
 FORMAT_VERSION = 1
 OP_DOMAIN = "ihqsp"

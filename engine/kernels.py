@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.native import load_kernels
-from engine.scanner import Scanner
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import load_kernels
+from ihqsp.engine.scanner import Scanner
 
 Floats = NDArray[np.float32]
 Attributes = Mapping[str, int | float | tuple[float, ...]]

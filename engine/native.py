@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 VERSION = "0.1.0"
 KERNEL_ABI = 1

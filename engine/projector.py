@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.arguments import as_stack
-from engine.errors import InputError
-from engine.kernels import WINDOWS, Attributes, Floats, Operator, geometry_attributes
-from engine.native import thread_count
-from engine.scanner import Scanner
+from ihqsp.engine.arguments import as_stack
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import WINDOWS, Attributes, Floats, Operator, geometry_attributes
+from ihqsp.engine.native import thread_count
+from ihqsp.engine.scanner import Scanner
 
 # With the data term weighted to this largest eigenvalue, the paper's γ suits any geometry.
 LARGEST_EIGENVALUE = 8.4

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from engine import scanner_checks
-from engine.errors import InputError
+from ihqsp.engine import scanner_checks
+from ihqsp.engine.errors import InputError
 
 MAX_IMAGE_SIZE = 8192
 MAX_VIEWS = 16384
@@ -84,7 +84,7 @@ class Scanner(BaseModel):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a JSON or TOML file of this class's fields."""
-        from engine.scanner_file import read_scanner_fields
+        from ihqsp.engine.scanner_file import read_scanner_fields
 
         fields = read_scanner_fields(Path(path))
         try:
@@ -94,7 +94,7 @@ class Scanner(BaseModel):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every field and the format's version: TOML to a .toml path, otherwise JSON."""
-        from engine.scanner_file import write_scanner_fields
+        from ihqsp.engine.scanner_file import write_scanner_fields
 
         unused = {"start_deg", "arc_deg"} if self.angles_deg else set()
         write_scanner_fields(Path(path), self.model_dump(exclude=unused, exclude_none=True))
@@ -108,7 +108,7 @@ class Scanner(BaseModel):
         The vector forms are accepted where they describe one rigid scanner that turns about the
         origin, as after ``astra.geom_postalignment``.
         """
-        from engine.astra_geometry import fields_from_astra
+        from ihqsp.engine.astra_geometry import fields_from_astra
 
         return cls(**fields_from_astra(proj_geom, vol_geom))
 

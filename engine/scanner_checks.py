@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import ValidationError
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 if TYPE_CHECKING:
-    from engine.scanner import Scanner
+    from ihqsp.engine.scanner import Scanner
 
 # A full turn in radians, and a little over. No scan in degrees is this narrow.
 RADIAN_SPAN = 6.5

@@ -6,10 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from engine.scanner_checks import plain_fields
-from engine.text import read_text, reads_both_ways
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.scanner_checks import plain_fields
+from ihqsp.engine.text import read_text, reads_both_ways
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 16 << 20

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (

@@ -5,10 +5,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from engine.errors import InputError
-from runtime.commands.console import notify, run_command
-from runtime.methods import LEARNED_METHODS
-from training import require_extra
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands.console import notify, run_command
+from ihqsp.runtime.methods import LEARNED_METHODS
+from ihqsp.training import require_extra
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -28,11 +28,11 @@ def build(args: argparse.Namespace) -> int:
     if args.k is not None and not 1 <= args.k <= 64:
         raise InputError(f"--k must be from 1 to 64, got {args.k}")
     require_extra()
-    from engine.scanner import Scanner
-    from export.graph import export_graph
-    from export.verify import TOLERANCE, largest_difference
-    from runtime.write.atomic import atomic_path, check_distinct, check_writable
-    from training.weights import load_weights, shipped_weights
+    from ihqsp.engine.scanner import Scanner
+    from ihqsp.export.graph import export_graph
+    from ihqsp.export.verify import TOLERANCE, largest_difference
+    from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
+    from ihqsp.training.weights import load_weights, shipped_weights
 
     scanner = Scanner.load(args.scanner) if args.scanner else Scanner.paper()
     model = load_weights(args.weights or shipped_weights(args.method))
@@ -44,7 +44,7 @@ def build(args: argparse.Namespace) -> int:
     for target in targets:
         check_writable(target)
     if args.engine:
-        from engine.backends.select import backend_status
+        from ihqsp.engine.backends.select import backend_status
 
         if problem := backend_status()["tensorrt"]:
             raise InputError(f"--engine needs TensorRT: {problem}")
@@ -60,7 +60,7 @@ def build(args: argparse.Namespace) -> int:
         temporary.write_bytes(graph.SerializeToString())
     print(f"wrote {output}: {stages} stages, within {difference:.1e} of PyTorch (relative L2)")
     if args.engine:
-        from export.engine_file import write_engine
+        from ihqsp.export.engine_file import write_engine
 
         write_engine(graph, args.engine)
         print(f"wrote {args.engine}")

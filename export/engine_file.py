@@ -4,17 +4,17 @@ from pathlib import Path
 
 import onnx
 
-from engine.backends.gpu_requirements import gpu_problem
-from engine.errors import InputError
-from engine.native import thread_count
-from runtime.write.atomic import atomic_path
+from ihqsp.engine.backends.gpu_requirements import gpu_problem
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import thread_count
+from ihqsp.runtime.write.atomic import atomic_path
 
 
 def write_engine(graph: onnx.ModelProto, path: str | Path) -> None:
     """Write TensorRT's own format, for one slice at a time, once it has passed the self-check."""
     if problem := gpu_problem("tensorrt"):
         raise InputError(f"cannot build a TensorRT engine: {problem}")
-    from engine.backends.tensorrt import TensorRtBackend
+    from ihqsp.engine.backends.tensorrt import TensorRtBackend
 
     plan = TensorRtBackend(graph, thread_count(None)).plan
     with atomic_path(Path(path)) as temporary:

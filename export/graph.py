@@ -11,12 +11,12 @@ from onnx import helper
 from onnxscript import opset18
 from torch import Tensor, nn
 
-from engine.graph import INPUT, OP_DOMAIN, OUTPUT, SETTINGS_KEY, bind, set_metadata
-from engine.kernels import Attributes
-from engine.native import VERSION
-from engine.scanner import Scanner
-from training.model import IHQSpNet
-from training.ops import Operators
+from ihqsp.engine.graph import INPUT, OP_DOMAIN, OUTPUT, SETTINGS_KEY, bind, set_metadata
+from ihqsp.engine.kernels import Attributes
+from ihqsp.engine.native import VERSION
+from ihqsp.engine.scanner import Scanner
+from ihqsp.training.model import IHQSpNet
+from ihqsp.training.ops import Operators
 
 OPSET = 18
 _STEP_MARK = "Step"

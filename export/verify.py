@@ -4,13 +4,13 @@ import numpy as np
 import onnx
 import torch
 
-from engine.backends.cpu import CpuBackend
-from engine.graph import bind
-from engine.native import thread_count
-from engine.scanner import Scanner
-from runtime.simulate import scan_phantom
-from training.model import IHQSpNet
-from training.ops import Operators
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.graph import bind
+from ihqsp.engine.native import thread_count
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.simulate import scan_phantom
+from ihqsp.training.model import IHQSpNet
+from ihqsp.training.ops import Operators
 
 TOLERANCE = 1e-3
 # An odd size and another beam show that nothing of one scanner is built into the graph.

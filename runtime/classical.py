@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.kernels import Floats, Operator, geometry_attributes
-from engine.projector import Projector, data_weight, noise_gain
-from runtime.methods import SolverOptions
-from runtime.noise import TINY, fit_noise, object_scale, peak
+from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
+from ihqsp.engine.projector import Projector, data_weight, noise_gain
+from ihqsp.runtime.methods import SolverOptions
+from ihqsp.runtime.noise import TINY, fit_noise, object_scale, peak
 
 CG_ITERATIONS = 7
 COARSE_PIXELS = 8

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.scanner import MAX_IMAGE_SIZE
-from runtime.phantoms import PHANTOMS, WATER_PER_MM
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_IMAGE_SIZE
+from ihqsp.runtime.phantoms import PHANTOMS, WATER_PER_MM
 
 CHOICES = f"Give a .npy, TIFF or PNG file, or one of {', '.join(PHANTOMS)}."
 

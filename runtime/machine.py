@@ -6,7 +6,7 @@ import resource
 from importlib import metadata
 from pathlib import Path
 
-from engine import native
+from ihqsp.engine import native
 
 PACKAGES = ("numpy", "onnx", "onnxruntime", "onnxruntime-gpu", "tensorrt", "distributed")
 

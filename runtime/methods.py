@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 LEARNED_METHODS = ("net", "net-lite")
 CLASSICAL_METHODS = ("ihqsp-cg", "hqsp-cg", "hqs-cg")

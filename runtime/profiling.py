@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from runtime.write.atomic import atomic_path
+from ihqsp.runtime.write.atomic import atomic_path
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike, NDArray
 
-    from runtime.reconstructor import Reconstructor
+    from ihqsp.runtime.reconstructor import Reconstructor
 
 FORMAT_VERSION = 1
 OVERHEAD = "overhead"  # inside a reconstruction but in no node: checks, copies, the profiler

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.arguments import as_stack, check_strength
-from engine.backends.base import Backend, NodeTime
-from engine.errors import InputError
-from engine.kernels import Floats
-from engine.native import thread_count
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.classical import ClassicalSolver
-from runtime.methods import BACKENDS, CLASSICAL_METHODS, METHODS, SolverOptions, model_path
-from runtime.prepare.wide import outgrows_image
+from ihqsp.engine.arguments import as_stack, check_strength
+from ihqsp.engine.backends.base import Backend, NodeTime
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.native import thread_count
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.classical import ClassicalSolver
+from ihqsp.runtime.methods import BACKENDS, CLASSICAL_METHODS, METHODS, SolverOptions, model_path
+from ihqsp.runtime.prepare.wide import outgrows_image
 
 if TYPE_CHECKING:
-    from runtime.profiling import Profile
+    from ihqsp.runtime.profiling import Profile
 
 # A run's working memory grows with its pixels and rays, so a long stack goes through in parts.
 VALUES_PER_RUN = 4 * 512 * 512
@@ -72,8 +72,8 @@ class Reconstructor:
         projector = Projector(scanner, threads)  # while it lives, a graph shares its ray plan
         self._backend: Backend
         if shipped := model_path(method):
-            from engine.backends.select import open_backend
-            from engine.graph import bind, load_model
+            from ihqsp.engine.backends.select import open_backend
+            from ihqsp.engine.graph import bind, load_model
 
             graph = bind(load_model(model or shipped), scanner, strength, threads)
             self._backend = open_backend(backend, graph, self.threads)
@@ -109,13 +109,13 @@ class Reconstructor:
 
     def profile(self, sinogram: ArrayLike) -> tuple[Floats, "Profile"]:
         """The image, and where the time went, step by step."""
-        from runtime.profiling import profile_reconstruction
+        from ihqsp.runtime.profiling import profile_reconstruction
 
         return profile_reconstruction(self, sinogram)
 
     def stream(self, sinograms: Iterable[ArrayLike], queue_size: int = 16) -> Iterator[Floats]:
         """Yield an image for each sinogram as it arrives, in order, reading `queue_size` ahead."""
-        from runtime.streaming import stream_images
+        from ihqsp.runtime.streaming import stream_images
 
         return stream_images(self, sinograms, queue_size)
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.write.atomic import atomic_path
-from runtime.write.images import to_grey
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.write.atomic import atomic_path
+from ihqsp.runtime.write.images import to_grey
 
 PANEL_PIXELS = 512
 MARGIN_PIXELS = 12

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from runtime.guards.cone import cone_message
-from runtime.prepare import wide
-from runtime.prepare.plan import make_plan
-from runtime.prepare.probes import clean_recorded, probe
-from runtime.prepare.rays import Floats, axis_cell
-from runtime.prepare.repair import MOST_MISSING
-from runtime.prepare.tally import Tally
-from runtime.read.recording import Recording, open_recording
-from runtime.read.source import Notify
-from runtime.scan_options import ScanOptions
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.guards.cone import cone_message
+from ihqsp.runtime.prepare import wide
+from ihqsp.runtime.prepare.plan import make_plan
+from ihqsp.runtime.prepare.probes import clean_recorded, probe
+from ihqsp.runtime.prepare.rays import Floats, axis_cell
+from ihqsp.runtime.prepare.repair import MOST_MISSING
+from ihqsp.runtime.prepare.tally import Tally
+from ihqsp.runtime.read.recording import Recording, open_recording
+from ihqsp.runtime.read.source import Notify
+from ihqsp.runtime.scan_options import ScanOptions
 
 
 class RawChunk(NamedTuple):
@@ -87,7 +87,7 @@ class Scan:
             return np.nan
         sinogram = clean.sinogram
         if self._options.remove_rings:
-            from runtime.prepare.rings import remove_rings
+            from ihqsp.runtime.prepare.rings import remove_rings
 
             sinogram = remove_rings(sinogram, axis_cell(self.output_scanner))
         sinogram = sinogram[plan.kept_views]
@@ -99,7 +99,7 @@ class Scan:
             )
         self._tally.add(index, clean.repairs)
         if self.added_cells:
-            from runtime.prepare.extend import extend
+            from ihqsp.runtime.prepare.extend import extend
 
             return extend(self.scanner, sinogram)
         return sinogram

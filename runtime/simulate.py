@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.projector import Projector
-from engine.scanner import MAX_IMAGE_SIZE, Scanner
-from runtime.phantoms import PHANTOMS
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import MAX_IMAGE_SIZE, Scanner
+from ihqsp.runtime.phantoms import PHANTOMS
 
 ELECTRONIC_SIGMA_MM = 0.3  # times the image's peak attenuation
 MIXED_PHOTONS = 5e5

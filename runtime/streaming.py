@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 FULL_SPEED_SLICES = 8  # the kernels gain nothing from larger batches
 

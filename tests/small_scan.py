@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from engine.scanner import Scanner
+from ihqsp.engine.scanner import Scanner
 
 ROOT = Path(__file__).parents[1]
 SCANNER = Scanner(beam="parallel", views=48, detector_cells=64, cell_mm=0.5, image_size=48)
@@ -40,7 +40,7 @@ def arguments(*words):
 
 
 def infer(*words):
-    from runtime.commands.infer import main
+    from ihqsp.runtime.commands.infer import main
 
     return main(arguments(*words))
 

@@ -9,15 +9,15 @@ import pytest
 import ihqsp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["engine", "runtime", "training", "export", "calibration", "ihqsp"]
+LAYERS = ["engine", "runtime", "training", "export", "calibration"]
 
 
 def imported_packages(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
+            yield from (alias.name.removeprefix("ihqsp.").split(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module.split(".")[0]
+            yield node.module.removeprefix("ihqsp.").split(".")[0]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -34,8 +34,8 @@ def test_a_reconstruction_loads_nothing_heavy_and_turns_telemetry_off():
 import os, sys, numpy, ihqsp
 ihqsp.Reconstructor(ihqsp.Scanner(beam="parallel", views=9, detector_cells=20))(numpy.ones((9, 20)))
 print({"torch", "onnx", "scipy"} & set(sys.modules), os.environ["ORT_DISABLE_TELEMETRY"])
-import onnx, engine.onnx_schema
-assert onnx.ModelProto is engine.onnx_schema.ModelProto
+import onnx, ihqsp.engine.onnx_schema
+assert onnx.ModelProto is ihqsp.engine.onnx_schema.ModelProto
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stdout.split() == ["set()", "1"]

@@ -2,7 +2,7 @@
 
 import importlib.util
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 
 def require_extra(*more_modules: str) -> None:

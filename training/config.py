@@ -7,8 +7,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from engine.errors import InputError
-from training.model import Architecture
+from ihqsp.engine.errors import InputError
+from ihqsp.training.model import Architecture
 
 LARGEST_SEED = 2**64 - 1  # that PyTorch takes
 

@@ -6,9 +6,9 @@ import functools
 import torch
 from torch import Tensor
 
-from engine.backends.gpu_requirements import library_problem
-from engine.errors import InputError
-from engine.kernels import Attributes, Operator
+from ihqsp.engine.backends.gpu_requirements import library_problem
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Attributes, Operator
 
 
 @functools.lru_cache(maxsize=256)

@@ -5,12 +5,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from engine.errors import InputError
-from runtime.commands.console import run_command
-from runtime.commands.options import count
-from runtime.methods import LEARNED_METHODS, METHODS
-from training import require_extra
-from training.experiments import NOISES
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands.console import run_command
+from ihqsp.runtime.commands.options import count
+from ihqsp.runtime.methods import LEARNED_METHODS, METHODS
+from ihqsp.training import require_extra
+from ihqsp.training.experiments import NOISES
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -42,10 +42,10 @@ def chosen_methods(args: argparse.Namespace) -> Sequence[str]:
 
 def evaluate(args: argparse.Namespace) -> int:
     require_extra("matplotlib", "skimage")
-    from training.experiments.cases import Cases, check_views
-    from training.experiments.convergence import check_plot, plot_convergence
-    from training.experiments.faithfulness import measure_faithfulness
-    from training.experiments.tables import Trial, compare_methods, sweep_p
+    from ihqsp.training.experiments.cases import Cases, check_views
+    from ihqsp.training.experiments.convergence import check_plot, plot_convergence
+    from ihqsp.training.experiments.faithfulness import measure_faithfulness
+    from ihqsp.training.experiments.tables import Trial, compare_methods, sweep_p
 
     if args.experiment == "convergence":
         check_plot(args.plot)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from training.model import State
+from ihqsp.training.model import State
 
 # Keeps objects that are easy to reconstruct, such as flat shapes, from ruling the logarithm.
 ERROR_FLOOR = 1e-4

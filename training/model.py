@@ -9,10 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
-from runtime.classical import COARSE_PIXELS
-from runtime.noise import fit_noise, object_scale, peak
-from training.networks import DnCNN, UNet
-from training.ops import Operators
+from ihqsp.runtime.classical import COARSE_PIXELS
+from ihqsp.runtime.noise import fit_noise, object_scale, peak
+from ihqsp.training.networks import DnCNN, UNet
+from ihqsp.training.ops import Operators
 
 # The conditions of a scan are logarithms relative to these, kept within what training has seen.
 TYPICAL_NOISE = 0.025

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from engine.graph import scanner_constants
-from engine.kernels import WINDOWS, Attributes, Operator, geometry_attributes
-from engine.scanner import Scanner
+from ihqsp.engine.graph import scanner_constants
+from ihqsp.engine.kernels import WINDOWS, Attributes, Operator, geometry_attributes
+from ihqsp.engine.scanner import Scanner
 
 TRANSPOSES = {"Project": "Backproject", "Framelet": "FrameletAdjoint"}
 TRANSPOSES |= {adjoint: forward for forward, adjoint in TRANSPOSES.items()}
@@ -40,7 +40,7 @@ class Operators:
     def run(self, name: str, attributes: Attributes, *inputs: Tensor) -> Tensor:
         """One native operator, outside autograd."""
         if inputs[0].is_cuda:
-            from training import cuda_ops
+            from ihqsp.training import cuda_ops
 
             return cuda_ops.run(name, attributes, *inputs)
         key = (name, attributes.get("p"), attributes.get("iterations"))

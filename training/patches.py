@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from training.losses import ERROR_FLOOR, squared_error
-from training.model import IHQSpNet, Problem, State
-from training.ops import Operators
+from ihqsp.training.losses import ERROR_FLOOR, squared_error
+from ihqsp.training.model import IHQSpNet, Problem, State
+from ihqsp.training.ops import Operators
 
 
 class _Record(NamedTuple):

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from torch.nn import functional
 
-from engine.kernels import Floats
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.phantoms import WATER_PER_MM
-from training.shapes import random_object
-from training.slices import AIR_HU
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.phantoms import WATER_PER_MM
+from ihqsp.training.shapes import random_object
+from ihqsp.training.slices import AIR_HU
 
 PATIENT_WIDTH_MM = 400  # of the image; sets the dose whatever the scanner's own size
 LARGEST_LINE_INTEGRAL = 9  # denser objects are thinned, so that some photons get through

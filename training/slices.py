@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 Slice = NDArray[np.int16]
 Patients = dict[str, list[Slice]]

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
-from engine.errors import InputError
-from runtime.commands.console import notify, run_command
-from runtime.commands.options import named_files
-from runtime.methods import LEARNED_METHODS
-from training import require_extra
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands.console import notify, run_command
+from ihqsp.runtime.commands.options import named_files
+from ihqsp.runtime.methods import LEARNED_METHODS
+from ihqsp.training import require_extra
 
 RECIPES = Path(__file__).parent / "recipes"
 
@@ -35,14 +35,14 @@ def train(args: argparse.Namespace) -> int:
     require_extra()
     import torch
 
-    from engine.native import thread_count
-    from engine.scanner import Scanner
-    from runtime.write.atomic import check_distinct, check_writable
-    from training.config import LARGEST_SEED, load_config
-    from training.model import Architecture, IHQSpNet
-    from training.slices import load_patients, split_patients
-    from training.trainer import Trainer
-    from training.weights import load_weights, save_weights, shipped_weights, with_changes
+    from ihqsp.engine.native import thread_count
+    from ihqsp.engine.scanner import Scanner
+    from ihqsp.runtime.write.atomic import check_distinct, check_writable
+    from ihqsp.training.config import LARGEST_SEED, load_config
+    from ihqsp.training.model import Architecture, IHQSpNet
+    from ihqsp.training.slices import load_patients, split_patients
+    from ihqsp.training.trainer import Trainer
+    from ihqsp.training.weights import load_weights, save_weights, shipped_weights, with_changes
 
     config = load_config(args.config or RECIPES / ("fine-tune.toml" if args.init else "net.toml"))
     if args.seed is not None:

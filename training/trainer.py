@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from training.config import Config, Phase
-from training.losses import LOSSES, squared_error
-from training.model import IHQSpNet, Problem, State
-from training.ops import Operators
-from training.optimizer import Soap
-from training.patches import PatchBuffer
-from training.samples import Sample, draw_sample
-from training.slices import Slice
-from training.weights import read_weights, save_weights
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.training.config import Config, Phase
+from ihqsp.training.losses import LOSSES, squared_error
+from ihqsp.training.model import IHQSpNet, Problem, State
+from ihqsp.training.ops import Operators
+from ihqsp.training.optimizer import Soap
+from ihqsp.training.patches import PatchBuffer
+from ihqsp.training.samples import Sample, draw_sample
+from ihqsp.training.slices import Slice
+from ihqsp.training.weights import read_weights, save_weights
 
 WARM_UP_STEPS = 20
 DECAY_SHARE = 0.6  # of a phase, at its end, over which the learning rate falls to zero

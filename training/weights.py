@@ -8,9 +8,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from engine.errors import InputError
-from runtime.write.atomic import atomic_path
-from training.model import Architecture, IHQSpNet
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.write.atomic import atomic_path
+from ihqsp.training.model import Architecture, IHQSpNet
 
 FORMAT_VERSION = 1
 _MODEL = "model."

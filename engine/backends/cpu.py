@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.backends.base import NodeTime
-from engine.backends.ort import onnxruntime, profile_run, session_options
-from engine.errors import InputError
-from engine.graph import INPUT, OUTPUT
-from engine.onnx_schema import ModelProto
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.ort import onnxruntime, profile_run, session_options
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import INPUT, OUTPUT
+from ihqsp.engine.onnx_schema import ModelProto
 
 
 class CpuBackend:

@@ -6,14 +6,14 @@ import sys
 import numpy as np
 import onnx
 
-from engine.backends import cuda_session
-from engine.backends.base import NodeTime
-from engine.backends.cuda_timing import StepTimer
-from engine.backends.gpu_base import GpuBackend
-from engine.backends.ort import onnxruntime
-from engine.backends.self_check import SelfCheck
-from engine.graph import INPUT, OUTPUT
-from engine.kernels import Floats
+from ihqsp.engine.backends import cuda_session
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.cuda_timing import StepTimer
+from ihqsp.engine.backends.gpu_base import GpuBackend
+from ihqsp.engine.backends.ort import onnxruntime
+from ihqsp.engine.backends.self_check import SelfCheck
+from ihqsp.engine.graph import INPUT, OUTPUT
+from ihqsp.engine.kernels import Floats
 
 
 class CudaBackend(GpuBackend):

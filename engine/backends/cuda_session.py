@@ -4,10 +4,10 @@ from typing import Any
 
 import onnx
 
-from engine.backends.gpu_requirements import OLD_DRIVER_CURE
-from engine.backends.ort import onnxruntime
-from engine.errors import InputError
-from engine.native import library_path
+from ihqsp.engine.backends.gpu_requirements import OLD_DRIVER_CURE
+from ihqsp.engine.backends.ort import onnxruntime
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import library_path
 
 PROVIDER = "CUDAExecutionProvider"
 DEVICE = "cuda"

@@ -13,12 +13,12 @@ from typing import Any
 import onnx
 from cuda.bindings import driver
 
-from engine.backends import cuda_session
-from engine.backends.base import NodeTime
-from engine.backends.gpu_driver import call
-from engine.backends.ort import onnxruntime
-from engine.graph import INPUT, OUTPUT
-from engine.kernels import Floats
+from ihqsp.engine.backends import cuda_session
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.gpu_driver import call
+from ihqsp.engine.backends.ort import onnxruntime
+from ihqsp.engine.graph import INPUT, OUTPUT
+from ihqsp.engine.kernels import Floats
 
 
 @functools.cache

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import onnx
 
-from engine.backends.base import NodeTime
-from engine.backends.self_check import graph_shapes
-from engine.kernels import Floats
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.self_check import graph_shapes
+from ihqsp.engine.kernels import Floats
 
 
 class GpuBackend(ABC):

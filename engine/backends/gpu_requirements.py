@@ -5,8 +5,8 @@ import functools
 import importlib.util
 import sys
 
-from engine.errors import InputError
-from engine.native import library_path
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import library_path
 
 _MODULES = {
     "tensorrt": {"tensorrt": "tensorrt", "pycuda": "pycuda", "cuda.bindings": "cuda-bindings"},

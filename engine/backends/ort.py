@@ -12,8 +12,8 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 import onnxruntime
 
-from engine.backends.base import NodeTime
-from engine.native import library_path
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.native import library_path
 
 onnxruntime.disable_telemetry_events()
 

@@ -1,10 +1,15 @@
 """Chooses the backend that runs a graph."""
 
-from engine.backends.base import Backend
-from engine.backends.cpu import CpuBackend
-from engine.backends.gpu_requirements import OLD_DRIVER_CURE, driver_problem, gpu_problem, notify
-from engine.errors import InputError
-from engine.onnx_schema import ModelProto
+from ihqsp.engine.backends.base import Backend
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.backends.gpu_requirements import (
+    OLD_DRIVER_CURE,
+    driver_problem,
+    gpu_problem,
+    notify,
+)
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.onnx_schema import ModelProto
 
 GPU_BACKENDS = ("tensorrt", "cuda")  # in the order that "auto" tries them
 
@@ -19,10 +24,10 @@ def _open_gpu(name: str, graph: ModelProto, threads: int) -> Backend:
         raise InputError(f"the {name} backend cannot run: {problem}")
     try:
         if name == "cuda":
-            from engine.backends.cuda import CudaBackend
+            from ihqsp.engine.backends.cuda import CudaBackend
 
             return CudaBackend(graph, threads)
-        from engine.backends.tensorrt import TensorRtBackend
+        from ihqsp.engine.backends.tensorrt import TensorRtBackend
 
         return TensorRtBackend(graph, threads)
     except InputError:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import onnx
 
-from engine.backends.cpu import CpuBackend
-from engine.errors import InputError
-from engine.graph import OP_DOMAIN
-from engine.kernels import Attributes, Floats, Operator
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import OP_DOMAIN
+from ihqsp.engine.kernels import Attributes, Floats, Operator
 
 # Relative L2. Rounding differs between devices, and the prox and quantisers amplify it.
 TOLERANCES = {"fp32": 2e-3, "fp16": 5e-3, "int8": 1.5e-2}

@@ -5,16 +5,16 @@ import weakref
 import onnx
 import tensorrt as trt
 
-from engine.backends.base import NodeTime
-from engine.backends.engine_cache import CachedEngine
-from engine.backends.gpu_base import GpuBackend
-from engine.backends.gpu_driver import CudaError
-from engine.backends.gpu_requirements import notify
-from engine.backends.self_check import SelfCheck, SelfCheckError
-from engine.backends.tensorrt_build import RECIPE, build_plan, load_plugins
-from engine.backends.tensorrt_engine import Engine, UnreadablePlanError, gpu_identity, on_gpu
-from engine.kernels import Floats
-from engine.native import library_path
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.engine_cache import CachedEngine
+from ihqsp.engine.backends.gpu_base import GpuBackend
+from ihqsp.engine.backends.gpu_driver import CudaError
+from ihqsp.engine.backends.gpu_requirements import notify
+from ihqsp.engine.backends.self_check import SelfCheck, SelfCheckError
+from ihqsp.engine.backends.tensorrt_build import RECIPE, build_plan, load_plugins
+from ihqsp.engine.backends.tensorrt_engine import Engine, UnreadablePlanError, gpu_identity, on_gpu
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.native import library_path
 
 
 def _close(engine: Engine) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 import onnx
 import tensorrt as trt
 
-from engine.backends.gpu_requirements import notify
-from engine.errors import InputError
-from engine.native import library_path
+from ihqsp.engine.backends.gpu_requirements import notify
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import library_path
 
 OLDEST_VERSION = (10, 3)
 # Raise this when build_plan would build another engine from the same graph.

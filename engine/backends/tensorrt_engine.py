@@ -12,13 +12,13 @@ import pycuda.driver as cuda
 import tensorrt as trt
 from cuda.bindings import driver
 
-from engine.backends.base import NodeTime
-from engine.backends.gpu_driver import CudaError, call, capture_graph
-from engine.backends.gpu_requirements import notify
-from engine.backends.tensorrt_build import logger
-from engine.errors import InputError
-from engine.graph import INPUT, OUTPUT
-from engine.kernels import Floats
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.gpu_driver import CudaError, call, capture_graph
+from ihqsp.engine.backends.gpu_requirements import notify
+from ihqsp.engine.backends.tensorrt_build import logger
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import INPUT, OUTPUT
+from ihqsp.engine.kernels import Floats
 
 _NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING: other code's default stream cannot disturb a capture
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp import Reconstructor, Scanner
-from runtime.commands.main import main as ihqsp
-from runtime.simulate import scan_phantom
+from ihqsp.runtime.commands.main import main as ihqsp
+from ihqsp.runtime.simulate import scan_phantom
 
 HERE = Path(__file__).parent
 

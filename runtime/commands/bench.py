@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from runtime.commands import options
-from runtime.commands.console import FAILURE, SUCCESS, notify
-from runtime.write.atomic import atomic_path, check_distinct, check_writable
+from ihqsp.runtime.commands import options
+from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify
+from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
 
 FORMAT_VERSION = 1
 WARM_UP_CALLS = 2  # after the first: memory pools and caches take a few calls to settle
@@ -53,9 +53,9 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
 
     import numpy as np
 
-    from runtime import machine
-    from runtime.phantoms import shepp_logan
-    from runtime.simulate import scan_image
+    from ihqsp.runtime import machine
+    from ihqsp.runtime.phantoms import shepp_logan
+    from ihqsp.runtime.simulate import scan_image
 
     # Any size of phantom serves, and a small one stays out of the peak memory.
     phantom = shepp_logan(min(scanner.image_size, 512))

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from runtime.commands import options
-from runtime.commands.console import SUCCESS
-from runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.commands import options
+from ihqsp.runtime.commands.console import SUCCESS
+from ihqsp.runtime.methods import LEARNED_METHODS, model_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,9 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from engine.graph import load_model
-    from engine.scanner import Scanner
-    from runtime.bundle import check_folder, write_bundle
+    from ihqsp.engine.graph import load_model
+    from ihqsp.engine.scanner import Scanner
+    from ihqsp.runtime.bundle import check_folder, write_bundle
 
     source = args.model or str(model_path(args.method))
     check_folder(args.output, options.named_files(args.scanner, source))

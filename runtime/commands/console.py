@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
 

@@ -4,10 +4,10 @@ import argparse
 import time
 from pathlib import Path
 
-from engine.errors import InputError
-from runtime.commands import options
-from runtime.commands.console import SUCCESS
-from runtime.write.atomic import check_distinct, check_writable
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands import options
+from ihqsp.runtime.commands.console import SUCCESS
+from ihqsp.runtime.write.atomic import check_distinct, check_writable
 
 TITLES = {"net": "IHQSp-Net", "net-lite": "IHQSp-Net lite", "fbp": "FBP"}
 
@@ -36,9 +36,9 @@ def run(args: argparse.Namespace) -> int:
 
     import numpy as np
 
-    from engine.projector import Projector
-    from runtime.simulate import psnr_db, scan_phantom
-    from runtime.write.comparison import write_comparison
+    from ihqsp.engine.projector import Projector
+    from ihqsp.runtime.simulate import psnr_db, scan_phantom
+    from ihqsp.runtime.write.comparison import write_comparison
 
     scanner = options.scanner_from(args)
     reconstructor = options.settings_from(args).reconstructor(scanner)

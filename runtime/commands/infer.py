@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from runtime.commands.console import run_command
-from runtime.commands.options import add_method_arguments, number, positive
-from runtime.commands.scan_options import add_scan_arguments
-from runtime.profiling import Recorder
-from runtime.write.formats import FORMATS
+from ihqsp.runtime.commands.console import run_command
+from ihqsp.runtime.commands.options import add_method_arguments, number, positive
+from ihqsp.runtime.commands.scan_options import add_scan_arguments
+from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.write.formats import FORMATS
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -69,11 +69,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _infer(args: argparse.Namespace) -> int:
-    from runtime.commands.targets import plan_targets
+    from ihqsp.runtime.commands.targets import plan_targets
 
     recorder = Recorder(enabled=args.profile is not None)
     with recorder.step("check"):
         targets = plan_targets(args)
     with recorder.step("import"):
-        from runtime.commands.infer_run import reconstruct_files
+        from ihqsp.runtime.commands.infer_run import reconstruct_files
     return reconstruct_files(args, targets, recorder)

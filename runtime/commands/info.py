@@ -2,7 +2,7 @@
 
 import argparse
 
-from runtime.commands.console import SUCCESS
+from ihqsp.runtime.commands.console import SUCCESS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -10,9 +10,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from engine.backends.select import backend_status
-    from runtime.machine import hardware, software
-    from runtime.methods import METHODS
+    from ihqsp.engine.backends.select import backend_status
+    from ihqsp.runtime.machine import hardware, software
+    from ihqsp.runtime.methods import METHODS
 
     rows = {**software(), **hardware(), "methods": ", ".join(METHODS)}
     for name, problem in backend_status().items():

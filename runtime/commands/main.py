@@ -4,7 +4,7 @@ import argparse
 import importlib
 from collections.abc import Sequence
 
-from runtime.commands.console import run_command
+from ihqsp.runtime.commands.console import run_command
 
 # Each is a module here with `add_arguments(parser)` and `run(args) -> int`, light to import.
 COMMANDS = {
@@ -25,7 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     for name, purpose in COMMANDS.items():
-        module = importlib.import_module(f"runtime.commands.{name}")
+        module = importlib.import_module(f"ihqsp.runtime.commands.{name}")
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -7,12 +7,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from engine.errors import InputError
-from runtime.methods import BACKENDS, METHODS, SolverOptions
-from runtime.volume.settings import Settings
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.methods import BACKENDS, METHODS, SolverOptions
+from ihqsp.runtime.volume.settings import Settings
 
 if TYPE_CHECKING:
-    from engine.scanner import Scanner
+    from ihqsp.engine.scanner import Scanner
 
 # Named here because runtime.simulate and runtime.phantoms import NumPy.
 NOISES = ("none", "gaussian", "mixed", "low-dose")
@@ -105,8 +105,8 @@ def add_scanner_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def scanner_from(args: argparse.Namespace) -> "Scanner":
-    from engine.scanner import Scanner
-    from engine.scanner_file import read_scanner_fields
+    from ihqsp.engine.scanner import Scanner
+    from ihqsp.engine.scanner_file import read_scanner_fields
 
     if args.scanner is None:
         return Scanner.paper(args.views or DEFAULT_VIEWS)

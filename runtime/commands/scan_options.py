@@ -4,8 +4,8 @@ import argparse
 import re
 from dataclasses import fields
 
-from runtime.commands.options import count, number
-from runtime.scan_options import ScanOptions
+from ihqsp.runtime.commands.options import count, number
+from ihqsp.runtime.scan_options import ScanOptions
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from engine.errors import InputError
-from runtime.commands import options
-from runtime.commands.console import SUCCESS, notify
-from runtime.write.atomic import atomic_path, check_distinct, check_writable
-from runtime.write.formats import check_target, format_of, write_images
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands import options
+from ihqsp.runtime.commands.console import SUCCESS, notify
+from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
+from ihqsp.runtime.write.formats import check_target, format_of, write_images
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,9 +39,9 @@ def run(args: argparse.Namespace) -> int:
 
     import numpy as np
 
-    from runtime.image_file import read_image
-    from runtime.simulate import scan_image, scan_phantom
-    from runtime.write.images import Images
+    from ihqsp.runtime.image_file import read_image
+    from ihqsp.runtime.simulate import scan_image, scan_phantom
+    from ihqsp.runtime.write.images import Images
 
     scanner = options.scanner_from(args)
     width_mm = scanner.image_size * scanner.pixel_mm

@@ -5,10 +5,10 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from engine.errors import InputError
-from runtime.commands.options import named_files
-from runtime.write.atomic import check_distinct, check_writable, real_path, write_errors
-from runtime.write.formats import FORMATS, Format, check_target, format_of, has_known_suffix
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands.options import named_files
+from ihqsp.runtime.write.atomic import check_distinct, check_writable, real_path, write_errors
+from ihqsp.runtime.write.formats import FORMATS, Format, check_target, format_of, has_known_suffix
 
 
 @dataclass(frozen=True)

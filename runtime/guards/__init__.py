@@ -1,5 +1,5 @@
 """Checks that keep a plausible but wrong image from passing in silence."""
 
-from runtime.guards.fit import Fit, check_fit
+from ihqsp.runtime.guards.fit import Fit, check_fit
 
 __all__ = ["Fit", "check_fit"]

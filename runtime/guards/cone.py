@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from engine.scanner import Scanner
-from runtime.prepare.rays import reach_mm
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare.rays import reach_mm
 
 _HARMLESS_TILT_DEG = 1.0
 

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from runtime.prepare import coarse
-from runtime.prepare.consistency import Consistency
-from runtime.prepare.rays import (
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare import coarse
+from ihqsp.runtime.prepare.consistency import Consistency
+from ihqsp.runtime.prepare.rays import (
     Floats,
     axis_cell,
     bin_cells,

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.noise import estimate_noise
-from runtime.prepare.rays import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.prepare.rays import Floats
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def check_fit(
     noise = float(estimate_noise(sinogram[None])[0]) / signal
     if residual <= noise:  # a good fit absorbs some of the noise, so lies well below it
         return Fit(residual, [])
-    from runtime.guards.diagnosis import diagnose
+    from ihqsp.runtime.guards.diagnosis import diagnose
 
     if not (cause := diagnose(scanner, sinogram, noise)):
         return Fit(residual, [])

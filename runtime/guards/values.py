@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from engine.errors import InputError
-from runtime.prepare.rays import Floats, bin_cells, edges, quantile
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.prepare.rays import Floats, bin_cells, edges, quantile
 
 _LEAST_COUNTS = 100
 _OVERRIDE = "If they really are line integrals, pass --line-integrals"

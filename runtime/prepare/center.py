@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from runtime.prepare.consistency import Consistency
-from runtime.prepare.rays import Floats, with_axis
-from runtime.read.source import Notify
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare.consistency import Consistency
+from ihqsp.runtime.prepare.rays import Floats, with_axis
+from ihqsp.runtime.read.source import Notify
 
 _FINE_VIEWS = 200
 _MOST_SLICES = 3

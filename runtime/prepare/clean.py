@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from runtime.prepare import repair
-from runtime.prepare.counts import take_log
-from runtime.prepare.rays import Floats
-from runtime.prepare.tally import Repairs
+from ihqsp.runtime.prepare import repair
+from ihqsp.runtime.prepare.counts import take_log
+from ihqsp.runtime.prepare.rays import Floats
+from ihqsp.runtime.prepare.tally import Repairs
 
 
 @dataclass(frozen=True)

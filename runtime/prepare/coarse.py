@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.prepare.rays import Doubles, Floats, axis_cell, bin_cells, largest_half_width_mm
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare.rays import Doubles, Floats, axis_cell, bin_cells, largest_half_width_mm
 
 CELLS = 64
 

@@ -12,8 +12,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.scanner import Scanner
-from runtime.prepare.rays import (
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare.rays import (
     Doubles,
     axis_cell,
     bin_cells,

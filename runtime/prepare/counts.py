@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from runtime.prepare.rays import Floats, edges
+from ihqsp.runtime.prepare.rays import Floats, edges
 
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'
 _NEIGHBOURS = 9

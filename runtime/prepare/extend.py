@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.prepare import coarse
-from runtime.prepare.rays import Doubles, Floats, bin_cells, edges, reach_mm
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare import coarse
+from ihqsp.runtime.prepare.rays import Doubles, Floats, bin_cells, edges, reach_mm
 
 _ITERATIONS = 40
 

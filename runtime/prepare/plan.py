@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from runtime.prepare import views, wide
-from runtime.prepare.clean import Clean
-from runtime.prepare.rays import Floats, axis_cell, with_angles, with_axis
-from runtime.read.source import Notify
-from runtime.scan_options import ScanOptions
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare import views, wide
+from ihqsp.runtime.prepare.clean import Clean
+from ihqsp.runtime.prepare.rays import Floats, axis_cell, with_angles, with_axis
+from ihqsp.runtime.read.source import Notify
+from ihqsp.runtime.scan_options import ScanOptions
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def _centred(
     notify: Notify,
 ) -> Scanner:
     if center == "auto":
-        from runtime.prepare.center import find_axis
+        from ihqsp.runtime.prepare.center import find_axis
 
         measured = scanner
         if is_lost.any():

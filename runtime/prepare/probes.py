@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from runtime.guards import values
-from runtime.prepare.clean import Clean, clean_slice
-from runtime.prepare.repair import MOST_MISSING
-from runtime.read.recording import Recording
-from runtime.read.source import Notify
-from runtime.scan_options import ScanOptions
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.guards import values
+from ihqsp.runtime.prepare.clean import Clean, clean_slice
+from ihqsp.runtime.prepare.repair import MOST_MISSING
+from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.source import Notify
+from ihqsp.runtime.scan_options import ScanOptions
 
 _PROBES = (5, 17)  # the least and the most
 _PROBE_VALUES = 8_000_000

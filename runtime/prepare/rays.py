@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.scanner import Scanner
+from ihqsp.engine.scanner import Scanner
 
 Doubles = NDArray[np.float64]
 Floats = NDArray[np.float32]

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.scanner import Scanner
-from runtime.prepare.rays import Doubles, Floats, axis_cell, bin_cells, quantile
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare.rays import Doubles, Floats, axis_cell, bin_cells, quantile
 
 
 def angles_repeat(scanner: Scanner) -> bool:

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.errors import InputError
-from engine.scanner import MAX_CELLS, MAX_IMAGE_SIZE, Scanner
-from runtime.prepare.coarse import least_misfit
-from runtime.prepare.rays import (
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_CELLS, MAX_IMAGE_SIZE, Scanner
+from ihqsp.runtime.prepare.coarse import least_misfit
+from ihqsp.runtime.prepare.rays import (
     Floats,
     axis_cell,
     bin_cells,

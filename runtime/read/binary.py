@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from runtime.read.source import Index, check_numeric, describe_shape, reading
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.source import Index, check_numeric, describe_shape, reading
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from engine.errors import InputError
-from runtime.read.binary import BinaryArray, open_raw
-from runtime.read.source import Request, Source, check_numeric, reading
-from runtime.scan_options import ScanOptions
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.binary import BinaryArray, open_raw
+from ihqsp.runtime.read.source import Request, Source, check_numeric, reading
+from ihqsp.runtime.scan_options import ScanOptions
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = (
@@ -40,7 +40,7 @@ def open_source(request: Request, options: ScanOptions) -> Source:
         else:
             module, _, name = reader.partition(".")
             read: Callable[[Request], Source] = getattr(
-                import_module(f"runtime.read.{module}"), name
+                import_module(f"ihqsp.runtime.read.{module}"), name
             )
             source = read(request)
     check_numeric(source.array.dtype, path)

@@ -5,10 +5,10 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from runtime.read.arrays import Arranged, Picked, squeezed, take
-from runtime.read.layout import as_stack
-from runtime.read.source import PROJECTION_ORDER, Array, Layout, describe_shape
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import Arranged, Picked, squeezed, take
+from ihqsp.runtime.read.layout import as_stack
+from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Layout, describe_shape
 
 
 def mean_frame(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from engine.scanner_checks import MIXED_UNITS, describe_scale_mismatch, scale_mismatch
-from runtime.read.source import Notify
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.scanner_checks import MIXED_UNITS, describe_scale_mismatch, scale_mismatch
+from ihqsp.runtime.read.source import Notify
 
 PAPER_CELLS = 800
 _DISTANCES = {"source_to_center_mm", "source_to_detector_mm"}

@@ -9,9 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from engine.errors import InputError
-from runtime.read.arrays import Picked, load
-from runtime.read.named_arrays import (
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import Picked, load
+from ihqsp.runtime.read.named_arrays import (
     choose_name,
     mm_per,
     several_arrays,
@@ -20,7 +20,7 @@ from runtime.read.named_arrays import (
     to_degrees,
     unit_of,
 )
-from runtime.read.source import (
+from ihqsp.runtime.read.source import (
     MAX_SLICES,
     PROJECTION_ORDER,
     Request,

@@ -6,10 +6,10 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.scanner import MAX_CELLS, MAX_VIEWS
-from runtime.read.arrays import Arranged, squeezed
-from runtime.read.source import MAX_SLICES, SINOGRAM_ORDER, Array, Layout, describe_shape
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.read.arrays import Arranged, squeezed
+from ihqsp.runtime.read.source import MAX_SLICES, SINOGRAM_ORDER, Array, Layout, describe_shape
 
 _LIMITS = {"slices": MAX_SLICES, "views": MAX_VIEWS, "cells": MAX_CELLS}
 _SYNONYMS = {"rows": "slices", "angles": "views", "columns": "cells"}

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from engine.errors import InputError
-from runtime.read.arrays import load, reversed_axes
-from runtime.read.named_arrays import (
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import load, reversed_axes
+from ihqsp.runtime.read.named_arrays import (
     as_text,
     choose_name,
     mm_per,
@@ -17,7 +17,7 @@ from runtime.read.named_arrays import (
     text_attribute,
     to_degrees,
 )
-from runtime.read.source import Array, Request, Source, check_fits_memory, is_numeric
+from ihqsp.runtime.read.source import Array, Request, Source, check_fits_memory, is_numeric
 
 _LONGEST_TEXT = 1000
 
@@ -39,7 +39,7 @@ def open_matlab(request: Request) -> Source:
 
 def open_matlab_hdf5(request: Request) -> Source:
     """Version 7.3: HDF5 with the axes reversed and text as 16-bit numbers."""
-    from runtime.read.hdf5 import check_stored, open_datasets
+    from ihqsp.runtime.read.hdf5 import check_stored, open_datasets
 
     datasets = open_datasets(request)
     arrays: dict[str, Array] = {}

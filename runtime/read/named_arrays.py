@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.scanner import MAX_VIEWS
-from engine.scanner_checks import RADIAN_SPAN
-from runtime.read.arrays import load
-from runtime.read.source import (
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_VIEWS
+from ihqsp.engine.scanner_checks import RADIAN_SPAN
+from ihqsp.runtime.read.arrays import load
+from ihqsp.runtime.read.source import (
     Array,
     Notify,
     Request,

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from runtime.read.arrays import reversed_axes
-from runtime.read.binary import BinaryArray, check_complete
-from runtime.read.source import Index, Request, Source, check_fits_memory, check_numeric
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import reversed_axes
+from ihqsp.runtime.read.binary import BinaryArray, check_complete
+from ihqsp.runtime.read.source import Index, Request, Source, check_fits_memory, check_numeric
 
 if TYPE_CHECKING:
     from zipfile import ZipFile, ZipInfo
@@ -31,7 +31,7 @@ def open_npy(request: Request) -> Source:
 def open_npz(request: Request) -> Source:
     from zipfile import ZipFile
 
-    from runtime.read.named_arrays import source_from_names
+    from ihqsp.runtime.read.named_arrays import source_from_names
 
     archive = request.resources.enter_context(ZipFile(request.path))
     members = [info for info in archive.infolist() if info.filename.endswith(".npy")]

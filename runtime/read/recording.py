@@ -8,23 +8,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from runtime.read import geometry
-from runtime.read.arrays import Picked, take
-from runtime.read.formats import open_source
-from runtime.read.frames import mean_frame
-from runtime.read.layout import (
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.read import geometry
+from ihqsp.runtime.read.arrays import Picked, take
+from ihqsp.runtime.read.formats import open_source
+from ihqsp.runtime.read.frames import mean_frame
+from ihqsp.runtime.read.layout import (
     as_stack,
     check_limits,
     parse_layout,
     settle_layout,
     without_spare_axes,
 )
-from runtime.read.selection import select_slices
-from runtime.read.source import SINOGRAM_ORDER, Array, Layout, Notify, Request, Source, reading
-from runtime.read.unpack import readable_by_slice
-from runtime.scan_options import ScanOptions
+from ihqsp.runtime.read.selection import select_slices
+from ihqsp.runtime.read.source import (
+    SINOGRAM_ORDER,
+    Array,
+    Layout,
+    Notify,
+    Request,
+    Source,
+    reading,
+)
+from ihqsp.runtime.read.unpack import readable_by_slice
+from ihqsp.runtime.scan_options import ScanOptions
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,7 @@ def open_recording(
 ) -> Recording:
     given = {}
     if options.scanner is not None:
-        from engine.scanner_file import read_scanner_fields
+        from ihqsp.engine.scanner_file import read_scanner_fields
 
         given = read_scanner_fields(Path(options.scanner))
     if options.image_size is not None:

@@ -1,6 +1,6 @@
 """The rows that ``--slices`` names."""
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 
 def select_slices(text: str | None, count: int) -> list[int]:

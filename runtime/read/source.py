@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 
 Notify = Callable[[str], None]
 Index = tuple[slice, ...]

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.text import read_text, reads_both_ways
-from runtime.read.named_arrays import to_degrees
-from runtime.read.source import Request, Source
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.text import read_text, reads_both_ways
+from ihqsp.runtime.read.named_arrays import to_degrees
+from ihqsp.runtime.read.source import Request, Source
 
 _MOST_BYTES = 512 << 20
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,'’ ]*([eEdD][+-]?\d+)?")

@@ -13,10 +13,10 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from runtime.read.arrays import Stacked, squeezed
-from runtime.read.binary import BinaryArray, check_complete
-from runtime.read.source import (
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import Stacked, squeezed
+from ihqsp.runtime.read.binary import BinaryArray, check_complete
+from ihqsp.runtime.read.source import (
     Array,
     Index,
     Request,

@@ -13,16 +13,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from engine.errors import InputError
-from engine.native import VERSION
-from engine.scanner import Scanner
-from runtime.profiling import Recorder
-from runtime.read.source import Notify
-from runtime.volume.settings import Settings
-from runtime.volume.workers import Stack, reconstruct_usable
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import VERSION
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.read.source import Notify
+from ihqsp.runtime.volume.settings import Settings
+from ihqsp.runtime.volume.workers import Stack, reconstruct_usable
 
 if TYPE_CHECKING:
-    from runtime.reconstructor import Reconstructor
+    from ihqsp.runtime.reconstructor import Reconstructor
 
 CONNECT_TIMEOUT_S = 5
 WORKERLESS_TIMEOUT_S = 300  # long enough for a batch queue or an adaptive cluster to start one
@@ -93,7 +93,7 @@ class ClusterWorkers:
 
         def installed() -> bool:  # nested, so that it is sent whole and not by its name
             try:
-                import runtime.volume.cluster  # noqa: F401
+                import ihqsp.runtime.volume.cluster  # noqa: F401
             except ImportError:
                 return False
             return True

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from runtime.guards import check_fit
-from runtime.read.source import Notify
-from runtime.scan import Scan
-from runtime.volume.workers import Stack
+from ihqsp.runtime.guards import check_fit
+from ihqsp.runtime.read.source import Notify
+from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.volume.workers import Stack
 
 
 @dataclass

@@ -6,11 +6,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from engine.native import VERSION
-from runtime.scan import Scan
-from runtime.scan_options import ScanOptions
-from runtime.volume.settings import Settings
-from runtime.volume.workers import slices_per_chunk
+from ihqsp.engine.native import VERSION
+from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.scan_options import ScanOptions
+from ihqsp.runtime.volume.settings import Settings
+from ihqsp.runtime.volume.workers import slices_per_chunk
 
 
 def job_identity(

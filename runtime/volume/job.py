@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from engine.errors import InputError
-from runtime.profiling import Recorder
-from runtime.read.source import Notify
-from runtime.scan import Scan
-from runtime.volume.fit_sample import FitSample, Sample
-from runtime.volume.workers import Stack, Workers, finite_slices, slices_per_chunk
-from runtime.write.formats import write_images
-from runtime.write.images import Images, Slices
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.read.source import Notify
+from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.volume.fit_sample import FitSample, Sample
+from ihqsp.runtime.volume.workers import Stack, Workers, finite_slices, slices_per_chunk
+from ihqsp.runtime.write.formats import write_images
+from ihqsp.runtime.write.images import Images, Slices
 
 if TYPE_CHECKING:
-    from runtime.volume.spool import Spool
+    from ihqsp.runtime.volume.spool import Spool
 
 MOST_NUMBERS_LISTED = 50
 
@@ -62,7 +62,7 @@ class Job:
         return sample
 
     def _run_through_spool(self, identity: dict[str, Any], resume: bool) -> Sample:
-        from runtime.volume.spool import Spool
+        from ihqsp.runtime.volume.spool import Spool
 
         scan, output = self._scan, self._output
         with Spool(output.path, (scan.slice_count, *scan.output_scanner.image_shape)) as spool:
@@ -88,7 +88,7 @@ class Job:
         return sample
 
     def _begin(self, spool: "Spool", identity: dict[str, Any], resume: bool) -> None:
-        from runtime.volume.spool import START_AGAIN, crc
+        from ihqsp.runtime.volume.spool import START_AGAIN, crc
 
         if not resume or spool.is_empty():
             if resume:

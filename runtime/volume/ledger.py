@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from runtime.volume.identity import digest, file_stamp
-from runtime.write.atomic import write_errors
+from ihqsp.runtime.volume.identity import digest, file_stamp
+from ihqsp.runtime.write.atomic import write_errors
 
 HEADING = "ihqsp-finished 1"
 

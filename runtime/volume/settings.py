@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from runtime.methods import SolverOptions, model_path
+from ihqsp.runtime.methods import SolverOptions, model_path
 
 if TYPE_CHECKING:
-    from engine.scanner import Scanner
-    from runtime.reconstructor import Reconstructor
+    from ihqsp.engine.scanner import Scanner
+    from ihqsp.runtime.reconstructor import Reconstructor
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Settings:
     solver: SolverOptions | None = None
 
     def reconstructor(self, scanner: "Scanner") -> "Reconstructor":
-        from runtime.reconstructor import CommandReconstructor
+        from ihqsp.runtime.reconstructor import CommandReconstructor
 
         return CommandReconstructor(scanner, **vars(self))
 

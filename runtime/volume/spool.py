@@ -16,10 +16,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from engine.errors import InputError
-from runtime.volume.workers import Stack
-from runtime.write import npy
-from runtime.write.atomic import real_path, remove_leftovers, write_errors
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.volume.workers import Stack
+from ihqsp.runtime.write import npy
+from ihqsp.runtime.write.atomic import real_path, remove_leftovers, write_errors
 
 FORMAT = "ihqsp-partial"
 FORMAT_VERSION = 1

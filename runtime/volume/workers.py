@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from runtime.profiling import Recorder
-from runtime.streaming import FULL_SPEED_SLICES
-from runtime.volume.settings import Settings
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.streaming import FULL_SPEED_SLICES
+from ihqsp.runtime.volume.settings import Settings
 
 CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
 

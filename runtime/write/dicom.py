@@ -8,10 +8,10 @@ from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from engine.errors import InputError
-from engine.native import VERSION
-from runtime.write.formats import slice_paths
-from runtime.write.images import Images
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import VERSION
+from ihqsp.runtime.write.formats import slice_paths
+from ihqsp.runtime.write.images import Images
 
 PADDING = -32768  # marks the pixels of a slice that could not be reconstructed
 LARGEST_STORED = 32767

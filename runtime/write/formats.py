@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from engine.errors import InputError
-from runtime.write.atomic import atomic_path, check_writable, write_errors
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.write.atomic import atomic_path, check_writable, write_errors
 
 if TYPE_CHECKING:
-    from runtime.write.images import Images
+    from ihqsp.runtime.write.images import Images
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def write_images(path: Path, images: "Images", format_name: str | None = None) -
     check_target(path, kind)
     if path.is_dir() and len(images) == 1:
         raise InputError(f"cannot write one slice to {path}: it is a folder. Name a file.")
-    writer = importlib.import_module(f"runtime.write.{kind.name}")
+    writer = importlib.import_module(f"ihqsp.runtime.write.{kind.name}")
     with atomic_path(path) as temporary:
         writer.write(temporary, images)
 

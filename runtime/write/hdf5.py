@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 
-from runtime.write.images import Images
+from ihqsp.runtime.write.images import Images
 
 FORMAT_VERSION = 1
 

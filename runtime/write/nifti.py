@@ -6,7 +6,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from runtime.write.images import Images
+from ihqsp.runtime.write.images import Images
 
 MAX_NIFTI1_LENGTH = 32767
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from numpy.lib.format import write_array_header_1_0
 
-from runtime.write.images import Images
+from ihqsp.runtime.write.images import Images
 
 
 def header(shape: tuple[int, ...]) -> bytes:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from PIL import Image, PngImagePlugin
 
-from runtime.write.formats import slice_paths
-from runtime.write.images import Images, to_grey
+from ihqsp.runtime.write.formats import slice_paths
+from ihqsp.runtime.write.images import Images, to_grey
 
 MM_PER_INCH = 25.4
 MAX_PIXELS_PER_METRE = 2**31 - 1

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import tifffile
 
-from runtime.write.images import Images
+from ihqsp.runtime.write.images import Images
 
 CLASSIC_LIMIT_BYTES = 2**32 - 2**25  # offsets have 32 bits; the rest is room for the tags
 

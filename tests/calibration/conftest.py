@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from engine.graph import bind, load_model
-from runtime.methods import model_path
-from runtime.phantoms import body, shepp_logan
-from runtime.simulate import scan_image
+from ihqsp.engine.graph import bind, load_model
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.phantoms import body, shepp_logan
+from ihqsp.runtime.simulate import scan_image
 from tests.calibration.scanners import SCANNER
 
 

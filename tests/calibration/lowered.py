@@ -1,6 +1,6 @@
-from calibration.lower import lower
-from calibration.networks import convolutions
-from calibration.ranges import collect_limits
+from ihqsp.calibration.lower import lower
+from ihqsp.calibration.networks import convolutions
+from ihqsp.calibration.ranges import collect_limits
 
 
 def lower_all(model, precision, sinograms):

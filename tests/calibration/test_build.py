@@ -6,11 +6,11 @@ import onnx
 import pytest
 
 from benchmarks.precision import read_truth
-from calibration.build import main
-from engine.errors import InputError
-from engine.graph import SETTINGS_KEY, load_model, metadata
-from runtime.reconstructor import Reconstructor
-from runtime.simulate import psnr_db, scan_image, scan_phantom
+from ihqsp.calibration.build import main
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import SETTINGS_KEY, load_model, metadata
+from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.runtime.simulate import psnr_db, scan_image, scan_phantom
 from tests.calibration.scanners import OTHER_SCANNER, SCANNER
 
 

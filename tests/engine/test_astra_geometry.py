@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from engine.errors import InputError
-from engine.scanner import Scanner
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
 from tests.engine.reference import relative_error
 from tests.runtime.scans import image_of, sinogram_of
 

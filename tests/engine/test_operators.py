@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from onnx import TensorProto, helper
 
-from engine.backends.ort import onnxruntime, session_options
-from engine.kernels import Operator, geometry_attributes
 from ihqsp import InputError, Scanner
-from runtime.classical import dead_zone
+from ihqsp.engine.backends.ort import onnxruntime, session_options
+from ihqsp.engine.kernels import Operator, geometry_attributes
+from ihqsp.runtime.classical import dead_zone
 from tests.engine import reference
 from tests.engine.reference import relative_error
 

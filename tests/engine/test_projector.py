@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from engine.projector import LARGEST_EIGENVALUE, data_weight
 from ihqsp import InputError, Projector, Scanner
+from ihqsp.engine.projector import LARGEST_EIGENVALUE, data_weight
 from tests.engine import reference
 from tests.engine.reference import relative_error
 

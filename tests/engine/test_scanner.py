@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from engine.errors import InputError
-from engine.scanner import Scanner
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
 
 FAN = {"source_to_center_mm": 600, "source_to_detector_mm": 900, "cell_mm": 1.5}
 SMALL = {**FAN, "views": 8, "detector_cells": 100}

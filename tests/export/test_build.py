@@ -6,15 +6,15 @@ import onnx
 import pytest
 import torch
 
-import export.graph
-from engine.graph import SETTINGS_KEY, load_model, metadata
-from export.build import main
+import ihqsp.export.graph
 from ihqsp import Reconstructor, Scanner
-from runtime.methods import LEARNED_METHODS, model_path
-from runtime.simulate import scan_phantom
+from ihqsp.engine.graph import SETTINGS_KEY, load_model, metadata
+from ihqsp.export.build import main
+from ihqsp.runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.simulate import scan_phantom
+from ihqsp.training.ops import Operators
+from ihqsp.training.weights import load_weights, shipped_weights
 from tests.engine.reference import relative_error
-from training.ops import Operators
-from training.weights import load_weights, shipped_weights
 
 SCANNER = Scanner(
     beam="fan-curved",
@@ -66,7 +66,7 @@ def test_a_plain_graph_of_two_stages_equals_the_fused_model(sinograms, tmp_path)
 
 def test_a_graph_that_differs_from_pytorch_is_not_written(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
-        export.graph, "export_graph", lambda *_, **__: load_model(model_path("net"))
+        ihqsp.export.graph, "export_graph", lambda *_, **__: load_model(model_path("net"))
     )
     SCANNER.save(tmp_path / "scanner.json")
     flags = ["--method", "net-lite", "--scanner", tmp_path / "scanner.json"]

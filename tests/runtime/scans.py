@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.scanner import Scanner
-from runtime.scan import Scan, open_scan
-from runtime.scan_options import ScanOptions
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.scan import Scan, open_scan
+from ihqsp.runtime.scan_options import ScanOptions
 from tests.engine.reference import ellipse_image, ellipse_sinogram
 
 # Attenuation, centre and radii, in units of the object's radius. It has no symmetry.

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from engine.graph import STRENGTH_KEY, load_model, metadata
-from engine.scanner import Scanner
-from runtime.commands.main import main
+from ihqsp.engine.graph import STRENGTH_KEY, load_model, metadata
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.commands.main import main
 from tests.small_scan import SCANNER, disk_full_after, names_in, run_python
 
 WORDS = ["bundle", "--scanner", "scanner.json", "-o", "out"]
@@ -22,7 +22,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_a_bundle_is_complete_checked_and_made_without_torch():
-    code = "from runtime.commands.main import main\nprint(main(), 'torch' in sys.modules)"
+    code = "from ihqsp.runtime.commands.main import main\nprint(main(), 'torch' in sys.modules)"
     result = run_python(code, *WORDS, "--strength", "2")
     assert result.stdout.split()[-2:] == ["0", "False"], result.stderr
     checked = subprocess.check_output(["sha256sum", "--check", "--strict", "SHA256SUMS"], cwd="out")

@@ -5,10 +5,10 @@ import pytest
 from scipy.io import loadmat
 from skimage.filters import threshold_otsu
 
-from engine.projector import Projector
-from runtime.commands.infer import main
-from runtime.scan import open_scan
-from runtime.scan_options import ScanOptions
+from ihqsp.engine.projector import Projector
+from ihqsp.runtime.commands.infer import main
+from ihqsp.runtime.scan import open_scan
+from ihqsp.runtime.scan_options import ScanOptions
 
 
 def infer(source, target, *flags):

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from engine.backends.base import NodeTime
-from runtime import profiling
+from ihqsp.engine.backends.base import NodeTime
+from ihqsp.runtime import profiling
 
 
 @pytest.fixture

@@ -6,11 +6,11 @@ import numpy as np
 import onnx
 import pytest
 
-from engine.graph import VERSION_KEY, set_metadata
 from ihqsp import InputError, Projector, Reconstructor, Scanner, SolverOptions
-from runtime.classical import ClassicalSolver
-from runtime.methods import METHODS, model_path
-from runtime.simulate import psnr_db, scan_phantom
+from ihqsp.engine.graph import VERSION_KEY, set_metadata
+from ihqsp.runtime.classical import ClassicalSolver
+from ihqsp.runtime.methods import METHODS, model_path
+from ihqsp.runtime.simulate import psnr_db, scan_phantom
 from tests.engine import reference
 from tests.engine.reference import relative_error
 
@@ -177,7 +177,7 @@ def run_python(program):
 def test_one_thread_starts_no_other():
     result = run_python("""
 import os, numpy as np
-from engine.backends import ort
+from ihqsp.engine.backends import ort
 from ihqsp import Reconstructor, Scanner
 scanner = Scanner(beam="parallel", views=24, detector_cells=100)
 before = len(os.listdir("/proc/self/task"))

@@ -6,9 +6,9 @@ import pytest
 import tifffile
 from PIL import Image
 
-from runtime.report import write_report
-from runtime.scan import open_scan
-from runtime.scan_options import ScanOptions
+from ihqsp.runtime.report import write_report
+from ihqsp.runtime.scan import open_scan
+from ihqsp.runtime.scan_options import ScanOptions
 from tests.runtime.scans import fan, image_of, load_array, sinogram_of, stack_of
 
 
@@ -26,7 +26,7 @@ def test_chunks_do_not_matter_and_one_bad_slice_does_not_lose_the_others(tmp_pat
 
 @pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.tif"])
 def test_a_stack_of_projections_is_never_held_whole(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("runtime.read.unpack._BLOCK_BYTES", 1)
+    monkeypatch.setattr("ihqsp.runtime.read.unpack._BLOCK_BYTES", 1)
     sinogram = sinogram_of(fan())
     projections = np.repeat(sinogram[:, None], 800, axis=1)
     if name == "a.npy":

@@ -3,10 +3,10 @@ import pytest
 from skimage.data import shepp_logan_phantom
 from skimage.metrics import peak_signal_noise_ratio
 
-from engine.errors import InputError
-from runtime.commands import options
-from runtime.phantoms import PHANTOMS, shepp_logan
-from runtime.simulate import add_noise, psnr_db, scan_image
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.commands import options
+from ihqsp.runtime.phantoms import PHANTOMS, shepp_logan
+from ihqsp.runtime.simulate import add_noise, psnr_db, scan_image
 from tests.small_scan import DISC_RADIUS_MM, DISC_X_MM, DISC_Y_MM, SCANNER, disc_sinogram
 
 

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from engine.errors import InputError
-from runtime.streaming import stream_images
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.streaming import stream_images
 
 PATIENCE_S = 60
 

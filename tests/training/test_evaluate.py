@@ -3,12 +3,12 @@ import sys
 import numpy as np
 import pytest
 
-from engine.errors import InputError
-from runtime.phantoms import body
-from training.evaluate import chosen_methods, main, parse
-from training.experiments.cases import Cases, score
-from training.experiments.convergence import plot_convergence
-from training.experiments.tables import Trial
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.phantoms import body
+from ihqsp.training.evaluate import chosen_methods, main, parse
+from ihqsp.training.experiments.cases import Cases, score
+from ihqsp.training.experiments.convergence import plot_convergence
+from ihqsp.training.experiments.tables import Trial
 
 
 @pytest.fixture(scope="module")

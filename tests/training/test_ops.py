@@ -4,10 +4,10 @@ import torch
 from skimage.metrics import structural_similarity
 
 from ihqsp import Scanner
+from ihqsp.training.losses import ssim
+from ihqsp.training.ops import Operators
+from ihqsp.training.optimizer import Soap
 from tests.engine import reference
-from training.losses import ssim
-from training.ops import Operators
-from training.optimizer import Soap
 
 SCANNER = Scanner(beam="parallel", views=9, detector_cells=20, image_size=13)
 

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from ihqsp import InputError, Scanner
-from runtime.phantoms import body
-from training import trainer
-from training.slices import load_patients, split_patients
-from training.train import main
-from training.weights import load_weights, shipped_weights
+from ihqsp.runtime.phantoms import body
+from ihqsp.training import trainer
+from ihqsp.training.slices import load_patients, split_patients
+from ihqsp.training.train import main
+from ihqsp.training.weights import load_weights, shipped_weights
 
 HU = np.rint(body(48) / 0.02 * 1000 - 1000).astype(np.int16)
 SMALL = "[architecture]\nwidths = [8, 8]\nstages = 2\ncg_iterations = 2\n"

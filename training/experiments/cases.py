@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from skimage.metrics import structural_similarity
 
-from engine.errors import InputError
-from engine.kernels import Floats
-from engine.scanner import Scanner
-from runtime.phantoms import WATER_PER_MM
-from runtime.simulate import add_noise
-from training.experiments import NOISES, STORED_VIEWS
-from training.samples import line_integrals
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.phantoms import WATER_PER_MM
+from ihqsp.runtime.simulate import add_noise
+from ihqsp.training.experiments import NOISES, STORED_VIEWS
+from ihqsp.training.samples import line_integrals
 
 
 class Scores(NamedTuple):

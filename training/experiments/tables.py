@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.scanner import Scanner
-from runtime.methods import LEARNED_METHODS, SolverOptions
-from runtime.reconstructor import Reconstructor
-from training.experiments.cases import Cases, score
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.methods import LEARNED_METHODS, SolverOptions
+from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.training.experiments.cases import Cases, score
 
 
 class Trial(NamedTuple):

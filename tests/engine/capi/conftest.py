@@ -1,6 +1,6 @@
 import pytest
 
-from runtime.commands.main import main
+from ihqsp.runtime.commands.main import main
 from tests.engine.capi.library import OK, Library
 from tests.small_scan import SCANNER
 

@@ -11,9 +11,9 @@ import numpy as np
 import onnx
 import pytest
 
-from calibration.lower import lower
-from calibration.networks import convolutions
-from engine.graph import SETTINGS_KEY, load_model, set_metadata
+from ihqsp.calibration.lower import lower
+from ihqsp.calibration.networks import convolutions
+from ihqsp.engine.graph import SETTINGS_KEY, load_model, set_metadata
 from tests.calibration.lowered import lower_all
 from tests.engine.capi.library import BACKEND_ERROR, BAD_ARGUMENT, CUDA, OK, TENSORRT, Library
 from tests.small_scan import ROOT, disc_stack, disc_value

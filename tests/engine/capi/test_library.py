@@ -7,9 +7,9 @@ import numpy as np
 import onnx
 import pytest
 
-from engine.graph import FORMAT_VERSION, VERSION_KEY, load_model, set_metadata
-from engine.native import VERSION
-from runtime.reconstructor import Reconstructor
+from ihqsp.engine.graph import FORMAT_VERSION, VERSION_KEY, load_model, set_metadata
+from ihqsp.engine.native import VERSION
+from ihqsp.runtime.reconstructor import Reconstructor
 from tests.calibration.lowered import lower_all
 from tests.engine.capi.library import (
     BACKEND_ERROR,

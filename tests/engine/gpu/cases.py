@@ -3,8 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from engine.kernels import BEAMS, Operator
-from engine.scanner import Scanner
+from ihqsp.engine.kernels import BEAMS, Operator
+from ihqsp.engine.scanner import Scanner
 
 # Each operator's inputs, and values for its attributes other than the geometry.
 OPERATORS = {

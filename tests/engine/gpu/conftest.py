@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 
-import engine.backends
-from engine.backends import select
-from engine.graph import bind, load_model
-from runtime.methods import model_path
+import ihqsp.engine.backends
+from ihqsp.engine.backends import select
+from ihqsp.engine.graph import bind, load_model
+from ihqsp.runtime.methods import model_path
 from tests.engine.gpu import fake_cuda, fake_tensorrt, tools
 from tests.engine.gpu.cases import small_scanner
 from tests.engine.gpu.plugin_process import PluginProcess
@@ -73,10 +73,10 @@ def gpu(monkeypatch, tmp_path):
 
 
 def _forget_gpu_modules():
-    for name in list(vars(engine.backends)):
+    for name in list(vars(ihqsp.engine.backends)):
         if name.startswith(("tensorrt", "cuda", "gpu_driver")):
-            delattr(engine.backends, name)
-            sys.modules.pop(f"engine.backends.{name}", None)
+            delattr(ihqsp.engine.backends, name)
+            sys.modules.pop(f"ihqsp.engine.backends.{name}", None)
 
 
 @pytest.fixture

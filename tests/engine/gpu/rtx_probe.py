@@ -12,8 +12,8 @@ import tensorrt_rtx_bindings as trt
 
 sys.modules["tensorrt"] = trt
 
-from engine.backends import tensorrt_build  # noqa: E402
-from engine.native import library_path  # noqa: E402
+from ihqsp.engine.backends import tensorrt_build  # noqa: E402
+from ihqsp.engine.native import library_path  # noqa: E402
 from tests.engine.gpu import fake_tensorrt  # noqa: E402
 
 

@@ -7,15 +7,15 @@ import numpy as np
 import onnx
 import pytest
 
-from calibration.lower import lower
-from calibration.networks import convolutions
-from engine import native
-from engine.backends.cpu import CpuBackend
-from engine.backends.select import open_backend
-from engine.backends.self_check import SelfCheck
-from engine.errors import InputError
-from engine.kernels import geometry_attributes
-from runtime.profiling import step_of
+from ihqsp.calibration.lower import lower
+from ihqsp.calibration.networks import convolutions
+from ihqsp.engine import native
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.backends.select import open_backend
+from ihqsp.engine.backends.self_check import SelfCheck
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import geometry_attributes
+from ihqsp.runtime.profiling import step_of
 from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import OPERATORS, error_from_cpu, random_case, small_scanner
@@ -35,7 +35,7 @@ def shim_library(shim_build, monkeypatch, tmp_path):
 
 @pytest.fixture
 def cpu_as_device(gpu, shim_library, monkeypatch):
-    from engine.backends import cuda_session
+    from ihqsp.engine.backends import cuda_session
 
     monkeypatch.setattr(cuda_session, "PROVIDER", "CPUExecutionProvider")
     monkeypatch.setattr(cuda_session, "DEVICE", "cpu")
@@ -57,7 +57,7 @@ def test_the_backend_runs_and_times_the_shipped_graph(cpu_as_device, gpu, graph,
 
 
 def test_the_backend_refuses_a_wrong_image(cpu_as_device, graph, monkeypatch):
-    from engine.backends.cuda import CudaBackend
+    from ihqsp.engine.backends.cuda import CudaBackend
 
     monkeypatch.setattr(CudaBackend, "_run_slice", lambda self, sinogram: np.zeros((1, 30, 30)))
     with pytest.raises(InputError, match="cuda backend is refused"):
@@ -65,7 +65,7 @@ def test_the_backend_refuses_a_wrong_image(cpu_as_device, graph, monkeypatch):
 
 
 def test_lowered_models_keep_to_what_the_provider_does_well(gpu, graph, monkeypatch, tmp_path):
-    from engine.backends import cuda_session
+    from ihqsp.engine.backends import cuda_session
 
     runtime, path, asked = cuda_session.onnxruntime, tmp_path / "optimised.onnx", []
     sinogram, layers = SelfCheck(graph, 1).sinogram, [node.name for node in convolutions(graph)]
@@ -93,7 +93,7 @@ def test_lowered_models_keep_to_what_the_provider_does_well(gpu, graph, monkeypa
 @pytest.mark.filterwarnings("ignore:Specified provider")
 def test_the_real_library_never_falls_back_to_the_cpu(gpu, graph, monkeypatch):
     tools.gpu_library("cuda")
-    from engine.backends import cuda_session
+    from ihqsp.engine.backends import cuda_session
 
     monkeypatch.setattr(cuda_session, "PROVIDER", "CPUExecutionProvider")
     with pytest.raises(InputError, match=r"cannot run the model on CUDA.*Fbp"):
@@ -103,7 +103,7 @@ def test_the_real_library_never_falls_back_to_the_cpu(gpu, graph, monkeypatch):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_pytorch_tensors_reach_the_kernels(shim_library, monkeypatch, name):
     torch = pytest.importorskip("torch")
-    from training import cuda_ops
+    from ihqsp.training import cuda_ops
 
     stream = SimpleNamespace(cuda_stream=0, query=lambda: True)
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)

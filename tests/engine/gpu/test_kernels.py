@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from onnx.reference import ReferenceEvaluator
 from onnx.reference.op_run import OpRun
 
-from engine.backends.self_check import SelfCheck
-from engine.kernels import BEAMS, geometry_attributes
-from engine.scanner import Scanner
+from ihqsp.engine.backends.self_check import SelfCheck
+from ihqsp.engine.kernels import BEAMS, geometry_attributes
+from ihqsp.engine.scanner import Scanner
 from tests.engine import reference
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import (

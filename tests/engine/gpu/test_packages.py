@@ -6,9 +6,9 @@ import onnx
 import pytest
 from onnx import helper
 
-from engine.backends.self_check import SelfCheck, precision_of
-from engine.graph import bind, load_model
-from runtime.methods import model_path
+from ihqsp.engine.backends.self_check import SelfCheck, precision_of
+from ihqsp.engine.graph import bind, load_model
+from ihqsp.runtime.methods import model_path
 from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import OPERATORS, small_scanner
@@ -24,8 +24,8 @@ def saved(graph, path):
 def plain_graph():
     """An export of one stage with no fused operator."""
     try:
-        from export.graph import export_graph
-        from training.weights import load_weights, shipped_weights
+        from ihqsp.export.graph import export_graph
+        from ihqsp.training.weights import load_weights, shipped_weights
     except ImportError:
         tools.missing("needs the train extra")
     return export_graph(load_weights(shipped_weights("net-lite")), small_scanner(), 1, fused=False)

@@ -7,12 +7,12 @@ import sys
 import numpy as np
 import pytest
 
-from engine.backends.gpu_requirements import driver_problem, gpu_problem, library_problem
-from engine.backends.select import GPU_BACKENDS
-from engine.projector import Projector
-from engine.scanner import Scanner
-from runtime.phantoms import body
-from runtime.reconstructor import Reconstructor
+from ihqsp.engine.backends.gpu_requirements import driver_problem, gpu_problem, library_problem
+from ihqsp.engine.backends.select import GPU_BACKENDS
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.phantoms import body
+from ihqsp.runtime.reconstructor import Reconstructor
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import OPERATORS, error_from_cpu, random_case, random_geometry
 from tests.engine.reference import relative_error
@@ -41,7 +41,7 @@ def test_each_kernel_equals_the_cpus(name):
     torch = pytest.importorskip("torch")
     if problem := library_problem("cuda") or (not torch.cuda.is_available() and "a CPU-only torch"):
         pytest.skip(problem)
-    from training import cuda_ops
+    from ihqsp.training import cuda_ops
 
     rng = np.random.default_rng(0)
     for _ in range(30):
@@ -65,6 +65,6 @@ def test_a_stack_equals_the_cpus(backend, scanner):
 
 
 def test_report_latency(backend, tmp_path):
-    command = [sys.executable, "-c", "from runtime.commands.main import main; exit(main())"]
+    command = [sys.executable, "-c", "from ihqsp.runtime.commands.main import main; exit(main())"]
     print(tools.run(*command, "bench", "--backend", backend, "--json", tmp_path / "bench.json"))
     assert json.loads((tmp_path / "bench.json").read_text())["backend"] == backend

@@ -4,10 +4,10 @@ import sys
 import numpy as np
 import pytest
 
-from engine.backends import gpu_requirements, select
-from engine.backends.gpu_requirements import driver_problem, gpu_problem
-from engine.errors import InputError
-from export.engine_file import write_engine
+from ihqsp.engine.backends import gpu_requirements, select
+from ihqsp.engine.backends.gpu_requirements import driver_problem, gpu_problem
+from ihqsp.engine.errors import InputError
+from ihqsp.export.engine_file import write_engine
 from tests.engine.gpu.cases import small_scanner
 
 without_gpu = pytest.mark.skipif(not driver_problem(), reason="this machine has a GPU")
@@ -18,7 +18,7 @@ without_gpu = pytest.mark.skipif(not driver_problem(), reason="this machine has 
 def test_a_named_backend_without_a_gpu_exits_with_2(name, tmp_path):
     np.save(tmp_path / "scan.npy", np.ones(small_scanner().sinogram_shape, np.float32))
     (tmp_path / "scanner.json").write_text(small_scanner().model_dump_json())
-    command = [sys.executable, "-c", "from runtime.commands.infer import main; exit(main())"]
+    command = [sys.executable, "-c", "from ihqsp.runtime.commands.infer import main; exit(main())"]
     command += [tmp_path / "scan.npy", "--scanner", tmp_path / "scanner.json", "--line-integrals"]
     command += ["-o", tmp_path / "image.npy", "--backend", name]
     process = subprocess.run(command, capture_output=True, text=True)
@@ -44,7 +44,7 @@ def test_auto_prefers_tensorrt(plugin_library, graph, capsys):
 def test_auto_says_why_it_passes_over_each_gpu_backend(gpu, plugin_library, graph, capsys):
     gpu.wrong_builds = {1}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(sys.modules, "engine.backends.cuda", None)  # a broken install
+        patch.setitem(sys.modules, "ihqsp.engine.backends.cuda", None)  # a broken install
         assert select.open_backend("auto", graph, 1).name == "cpu"
     *_, first, second, choice = capsys.readouterr().err.splitlines()
     assert "tensorrt backend is refused" in first

@@ -7,15 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from engine.backends import engine_cache
-from engine.backends.cpu import CpuBackend
-from engine.backends.engine_cache import CachedEngine, cache_folder
-from engine.backends.select import open_backend
-from engine.errors import InputError
-from engine.graph import bind, load_model
-from export import engine_file
-from runtime.methods import model_path
-from runtime.profiling import step_of
+from ihqsp.engine.backends import engine_cache
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.backends.engine_cache import CachedEngine, cache_folder
+from ihqsp.engine.backends.select import open_backend
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import bind, load_model
+from ihqsp.export import engine_file
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.profiling import step_of
 from tests.engine.gpu.cases import small_scanner
 from tests.engine.gpu.fake_tensorrt import tensorrt
 
@@ -154,7 +154,7 @@ def test_parser_errors_and_old_versions_are_named(gpu, graph, monkeypatch):
 
 
 def test_warnings_and_worse_are_logged_on_stderr(capsys):
-    from engine.backends.tensorrt_build import logger
+    from ihqsp.engine.backends.tensorrt_build import logger
 
     for severity in tensorrt.ILogger.Severity:
         logger().log(severity, "text")
@@ -170,7 +170,7 @@ def test_an_engine_file_is_a_bare_plan_that_passed_the_check(gpu, graph, tmp_pat
         engine_file.write_engine(graph, path)
     assert not path.exists()
     engine_file.write_engine(graph, path)
-    from engine.backends.tensorrt_engine import on_gpu
+    from ihqsp.engine.backends.tensorrt_engine import on_gpu
 
     with on_gpu():
         assert tensorrt.Runtime(None).deserialize_cuda_engine(path.read_bytes()) is not None

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from engine.backends.gpu_requirements import library_problem
-from engine.native import library_path
+from ihqsp.engine.backends.gpu_requirements import library_problem
+from ihqsp.engine.native import library_path
 
 ROOT = Path(__file__).parents[3]
 TOOLS = Path(os.environ.get("IHQSP_GPU_TOOLS", ROOT / "build" / "gpu-tools"))

@@ -8,10 +8,10 @@ import pydicom
 import pytest
 from PIL import Image
 
-from engine import graph
-from runtime.methods import METHODS, SolverOptions, model_path
-from runtime.reconstructor import Reconstructor
-from runtime.volume.settings import Settings
+from ihqsp.engine import graph
+from ihqsp.runtime.methods import METHODS, SolverOptions, model_path
+from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.runtime.volume.settings import Settings
 from tests.small_scan import (
     INPUTS,
     SCANNER,
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.usefixtures("scan_folder")
 LIST_MODULES = """
 import atexit
 atexit.register(lambda: print(*sys.modules))
-from runtime.commands.{} import main
+from ihqsp.runtime.commands.{} import main
 sys.exit(main())
 """
 

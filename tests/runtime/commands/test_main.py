@@ -8,10 +8,10 @@ import pytest
 import tifffile
 from PIL import Image
 
-from engine import native
-from runtime.commands import bench
-from runtime.commands.main import main
-from runtime.volume.settings import Settings
+from ihqsp.engine import native
+from ihqsp.runtime.commands import bench
+from ihqsp.runtime.commands.main import main
+from ihqsp.runtime.volume.settings import Settings
 from tests.small_scan import infer
 
 pytestmark = pytest.mark.usefixtures("scan_folder")

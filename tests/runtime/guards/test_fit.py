@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from engine.projector import Projector
-from runtime.guards import check_fit
+from ihqsp.engine.projector import Projector
+from ihqsp.runtime.guards import check_fit
 from tests.runtime.scans import FAN, fan, image_of, load_array, parallel, sinogram_of, stack_of
 
 

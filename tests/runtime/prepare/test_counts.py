@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 from tests.runtime.scans import fan, load_array, sinogram_of, stack_of
 
 TRUTH = sinogram_of(fan())

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from engine.projector import Projector
+from ihqsp.engine.projector import Projector
 from tests.engine.reference import ellipse_sinogram
 from tests.runtime.scans import PARALLEL, fan, load_array, parallel, sinogram_of
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.lib import format as npy_format
 from PIL import Image
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 from tests.runtime.scans import FAN, fan, load, sinogram_of, stack_of
 
 SCANNER = fan(views=12, detector_cells=24, cell_mm=6)

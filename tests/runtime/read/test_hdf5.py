@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 from tests.runtime.scans import FAN, load, parallel, stack_of
 
 SCANNER = parallel(views=12, start_deg=5)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from engine.errors import InputError
-from engine.scanner import Scanner
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
 from tests.runtime.scans import FAN, fan, load_array, sinogram_of, stack_of
 
 STACK = stack_of(fan(), 12)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from engine.errors import InputError
+from ihqsp.engine.errors import InputError
 from tests.runtime.scans import FAN, fan, load, sinogram_of
 
 FIELDS = FAN | {"cell_mm": 9}

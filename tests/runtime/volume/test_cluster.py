@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from runtime.profiling import Recorder
-from runtime.volume import cluster as cluster_module
-from runtime.volume.settings import Settings
-from runtime.volume.spool import Spool
+from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.volume import cluster as cluster_module
+from ihqsp.runtime.volume.settings import Settings
+from ihqsp.runtime.volume.spool import Spool
 from tests.small_scan import SCANNER, disc_stack, disc_value, infer, names_in
 
 distributed = pytest.importorskip("distributed")
@@ -58,13 +58,13 @@ def client(tmp_path_factory):
 
 def test_the_result_equals_the_local_one_with_one_load_a_worker(client):
     def count_loads():
-        from runtime.volume.settings import Settings
+        from ihqsp.runtime.volume.settings import Settings
 
         Settings.loads, real = [], Settings.reconstructor
         Settings.reconstructor = lambda *given: Settings.loads.append(1) or real(*given)
 
     def loads():
-        from runtime.volume.settings import Settings
+        from ihqsp.runtime.volume.settings import Settings
 
         return len(Settings.loads)
 
@@ -101,11 +101,11 @@ def test_a_worker_without_ihqsp_is_named_before_it_is_sent_work(client, capsys):
     def hide(hidden):
         import sys
 
-        name = "runtime.volume.cluster"
-        sys.modules[name] = None if hidden else sys.modules["runtime.volume"].cluster
+        name = "ihqsp.runtime.volume.cluster"
+        sys.modules[name] = None if hidden else sys.modules["ihqsp.runtime.volume"].cluster
 
     bare = min(client.nthreads())
-    client.run(__import__, "runtime.volume.cluster", workers=[bare])
+    client.run(__import__, "ihqsp.runtime.volume.cluster", workers=[bare])
     client.run(hide, True, workers=[bare])
     try:
         assert infer("stack.npy", "--scheduler", client.scheduler.address) == 2

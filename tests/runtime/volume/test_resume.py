@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from runtime.volume import workers
-from runtime.volume.spool import Spool
+from ihqsp.runtime.volume import workers
+from ihqsp.runtime.volume.spool import Spool
 from tests.small_scan import (
     INPUTS,
     arguments,
@@ -27,8 +27,8 @@ pytestmark = pytest.mark.usefixtures("scan_folder")
 SLICE_BYTES = 4 * 48 * 48
 SIGNAL_AFTER_TWO_CHUNKS = """
 import os, signal
-from runtime.commands.infer import main
-from runtime.volume.spool import Spool
+from ihqsp.runtime.commands.infer import main
+from ihqsp.runtime.volume.spool import Spool
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts ignoring it
 append = Spool.append
 def append_or_stop(spool, *chunk):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from engine.errors import InputError
-from engine.scanner import Scanner
-from runtime.reconstructor import Reconstructor
-from runtime.volume.workers import reconstruct_usable, slices_per_chunk
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.runtime.volume.workers import reconstruct_usable, slices_per_chunk
 from tests.small_scan import SCANNER, disc_stack, disc_value
 
 

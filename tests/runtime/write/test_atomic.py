@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from engine.errors import InputError
-from runtime.write.atomic import atomic_path, check_distinct, check_writable, remove_leftovers
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable, remove_leftovers
 from tests.small_scan import names_in
 
 

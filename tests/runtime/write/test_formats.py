@@ -16,10 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageSequence
 
-from engine.errors import InputError
-from runtime.write import tiff
-from runtime.write.formats import write_images
-from runtime.write.images import Images
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.write import tiff
+from ihqsp.runtime.write.formats import write_images
+from ihqsp.runtime.write.images import Images
 from tests.small_scan import disk_full_after, names_in
 
 WATER = 0.02
