@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ihqsp.calibration import RANGE_METHODS, TOLERANCES_DB
+from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify, run_command
 from ihqsp.runtime.commands.scan_options import add_scan_arguments, scan_options_from
 from ihqsp.runtime.methods import LEARNED_METHODS, model_path
-from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:

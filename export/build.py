@@ -28,10 +28,10 @@ def build(args: argparse.Namespace) -> int:
     if args.k is not None and not 1 <= args.k <= 64:
         raise InputError(f"--k must be from 1 to 64, got {args.k}")
     require_extra()
+    from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
     from ihqsp.engine.scanner import Scanner
     from ihqsp.export.graph import export_graph
     from ihqsp.export.verify import TOLERANCE, largest_difference
-    from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
     from ihqsp.training.weights import load_weights, shipped_weights
 
     scanner = Scanner.load(args.scanner) if args.scanner else Scanner.paper()

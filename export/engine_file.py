@@ -4,10 +4,10 @@ from pathlib import Path
 
 import onnx
 
+from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.backends.gpu_requirements import gpu_problem
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import thread_count
-from ihqsp.runtime.write.atomic import atomic_path
 
 
 def write_engine(graph: onnx.ModelProto, path: str | Path) -> None:

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import onnx
 
+from ihqsp.engine.atomic import atomic_path, check_writable, real_path, write_errors
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import SETTINGS_KEY, bind, metadata, seal
 from ihqsp.engine.native import VERSION, library_path
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.write.atomic import atomic_path, check_writable, real_path, write_errors
 
 FORMAT_VERSION = 1
 MANIFEST, CHECKSUMS = "manifest.json", "SHA256SUMS"

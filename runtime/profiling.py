@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ihqsp.runtime.write.atomic import atomic_path
+from ihqsp.engine.atomic import atomic_path
 
 if TYPE_CHECKING:
     import numpy as np

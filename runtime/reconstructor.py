@@ -17,9 +17,9 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.classical import ClassicalSolver
 from ihqsp.runtime.methods import BACKENDS, CLASSICAL_METHODS, METHODS, SolverOptions, model_path
-from ihqsp.runtime.prepare.wide import outgrows_image
+from ihqsp.runtime.methods.ihqsp_cg import ClassicalSolver
+from ihqsp.runtime.prepare.truncation import exceeds_image
 
 if TYPE_CHECKING:
     from ihqsp.runtime.profiling import Profile
@@ -122,7 +122,7 @@ class Reconstructor:
     def _reconstruct(self, sinogram: ArrayLike, run: Callable[[Floats], Floats]) -> Floats:
         stack, is_stack = as_stack(sinogram, self.scanner.sinogram_shape, "sinogram")
         is_checked = self._warns_of_wide_objects and self.method != "fbp"
-        if is_checked and any(outgrows_image(self.scanner, one) for one in stack):
+        if is_checked and any(exceeds_image(self.scanner, one) for one in stack):
             warnings.warn(
                 "the object is wider than the image, which will spoil all of it; "
                 "raise image_size or pixel_mm",

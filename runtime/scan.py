@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.guards.cone import cone_message
-from ihqsp.runtime.prepare import wide
+from ihqsp.runtime.checks.cone_angle import cone_message
+from ihqsp.runtime.prepare import truncation
+from ihqsp.runtime.prepare.dead_pixels import MOST_MISSING
 from ihqsp.runtime.prepare.plan import make_plan
-from ihqsp.runtime.prepare.probes import clean_recorded, probe
 from ihqsp.runtime.prepare.rays import Floats, axis_cell
-from ihqsp.runtime.prepare.repair import MOST_MISSING
-from ihqsp.runtime.prepare.tally import Tally
+from ihqsp.runtime.prepare.repairs import RepairLog
+from ihqsp.runtime.probes import clean_recorded, probe
 from ihqsp.runtime.read.recording import Recording, open_recording
 from ihqsp.runtime.read.source import Notify
 from ihqsp.runtime.scan_options import ScanOptions
@@ -34,7 +34,7 @@ class Scan:
         self._recording, self._options = recording, options
         self._is_counts, probes = probe(recording, options, notify)
         self._plan = make_plan(recording.scanner, probes, options, notify)
-        self._tally = Tally(len(recording.rows))
+        self._tally = RepairLog(len(recording.rows))
         self.scanner = self._plan.working_scanner  # what `prepare` gives line integrals for
         self.output_scanner = self._plan.output_scanner  # what `crop` gives images for
         self.added_cells = (self.scanner.detector_cells - self.output_scanner.detector_cells) // 2
@@ -95,11 +95,11 @@ class Scan:
         if not plan.is_cut and index not in plan.checked:
             clean.repairs.counts["too_wide"] = any(
                 is_too_wide(self.scanner, sinogram, plan.peak)
-                for is_too_wide in (wide.outgrows_image, wide.needs_extension)
+                for is_too_wide in (truncation.exceeds_image, truncation.needs_extrapolation)
             )
         self._tally.add(index, clean.repairs)
         if self.added_cells:
-            from ihqsp.runtime.prepare.extend import extend
+            from ihqsp.runtime.prepare.extrapolation import extend
 
             return extend(self.scanner, sinogram)
         return sinogram

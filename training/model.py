@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ihqsp.runtime.classical import COARSE_PIXELS
+from ihqsp.runtime.methods.ihqsp_cg import COARSE_PIXELS
 from ihqsp.runtime.noise import fit_noise, object_scale, peak
 from ihqsp.training.networks import DnCNN, UNet
 from ihqsp.training.ops import Operators

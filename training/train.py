@@ -35,9 +35,9 @@ def train(args: argparse.Namespace) -> int:
     require_extra()
     import torch
 
+    from ihqsp.engine.atomic import check_distinct, check_writable
     from ihqsp.engine.native import thread_count
     from ihqsp.engine.scanner import Scanner
-    from ihqsp.runtime.write.atomic import check_distinct, check_writable
     from ihqsp.training.config import LARGEST_SEED, load_config
     from ihqsp.training.model import Architecture, IHQSpNet
     from ihqsp.training.slices import load_patients, split_patients

@@ -8,8 +8,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.write.atomic import atomic_path
 from ihqsp.training.model import Architecture, IHQSpNet
 
 FORMAT_VERSION = 1

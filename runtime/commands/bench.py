@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify
-from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
 
 FORMAT_VERSION = 1
 WARM_UP_CALLS = 2  # after the first: memory pools and caches take a few calls to settle

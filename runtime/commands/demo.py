@@ -4,10 +4,10 @@ import argparse
 import time
 from pathlib import Path
 
+from ihqsp.engine.atomic import check_distinct, check_writable
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS
-from ihqsp.runtime.write.atomic import check_distinct, check_writable
 
 TITLES = {"net": "IHQSp-Net", "net-lite": "IHQSp-Net lite", "fbp": "FBP"}
 

@@ -69,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _infer(args: argparse.Namespace) -> int:
-    from ihqsp.runtime.commands.targets import plan_targets
+    from ihqsp.runtime.write.targets import plan_targets
 
     recorder = Recorder(enabled=args.profile is not None)
     with recorder.step("check"):

@@ -5,20 +5,20 @@ from contextlib import ExitStack
 from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
+from ihqsp.engine.atomic import check_distinct
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.checks.spot_check import Sample
 from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, notify
 from ihqsp.runtime.commands.options import named_files, settings_from
 from ihqsp.runtime.commands.scan_options import scan_options_from
-from ihqsp.runtime.commands.targets import Target
+from ihqsp.runtime.jobs.job import Job, Output
 from ihqsp.runtime.profiling import Recorder
 from ihqsp.runtime.scan import Scan, open_scan
-from ihqsp.runtime.volume.fit_sample import Sample
-from ihqsp.runtime.volume.job import Job, Output
-from ihqsp.runtime.volume.workers import LocalWorkers, Workers
-from ihqsp.runtime.write.atomic import check_distinct
+from ihqsp.runtime.workers import LocalWorkers, Workers
+from ihqsp.runtime.write.targets import Target
 
 if TYPE_CHECKING:
-    from ihqsp.runtime.volume.ledger import Ledger
+    from ihqsp.runtime.jobs.ledger import Ledger
 
 
 def reconstruct_files(args: argparse.Namespace, targets: list[Target], recorder: Recorder) -> int:
@@ -28,7 +28,7 @@ def reconstruct_files(args: argparse.Namespace, targets: list[Target], recorder:
             workers = LocalWorkers(settings_from(args), recorder)
         else:
             with recorder.step("connect"):
-                from ihqsp.runtime.volume.cluster import ClusterWorkers
+                from ihqsp.runtime.jobs.cluster import ClusterWorkers
 
                 cluster = ClusterWorkers(args.scheduler, settings_from(args), recorder, notify)
                 workers = resources.enter_context(cluster)
@@ -52,8 +52,8 @@ class _Run:
 
     def reconstruct_each(self, targets: list[Target]) -> int:
         """One bad file does not lose the others. Returns how many failed."""
-        from ihqsp.runtime.volume.ledger import Ledger
-        from ihqsp.runtime.volume.spool import partial_path
+        from ihqsp.runtime.jobs.ledger import Ledger
+        from ihqsp.runtime.jobs.spool import partial_path
 
         ledger = Ledger(targets[0].path, self._args.resume)
         failed = 0
@@ -99,7 +99,7 @@ class _Run:
         path, threads = self._args.report, self._args.threads
         assert sample.image is not None  # checking its fit made one
         with self._recorder.step("report"):
-            from ihqsp.runtime.report import write_report
+            from ihqsp.runtime.write.report import write_report
 
             write_report(
                 path, scan.scanner, sample.sinogram, sample.image, scan.added_cells, threads
@@ -110,7 +110,7 @@ class _Run:
         notify(self._prefix + message)
 
     def _identity(self, scan: Scan, backend: str) -> dict[str, Any]:
-        from ihqsp.runtime.volume.identity import job_identity
+        from ihqsp.runtime.jobs.identity import job_identity
 
         return job_identity(scan, scan_options_from(self._args), settings_from(self._args), backend)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.jobs.settings import Settings
 from ihqsp.runtime.methods import BACKENDS, METHODS, SolverOptions
-from ihqsp.runtime.volume.settings import Settings
 
 if TYPE_CHECKING:
     from ihqsp.engine.scanner import Scanner

@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
+from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS, notify
-from ihqsp.runtime.write.atomic import atomic_path, check_distinct, check_writable
 from ihqsp.runtime.write.formats import check_target, format_of, write_images
 
 

@@ -17,11 +17,11 @@ from ihqsp.runtime.prepare.rays import (
     Doubles,
     axis_cell,
     bin_cells,
-    cut_sides,
     edges,
     is_full_turn,
     reach_mm,
     trace,
+    truncated_sides,
 )
 
 _LEAST_VIEWS = 12
@@ -42,7 +42,7 @@ class Consistency:
         self.can_judge = scanner.views >= _LEAST_VIEWS and scanner.detector_cells >= _LEAST_CELLS
         if not self.can_judge:
             return
-        self.is_cut = bool(cut_sides(sinogram).any())
+        self.is_cut = bool(truncated_sides(sinogram).any())
         self.is_full_turn = is_full_turn(scanner.view_angles_deg)
         binned, places = bin_cells(sinogram, 4 * most_views)
         binned, headings = _to_parallel(scanner, binned, places, self.is_full_turn)

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare import views, wide
-from ihqsp.runtime.prepare.clean import Clean
+from ihqsp.runtime.prepare import truncation, views
+from ihqsp.runtime.prepare.line_integrals import LineIntegrals
 from ihqsp.runtime.prepare.rays import Floats, axis_cell, with_angles, with_axis
 from ihqsp.runtime.read.source import Notify
 from ihqsp.runtime.scan_options import ScanOptions
@@ -25,7 +25,7 @@ class Plan:
 
 
 def make_plan(
-    scanner: Scanner, probes: dict[int, Clean], options: ScanOptions, notify: Notify
+    scanner: Scanner, probes: dict[int, LineIntegrals], options: ScanOptions, notify: Notify
 ) -> Plan:
     sinograms = [clean.sinogram for clean in probes.values()]
     if options.reverse:
@@ -58,18 +58,18 @@ def make_plan(
 
     sinograms = [sinogram[kept] for sinogram in sinograms]
     peak = max(float(sinogram.max()) for sinogram in sinograms)
-    cut = [sinogram for sinogram in sinograms if wide.outgrows_detector(scanner, sinogram, peak)]
-    is_cut = any(wide.needs_extension(scanner, sinogram, peak) for sinogram in cut)
+    cut = [sinogram for sinogram in sinograms if truncation.is_truncated(scanner, sinogram, peak)]
+    is_cut = any(truncation.needs_extrapolation(scanner, sinogram, peak) for sinogram in cut)
     working, checked = scanner, frozenset(probes)
     if is_cut:
-        working = wide.widen_detector(scanner, cut)
+        working = truncation.widen_detector(scanner, cut)
         notify(
             "the object is wider than the detector, so the views are extended and the grid is "
             f"{working.image_size} pixels before cropping. Detail inside the field of view is "
             "right, but values may be offset. (If these are raw counts, pass --intensity)"
         )
-    elif any(wide.outgrows_image(scanner, sinogram, peak) for sinogram in sinograms):
-        working = wide.widen_image(scanner, sinograms, peak)
+    elif any(truncation.exceeds_image(scanner, sinogram, peak) for sinogram in sinograms):
+        working = truncation.widen_image(scanner, sinograms, peak)
         checked = frozenset()  # a grid must stay clear of the source, so may still be too small
         notify(
             "the object is wider than the image, so it is reconstructed on "
@@ -94,7 +94,7 @@ def _centred(
     notify: Notify,
 ) -> Scanner:
     if center == "auto":
-        from ihqsp.runtime.prepare.center import find_axis
+        from ihqsp.runtime.prepare.axis import find_axis
 
         measured = scanner
         if is_lost.any():

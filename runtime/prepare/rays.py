@@ -80,7 +80,7 @@ def edges(sinogram: NDArray[np.floating], share: float = 0.005) -> NDArray[np.fl
     return np.stack([sinogram[:, :width], sinogram[:, : -width - 1 : -1]])
 
 
-def cut_sides(sinogram: NDArray[np.floating], stack_peak: float = 0) -> NDArray[np.bool_]:
+def truncated_sides(sinogram: NDArray[np.floating], stack_peak: float = 0) -> NDArray[np.bool_]:
     """Whether the object runs off the detector at its first cell, and at its last.
 
     A slice of a stack is judged by the stack's peak, since against its own, air looks like matter.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from ihqsp.runtime.write.atomic import atomic_path
+from ihqsp.engine.atomic import atomic_path
 from ihqsp.runtime.write.images import to_grey
 
 SMALLEST_PANEL_PIXELS = 400  # room for the titles

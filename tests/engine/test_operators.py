@@ -5,7 +5,7 @@ from onnx import TensorProto, helper
 from ihqsp import InputError, Scanner
 from ihqsp.engine.backends.ort import onnxruntime, session_options
 from ihqsp.engine.kernels import Operator, geometry_attributes
-from ihqsp.runtime.classical import dead_zone
+from ihqsp.runtime.methods.ihqsp_cg import threshold
 from tests.engine import reference
 from tests.engine.reference import relative_error
 
@@ -30,7 +30,7 @@ def test_the_framelet_and_its_adjoint_follow_their_definitions(size):
 @pytest.mark.parametrize("p", [0.01, 0.3, 0.5, 0.7, 0.95, 0.999, 1])
 @pytest.mark.parametrize("lam", [1e-4, 0.5])
 def test_the_prox_equals_brute_force_minimisation(p, lam):
-    tau = dead_zone(lam, 1, p)
+    tau = threshold(lam, 1, p)
     ratios = np.concatenate([np.linspace(0, 0.999, 20), np.geomspace(1.001, 300, 52)])
     values = tau * ratios * (-1) ** np.arange(72)
     candidates = values[:, None] * np.linspace(0, 1, 20001)

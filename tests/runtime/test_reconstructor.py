@@ -8,8 +8,8 @@ import pytest
 
 from ihqsp import InputError, Projector, Reconstructor, Scanner, SolverOptions
 from ihqsp.engine.graph import VERSION_KEY, set_metadata
-from ihqsp.runtime.classical import ClassicalSolver
 from ihqsp.runtime.methods import METHODS, model_path
+from ihqsp.runtime.methods.ihqsp_cg import ClassicalSolver
 from ihqsp.runtime.simulate import psnr_db, scan_phantom
 from tests.engine import reference
 from tests.engine.reference import relative_error

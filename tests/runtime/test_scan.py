@@ -6,9 +6,9 @@ import pytest
 import tifffile
 from PIL import Image
 
-from ihqsp.runtime.report import write_report
 from ihqsp.runtime.scan import open_scan
 from ihqsp.runtime.scan_options import ScanOptions
+from ihqsp.runtime.write.report import write_report
 from tests.runtime.scans import fan, image_of, load_array, sinogram_of, stack_of
 
 

@@ -6,14 +6,14 @@ from pathlib import Path
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from ihqsp.engine.atomic import atomic_path, check_writable
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.classical import DEFAULTS, ClassicalSolver
 from ihqsp.runtime.methods import SolverOptions
+from ihqsp.runtime.methods.ihqsp_cg import DEFAULTS, ClassicalSolver
 from ihqsp.runtime.simulate import psnr_db
-from ihqsp.runtime.write.atomic import atomic_path, check_writable
 from ihqsp.training.experiments.tables import Trial, heading, row
 
 LABELS = {"ihqsp-cg": "ihqsp-cg, with inertia", "hqsp-cg": "hqsp-cg, without"}

@@ -9,9 +9,9 @@ import pytest
 from PIL import Image
 
 from ihqsp.engine import graph
+from ihqsp.runtime.jobs.settings import Settings
 from ihqsp.runtime.methods import METHODS, SolverOptions, model_path
 from ihqsp.runtime.reconstructor import Reconstructor
-from ihqsp.runtime.volume.settings import Settings
 from tests.small_scan import (
     INPUTS,
     SCANNER,

@@ -11,7 +11,7 @@ from PIL import Image
 from ihqsp.engine import native
 from ihqsp.runtime.commands import bench
 from ihqsp.runtime.commands.main import main
-from ihqsp.runtime.volume.settings import Settings
+from ihqsp.runtime.jobs.settings import Settings
 from tests.small_scan import infer
 
 pytestmark = pytest.mark.usefixtures("scan_folder")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.guards import check_fit
+from ihqsp.runtime.checks.residual import check_fit
 from ihqsp.runtime.reconstructor import Reconstructor
 from tests.engine.reference import ellipse_sinogram
 from tests.runtime.scans import FAN, PARALLEL, fan, image_of, load_array, parallel, sinogram_of

@@ -17,8 +17,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageSequence
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.write import tiff
-from ihqsp.runtime.write.formats import write_images
+from ihqsp.runtime.write.formats import tiff, write_images
 from ihqsp.runtime.write.images import Images
 from tests.small_scan import disk_full_after, names_in
 

@@ -1,0 +1,1 @@
+"""Checks that keep a plausible but wrong image from passing in silence."""

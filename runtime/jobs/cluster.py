@@ -1,0 +1,224 @@
+"""Chunks spread over an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
+
+import hashlib
+import tempfile
+import threading
+import time
+import warnings
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import VERSION
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.jobs.settings import Settings
+from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.read.source import Notify
+from ihqsp.runtime.workers import Stack, reconstruct_usable
+
+if TYPE_CHECKING:
+    from ihqsp.runtime.reconstructor import Reconstructor
+
+CONNECT_TIMEOUT_S = 5
+WORKERLESS_TIMEOUT_S = 300  # long enough for a batch queue or an adaptive cluster to start one
+CHUNKS_PER_THREAD = 2  # one being reconstructed, and one on its way
+MOST_CHUNKS_IN_FLIGHT = 128
+MODELS_PER_WORKER = 2
+
+
+class _Flight(NamedTuple):
+    sinograms: Stack
+    future: Any
+    worker: str | None  # the one asked for; another takes over if it is slow or dies
+
+
+class ClusterWorkers:
+    """Each task carries its own sinograms, so the scheduler can repeat it if a worker dies."""
+
+    def __init__(
+        self, address: str, settings: Settings, recorder: Recorder, notify: Notify
+    ) -> None:
+        self._address, self._recorder, self._notify = address, recorder, notify
+        # Dask already runs one task on each of a worker's threads.
+        self._settings = replace(settings, threads=settings.threads or 1)
+        self._model = _read_model(settings.model_file)
+
+    def __enter__(self) -> Self:
+        self._client = _connect(self._address)
+        try:
+            self._check_installed()
+        except BaseException:
+            self.__exit__()
+            raise
+        # As a task's result, the weights travel to each worker once and outlive any of them.
+        self._weights = self._model and self._client.submit(bytes, self._model, pure=False)
+        self._model_digest = hashlib.sha256(self._model).hexdigest()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with suppress(OSError):  # a scheduler that is gone must not spoil finished work
+            self._client.close(timeout=CONNECT_TIMEOUT_S)
+
+    def load(self, scanner: Scanner) -> str:
+        return str(self._result(self._submit(_backend_on_worker, scanner)))
+
+    def map(self, scanner: Scanner, chunks: Iterable[Stack]) -> Iterator[tuple[Stack, Stack]]:
+        in_flight: deque[_Flight] = deque()
+
+        def oldest() -> tuple[Stack, Stack]:
+            flight = in_flight.popleft()
+            with self._recorder.step("wait for cluster"):
+                return flight.sinograms, self._result(flight.future)
+
+        for sinograms in chunks:
+            threads = self._threads_by_worker()
+            # Left to itself, Dask would queue every chunk at the worker that has the weights.
+            busy = Counter(flight.worker for flight in in_flight if not flight.future.done())
+            worker = min(threads, key=lambda name: busy[name] / threads[name], default=None)
+            future = self._submit(_images_on_worker, scanner, sinograms, worker=worker)
+            in_flight.append(_Flight(sinograms, future, worker))
+            limit = min(CHUNKS_PER_THREAD * max(1, sum(threads.values())), MOST_CHUNKS_IN_FLIGHT)
+            while len(in_flight) >= limit:
+                yield oldest()
+        while in_flight:
+            yield oldest()
+
+    def _check_installed(self) -> None:
+        """A task that a worker cannot import would bring that worker down, so ask first."""
+
+        def installed() -> bool:  # nested, so that it is sent whole and not by its name
+            try:
+                import ihqsp.runtime.jobs.cluster  # noqa: F401
+            except ImportError:
+                return False
+            return True
+
+        answers = {"the scheduler": self._ask(self._client.run_on_scheduler, installed)}
+        answers |= self._ask(self._client.run, installed, on_error="ignore")
+        if lacking := [name for name, answer in answers.items() if not answer]:
+            raise InputError(
+                f"ihqsp cannot be imported on {', '.join(lacking)}. Install version {VERSION} "
+                "on the scheduler and on every worker."
+            )
+
+    def _submit(
+        self, task: Callable[..., object], scanner: Scanner, *data: Stack, worker: str | None = None
+    ) -> Any:
+        order = (VERSION, self._settings, scanner, self._model_digest)
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a chunk, on purpose
+            return self._ask(
+                self._client.submit, task, order, self._weights, *data, pure=False, **place
+            )
+
+    def _threads_by_worker(self) -> dict[str, int]:
+        return dict(self._ask(self._client.nthreads))
+
+    def _result(self, future: Any) -> Any:
+        workerless_since = None
+        while True:
+            try:
+                return self._ask(future.result, timeout=1)
+            except TimeoutError:
+                pass
+            if self._threads_by_worker():
+                workerless_since = None
+            elif workerless_since is None:
+                workerless_since = time.monotonic()
+                self._notify(f"waiting for a worker to join the cluster at {self._address}")
+            elif time.monotonic() - workerless_since > WORKERLESS_TIMEOUT_S:
+                raise InputError(
+                    f"the cluster at {self._address} has no workers. "
+                    f"Start some with: dask worker {self._address}"
+                )
+
+    def _ask(self, request: Callable[..., Any], *arguments: object, **keywords: object) -> Any:
+        """Make a request of the cluster, and put its ways of failing into words."""
+        from distributed import KilledWorker
+
+        try:
+            return request(*arguments, **keywords)
+        except (InputError, TimeoutError):
+            raise
+        except KilledWorker as error:
+            raise InputError(
+                "one chunk killed several workers in turn. They may lack memory, or ihqsp."
+            ) from error
+        except Exception as error:
+            if isinstance(error, OSError | CancelledError) or self._client.status != "running":
+                raise InputError(f"lost the cluster at {self._address} ({error}).") from error
+            raise
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask; run `pip install '.[cluster]'` in the ihqsp checkout"
+        ) from None
+    outcome: Future[Any] = Future()
+
+    def connect() -> None:
+        try:
+            outcome.set_result(Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    # Dask waits for ever on a port that accepts and stays silent, such as another service's.
+    threading.Thread(target=connect, name="ihqsp-connect", daemon=True).start()
+    try:
+        return outcome.result(CONNECT_TIMEOUT_S)
+    except Exception as error:
+        raise InputError(
+            f"cannot reach a Dask scheduler at {address} ({str(error) or 'no answer'}). Check "
+            "that it is running, and that the address looks like tcp://HOST:8786."
+        ) from error
+
+
+def _read_model(path: Path | None) -> bytes:
+    try:
+        return path.read_bytes() if path else b""
+    except OSError as error:
+        raise InputError(f"cannot read the model {path}: {error.strerror}.") from error
+
+
+# The rest runs on the workers.
+
+Order = tuple[str, Settings, Scanner, str]  # version, settings, scanner, the weights' digest
+_loaded: dict[Order, "Reconstructor"] = {}
+_loading = threading.Lock()
+
+
+def _reconstructor_on_worker(order: Order, weights: bytes) -> "Reconstructor":
+    client_version, settings, scanner, _ = order
+    if client_version != VERSION:
+        raise InputError(
+            f"a worker has ihqsp {VERSION}, not {client_version}. Install the same everywhere."
+        )
+    with _loading:
+        if order not in _loaded:
+            if len(_loaded) >= MODELS_PER_WORKER:
+                del _loaded[next(iter(_loaded))]
+            with tempfile.TemporaryDirectory() as folder:
+                if weights:
+                    model = Path(folder, settings.model.name if settings.model else "shipped.onnx")
+                    model.write_bytes(weights)
+                    settings = replace(settings, model=model)
+                _loaded[order] = settings.reconstructor(scanner)
+        return _loaded[order]
+
+
+def _backend_on_worker(order: Order, weights: bytes) -> str:
+    return _reconstructor_on_worker(order, weights).backend
+
+
+def _images_on_worker(order: Order, weights: bytes, sinograms: Stack) -> Stack:
+    reconstructor = _reconstructor_on_worker(order, weights)
+    return reconstruct_usable(reconstructor, reconstructor.scanner, sinograms)

@@ -1,0 +1,38 @@
+"""Which files of a call with many inputs are finished, so that --resume can skip them."""
+
+from pathlib import Path
+
+from ihqsp.engine.atomic import write_errors
+from ihqsp.runtime.jobs.identity import digest, file_stamp
+
+HEADING = "ihqsp-finished 1"
+
+
+class Ledger:
+    """A text file with one digest for each finished job and the output that it left.
+
+    A line that is damaged, or from another version, matches nothing: that job is done again.
+    """
+
+    def __init__(self, first_output: Path, resume: bool) -> None:
+        self._path = first_output.with_name(f"{first_output.name}.finished")
+        with write_errors(self._path):
+            kept = resume and self._path.exists()
+            lines = self._path.read_text("ascii", "replace").splitlines() if kept else []
+            self._finished = set(lines[1:]) if lines[:1] == [HEADING] else set()
+            if not self._finished:
+                self.discard()
+
+    def has(self, job: object, output: Path) -> bool:
+        return output.exists() and _entry(job, output) in self._finished
+
+    def add(self, job: object, output: Path) -> None:
+        with write_errors(self._path), self._path.open("a", encoding="ascii") as file:
+            file.write(f"{'' if file.tell() else HEADING}\n{_entry(job, output)}")
+
+    def discard(self) -> None:
+        self._path.unlink(missing_ok=True)
+
+
+def _entry(job: object, output: Path) -> str:
+    return digest([job, output.name, file_stamp(output)])

@@ -1,0 +1,51 @@
+"""Continue the views of an object that is wider than the detector."""
+
+import numpy as np
+
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare import preview
+from ihqsp.runtime.prepare.rays import Doubles, Floats, bin_cells, edges, reach_mm
+
+_ITERATIONS = 40
+
+
+def extend(wide_scanner: Scanner, sinogram: Floats) -> Floats:
+    """Add the cells that the wide scanner has at both ends.
+
+    Views that are each continued on their own contradict one another, and an iterative method
+    turns that into streaks. So they only start a coarse image, whose projections are used.
+    """
+    extra = (wide_scanner.detector_cells - sinogram.shape[1]) // 2
+    scale = np.abs(sinogram).max() or 1
+    levels = np.maximum(edges(sinogram).mean(2), 0) / scale
+    extended = _tapered(sinogram / scale, levels, extra)
+    half_width_mm = reach_mm(wide_scanner)
+
+    guess, places = bin_cells(extended, preview.CELLS)
+    whole = Projector(preview.preview_scanner(wide_scanner, places, half_width_mm), threads=1)
+    measured, measured_places = bin_cells(sinogram / scale, preview.CELLS)
+    seen = Projector(
+        preview.preview_scanner(wide_scanner, measured_places + extra, half_width_mm), threads=1
+    )
+    steps = np.linspace(-1, 1, preview.CELLS)
+    disc = (np.hypot(steps, steps[:, None]) < 1).astype(np.float32)
+    start = np.maximum(whole.fbp(guess, "hann"), 0) * disc
+    image = preview.fit_image(seen, measured.astype(np.float32), start, disc, _ITERATIONS)
+
+    cells = np.arange(wide_scanner.detector_cells)
+    smooth = np.stack([np.interp(cells, places, view) for view in whole.forward(image)])
+    fade = np.linspace(1, 0, extra) ** 4  # meet the measured edge without a step
+    for side, level in zip((smooth[:, extra::-1], smooth[:, -extra - 1 :]), levels, strict=True):
+        side[:, 1:] += (level - side[:, 0])[:, None] * fade
+    result = (smooth * scale).astype(np.float32)
+    result[:, extra:-extra] = sinogram
+    return result
+
+
+def _tapered(sinogram: Floats, levels: Doubles, extra: int) -> Floats:
+    """Each view falls smoothly to zero, and sooner if it has little at its edge."""
+    lengths = extra * np.sqrt(levels / (levels.max() or 1)) + 1e-3
+    outwards = np.minimum((np.arange(extra) + 0.5) / lengths[..., None], 1)
+    before, after = levels[..., None] * np.cos(np.pi / 2 * outwards)
+    return np.concatenate([before[:, ::-1], sinogram, after], axis=1, dtype=np.float32)

@@ -1,0 +1,70 @@
+"""Whatever turns chunks of sinograms into images, and the kind that does so in this process."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import lru_cache, partial
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.jobs.settings import Settings
+from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.streaming import FULL_SPEED_SLICES
+
+CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
+
+Stack = NDArray[np.float32]
+
+
+class Workers(Protocol):
+    def load(self, scanner: Scanner) -> str:
+        """Get ready for this scanner, and return the backend's name."""
+
+    def map(self, scanner: Scanner, chunks: Iterable[Stack]) -> Iterator[tuple[Stack, Stack]]:
+        """Yield each chunk with its images, in order. An unusable slice's image is all NaN."""
+
+
+class LocalWorkers:
+    def __init__(self, settings: Settings, recorder: Recorder) -> None:
+        # Files from one scanner share a model; two scanners may alternate without reloading.
+        self._reconstructor = lru_cache(maxsize=2)(settings.reconstructor)
+        self._recorder = recorder
+
+    def load(self, scanner: Scanner) -> str:
+        return self._reconstructor(scanner).backend
+
+    def map(self, scanner: Scanner, chunks: Iterable[Stack]) -> Iterator[tuple[Stack, Stack]]:
+        reconstruct = partial(self._recorder.reconstruct, self._reconstructor(scanner))
+        for sinograms in chunks:
+            yield sinograms, reconstruct_usable(reconstruct, scanner, sinograms)
+
+
+def slices_per_chunk(scanner: Scanner) -> int:
+    values = max(scanner.image_size**2, scanner.views * scanner.detector_cells)
+    return max(1, min(FULL_SPEED_SLICES, CHUNK_VALUES // values))
+
+
+def finite_slices(stack: Stack) -> NDArray[np.bool_]:
+    return np.asarray(np.isfinite(stack).all(axis=(1, 2)))
+
+
+def reconstruct_usable(
+    reconstruct: Callable[[Stack], Stack], scanner: Scanner, sinograms: Stack
+) -> Stack:
+    """Reconstruct the finite slices. The rest, and any that overflow, become all NaN."""
+    usable = finite_slices(sinograms)
+    if usable.all():
+        with suppress(InputError):  # one by one, below, shows which slice is to blame
+            return reconstruct(sinograms)
+    images = np.full((len(sinograms), *scanner.image_shape), np.nan, np.float32)
+    for row in np.flatnonzero(usable):
+        sinogram = sinograms[row : row + 1]
+        try:
+            images[row] = reconstruct(sinogram)[0]
+        except InputError:
+            # If it fails at an ordinary size too, the fault is not this slice's: let that out.
+            reconstruct(sinogram / (np.abs(sinogram).max() or 1))
+    return images

@@ -1,0 +1,216 @@
+import os
+import shutil
+import signal
+from pathlib import Path
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+from ihqsp.runtime import workers
+from ihqsp.runtime.jobs.spool import Spool
+from tests.small_scan import (
+    INPUTS,
+    arguments,
+    disc_stack,
+    disc_value,
+    disk_full_after,
+    infer,
+    names_in,
+    run_python,
+)
+
+pytestmark = pytest.mark.usefixtures("scan_folder")
+
+SLICE_BYTES = 4 * 48 * 48
+SIGNAL_AFTER_TWO_CHUNKS = """
+import os, signal
+from ihqsp.runtime.commands.infer import main
+from ihqsp.runtime.jobs.spool import Spool
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts ignoring it
+append = Spool.append
+def append_or_stop(spool, *chunk):
+    if spool.slices_done == 16:
+        os.kill(os.getpid(), {})
+    append(spool, *chunk)
+Spool.append = append_or_stop
+sys.exit(main())
+"""
+
+
+@pytest.fixture
+def reconstructed(spy):
+    """The size of each chunk that was reconstructed."""
+    return spy(workers, "reconstruct_usable", lambda _, scanner, sinograms: len(sinograms))
+
+
+def fill_the_disk(*words):
+    with disk_full_after(int(18.5 * SLICE_BYTES)):
+        assert infer("stack.npy", "-o", "a.npy", *words) == 2
+
+
+def assert_resume_gives_the_uninterrupted_result():
+    assert infer("stack.npy", "-o", "a.npy", "--resume") == 0
+    assert names_in() == ["a.npy", *INPUTS]
+    assert infer("stack.npy", "-o", "whole.npy") == 0
+    assert Path("a.npy").read_bytes() == Path("whole.npy").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["stack.npy", "stack.h5", "stack.tif"])
+def test_a_stack_streams_in_order_with_a_progress_bar(name, reconstructed, capsys):
+    tifffile.imwrite("stack.tif", disc_stack(27))
+    with h5py.File("stack.h5", "w") as file:
+        file["sinograms"] = disc_stack(27)
+    assert infer(name) == 0
+    values = disc_value(np.load("stack_image.npy"))
+    np.testing.assert_allclose(values, 0.01 * np.arange(1, 28), rtol=0.02)
+    assert reconstructed == [8, 8, 8, 3]
+    assert "27/27" in capsys.readouterr().err
+
+
+def test_an_unusable_slice_is_named_by_its_number_in_the_file(capsys):
+    stack = disc_stack(27)
+    stack[12] = np.nan
+    np.save("stack.npy", stack)
+    assert infer("stack.npy", "--slices", "2:") == 0
+    expected = np.where(np.arange(2, 27) == 12, np.nan, 0.01 * np.arange(3, 28))
+    np.testing.assert_allclose(disc_value(np.load("stack_image.npy")), expected, rtol=0.02)
+    assert "slice 12 is unusable" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("stop", "status"), [(signal.SIGINT, 1), (signal.SIGTERM, 1), (signal.SIGKILL, -9)]
+)
+def test_a_stopped_job_looks_unfinished_and_resumes(stop, status, reconstructed):
+    code = SIGNAL_AFTER_TWO_CHUNKS.format(int(stop))
+    result = run_python(code, *arguments("stack.npy", "-o", "a.npy"))
+    assert result.returncode == status and "Traceback" not in result.stderr
+    assert names_in() == ["a.npy.partial", "a.npy.partial.log", *INPUTS]
+    with pytest.raises(ValueError, match="magic"):
+        np.lib.format.open_memmap("a.npy.partial", "r")
+    assert_resume_gives_the_uninterrupted_result()
+    assert reconstructed[:3] == [1, 8, 3]  # one slice again for its residual, then the rest
+
+
+def test_a_full_disk_is_survived(capsys):
+    fill_the_disk()
+    assert "16 of 27 slices are kept" in capsys.readouterr().err
+    assert not Path("a.npy").exists()
+    assert_resume_gives_the_uninterrupted_result()
+
+
+@pytest.mark.filterwarnings("ignore:(overflow|invalid value) encountered:RuntimeWarning")
+@pytest.mark.parametrize("fault", [np.nan, 3e38])  # the latter is finite, but its image is not
+def test_a_resumed_job_still_names_the_slices_left_blank_before_the_stop(fault, capsys):
+    stack = disc_stack(27)
+    stack[1, :, ::2], stack[1, :, 1::2] = fault, -fault
+    np.save("stack.npy", stack)
+    fill_the_disk()
+    capsys.readouterr()
+    assert_resume_gives_the_uninterrupted_result()
+    assert capsys.readouterr().err.count("slice 1 is unusable") == 2  # resumed, and whole
+
+
+def test_a_disk_that_fills_in_the_last_conversion_loses_no_slice(reconstructed):
+    with disk_full_after(27 * SLICE_BYTES + 200):
+        assert infer("stack.npy", "-o", "a.tif") == 2
+    assert not Path("a.tif").exists()
+    reconstructed.clear()
+    assert infer("stack.npy", "-o", "a.tif", "--resume") == 0
+    assert set(reconstructed) == {1}
+    assert disc_value(tifffile.imread("a.tif"))[-1] == pytest.approx(0.27, rel=0.02)
+
+
+def test_a_disk_that_is_too_small_is_refused_before_the_work(monkeypatch, reconstructed):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**9, free=10**5))
+    assert infer("stack.npy") == 2
+    assert (names_in(), reconstructed) == (INPUTS, [])
+
+
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [
+        ("a.npy.partial", lambda data: data[: 10 * SLICE_BYTES]),
+        ("a.npy.partial", lambda data: data[:5000] + bytes(100) + data[5100:]),
+        ("a.npy.partial.log", lambda data: data[:-1]),
+        ("a.npy.partial.log", lambda data: data[:-20]),
+    ],
+)
+def test_damaged_chunks_are_done_again(name, damage):
+    fill_the_disk()
+    Path(name).write_bytes(damage(Path(name).read_bytes()))
+    assert_resume_gives_the_uninterrupted_result()
+
+
+def change_slice(index, keep_date):
+    before = Path("stack.npy").stat()
+    stack = np.load("stack.npy")
+    stack[index] *= 2
+    np.save("stack.npy", stack)
+    os.utime("stack.npy", ns=(0, before.st_mtime_ns + (0 if keep_date else 10**9)))
+
+
+def edit(name, old, new):
+    Path(name).write_text(Path(name).read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "cause"),
+    [
+        (None, ["--method", "hqs-cg"], "--method"),
+        (None, ["--every", "2"], "--every"),
+        (None, ["--slices", "1:"], "--slices"),
+        (lambda: edit("scanner.json", "0.5", "0.6"), [], "scanner geometry"),
+        (lambda: change_slice(26, keep_date=False), [], "input files"),
+        (lambda: change_slice(9, keep_date=True), [], "data have changed"),
+        (lambda: edit("a.npy.partial.log", 'version": 1', 'version": 2'), [], "newer"),
+        (lambda: edit("a.npy.partial.log", "{", "["), [], "damaged"),
+    ],
+)
+def test_resuming_something_else_is_refused_and_loses_nothing(change, flags, cause, capsys):
+    fill_the_disk()
+    finished = Path("a.npy.partial").read_bytes()[: 16 * SLICE_BYTES]
+    if change:
+        change()
+    capsys.readouterr()
+    assert infer("stack.npy", "-o", "a.npy", "--resume", *flags) == 2
+    assert cause in capsys.readouterr().err
+    assert Path("a.npy.partial").read_bytes().startswith(finished)
+    assert not Path("a.npy").exists()
+
+
+def test_without_resume_the_job_starts_again(reconstructed):
+    fill_the_disk("--every", 2)
+    reconstructed.clear()
+    assert infer("stack.npy", "-o", "a.npy") == 0
+    assert sum(reconstructed) == 27
+    assert names_in() == ["a.npy", *INPUTS]
+
+
+def test_two_runs_cannot_write_one_volume(capsys):
+    with Spool(Path("a.npy"), (27, 48, 48)):
+        assert infer("stack.npy", "-o", "a.npy") == 2
+    assert "another run" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("flags", "verb"), [([], "kept"), (["--water", 0.02], "wrote")])
+def test_resuming_many_files_skips_those_finished_alike(flags, verb, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Spool, "append", interrupt)
+        assert infer("slice.npy", "stack.npy", "-o", "out/") == 1
+    capsys.readouterr()
+    assert infer("slice.npy", "stack.npy", "-o", "out/", "--resume", *flags) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == [verb, "wrote"]
+    assert names_in("out") == ["slice_image.npy", "stack_image.npy"]
+
+
+def test_files_finished_before_the_disk_filled_are_not_done_again(capsys):
+    with disk_full_after(10 * SLICE_BYTES):
+        assert infer("slice.npy", "stack.npy", "-o", "out/") == 2
+    assert infer("slice.npy", "stack.npy", "-o", "out/", "--resume") == 0
+    assert "kept out/slice_image.npy" in capsys.readouterr().out
