@@ -1,7 +1,10 @@
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+START = Path.cwd()  # tests change the folder
 
 settings.register_profile(
     "seeded",
@@ -16,8 +19,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def shared_data():
-    """The folder of real scans beside the checkout. They are not part of the project."""
-    folder = Path(__file__).parents[2] / "shared"
-    if not (folder / "ct").is_dir():
-        pytest.skip("needs the real scans in ../shared, which are not distributed")
+    """The folder of real scans, which are not part of the project. See docs/testing.md."""
+    if not (named := os.environ.get("IHQSP_TEST_DATA")):
+        pytest.skip("needs real scans, which are not distributed; set IHQSP_TEST_DATA")
+    folder = (START / Path(named).expanduser()).resolve()
+    if missing := [f"{name}/" for name in ("ct", "measured") if not (folder / name).is_dir()]:
+        pytest.fail(
+            f"IHQSP_TEST_DATA names {folder}, which has no {' or '.join(missing)}; "
+            "see docs/testing.md, or unset it",
+            pytrace=False,
+        )
     return folder
