@@ -8,7 +8,7 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard engine/cmake/* engine/c
 INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=build/native $(PIP_FLAGS) --editable
 # Where Python writes no bytecode, every start of ihqsp-infer would compile these again.
 CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
-  'import ihqsp.runtime.commands.infer, ihqsp.runtime.commands.infer_run, ihqsp.engine.backends.select; ihqsp.Reconstructor'
+  'import ihqsp.runtime.commands.infer, ihqsp.runtime.pipeline, ihqsp.runtime.methods.net, ihqsp.runtime.read.formats.npy, ihqsp.runtime.write.formats.npy, ihqsp.engine.scanner_file, ihqsp.engine.backends.cpu'
 
 .PHONY: demo test test-cpu test-gpu-path test-narrower-kernels test-wheel lint format setup clean
 

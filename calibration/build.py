@@ -10,8 +10,8 @@ from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify, run_command
-from ihqsp.runtime.commands.scan_options import add_scan_arguments, scan_options_from
 from ihqsp.runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.options import ScanOptions, files_among
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -35,7 +35,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         + ")",
     )
     add("--threads", type=options.count, metavar="N", help="CPU threads (default: all cores)")
-    add_scan_arguments(parser)
+    options.add_flags(parser, ScanOptions)
     return parser.parse_args(arguments)
 
 
@@ -55,9 +55,9 @@ def build(args: argparse.Namespace) -> int:
     threads, source = thread_count(args.threads), args.model or str(model_path(args.method))
     model = load_model(source)
     scanner, sinograms, truth, scan_paths = read_samples(
-        args.sinograms, scan_options_from(args), args.truth
+        args.sinograms, ScanOptions.part_of(args), args.truth
     )
-    inputs = options.named_files(source, args.truth, args.scanner, *scan_paths)
+    inputs = files_among(source, args.truth, args.scanner, *scan_paths)
     check_distinct([args.output], inputs)
     result = calibrate(
         model,

@@ -8,10 +8,11 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import notify
 from ihqsp.runtime.image_file import read_image
-from ihqsp.runtime.scan import open_scan
-from ihqsp.runtime.scan_options import ScanOptions
+from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.scan import Scan
 
 MOST_SLICES = 16
 
@@ -25,16 +26,15 @@ class Samples(NamedTuple):
 
 def read_samples(path: Path, options: ScanOptions, truth_path: Path | None) -> Samples:
     """Evenly spread slices, without any that is unusable, empty or a copy of another."""
-    with open_scan(path, options, notify) as scan:
-        count, shape = scan.slice_count, scan.scanner.image_shape
+    with Scan(path, options, notify, Clock()) as scan:
+        count, shape = len(scan), scan.scanner.image_shape
         chosen: dict[int, Floats] = {}
         for index in np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int):
-            sinogram = scan.prepare(scan.read(index, index + 1))[0]
+            sinogram = scan.prepare(range(index, index + 1))[0]
             is_new = not any(np.array_equal(sinogram, other) for other in chosen.values())
             if is_new and np.isfinite(sinogram).all() and sinogram.any():
                 chosen[index] = sinogram
-        for line in scan.summary():
-            notify(line)
+        scan.report_repairs()
     truth = None
     if truth_path:
         truth = read_image(truth_path)

@@ -37,8 +37,8 @@ def write_errors(path: str | Path) -> Iterator[None]:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        cure = "Make room there, or choose another place" if full else "Choose another place"
-        raise InputError(f"cannot write {path}: {cause}. {cure}.") from error
+        fix = "Make room there, or choose another place" if full else "Choose another place"
+        raise InputError(f"cannot write {path}: {cause}. {fix}.") from error
 
 
 def check_writable(path: str | Path, *, may_be_folder: bool = False) -> None:

@@ -86,7 +86,7 @@ class Scanner(BaseModel):
         """Read a JSON or TOML file of this class's fields."""
         from ihqsp.engine.scanner_file import read_scanner_fields
 
-        fields = read_scanner_fields(Path(path))
+        fields = read_scanner_fields(Path(path), cls.model_fields)
         try:
             return cls(**fields)
         except InputError as error:

@@ -1,13 +1,13 @@
 """Scanner files: the fields of `Scanner`, or some of them, as JSON or TOML."""
 
 import json
-import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.scanner import Scanner
 from ihqsp.engine.scanner_checks import plain_fields
 from ihqsp.engine.text import read_text, reads_both_ways
 
@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 _MOST_BYTES = 16 << 20
 
 
-def read_scanner_fields(path: Path) -> dict[str, Any]:
+def read_scanner_fields(path: Path, known: Collection[str]) -> dict[str, Any]:
     """The fields that a file gives. Their names are checked here, their values by `Scanner`."""
     text = read_text(path, _MOST_BYTES)
     try:
@@ -23,7 +23,7 @@ def read_scanner_fields(path: Path) -> dict[str, Any]:
         if list(fields) == ["scanner"] and isinstance(fields["scanner"], dict):
             fields = fields["scanner"]
         _check_version(fields.pop("format_version", FORMAT_VERSION))
-        fields = plain_fields(fields, Scanner.model_fields)
+        fields = plain_fields(fields, known)
         if not fields:
             raise InputError("it gives no scanner field")
         return {name: _tidy(name, value) for name, value in fields.items()}
@@ -37,15 +37,8 @@ def write_scanner_fields(path: Path, fields: dict[str, Any]) -> None:
         text = "".join(f"{name} = {json.dumps(value)}\n" for name, value in fields.items())
     else:
         text = json.dumps(fields, indent=2) + "\n"
-    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
-    try:
-        try:
-            partial.write_text(text, encoding="utf-8")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:

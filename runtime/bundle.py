@@ -87,25 +87,25 @@ def _own_files() -> dict[str, Path]:
 
 
 def _runtime_files() -> dict[str, Path]:
-    cure = "install ONNX Runtime's own wheel with `pip install --force-reinstall onnxruntime`"
+    fix = "install ONNX Runtime's own wheel with `pip install --force-reinstall onnxruntime`"
     spec = importlib.util.find_spec("onnxruntime")
     package = Path(spec.origin).parent if spec and spec.origin else None
     libraries = list(package.glob("capi/libonnxruntime.so.*")) if package else []
     if package is None or len(libraries) != 1:
-        raise InputError(f"found {len(libraries)} C libraries of ONNX Runtime, and need 1; {cure}")
+        raise InputError(f"found {len(libraries)} C libraries of ONNX Runtime, and need 1; {fix}")
     notices = ("LICENSE", "ThirdPartyNotices.txt")
     files = {
         _RUNTIME: libraries[0],
         **{f"lib/{path.name}": path for path in package.glob("capi/libonnxruntime_providers_*.so")},
         **{f"licenses/onnxruntime/{name}": package / name for name in notices},
     }
-    return _existing(files, cure)
+    return _existing(files, fix)
 
 
-def _existing(files: dict[str, Path], cure: str) -> dict[str, Path]:
+def _existing(files: dict[str, Path], fix: str) -> dict[str, Path]:
     for path in files.values():
         if not path.is_file():
-            raise InputError(f"{path} is missing; {cure}")
+            raise InputError(f"{path} is missing; {fix}")
     return files
 
 

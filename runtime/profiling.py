@@ -6,15 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from ihqsp.engine.atomic import atomic_path
-
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import ArrayLike, NDArray
-
-    from ihqsp.runtime.reconstructor import Reconstructor
 
 FORMAT_VERSION = 1
 OVERHEAD = "overhead"  # inside a reconstruction but in no node: checks, copies, the profiler
@@ -34,7 +28,6 @@ class Profile:
     """The times of one run. `steps` adds up to `total_s`, and `print` shows it as a table."""
 
     def __init__(self) -> None:
-        self._origin_s = time.perf_counter()
         self._spans: list[_Span] = []
         self._seconds: dict[str, float] = {}
         self._total_s = 0.0
@@ -83,9 +76,6 @@ class Profile:
         with atomic_path(path) as temporary:
             temporary.write_text(json.dumps(trace), encoding="utf-8")
 
-    def _now_s(self) -> float:
-        return time.perf_counter() - self._origin_s
-
     def _add(self, span: _Span, step: str, own_s: float) -> None:
         self._spans.append(span)
         self._seconds[step] = self._seconds.get(step, 0.0) + own_s
@@ -93,30 +83,24 @@ class Profile:
 
 
 class Recorder:
-    """Fills a profile, from one thread. Steps do not nest."""
+    """A `Clock` that fills a profile, from one thread. Steps do not nest."""
 
-    def __init__(self, enabled: bool = True) -> None:
-        self.profile = Profile()
-        self.enabled = enabled  # if not, it keeps nothing, so a long run does not grow
+    def __init__(self) -> None:
+        self.profile, self._origin_s = Profile(), time.perf_counter()
 
     @property
     def elapsed_s(self) -> float:
-        return self.profile._now_s()
+        return time.perf_counter() - self._origin_s
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
         start_s = self.elapsed_s
         yield
-        if self.enabled:
-            duration_s = self.elapsed_s - start_s
-            self.profile._add(_Span(name, "step", start_s, duration_s), name, duration_s)
+        duration_s = self.elapsed_s - start_s
+        self.profile._add(_Span(name, "step", start_s, duration_s), name, duration_s)
 
-    def reconstruct(
-        self, reconstructor: "Reconstructor", sinogram: "ArrayLike"
-    ) -> "NDArray[np.float32]":
+    def reconstruct(self, reconstructor: Any, sinogram: Any) -> Any:
         """Reconstruct, and book each node's time to its step."""
-        if not self.enabled:
-            return reconstructor(sinogram)
         start_s = self.elapsed_s
         image, nodes = reconstructor.timed(sinogram)
         end_s = self.elapsed_s
@@ -143,11 +127,3 @@ def step_of(node_name: str) -> str:
     if not folders:
         return UNNAMED
     return "/".join(folders[: 2 if folders[0].startswith("stage") else 1])
-
-
-def profile_reconstruction(
-    reconstructor: "Reconstructor", sinogram: "ArrayLike"
-) -> "tuple[NDArray[np.float32], Profile]":
-    """Reconstruct once, and return the image with the times of its steps."""
-    recorder = Recorder()
-    return recorder.reconstruct(reconstructor, sinogram), recorder.profile

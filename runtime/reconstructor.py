@@ -4,21 +4,23 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ihqsp.engine.arguments import as_stack, check_strength
+from ihqsp.engine.arguments import as_stack
 from ihqsp.engine.backends.base import Backend, NodeTime
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.methods import BACKENDS, CLASSICAL_METHODS, METHODS, SolverOptions, model_path
-from ihqsp.runtime.methods.ihqsp_cg import ClassicalSolver
+from ihqsp.runtime import methods
+from ihqsp.runtime.options import MethodOptions, SolverOptions, solver_keywords
 from ihqsp.runtime.prepare.truncation import exceeds_image
 
 if TYPE_CHECKING:
@@ -28,32 +30,14 @@ if TYPE_CHECKING:
 VALUES_PER_RUN = 4 * 512 * 512
 
 
-class _Direct:
-    """A method that calls the CPU kernels itself, in the shape of a backend."""
-
-    name = "cpu"
-
-    def __init__(self, step: str, function: Callable[[Floats], Floats]) -> None:
-        self._step, self._function = step, function
-
-    def run(self, sinograms: Floats) -> Floats:
-        return self._function(sinograms)
-
-    def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
-        start_s = time.perf_counter()
-        images = self.run(sinograms)
-        return images, [NodeTime(f"{self._step}/all", 0, time.perf_counter() - start_s)]
-
-
 class Reconstructor:
     """Reconstructs one scanner's sinograms. Share it between threads freely: calls release the GIL.
 
     `method` is net, net-lite, ihqsp-cg, hqsp-cg, hqs-cg or fbp. `model` replaces the shipped model
     of a learned method, and `solver` sets the options of a classical one. A `strength` above 1
-    gives a smoother image and one below 1 a sharper, noisier one.
+    gives a smoother image and one below 1 a sharper, noisier one. `warn=False` skips the check
+    for an object that is wider than the image.
     """
-
-    _warns_of_wide_objects = True
 
     def __init__(
         self,
@@ -65,24 +49,30 @@ class Reconstructor:
         threads: int | None = None,
         strength: float = 1.0,
         solver: SolverOptions | None = None,
+        warn: bool = True,
     ) -> None:
-        solver = solver or SolverOptions()
-        _check_options(method, model, backend, strength, solver)
-        self.scanner, self.method, self.threads = scanner, method, thread_count(threads)
-        projector = Projector(scanner, threads)  # while it lives, a graph shares its ray plan
-        self._backend: Backend
-        if shipped := model_path(method):
-            from ihqsp.engine.backends.select import open_backend
-            from ihqsp.engine.graph import bind, load_model
+        given = solver_keywords(solver)
+        given |= {"model": model, "backend": backend, "strength": strength}
+        threads = threads if threads is None else thread_count(threads)
+        self._options = MethodOptions(method=method, threads=threads, **given)
+        self.scanner, self.method = scanner, self._options.method
+        self._warns = warn and self.method != "fbp"
+        self._load(self._options)
+        self._weights = read_model(self._options.model)  # the file may be gone by the next pickle
 
-            graph = bind(load_model(model or shipped), scanner, strength, threads)
-            self._backend = open_backend(backend, graph, self.threads)
-        elif method == "fbp":
-            self._backend = _Direct("fbp", projector.fbp)
-        else:
-            self._backend = _Direct(
-                "solver", ClassicalSolver(projector, method, solver, strength, self.threads)
-            )
+    def _load(self, options: MethodOptions) -> None:
+        _refuse_unused(options)
+        self.threads = thread_count(options.threads)
+        projector = Projector(self.scanner, self.threads)  # a graph shares its ray plan
+        self._backend: Backend = methods.MODULES[self.method].load(projector, options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_backend"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with model_from(self._weights, self._options) as options:
+            self._load(options)
 
     @property
     def backend(self) -> str:
@@ -109,9 +99,10 @@ class Reconstructor:
 
     def profile(self, sinogram: ArrayLike) -> tuple[Floats, "Profile"]:
         """The image, and where the time went, step by step."""
-        from ihqsp.runtime.profiling import profile_reconstruction
+        from ihqsp.runtime.profiling import Recorder
 
-        return profile_reconstruction(self, sinogram)
+        recorder = Recorder()
+        return recorder.reconstruct(self, sinogram), recorder.profile
 
     def stream(self, sinograms: Iterable[ArrayLike], queue_size: int = 16) -> Iterator[Floats]:
         """Yield an image for each sinogram as it arrives, in order, reading `queue_size` ahead."""
@@ -121,8 +112,7 @@ class Reconstructor:
 
     def _reconstruct(self, sinogram: ArrayLike, run: Callable[[Floats], Floats]) -> Floats:
         stack, is_stack = as_stack(sinogram, self.scanner.sinogram_shape, "sinogram")
-        is_checked = self._warns_of_wide_objects and self.method != "fbp"
-        if is_checked and any(exceeds_image(self.scanner, one) for one in stack):
+        if self._warns and any(exceeds_image(self.scanner, one) for one in stack):
             warnings.warn(
                 "the object is wider than the image, which will spoil all of it; "
                 "raise image_size or pixel_mm",
@@ -140,31 +130,41 @@ class Reconstructor:
         return images if is_stack else images[0]
 
 
-class CommandReconstructor(Reconstructor):
-    """For the commands, which widen the grid themselves, or warn in their own words."""
+def load_reconstructor(scanner: Scanner, options: MethodOptions) -> Reconstructor:
+    """For the pipeline and the commands, which widen the grid themselves."""
+    given = {name: getattr(options, name) for name in ("model", "backend", "threads", "strength")}
+    solver = SolverOptions(**options.solver)
+    return Reconstructor(scanner, options.method, solver=solver, warn=False, **given)
 
-    _warns_of_wide_objects = False
+
+def read_model(path: Path | None) -> bytes:
+    try:
+        return path.read_bytes() if path else b""
+    except OSError as error:
+        raise InputError(f"cannot read the model {path}: {error.strerror}.") from error
 
 
-def _check_options(
-    method: str, model: str | Path | None, backend: str, strength: float, solver: SolverOptions
-) -> None:
+@contextmanager
+def model_from(weights: bytes, options: MethodOptions) -> Iterator[MethodOptions]:
+    """The options, with a model that came from another process in a temporary file."""
+    from tempfile import TemporaryDirectory
+
+    with TemporaryDirectory() as folder:
+        model = Path(folder, options.model.name if options.model else "shipped.onnx")
+        model.write_bytes(weights)
+        yield replace(options, model=model) if weights else options
+
+
+def _refuse_unused(options: MethodOptions) -> None:
     """Refuse an option that the method would ignore."""
-    if method not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
-    if backend not in BACKENDS:
-        raise InputError(f"backend must be one of {', '.join(BACKENDS)}; got {backend!r}")
-    check_strength(strength)
-    if model_path(method) is None:
-        if model is not None:
-            raise InputError(f"{method} uses no model; leave it out, or use the method net")
-        if backend not in ("auto", "cpu"):
+    for name, is_given, problem in (
+        ("model", options.model is not None, "uses no model"),
+        ("backend", options.backend not in ("auto", "cpu"), "runs on the CPU only"),
+        ("solver", bool(options.solver), "has no solver options"),
+        ("strength", options.strength != 1, "has no strength"),
+    ):
+        if is_given and name not in methods.MODULES[options.method].OPTIONS:
+            others = [one for one in methods.METHODS if name in methods.MODULES[one].OPTIONS]
             raise InputError(
-                f"{method} runs on the CPU only; use the backend cpu, or the method net"
+                f"{options.method} {problem}; leave that out, or use one of {', '.join(others)}"
             )
-    if method not in CLASSICAL_METHODS and solver != SolverOptions():
-        raise InputError(
-            f"{method} has no solver options; they are for {', '.join(CLASSICAL_METHODS)}"
-        )
-    if method == "fbp" and strength != 1:
-        raise InputError("fbp has no strength; leave it out, or use another method")

@@ -1,114 +1,127 @@
-"""A scan on disk, opened, checked and ready to be read in chunks."""
+"""A scan that is opened and checked. Its slices are read and prepared when they are asked for."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks.cone_angle import cone_message
-from ihqsp.runtime.prepare import truncation
-from ihqsp.runtime.prepare.dead_pixels import MOST_MISSING
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.messages import Message, Notify
+from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.prepare import dead_pixels, truncation
+from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.prepare.plan import make_plan
-from ihqsp.runtime.prepare.rays import Floats, axis_cell
+from ihqsp.runtime.prepare.rays import axis_cell
 from ihqsp.runtime.prepare.repairs import RepairLog
-from ihqsp.runtime.probes import clean_recorded, probe
-from ihqsp.runtime.read.recording import Recording, open_recording
-from ihqsp.runtime.read.source import Notify
-from ihqsp.runtime.scan_options import ScanOptions
-
-
-class RawChunk(NamedTuple):
-    start: int
-    values: NDArray[Any]
+from ihqsp.runtime.probes import probe
+from ihqsp.runtime.read.recording import open_recording
 
 
 class Scan:
-    """Made by `open_scan`, and used from one thread."""
+    """Line integrals for `scanner`, indexed like an array [slices, views, cells]. For one thread.
 
-    def __init__(
-        self, recording: Recording, options: ScanOptions, resources: ExitStack, notify: Notify
-    ) -> None:
-        self._recording, self._options = recording, options
-        self._is_counts, probes = probe(recording, options, notify)
-        self._plan = make_plan(recording.scanner, probes, options, notify)
-        self._tally = RepairLog(len(recording.rows))
-        self.scanner = self._plan.working_scanner  # what `prepare` gives line integrals for
-        self.output_scanner = self._plan.output_scanner  # what `crop` gives images for
+    For truncated projections, or an object wider than the image, `scanner` has a larger grid than
+    was asked for. `crop` cuts its images to the grid of `output_scanner`.
+    """
+
+    def __init__(self, data: Any, options: ScanOptions, listener: Notify, clock: Clock) -> None:
+        """Do every quick check, and settle the geometry from a few of the slices."""
+        self._options, self._listener, self.clock = options, listener, clock
+        self._messages: list[Message] = []
+        with clock.step("read"), ExitStack() as resources:
+            recording = self._recording = open_recording(data, options, resources, self.notify)
+            probes = probe(recording, options, self.notify)
+            self._plan = make_plan(recording.scanner, probes, options, self.notify)
+            self.scanner, self.output_scanner = self._plan.scanner, self._plan.output_scanner
+            if message := cone_message(self.output_scanner, recording):
+                self.notify(message)
+            self._resources: ExitStack | None = resources.pop_all()
+        self._repairs = RepairLog(len(recording.rows))
         self.added_cells = (self.scanner.detector_cells - self.output_scanner.detector_cells) // 2
-        self.is_stack = recording.is_stack
-        self.slice_numbers = recording.rows
-        self.slice_count = len(recording.rows)
-        self.source_paths = recording.paths
-        self.slice_spacing_mm: float | None = None
-        if recording.rows_share_detector and recording.row_count > 1:
-            steps = set(np.abs(np.diff(recording.rows)).tolist()) or {1}
-            if len(steps) == 1 and steps != {0}:
-                row_mm = self.scanner.cell_mm / self.scanner.magnification
-                self.slice_spacing_mm = steps.pop() * row_mm
-        if message := cone_message(
-            self.output_scanner, recording.rows, recording.row_count, recording.rows_share_detector
-        ):
-            notify(message)
-        self._resources = resources.pop_all()
+        self.is_stack, self.slice_spacing_mm = recording.is_stack, recording.slice_spacing_mm
+        self.slice_numbers, self.source_paths = recording.rows, recording.paths
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._resources.close()
+        self.close()
 
-    def read(self, start: int, stop: int) -> RawChunk:
-        """Selected slices from start up to stop, as they are stored."""
-        return RawChunk(start, self._recording.read(start, stop))
+    def close(self) -> None:
+        if self._resources:
+            self._resources.close()
+        self._resources = None
 
-    def prepare(self, chunk: RawChunk) -> Floats:
-        """Line integrals [slices, views, cells]. A slice that cannot be used is all NaN."""
-        sinograms = np.empty((len(chunk.values), *self.scanner.sinogram_shape), np.float32)
-        for row, recorded in enumerate(chunk.values):
-            sinograms[row] = self._prepare_slice(chunk.start + row, recorded)
-        return sinograms
+    def __len__(self) -> int:
+        return len(self.slice_numbers)
+
+    def __iter__(self) -> Iterator[Floats]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int | slice) -> Floats:
+        """One sinogram, or a stack for a slice. A sinogram that cannot be used is all NaN."""
+        chosen = range(len(self))[index]
+        rows = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
+        sinograms = self.prepare(rows)
+        for line in self._repairs.news():
+            self._listener(line)
+        for row in np.compress(np.isnan(sinograms[:, 0, 0]), rows):
+            self.notify(f"warning: slice {self.slice_numbers[row]} is unusable, and is all NaN")
+        return sinograms if isinstance(chosen, range) else sinograms[0]
+
+    @property
+    def messages(self) -> list[Message]:
+        """All that was said of the scan, and what was repaired in the slices prepared so far."""
+        return list(dict.fromkeys(map(Message, self._messages + self._repairs.lines())))
+
+    def notify(self, message: str) -> None:
+        self._messages.append(Message(message))
+        self._listener(message)
+
+    def report_repairs(self) -> None:
+        for line in self._repairs.lines():
+            self.notify(line)
 
     def crop(self, images: Floats) -> Floats:
-        """From the working grid to the one that was asked for."""
+        """From the grid of `scanner` to that of `output_scanner`."""
         border = (self.scanner.image_size - self.output_scanner.image_size) // 2
         return images[..., border:-border, border:-border] if border else images
 
-    def summary(self) -> list[str]:
-        """What was repaired in the slices prepared so far."""
-        return self._tally.lines()
+    def prepare(self, rows: range) -> Floats:
+        """As indexing does, but it says nothing until `report_repairs`."""
+        if self._resources is None:
+            raise InputError("the scan is closed; read its slices inside the with block")
+        with self.clock.step("read"):
+            recorded = self._recording.read(rows)
+        with self.clock.step("prepare"):
+            sinograms = np.empty((len(rows), *self.scanner.sinogram_shape), np.float32)
+            for sinogram, index, values in zip(sinograms, rows, recorded, strict=True):
+                sinogram[:] = self._prepare_slice(index, values)
+        return sinograms
 
     def _prepare_slice(self, index: int, recorded: NDArray[Any]) -> Floats | float:
-        clean = clean_recorded(self._recording, index, recorded, self._is_counts)
-        plan = self._plan
-        if clean is None or clean.is_lost[plan.kept_views].mean() > MOST_MISSING:
+        """Every correction of one slice, in order."""
+        plan, kept = self._plan, self._plan.kept_views
+        found = to_line_integrals(self._recording, index, recorded)
+        if found is None or found.is_lost[kept].mean() > dead_pixels.MOST_MISSING:
             return np.nan
-        sinogram = clean.sinogram
+        sinogram, repairs = found.sinogram, found.repairs
         if self._options.remove_rings:
-            from ihqsp.runtime.prepare.rings import remove_rings
+            from ihqsp.runtime.prepare.rings import remove_rings  # loads PyWavelets
 
             sinogram = remove_rings(sinogram, axis_cell(self.output_scanner))
-        sinogram = sinogram[plan.kept_views]
-        clean.repairs.counts["views"] = int(clean.is_lost[plan.kept_views].sum())
-        if not plan.is_cut and index not in plan.checked:
-            clean.repairs.counts["too_wide"] = any(
-                is_too_wide(self.scanner, sinogram, plan.peak)
-                for is_too_wide in (truncation.exceeds_image, truncation.needs_extrapolation)
-            )
-        self._tally.add(index, clean.repairs)
+        sinogram = sinogram[kept]
+        repairs[dead_pixels.FILLED_VIEWS] = int(found.is_lost[kept].sum())
+        if not plan.is_truncated and index not in plan.checked:
+            repairs[truncation.TOO_WIDE] = truncation.is_too_wide(self.scanner, sinogram, plan.peak)
+        self._repairs.add(index, repairs, found.dead_cells)
         if self.added_cells:
-            from ihqsp.runtime.prepare.extrapolation import extend
+            from ihqsp.runtime.prepare.extrapolation import extrapolate
 
-            return extend(self.scanner, sinogram)
+            return extrapolate(self.scanner, sinogram)
         return sinogram
-
-
-def open_scan(path: str | Path, options: ScanOptions, notify: Notify) -> Scan:
-    """Do every quick check, and settle the geometry from a few of the slices."""
-    if options.line_integrals and (options.intensity or options.flat or options.dark):
-        raise InputError("--line-integrals contradicts --intensity, --flat and --dark; choose one")
-    with ExitStack() as resources:
-        recording = open_recording(Path(path), options, resources, notify)
-        return Scan(recording, options, resources, notify)

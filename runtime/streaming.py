@@ -5,18 +5,19 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 
-FULL_SPEED_SLICES = 8  # the kernels gain nothing from larger batches
+MOST_IN_BATCH = 8  # the kernels gain nothing from more
 
-Reconstruct = Callable[[NDArray[np.float32]], NDArray[np.float32]]
+Reconstruct = Callable[[Floats], Floats]
 
 
 def stream_images(
     reconstruct: Reconstruct, sinograms: Iterable[ArrayLike], queue_size: int = 16
-) -> Generator[NDArray[np.float32], None, None]:
+) -> Generator[Floats, None, None]:
     """Yield one image for each [views, cells] sinogram, in order.
 
     A thread reads `sinograms`, at most `queue_size` slices ahead of the images handed out, and
@@ -37,7 +38,7 @@ class _Intake(threading.Thread):
         super().__init__(name="ihqsp-stream", daemon=True)
         self.source = source
         self.room = threading.Semaphore(queue_size)
-        self.arrivals: queue.SimpleQueue[NDArray[np.float32] | BaseException] = queue.SimpleQueue()
+        self.arrivals: queue.SimpleQueue[Floats | BaseException] = queue.SimpleQueue()
         self.closed = False
 
     def run(self) -> None:
@@ -47,10 +48,10 @@ class _Intake(threading.Thread):
         except BaseException as ending:
             self.arrivals.put(ending)
 
-    def take(self) -> tuple[list[NDArray[np.float32]], BaseException | None]:
+    def take(self) -> tuple[list[Floats], BaseException | None]:
         """Wait for one arrival, and take with it those that are already there."""
-        batch: list[NDArray[np.float32]] = []
-        while not batch or (len(batch) < FULL_SPEED_SLICES and not self.arrivals.empty()):
+        batch: list[Floats] = []
+        while not batch or (len(batch) < MOST_IN_BATCH and not self.arrivals.empty()):
             arrival = self.arrivals.get()
             if isinstance(arrival, BaseException):
                 return batch, arrival
@@ -62,9 +63,7 @@ class _Intake(threading.Thread):
         self.room.release()
 
 
-def _images(
-    reconstruct: Reconstruct, intake: _Intake
-) -> Generator[NDArray[np.float32], None, None]:
+def _images(reconstruct: Reconstruct, intake: _Intake) -> Generator[Floats, None, None]:
     intake.start()
     count, ending = 0, None
     try:
@@ -81,8 +80,8 @@ def _images(
 
 
 def _reconstruct_batch(
-    reconstruct: Reconstruct, batch: list[NDArray[np.float32]], first_number: int
-) -> Iterator[NDArray[np.float32]]:
+    reconstruct: Reconstruct, batch: list[Floats], first_number: int
+) -> Iterator[Floats]:
     if len(batch) > 1 and all(each.ndim == 2 and each.shape == batch[0].shape for each in batch):
         try:
             images = reconstruct(np.stack(batch))

@@ -9,35 +9,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.jobs.settings import Settings
-from ihqsp.runtime.profiling import Recorder
-from ihqsp.runtime.streaming import FULL_SPEED_SLICES
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.reconstructor import load_reconstructor
 
+FULL_SPEED_SLICES = 8  # the kernels gain nothing from larger batches
 CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
-
-Stack = NDArray[np.float32]
 
 
 class Workers(Protocol):
     def load(self, scanner: Scanner) -> str:
         """Get ready for this scanner, and return the backend's name."""
 
-    def map(self, scanner: Scanner, chunks: Iterable[Stack]) -> Iterator[tuple[Stack, Stack]]:
+    def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         """Yield each chunk with its images, in order. An unusable slice's image is all NaN."""
 
 
 class LocalWorkers:
-    def __init__(self, settings: Settings, recorder: Recorder) -> None:
+    def __init__(self, options: MethodOptions, clock: Clock) -> None:
         # Files from one scanner share a model; two scanners may alternate without reloading.
-        self._reconstructor = lru_cache(maxsize=2)(settings.reconstructor)
-        self._recorder = recorder
+        self._reconstructor = lru_cache(maxsize=2)(lambda one: load_reconstructor(one, options))
+        self._clock = clock
 
     def load(self, scanner: Scanner) -> str:
         return self._reconstructor(scanner).backend
 
-    def map(self, scanner: Scanner, chunks: Iterable[Stack]) -> Iterator[tuple[Stack, Stack]]:
-        reconstruct = partial(self._recorder.reconstruct, self._reconstructor(scanner))
+    def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
+        reconstruct = partial(self._clock.reconstruct, self._reconstructor(scanner))
         for sinograms in chunks:
             yield sinograms, reconstruct_usable(reconstruct, scanner, sinograms)
 
@@ -47,13 +47,13 @@ def slices_per_chunk(scanner: Scanner) -> int:
     return max(1, min(FULL_SPEED_SLICES, CHUNK_VALUES // values))
 
 
-def finite_slices(stack: Stack) -> NDArray[np.bool_]:
+def finite_slices(stack: Floats) -> NDArray[np.bool_]:
     return np.asarray(np.isfinite(stack).all(axis=(1, 2)))
 
 
 def reconstruct_usable(
-    reconstruct: Callable[[Stack], Stack], scanner: Scanner, sinograms: Stack
-) -> Stack:
+    reconstruct: Callable[[Floats], Floats], scanner: Scanner, sinograms: Floats
+) -> Floats:
     """Reconstruct the finite slices. The rest, and any that overflow, become all NaN."""
     usable = finite_slices(sinograms)
     if usable.all():

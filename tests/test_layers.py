@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 import tomllib
@@ -27,6 +28,26 @@ def test_a_layer_imports_only_from_those_before_it(layer):
         forbidden.add("torch")
     for path in (ROOT / layer).rglob("*.py"):
         assert not forbidden & set(imported_packages(path)), path
+
+
+def modules_run_by(node):
+    """Imports inside functions count too. Those for the type checker alone never run."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from modules_run_by(child)
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    imports = {}
+    for path in (path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")):
+        name = ".".join(["ihqsp", *path.relative_to(ROOT).with_suffix("").parts])
+        imports[name.removesuffix(".__init__")] = set(modules_run_by(ast.parse(path.read_text())))
+    assert "ihqsp.runtime.jobs.job" in imports["ihqsp.runtime.pipeline"]  # inside a function
+    graphlib.TopologicalSorter(imports).prepare()  # names the circle, if there is one
 
 
 def test_a_reconstruction_loads_nothing_heavy_and_turns_telemetry_off():

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands.console import notify, run_command
-from ihqsp.runtime.commands.options import named_files
 from ihqsp.runtime.methods import LEARNED_METHODS
+from ihqsp.runtime.options import files_among
 from ihqsp.training import require_extra
 
 RECIPES = Path(__file__).parent / "recipes"
@@ -53,7 +53,7 @@ def train(args: argparse.Namespace) -> int:
     check_writable(args.output)
     checkpoint = args.output.with_suffix(".checkpoint.safetensors")
     init = shipped_weights(args.init) if args.init in LEARNED_METHODS else args.init
-    check_distinct([args.output, checkpoint], named_files(init, args.config, args.scanner))
+    check_distinct([args.output, checkpoint], files_among(init, args.config, args.scanner))
     if args.device == "cuda" and not torch.cuda.is_available():
         raise InputError("PyTorch finds no CUDA device; use --device cpu")
     torch.set_num_threads(thread_count(args.threads))

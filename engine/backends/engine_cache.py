@@ -3,8 +3,9 @@
 import contextlib
 import hashlib
 import os
-import tempfile
 from pathlib import Path
+
+from ihqsp.engine.atomic import atomic_path
 
 FORMAT_VERSION = 1
 KEPT_ENGINES = 32
@@ -41,14 +42,14 @@ class CachedEngine:
         return plan
 
     def store(self, plan: bytes) -> None:
-        """Raises OSError if it cannot. Other processes never see half a file."""
+        """Raises OSError or InputError if it cannot. Other processes never see half a file."""
         folder = self.path.parent
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            partial = Path(scratch, "engine")
+        with atomic_path(self.path) as partial:
             partial.write_bytes(self._header(plan) + b"\n" + plan)
-            partial.replace(self.path)
         with contextlib.suppress(FileNotFoundError):  # another process may be tidying too
-            engines = sorted(folder.glob("*.cached-engine"), key=lambda path: path.stat().st_mtime)
+            engines = sorted(
+                folder.glob("[!.]*.cached-engine"), key=lambda path: path.stat().st_mtime
+            )
             for old in engines[:-KEPT_ENGINES]:
                 old.unlink()

@@ -13,6 +13,7 @@ from ihqsp.engine.backends.gpu_requirements import notify
 from ihqsp.engine.backends.self_check import SelfCheck, SelfCheckError
 from ihqsp.engine.backends.tensorrt_build import RECIPE, build_plan, load_plugins
 from ihqsp.engine.backends.tensorrt_engine import Engine, UnreadablePlanError, gpu_identity, on_gpu
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import library_path
 
@@ -50,7 +51,7 @@ class TensorRtBackend(GpuBackend):
             self._adopt(build_plan(graph), check)
         try:
             cached.store(self.plan)
-        except OSError as error:
+        except (OSError, InputError) as error:
             notify(f"warning: the engine was not cached ({error}); set IHQSP_CACHE_DIR")
 
     def _adopt(self, plan: bytes, check: SelfCheck) -> None:

@@ -6,14 +6,15 @@ import numpy as np
 
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.rays import reach_mm
+from ihqsp.runtime.read.recording import Recording
 
 _HARMLESS_TILT_DEG = 1.0
 
 
-def cone_message(scanner: Scanner, rows: list[int], row_count: int, is_certain: bool) -> str | None:
+def cone_message(scanner: Scanner, recording: Recording) -> str | None:
     """Takes the detector's pixels as square, and its middle row as level with the source.
 
-    A plain stack of fan-beam sinograms may as well be slices scanned one by one, so is not certain.
+    A plain stack of fan-beam sinograms may also be slices scanned one by one, so gets only a note.
     """
     if scanner.beam == "parallel":
         return None
@@ -24,12 +25,12 @@ def cone_message(scanner: Scanner, rows: list[int], row_count: int, is_certain: 
         math.tan(math.radians(_HARMLESS_TILT_DEG)) * to_detector / scanner.cell_mm,
         1 / climb_per_row,
     )
-    middle = (row_count - 1) / 2
-    distances = np.abs(np.subtract(rows, middle))
+    middle = (recording.row_count - 1) / 2
+    distances = np.abs(np.subtract(recording.rows, middle))
     if distances.max() <= safe_rows:
         return None
     central = f"--slices {math.ceil(middle - safe_rows)}:{math.floor(middle + safe_rows) + 1}"
-    if not is_certain:
+    if not recording.rows_share_detector:
         return (
             "each slice is taken as a fan-beam scan of its own. If they are rows of one cone-beam "
             f"scan, a 2D method blurs all but the central ones, {central}"

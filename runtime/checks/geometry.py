@@ -18,41 +18,41 @@ from ihqsp.runtime.prepare.rays import (
     with_axis,
 )
 
-# A cure leaves at most this share of the inconsistency. A half turn says less about the axis, and
+# A fix leaves at most this share of the inconsistency. A half turn says less about the axis, and
 # is easier to satisfy than a full one.
-_CURED, _CURED_HALF_TURN_AXIS, _CURED_BY_HALVING = 0.6, 0.85, 0.15
+_FIXED, _FIXED_HALF_TURN_AXIS, _FIXED_BY_HALVING = 0.6, 0.85, 0.15
 _LEAST_SHIFT_CELLS = 0.75
 _MIRROR_TOLERANCE = 0.02  # of the views' norm
-# Inconsistencies: one too small to seek a cure for, and those that get a warning even with none.
+# Inconsistencies: one too small to seek a fix for, and those that get a warning even with none.
 _NEGLIGIBLE = 0.003
-_GROSS, _GROSS_IF_CUT = 0.08, 0.45
-_LEAST_VIEWS_IF_CUT = 40
+_GROSS, _GROSS_IF_TRUNCATED = 0.08, 0.45
+_LEAST_VIEWS_IF_TRUNCATED = 40
 _TRIAL_ITERATIONS = 80
 
-_REVERSED = "the rotation looks reversed; reversal would cure it: add or remove --reverse"
+_REVERSED = "the rotation looks reversed; reversal would fix it: add or remove --reverse"
 _FULL_TURN = "the scan looks like a full turn: set arc_deg = 360"
 _OFF_CENTRE = (
     "the axis of rotation looks off centre, near cell {:.1f} and not {:.1f}; "
-    "an axis shift would cure it: "
+    "an axis shift would fix it: "
 )
 _UNEXPLAINED = (
-    "the views contradict each other, and neither a reversal nor an axis shift cures that. Check "
+    "the views contradict each other, and neither a reversal nor an axis shift fixes that. Check "
     "the angles (degrees, not radians), that every length is in mm, --layout, whether these are "
     "raw counts or an outer row of a cone-beam scan, and whether the object moved"
 )
 
 
 def diagnose(scanner: Scanner, sinogram: Floats, noise: float) -> str | None:
-    """The likely mistake and its cure. The noise is relative to the signal."""
+    """The likely mistake and its fix. The noise is relative to the signal."""
     given = Consistency(scanner, sinogram)
     if not given.can_judge:
-        return _cure_by_trial(scanner, sinogram)
+        return _fix_by_trial(scanner, sinogram)
     axis = axis_cell(scanner)
     least = as_given = given(axis)
-    gross = (_GROSS_IF_CUT if given.is_cut else _GROSS) + 3 * noise
-    cure = None
+    gross = (_GROSS_IF_TRUNCATED if given.is_truncated else _GROSS) + 3 * noise
+    fix = None
     if not given.covers_half_turn:
-        cure = _cure_by_trial(scanner, sinogram)
+        fix = _fix_by_trial(scanner, sinogram)
     elif as_given > _NEGLIGIBLE:
         changes = _changes(scanner)
         if _FULL_TURN in changes and as_given < gross / 3 and _is_symmetric(scanner, sinogram):
@@ -62,22 +62,24 @@ def diagnose(scanner: Scanner, sinogram: Floats, noise: float) -> str | None:
             if not (consistency.can_judge and consistency.covers_half_turn):
                 continue
             unmoved = consistency(axis)
-            if unmoved < _CURED * least:
-                least, cure = unmoved, change
+            if unmoved < _FIXED * least:
+                least, fix = unmoved, change
             moved, shifted = _best_axis(consistency, candidate, sinogram)
-            is_subtle = not (change or given.is_full_turn or given.is_cut or scanner.views < 30)
-            if shifted < (_CURED_HALF_TURN_AXIS if is_subtle else _CURED) * least:
+            is_subtle = not (
+                change or given.is_full_turn or given.is_truncated or scanner.views < 30
+            )
+            if shifted < (_FIXED_HALF_TURN_AXIS if is_subtle else _FIXED) * least:
                 shift = _OFF_CENTRE.format(moved, axis) + "pass --center auto"
-                least, cure = shifted, f"{change}. Also, {shift}" if change else shift
-    if cure and least < gross:
-        return cure
-    if as_given < gross or (given.is_cut and scanner.views < _LEAST_VIEWS_IF_CUT):
+                least, fix = shifted, f"{change}. Also, {shift}" if change else shift
+    if fix and least < gross:
+        return fix
+    if as_given < gross or (given.is_truncated and scanner.views < _LEAST_VIEWS_IF_TRUNCATED):
         return None
     if scanner.angles_deg is None and abs(scanner.arc_deg) == 360:
         halved = Consistency(scanner.replace(arc_deg=scanner.arc_deg / 2), sinogram)
-        if halved.can_judge and halved(axis) < _CURED_BY_HALVING * least:
+        if halved.can_judge and halved(axis) < _FIXED_BY_HALVING * least:
             return "the scan looks like a half turn: set arc_deg = 180"
-    return cure if least < 0.3 * as_given else _UNEXPLAINED
+    return fix if least < 0.3 * as_given else _UNEXPLAINED
 
 
 def _changes(scanner: Scanner) -> dict[str, Scanner]:
@@ -106,7 +108,7 @@ def _best_axis(consistency: Consistency, scanner: Scanner, sinogram: Floats) -> 
     return moved, consistency(moved)
 
 
-def _cure_by_trial(scanner: Scanner, sinogram: Floats) -> str | None:
+def _fix_by_trial(scanner: Scanner, sinogram: Floats) -> str | None:
     """For scans too short to contradict themselves: attenuation is never negative, either."""
     if scanner.views < 6 or scanner.detector_cells < 16:
         return None
@@ -114,11 +116,11 @@ def _cure_by_trial(scanner: Scanner, sinogram: Floats) -> str | None:
     changes = _changes(scanner)
     for moved in axis + scanner.detector_cells * np.array([-0.1, -0.05, -0.02, 0.02, 0.05, 0.1]):
         with suppress(InputError):
-            cure = _OFF_CENTRE.format(moved, axis) + "try values of --center around it"
-            changes[cure] = with_axis(scanner, moved)
-    misfits = {cure: _least_misfit(changed, sinogram) for cure, changed in changes.items()}
+            fix = _OFF_CENTRE.format(moved, axis) + "try values of --center around it"
+            changes[fix] = with_axis(scanner, moved)
+    misfits = {fix: _least_misfit(changed, sinogram) for fix, changed in changes.items()}
     best = min(misfits, key=misfits.__getitem__)
-    return best if misfits[best] < _CURED * _least_misfit(scanner, sinogram) else None
+    return best if misfits[best] < _FIXED * _least_misfit(scanner, sinogram) else None
 
 
 def _least_misfit(scanner: Scanner, sinogram: Floats) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify
+from ihqsp.runtime.options import MethodOptions, files_among
 
 FORMAT_VERSION = 1
 WARM_UP_CALLS = 2  # after the first: memory pools and caches take a few calls to settle
@@ -26,12 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="exit with 1 if the 99th percentile of a call is over this",
     )
     options.add_scanner_arguments(parser)
-    options.add_method_arguments(parser)
+    options.add_flags(parser, MethodOptions)
 
 
 def run(args: argparse.Namespace) -> int:
     if args.json:
-        check_distinct([args.json], options.named_files(args.scanner, args.model))
+        check_distinct([args.json], files_among(args.scanner, args.model))
         check_writable(args.json)
     result = _measure(args)
     print(_table(result))
@@ -47,8 +48,10 @@ def run(args: argparse.Namespace) -> int:
 
 def _measure(args: argparse.Namespace) -> dict[str, Any]:
     start_s = time.perf_counter()  # the imports are part of a cold start
+    from ihqsp.runtime.reconstructor import load_reconstructor
+
     scanner = options.scanner_from(args)
-    reconstructor = options.settings_from(args).reconstructor(scanner)
+    reconstructor = load_reconstructor(scanner, MethodOptions.part_of(args))
     load_ms = 1000 * (time.perf_counter() - start_s)
 
     import numpy as np

@@ -6,6 +6,7 @@ from pathlib import Path
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS
 from ihqsp.runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.options import MethodOptions, files_among
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scanner", type=Path, required=True, metavar="FILE", help="the geometry, as JSON or TOML")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to make")
     add("--method", choices=LEARNED_METHODS, default="net", help="which shipped model")
-    options.add_model_arguments(add)
+    options.add_flags(parser, MethodOptions, "model", "strength")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -22,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
     from ihqsp.runtime.bundle import check_folder, write_bundle
 
     source = args.model or str(model_path(args.method))
-    check_folder(args.output, options.named_files(args.scanner, source))
+    check_folder(args.output, files_among(args.scanner, source))
     scanner = Scanner.load(args.scanner)
     backends = write_bundle(args.output, load_model(source), scanner, args.strength)
     print(

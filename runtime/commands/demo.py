@@ -8,40 +8,35 @@ from ihqsp.engine.atomic import check_distinct, check_writable
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS
+from ihqsp.runtime.options import MethodOptions, files_among
 
 TITLES = {"net": "IHQSp-Net", "net-lite": "IHQSp-Net lite", "fbp": "FBP"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("demo.png"),
-        metavar="FILE.png",
-        help="default: demo.png",
-    )
+    add("-o", "--output", type=Path, default="demo.png", metavar="PNG", help="default: %(default)s")
     add("--phantom", choices=options.PHANTOMS, default="body", help="default: body")
     options.add_noise_arguments(parser)
     options.add_scanner_arguments(parser)
-    options.add_method_arguments(parser)
+    options.add_flags(parser, MethodOptions)
 
 
 def run(args: argparse.Namespace) -> int:
     if args.output.suffix.lower() != ".png":
         raise InputError(f"the demo draws a PNG. End {args.output} in .png.")
-    check_distinct([args.output], options.named_files(args.scanner, args.model))
+    check_distinct([args.output], files_among(args.scanner, args.model))
     check_writable(args.output)
 
     import numpy as np
 
     from ihqsp.engine.projector import Projector
+    from ihqsp.runtime.reconstructor import load_reconstructor
     from ihqsp.runtime.simulate import psnr_db, scan_phantom
     from ihqsp.runtime.write.comparison import write_comparison
 
     scanner = options.scanner_from(args)
-    reconstructor = options.settings_from(args).reconstructor(scanner)
+    reconstructor = load_reconstructor(scanner, MethodOptions.part_of(args))
     rng = np.random.default_rng(args.seed)
     sinogram, truth = scan_phantom(args.phantom, scanner, args.noise, rng)
     plain = Projector(scanner, args.threads).fbp(sinogram)

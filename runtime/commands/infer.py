@@ -3,15 +3,19 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from ihqsp.runtime.commands.console import run_command
-from ihqsp.runtime.commands.options import add_method_arguments, number, positive
-from ihqsp.runtime.commands.scan_options import add_scan_arguments
-from ihqsp.runtime.profiling import Recorder
-from ihqsp.runtime.write.formats import FORMATS
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.clock import Clock, start_clock
+from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, notify, run_command
+from ihqsp.runtime.commands.options import add_flags
+from ihqsp.runtime.options import Options
+
+if TYPE_CHECKING:
+    from ihqsp.runtime.result import Result
 
 
-def build_parser() -> argparse.ArgumentParser:
+def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="ihqsp-infer",
         usage="%(prog)s SINOGRAM [SINOGRAM ...] [-o IMAGE] [options]",
@@ -19,61 +23,73 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="To try it: ihqsp simulate -o sinogram.npy && ihqsp-infer sinogram.npy -o image.png",
         allow_abbrev=False,  # an abbreviation would break when a flag is added
     )
-    parser.add_argument(
-        "sinograms",
-        nargs="+",
-        type=Path,
-        metavar="SINOGRAM",
-        help="a slice or a stack: NumPy, MATLAB, HDF5, NeXus, TIFF, text or raw binary",
+    kinds = "a slice or a stack: NumPy, MATLAB, HDF5, NeXus, TIFF, text or raw binary"
+    parser.add_argument("sinograms", nargs="+", type=Path, metavar="SINOGRAM", help=kinds)
+    add_flags(parser, Options)
+    args = parser.parse_intermixed_args(argv)
+    return run_command(lambda: _infer(args.sinograms, Options.part_of(args)))
+
+
+def _infer(sources: list[Path], options: Options) -> int:
+    clock = start_clock(options.profile is not None)
+    with clock.step("import"):
+        from ihqsp.runtime.pipeline import open_workers
+        from ihqsp.runtime.write.targets import plan_targets
+    with clock.step("check"):
+        targets: Any = plan_targets(sources, options, always_writes=True)
+    failed = 0
+    with open_workers(options, clock, notify) as workers:
+        if len(sources) == 1:
+            _infer_one(sources[0], targets[0], options, workers, clock)
+        else:  # one bad file does not lose the others
+            from ihqsp.runtime.jobs.ledger import Ledger
+
+            ledger = Ledger(targets[0].path, options.resume)
+            for source, target in zip(sources, targets, strict=True):
+                try:
+                    _infer_one(source, target, options, workers, clock, ledger)
+                except InputError as error:
+                    notify(f"{source}: error: {error}")
+                    failed += 1
+            if failed:
+                notify(f"error: {failed} of {len(sources)} inputs failed")
+            ledger.close([target.path for target in targets])
+    if options.profile and failed < len(sources):
+        clock.profile.save(options.profile)
+        print(f"{clock.profile}\nwrote {options.profile}: open it in Perfetto")
+    return BAD_INPUT if failed else SUCCESS
+
+
+def _infer_one(
+    source: Path, target: Any, options: Options, workers: Any, clock: Clock, ledger: Any = None
+) -> None:
+    from ihqsp.runtime.pipeline import Scan, run
+
+    prefix, start_s = (f"{source}: ", clock.elapsed_s) if ledger else ("", 0.0)
+    with Scan(source, options, lambda message: notify(prefix + message), clock) as scan:
+        with clock.step("load"):
+            job = ledger and ledger.describe(scan, options, workers.load(scan.scanner), target)
+        if ledger and ledger.has(job, target.path):
+            print(f"kept {target.path}: it was already finished")
+            return
+        result = run(scan, options, workers, target, keeps_image=False)
+    if ledger:
+        ledger.add(job, target.path)
+    print(
+        f"wrote {target.path}: {_summary(result, options, clock.elapsed_s - start_s)}", flush=True
     )
-    _add_output_arguments(parser)
-    add_method_arguments(parser)
-    add_scan_arguments(parser)
-    add = parser.add_argument_group("large jobs").add_argument
-    add("--resume", action="store_true", help="finish a job that was stopped")
-    add("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")
-    return parser
+    if options.report:
+        print(f"wrote {options.report}")
 
 
-def _add_output_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("output").add_argument
-    add(
-        "-o",
-        "--output",
-        metavar="IMAGE",
-        help="a .npy, .png, .tif, .nii, .nii.gz, .h5 or .dcm, or a folder to put results in "
-        "(default: NAME_image.npy beside the input)",
-    )
-    add("--format", choices=FORMATS, help="the format, where -o has no suffix (default: npy)")
-    add(
-        "--water",
-        type=positive,
-        metavar="MU",
-        help="water's attenuation per mm, about 0.02; writes Hounsfield units; DICOM needs it",
-    )
-    add(
-        "--window",
-        type=number,
-        nargs=2,
-        metavar=("BLACK", "WHITE"),
-        help="the grey scale of PNG and DICOM (default: from air to the brightest tissue)",
-    )
-    add("--slice-spacing", type=positive, metavar="MM", help="between the slices that are written")
-    add("--report", type=Path, metavar="FILE.png", help="draw the data, FBP, result and residual")
-    add("--profile", type=Path, metavar="FILE.json", help="print time by step, and save a trace")
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_intermixed_args(argv)
-    return run_command(lambda: _infer(args))
-
-
-def _infer(args: argparse.Namespace) -> int:
-    from ihqsp.runtime.write.targets import plan_targets
-
-    recorder = Recorder(enabled=args.profile is not None)
-    with recorder.step("check"):
-        targets = plan_targets(args)
-    with recorder.step("import"):
-        from ihqsp.runtime.commands.infer_run import reconstruct_files
-    return reconstruct_files(args, targets, recorder)
+def _summary(result: "Result", options: Options, seconds: float) -> str:
+    size, count = result.scanner.image_size, len(result.slice_numbers)
+    shape = f"{size} x {size} pixels of {result.scanner.pixel_mm:.4g} mm"
+    residual = f"data residual {result.residual:.2%}"
+    if count > 1:
+        blank = f" ({len(result.blank_slices)} blank)" if result.blank_slices else ""
+        shape = f"{count} slices{blank}, {shape}"
+        residual += f" (slice {result.residual_slice})"
+    method = options.model.name if options.model else options.method
+    place = " cluster" if options.scheduler else ""
+    return f"{shape}, {method} on {result.backend}{place}, {seconds:.2f} s, {residual}"

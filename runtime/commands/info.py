@@ -3,6 +3,7 @@
 import argparse
 
 from ihqsp.runtime.commands.console import SUCCESS
+from ihqsp.runtime.methods import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,7 +13,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.backends.select import backend_status
     from ihqsp.runtime.machine import hardware, software
-    from ihqsp.runtime.methods import METHODS
 
     rows = {**software(), **hardware(), "methods": ", ".join(METHODS)}
     for name, problem in backend_status().items():

@@ -1,15 +1,13 @@
-"""Flags that several commands share."""
+"""Flags, made from the options of `runtime.options`, and those that the other commands share."""
 
 import argparse
-import math
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.jobs.settings import Settings
-from ihqsp.runtime.methods import BACKENDS, METHODS, SolverOptions
+from ihqsp.runtime import rules
 
 if TYPE_CHECKING:
     from ihqsp.engine.scanner import Scanner
@@ -20,76 +18,41 @@ PHANTOMS = ("body", "shepp-logan")
 DEFAULT_VIEWS = 90
 
 
-def count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, got {text!r}")
-    return int(text)
+def flag_type(rule: rules.Rule) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            return rule(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse
 
 
-def number(text: str) -> float:
-    try:
-        if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a number such as 0.5, got {text!r}")
+count, positive, seed = flag_type(rules.COUNT), flag_type(rules.POSITIVE), flag_type(rules.whole(0))
 
 
-def positive(text: str) -> float:
-    if (value := number(text)) <= 0:
-        raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")
-    return value
+def add_flags(parser: argparse.ArgumentParser, options: type, *only: str) -> None:
+    """A flag for each field of a class of options, or for those that are named."""
+    group: Any = parser
+    for option in fields(options):
+        if "heading" in option.metadata and not only:
+            group = parser.add_argument_group(option.metadata["heading"])
+        if option.name in only or not only:
+            flags = option.metadata.get("flags", [f"--{option.name.replace('_', '-')}"])
+            group.add_argument(*flags, dest=option.name, **_flag_settings(option))
 
 
-def seed(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"expected a whole number from 0 up, got {text!r}")
-    return int(text)
-
-
-def add_model_arguments(add: Callable[..., object]) -> None:
-    add("--model", type=Path, metavar="FILE.onnx", help="a model in place of the shipped one")
-    add(
-        "--strength",
-        type=positive,
-        default=1.0,
-        metavar="X",
-        help="above 1 gives a smoother image, below 1 a sharper one (default: 1)",
-    )
-
-
-def add_method_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("method").add_argument
-    add("--method", choices=METHODS, default="net", help="how to reconstruct (default: net)")
-    add_model_arguments(add)
-    add("--backend", choices=BACKENDS, default="auto", help="where to run (default: auto)")
-    add("--threads", type=count, metavar="N", help="CPU threads (default: all cores)")
-    add = parser.add_argument_group(
-        "solver", "For ihqsp-cg, hqsp-cg and hqs-cg. The defaults follow the data."
-    ).add_argument
-    for flag, name, meaning in (
-        ("--p", "p", "the exponent of the sparsity penalty, above 0 and up to 1"),
-        ("--alpha", "alpha", "the inertia of the framelet coefficients"),
-        ("--beta", "beta", "the inertia of the image"),
-        ("--lambda", "lam", "the weight of the sparsity penalty"),
-        ("--gamma", "gamma", "the weight that ties the image to its coefficients"),
-        ("--tolerance", "tolerance", "stop when the image's relative change is below this"),
-    ):
-        add(flag, dest=name, type=number, metavar="X", help=meaning)
-    add("--max-iterations", type=count, metavar="N", help="stop after this many at the latest")
-
-
-def settings_from(args: argparse.Namespace) -> Settings:
-    solver = {field.name: getattr(args, field.name) for field in fields(SolverOptions)}
-    tuned = any(value is not None for value in solver.values())
-    return Settings(
-        args.method,
-        args.model,
-        args.backend,
-        args.threads,
-        args.strength,
-        SolverOptions(**solver) if tuned else None,
-    )
+def _flag_settings(option: Field) -> dict[str, Any]:
+    rule, help, default = option.metadata["rule"], option.metadata["help"], option.default
+    if rule is rules.SWITCH:
+        return {"action": "store_true", "help": help}
+    help += f" (default: {default})" if default else ""
+    settings = {"metavar": rule.metavar, "default": default, "help": help}
+    if isinstance(rule.metavar, tuple):
+        return settings | {"nargs": len(rule.metavar)}
+    # A number's range is left to the options, whose message needs no usage text above it.
+    is_number = rule.convert is rules.NUMBER.convert
+    return settings | {"type": flag_type(rules.NUMBER if is_number else rule)}
 
 
 def add_scanner_arguments(parser: argparse.ArgumentParser) -> None:
@@ -110,7 +73,7 @@ def scanner_from(args: argparse.Namespace) -> "Scanner":
 
     if args.scanner is None:
         return Scanner.paper(args.views or DEFAULT_VIEWS)
-    given = read_scanner_fields(args.scanner)
+    given = read_scanner_fields(args.scanner, Scanner.model_fields)
     if args.views:
         given["views"] = args.views
     elif not given.get("angles_deg"):
@@ -125,7 +88,3 @@ def add_noise_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--noise", choices=NOISES, default="mixed", help="the kind of noise (default: mixed)")
     add("--seed", type=seed, default=0, metavar="N", help="the noise's seed (default: 0)")
-
-
-def named_files(*paths: Path | str | None) -> list[Path]:
-    return [Path(path) for path in paths if path is not None]

@@ -7,6 +7,7 @@ from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS, notify
+from ihqsp.runtime.options import files_among
 from ihqsp.runtime.write.formats import check_target, format_of, write_images
 
 
@@ -20,14 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="body (the default), shepp-logan, or a square image in attenuation per mm: "
         ".npy or TIFF, one slice or a stack, or a PNG whose white is twice water",
     )
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("sinogram.npy"),
-        metavar="FILE.npy",
-        help="default: sinogram.npy",
-    )
+    add("-o", "--output", type=Path, default="sinogram.npy", help="default: %(default)s")
     add("--truth", type=Path, metavar="IMAGE", help="also write the image that was scanned")
     options.add_noise_arguments(parser)
     options.add_scanner_arguments(parser)
@@ -71,11 +65,9 @@ def run(args: argparse.Namespace) -> int:
 def _check_targets(args: argparse.Namespace, image: str | None) -> None:
     if args.output.suffix.lower() != ".npy":
         raise InputError(f"the sinogram is written as NumPy. End {args.output} in .npy.")
-    check_distinct(
-        options.named_files(args.output, args.truth), options.named_files(image, args.scanner)
-    )
+    check_distinct(files_among(args.output, args.truth), files_among(image, args.scanner))
     check_writable(args.output)
     if args.truth:
-        if (kind := format_of(args.truth)).name == "dicom":
+        if (kind := format_of(args.truth)).needs_water:
             raise InputError("--truth writes attenuation, which DICOM cannot hold. Use .npy.")
         check_target(args.truth, kind)

@@ -1,7 +1,6 @@
 """Chunks spread over an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
 
 import hashlib
-import tempfile
 import threading
 import time
 import warnings
@@ -10,19 +9,18 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.jobs.settings import Settings
-from ihqsp.runtime.profiling import Recorder
-from ihqsp.runtime.read.source import Notify
-from ihqsp.runtime.workers import Stack, reconstruct_usable
-
-if TYPE_CHECKING:
-    from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor, model_from, read_model
+from ihqsp.runtime.workers import reconstruct_usable
 
 CONNECT_TIMEOUT_S = 5
 WORKERLESS_TIMEOUT_S = 300  # long enough for a batch queue or an adaptive cluster to start one
@@ -32,7 +30,7 @@ MODELS_PER_WORKER = 2
 
 
 class _Flight(NamedTuple):
-    sinograms: Stack
+    sinograms: Floats
     future: Any
     worker: str | None  # the one asked for; another takes over if it is slow or dies
 
@@ -40,16 +38,15 @@ class _Flight(NamedTuple):
 class ClusterWorkers:
     """Each task carries its own sinograms, so the scheduler can repeat it if a worker dies."""
 
-    def __init__(
-        self, address: str, settings: Settings, recorder: Recorder, notify: Notify
-    ) -> None:
-        self._address, self._recorder, self._notify = address, recorder, notify
+    def __init__(self, address: str, options: MethodOptions, clock: Clock, notify: Notify) -> None:
+        self._address, self._clock, self._notify = address, clock, notify
         # Dask already runs one task on each of a worker's threads.
-        self._settings = replace(settings, threads=settings.threads or 1)
-        self._model = _read_model(settings.model_file)
+        self._options = replace(options, threads=options.threads or 1)
+        self._model = read_model(options.model or model_path(options.method))
 
     def __enter__(self) -> Self:
-        self._client = _connect(self._address)
+        with self._clock.step("connect"):
+            self._client = _connect(self._address)
         try:
             self._check_installed()
         except BaseException:
@@ -67,12 +64,12 @@ class ClusterWorkers:
     def load(self, scanner: Scanner) -> str:
         return str(self._result(self._submit(_backend_on_worker, scanner)))
 
-    def map(self, scanner: Scanner, chunks: Iterable[Stack]) -> Iterator[tuple[Stack, Stack]]:
+    def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         in_flight: deque[_Flight] = deque()
 
-        def oldest() -> tuple[Stack, Stack]:
+        def oldest() -> tuple[Floats, Floats]:
             flight = in_flight.popleft()
-            with self._recorder.step("wait for cluster"):
+            with self._clock.step("wait for cluster"):
                 return flight.sinograms, self._result(flight.future)
 
         for sinograms in chunks:
@@ -93,7 +90,7 @@ class ClusterWorkers:
 
         def installed() -> bool:  # nested, so that it is sent whole and not by its name
             try:
-                import ihqsp.runtime.jobs.cluster  # noqa: F401
+                __import__("ihqsp.runtime.jobs.cluster")
             except ImportError:
                 return False
             return True
@@ -107,9 +104,13 @@ class ClusterWorkers:
             )
 
     def _submit(
-        self, task: Callable[..., object], scanner: Scanner, *data: Stack, worker: str | None = None
+        self,
+        task: Callable[..., object],
+        scanner: Scanner,
+        *data: Floats,
+        worker: str | None = None,
     ) -> Any:
-        order = (VERSION, self._settings, scanner, self._model_digest)
+        order = (VERSION, self._options, scanner, self._model_digest)
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a chunk, on purpose
@@ -182,22 +183,15 @@ def _connect(address: str) -> Any:
         ) from error
 
 
-def _read_model(path: Path | None) -> bytes:
-    try:
-        return path.read_bytes() if path else b""
-    except OSError as error:
-        raise InputError(f"cannot read the model {path}: {error.strerror}.") from error
-
-
 # The rest runs on the workers.
 
-Order = tuple[str, Settings, Scanner, str]  # version, settings, scanner, the weights' digest
-_loaded: dict[Order, "Reconstructor"] = {}
+Order = tuple[str, MethodOptions, Scanner, str]  # version, options, scanner, the weights' digest
+_loaded: dict[Order, Reconstructor] = {}
 _loading = threading.Lock()
 
 
-def _reconstructor_on_worker(order: Order, weights: bytes) -> "Reconstructor":
-    client_version, settings, scanner, _ = order
+def _reconstructor_on_worker(order: Order, weights: bytes) -> Reconstructor:
+    client_version, options, scanner, _ = order
     if client_version != VERSION:
         raise InputError(
             f"a worker has ihqsp {VERSION}, not {client_version}. Install the same everywhere."
@@ -206,12 +200,8 @@ def _reconstructor_on_worker(order: Order, weights: bytes) -> "Reconstructor":
         if order not in _loaded:
             if len(_loaded) >= MODELS_PER_WORKER:
                 del _loaded[next(iter(_loaded))]
-            with tempfile.TemporaryDirectory() as folder:
-                if weights:
-                    model = Path(folder, settings.model.name if settings.model else "shipped.onnx")
-                    model.write_bytes(weights)
-                    settings = replace(settings, model=model)
-                _loaded[order] = settings.reconstructor(scanner)
+            with model_from(weights, options) as local:
+                _loaded[order] = load_reconstructor(scanner, local)
         return _loaded[order]
 
 
@@ -219,6 +209,6 @@ def _backend_on_worker(order: Order, weights: bytes) -> str:
     return _reconstructor_on_worker(order, weights).backend
 
 
-def _images_on_worker(order: Order, weights: bytes, sinograms: Stack) -> Stack:
+def _images_on_worker(order: Order, weights: bytes, sinograms: Floats) -> Floats:
     reconstructor = _reconstructor_on_worker(order, weights)
     return reconstruct_usable(reconstructor, reconstructor.scanner, sinograms)

@@ -2,38 +2,35 @@
 
 import hashlib
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from ihqsp.engine.native import VERSION
-from ihqsp.runtime.jobs.settings import Settings
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.options import Options, ScanOptions, SolverOptions
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.scan_options import ScanOptions
 from ihqsp.runtime.workers import slices_per_chunk
 
 
-def job_identity(
-    scan: Scan, options: ScanOptions, settings: Settings, backend: str
-) -> dict[str, Any]:
+def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:
     """Its keys are shown to the user when their values differ."""
-    model = settings.model_file
+    model = options.model or model_path(options.method)
     # Files are known by their stamps, so that they may be reached from another folder.
     files = [[path.name, *file_stamp(path)] for path in scan.source_paths]
     flags = {
         f"--{name.replace('_', '-')}": value
-        for name, value in asdict(options).items()
+        for name, value in vars(ScanOptions.part_of(options)).items()
         if name not in ("scanner", "flat", "dark")
     }
     return {
         "input files (name, size or date)": digest(files),
         **flags,
         "scanner geometry": digest([scan.scanner.model_dump(), scan.output_scanner.model_dump()]),
-        "--method": settings.method,
+        "--method": options.method,
         "model weights": model and hashlib.sha256(model.read_bytes()).hexdigest(),
         "--backend": backend,
-        "--strength": settings.strength,
-        "solver options": settings.solver and asdict(settings.solver),
+        "--strength": options.strength,
+        "solver options": vars(SolverOptions.part_of(options)) if options.solver else None,
         "software": [VERSION, slices_per_chunk(scan.scanner)],
     }
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from ihqsp.engine.atomic import real_path, remove_leftovers, write_errors
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.workers import Stack
+from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.write.formats import npy
 
 FORMAT = "ihqsp-partial"
@@ -95,7 +95,7 @@ class Spool:
             self._check_room()
         return checksums
 
-    def append(self, sinograms: Stack, images: Stack) -> None:
+    def append(self, sinograms: Floats, images: Floats) -> None:
         images = np.ascontiguousarray(images, "<f4")
         with write_errors(self._output):
             _write_all(self._data.fileno(), images.data.cast("B"))
@@ -109,11 +109,15 @@ class Spool:
         offset = len(self._header) + index * self._slice_bytes
         return bool(np.isnan(np.frombuffer(os.pread(self._data.fileno(), 4, offset), "<f4")[0]))
 
-    def __iter__(self) -> Iterator[Stack]:
+    def __iter__(self) -> Iterator[Floats]:
         with self.path.open("rb") as data:
             data.seek(len(self._header))
             for _ in range(self.shape[0]):
                 yield np.frombuffer(data.read(self._slice_bytes), "<f4").reshape(self.shape[1:])
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Floats:
+        """A read-only map, which outlives the file's name."""
+        return np.memmap(self._data, "<f4", "r", len(self._header), self.shape)
 
     def become_npy(self) -> None:
         """Turn into the output without a copy. Only now can a reader take it for an array."""
@@ -163,7 +167,7 @@ def partial_path(output: Path) -> Path:
     return Path(f"{real_path(output)}.partial")
 
 
-def crc(stack: Stack) -> int:
+def crc(stack: Floats) -> int:
     return zlib.crc32(np.ascontiguousarray(stack).data)
 
 

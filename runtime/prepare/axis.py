@@ -6,9 +6,9 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.prepare.consistency import Consistency
 from ihqsp.runtime.prepare.rays import Floats, with_axis
-from ihqsp.runtime.read.source import Notify
 
 _FINE_VIEWS = 200
 _MOST_SLICES = 3
@@ -35,7 +35,7 @@ def find_axis(scanner: Scanner, sinograms: Sequence[Floats], notify: Notify) -> 
         )
     elif not any(is_sharp for _, is_sharp in results):
         notify(
-            "warning: these data fix the axis only roughly; "
+            "warning: these data locate the axis only roughly; "
             "compare the images from a few values of --center around it"
         )
     return axis

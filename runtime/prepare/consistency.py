@@ -42,7 +42,7 @@ class Consistency:
         self.can_judge = scanner.views >= _LEAST_VIEWS and scanner.detector_cells >= _LEAST_CELLS
         if not self.can_judge:
             return
-        self.is_cut = bool(truncated_sides(sinogram).any())
+        self.is_truncated = bool(truncated_sides(sinogram).any())
         self.is_full_turn = is_full_turn(scanner.view_angles_deg)
         binned, places = bin_cells(sinogram, 4 * most_views)
         binned, headings = _to_parallel(scanner, binned, places, self.is_full_turn)
@@ -50,15 +50,15 @@ class Consistency:
         self.covers_half_turn = np.ptp(headings) * (1 + 2.5 / len(headings)) > 0.97 * np.pi
         binned, headings = (_average_rows(rows, most_views) for rows in (binned, headings))
         bin_width = places[1] - places[0]
-        if not self.is_cut:  # close both ends with the level of the air
+        if not self.is_truncated:  # close both ends with the level of the air
             binned = np.pad(binned, ((0, 0), (1, 1)), constant_values=edges(sinogram).mean())
             places = np.pad(places, 1, "reflect", reflect_type="odd")
-        # Slopes, because an offset in the air or a cut-off edge then leaves no trace.
+        # Slopes, because an offset in the air or a truncated edge then leaves no trace.
         self._slopes, self._places = np.diff(binned), places[1:] - bin_width / 2
 
         phases = np.arange(0.5, len(places) / 2, 0.5)  # ωR, up to a third of what the bins resolve
         orders = phases + 1.5 * np.cbrt(phases) + 1  # where the Bessel functions have died away
-        if self.is_cut:  # the object is larger than R, and the window blurs frequencies
+        if self.is_truncated:  # the object is larger than R, and the window blurs frequencies
             orders = 1.5 * phases + 6
         most_order = len(headings) * (0.5 if self.is_full_turn else 0.75)
         if self.is_full_turn:  # opposite views test the parity, which holds at any order
@@ -84,8 +84,8 @@ class Consistency:
     def search(self) -> float:
         """The best of a coarse row of candidates across the detector."""
         cells = self._scanner.detector_cells
-        # A cut-off half turn has only its seam to go by, which is too little near the edges.
-        margin = 0.25 if self.is_cut and not self.is_full_turn else 0.05
+        # A truncated half turn has only its seam to go by, which is too little near the edges.
+        margin = 0.25 if self.is_truncated and not self.is_full_turn else 0.05
         return float(min(np.arange(margin, 1 - margin, 0.0125) * cells, key=self))
 
     def nearest_best(self, axis: float) -> float:
@@ -110,8 +110,8 @@ class Consistency:
         return (low + high) / 2
 
     def _window(self, from_axis: Doubles, axis: float) -> Doubles:
-        """Where the object is cut off, only what both sides of the axis see can be compared."""
-        if not self.is_cut:
+        """Where the views are truncated, only what both sides of the axis see can be compared."""
+        if not self.is_truncated:
             return np.ones_like(from_axis)
         half_width = max(min(axis - self._places[0], self._places[-1] - axis), 1)
         return np.cos(np.pi / 2 * np.minimum(np.abs(from_axis) / half_width, 1) ** 2) ** 2

@@ -7,6 +7,8 @@ from ihqsp.runtime.prepare.rays import Floats
 
 MOST_MISSING = 0.3  # past this share of a slice, filling in would be inventing
 _WIDEST_DEAD_SHARE = 0.02
+FILLED_VALUES = "repaired {} NaN, infinite or dropped values from their neighbours"
+FILLED_VIEWS = "warning: filled in {} lost views from the views beside them"
 
 
 def mark_stuck(sinogram: Floats, is_counts: bool) -> None:

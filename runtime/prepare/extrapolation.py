@@ -1,4 +1,4 @@
-"""Continue the views of an object that is wider than the detector."""
+"""Extrapolate truncated projections beyond the detector."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ihqsp.runtime.prepare.rays import Doubles, Floats, bin_cells, edges, reach_
 _ITERATIONS = 40
 
 
-def extend(wide_scanner: Scanner, sinogram: Floats) -> Floats:
+def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
     """Add the cells that the wide scanner has at both ends.
 
     Views that are each continued on their own contradict one another, and an iterative method

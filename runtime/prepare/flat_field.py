@@ -1,32 +1,35 @@
-"""Raw counts to line integrals."""
+"""Flat-field correction: raw counts to line integrals."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.runtime.prepare.rays import Floats, edges
+from ihqsp.runtime.prepare.repairs import Repairs
 
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'
 _NEIGHBOURS = 9
 _BRIGHT = 0.05  # a transmission at which a count of zero cannot be chance
+_FLOORED = "raised {} counts at or near zero to a floor before the log"
+_NO_AIR = (
+    "warning: found no air at the detector's edges in {} slices, so their values are too low; "
+    "give the open beam with --flat"
+)
 
 
-def take_log(counts: Floats, flat: Floats | None, dark: Floats | None) -> tuple[Floats, int, bool]:
-    """Line integrals, NaN where a cell or a value is dead.
-
-    Also returns how many values were raised to the floor, and whether there was an open beam.
-    """
+def take_log(counts: Floats, flat: Floats | None, dark: Floats | None, repairs: Repairs) -> Floats:
+    """Line integrals, NaN where a cell or a value is dead."""
     signal = counts - (0 if dark is None else dark)
     if flat is not None:
         open_beam = flat if dark is None else flat - dark
         signal[:, _is_dead(open_beam)] = np.nan
     signal[:, _is_dead(np.fmax.reduce(signal, axis=0))] = np.nan
     signal[~(signal > 0).any(1)] = np.nan  # a frame that was lost
-    has_open_beam = True
     if flat is None:
-        open_beam, has_open_beam = _air_level(signal)
+        open_beam, has_air = _air_level(signal)
+        repairs[_NO_AIR] = not has_air
     transmission = signal / open_beam
-    floored = _raise_to_floor(transmission)
-    return -np.log(transmission), floored, has_open_beam
+    repairs[_FLOORED] = _raise_to_floor(transmission)
+    return -np.log(transmission)
 
 
 def _is_dead(response: Floats) -> NDArray[np.bool_]:

@@ -7,19 +7,19 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare import truncation, views
 from ihqsp.runtime.prepare.line_integrals import LineIntegrals
 from ihqsp.runtime.prepare.rays import Floats, axis_cell, with_angles, with_axis
-from ihqsp.runtime.read.source import Notify
-from ihqsp.runtime.scan_options import ScanOptions
 
 
 @dataclass(frozen=True)
 class Plan:
     kept_views: NDArray[np.intp]
     output_scanner: Scanner  # with the grid that was asked for
-    working_scanner: Scanner  # with more pixels, and perhaps cells, if the object is wider
-    is_cut: bool  # the object is wider than the detector
+    scanner: Scanner  # with more pixels, and perhaps cells, if the object is wider
+    is_truncated: bool
     peak: float  # of the probes
     checked: frozenset[int]  # the slices that are known to fit the working grid
 
@@ -27,10 +27,10 @@ class Plan:
 def make_plan(
     scanner: Scanner, probes: dict[int, LineIntegrals], options: ScanOptions, notify: Notify
 ) -> Plan:
-    sinograms = [clean.sinogram for clean in probes.values()]
+    sinograms = [found.sinogram for found in probes.values()]
     if options.reverse:
         scanner = _reversed(scanner)
-    is_lost = np.all([clean.is_lost for clean in probes.values()], axis=0)
+    is_lost = np.all([found.is_lost for found in probes.values()], axis=0)
     scanner = _centred(scanner, sinograms, is_lost, options.center, notify)
     angles = scanner.view_angles_deg
     kept = np.arange(scanner.views)
@@ -59,12 +59,12 @@ def make_plan(
     sinograms = [sinogram[kept] for sinogram in sinograms]
     peak = max(float(sinogram.max()) for sinogram in sinograms)
     cut = [sinogram for sinogram in sinograms if truncation.is_truncated(scanner, sinogram, peak)]
-    is_cut = any(truncation.needs_extrapolation(scanner, sinogram, peak) for sinogram in cut)
+    is_truncated = any(truncation.needs_extrapolation(scanner, sinogram, peak) for sinogram in cut)
     working, checked = scanner, frozenset(probes)
-    if is_cut:
+    if is_truncated:
         working = truncation.widen_detector(scanner, cut)
         notify(
-            "the object is wider than the detector, so the views are extended and the grid is "
+            "the projections are truncated, so they are extrapolated and the grid is "
             f"{working.image_size} pixels before cropping. Detail inside the field of view is "
             "right, but values may be offset. (If these are raw counts, pass --intensity)"
         )
@@ -77,7 +77,7 @@ def make_plan(
         )
     elif cut:
         notify("the object reaches corners of the image that some views miss, which spoils FBP")
-    return Plan(kept, scanner, working, is_cut, peak, checked)
+    return Plan(kept, scanner, working, is_truncated, peak, checked)
 
 
 def _reversed(scanner: Scanner) -> Scanner:
@@ -94,7 +94,7 @@ def _centred(
     notify: Notify,
 ) -> Scanner:
     if center == "auto":
-        from ihqsp.runtime.prepare.axis import find_axis
+        from ihqsp.runtime.prepare.axis import find_axis  # spares other runs its import
 
         measured = scanner
         if is_lost.any():

@@ -1,26 +1,9 @@
 """Count what was repaired, so that no repair goes unmentioned."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 
+Repairs = Counter[str]  # of one slice: each message, with {} for its count, to that count
 _MOST_LISTED = 8
-_LINES = {
-    "values": "repaired {} NaN, infinite or dropped values from their neighbours",
-    "views": "warning: filled in {} lost views from the views beside them",
-    "floored": "raised {} counts at or near zero to a floor before the log",
-    "no_air": "warning: found no air at the detector's edges in {} slices, so their values are "
-    "too low; give the open beam with --flat",
-    "too_wide": "warning: in {} slices the object is wider than the image or the detector, which "
-    "spoils them; reconstruct those on their own with --slices, or set a wider image",
-}
-
-
-@dataclass
-class Repairs:
-    """Of one slice."""
-
-    counts: Counter[str] = field(default_factory=Counter)  # by the names in _LINES
-    dead_cells: list[int] = field(default_factory=list)
 
 
 class RepairLog:
@@ -28,23 +11,27 @@ class RepairLog:
 
     def __init__(self, slice_count: int) -> None:
         self._is_counted = bytearray(slice_count)
-        self._counts: Counter[str] = Counter()
-        self._dead_cells: set[int] = set()
+        self._counts: Repairs = Counter()
+        self._dead_cells: Counter[int] = Counter()
+        self._told: set[str] = set()
 
-    def add(self, index: int, repairs: Repairs) -> None:
+    def add(self, index: int, repairs: Repairs, dead_cells: list[int]) -> None:
         if not self._is_counted[index]:
             self._is_counted[index] = True
-            self._counts += repairs.counts + Counter(dead=len(repairs.dead_cells))
-            self._dead_cells.update(repairs.dead_cells)
+            self._counts += repairs
+            self._dead_cells.update(dead_cells)
 
     def lines(self) -> list[str]:
-        lines = [
-            line.format(self._counts[name]) for name, line in _LINES.items() if self._counts[name]
-        ]
+        lines = [line.format(count) for line, count in self._counts.items()]
         if cells := sorted(self._dead_cells):
-            listing = ", ".join(map(str, cells[:_MOST_LISTED]))
-            if len(cells) > _MOST_LISTED:
-                listing += ", ..."
-            noun = "cell" if self._counts["dead"] == 1 else "cells"
-            lines.insert(0, f"repaired {self._counts['dead']} dead {noun} (number {listing})")
+            listing = [*map(str, cells[:_MOST_LISTED]), *["..."] * (len(cells) > _MOST_LISTED)]
+            count = self._dead_cells.total()
+            noun = "cell" if count == 1 else "cells"
+            lines.insert(0, f"repaired {count} dead {noun} (number {', '.join(listing)})")
         return lines
+
+    def news(self) -> list[str]:
+        """The kinds of repair that first occurred since the last call."""
+        new = [line.format(count) for line, count in self._counts.items() if line not in self._told]
+        self._told.update(self._counts)
+        return new

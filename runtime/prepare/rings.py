@@ -1,4 +1,4 @@
-"""Remove the stripes that uneven detector cells leave in a sinogram, and so the image's rings."""
+"""Remove the stripes that non-uniform detector cells leave in a sinogram, and so the rings."""
 
 import numpy as np
 import pywt

@@ -1,7 +1,7 @@
-"""Objects wider than the image or the detector.
+"""Truncated projections, and objects wider than the image.
 
 An iterative method must explain every ray with the pixels that it has, so matter outside the grid
-piles up on its border and streaks across it. The cure is a larger grid, cropped afterwards.
+piles up on its border and streaks across it. The fix is a larger grid, cropped afterwards.
 """
 
 import math
@@ -30,6 +30,10 @@ _BINS = 100
 _WIDENINGS = (1.15, 2.0)  # the least and the most, in widths of the field of view
 _MOST_UNSEEN = 1.2  # an image this much wider than the field of view has more than corners outside
 _FIT_ITERATIONS = 60
+TOO_WIDE = (
+    "warning: in {} slices the object is wider than the image or the projections are truncated, "
+    "which spoils them; reconstruct those on their own with --slices, or set a wider image"
+)
 
 
 def needed_half_width_mm(scanner: Scanner, sinogram: Floats, stack_peak: float) -> float:
@@ -66,9 +70,9 @@ def is_truncated(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
 
 
 def needs_extrapolation(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
-    """Whether the views are cut off by matter that lies outside the image, too.
+    """Whether the views are truncated by matter that lies outside the image, too.
 
-    A simulated picture that fills its square is cut off at its corners only. The grid is then
+    A simulated picture that fills its square is truncated at its corners only. The grid is then
     exactly right, and guessing at what lies beyond would spoil the result.
     """
     if not is_truncated(scanner, sinogram, stack_peak):
@@ -85,6 +89,10 @@ def needs_extrapolation(scanner: Scanner, sinogram: Floats, stack_peak: float) -
     return own > wider
 
 
+def is_too_wide(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
+    return any(test(scanner, sinogram, stack_peak) for test in (exceeds_image, needs_extrapolation))
+
+
 def widen_image(scanner: Scanner, sinograms: Sequence[Floats], stack_peak: float) -> Scanner:
     """A grid that holds the whole object, with the same pixels and the same centre."""
     needed_mm = max(needed_half_width_mm(scanner, one, stack_peak) for one in sinograms)
@@ -94,7 +102,7 @@ def widen_image(scanner: Scanner, sinograms: Sequence[Floats], stack_peak: float
 
 
 def widen_detector(scanner: Scanner, sinograms: Sequence[Floats]) -> Scanner:
-    """More cells at both ends, and a grid to match, for these cut-off sinograms."""
+    """More cells at both ends, and a grid to match, for these truncated sinograms."""
     reach_cells = scanner.detector_cells / 2 + abs(scanner.center_offset_cells)
     room = (MAX_CELLS - scanner.detector_cells) // 2
     extra = min(math.ceil((_widening(sinograms) - 1) * reach_cells), room)

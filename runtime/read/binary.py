@@ -73,16 +73,14 @@ def open_raw(path: Path, shape: tuple[int, ...], dtype_name: str, header_bytes: 
             "big-endian"
         ) from None
     check_numeric(dtype, f"--dtype {dtype_name}")
-    if header_bytes < 0:
-        raise InputError("--header-bytes cannot be negative")
     stored = path.stat().st_size - header_bytes
     fitting = max(1, stored // (abs(math.prod(shape)) * dtype.itemsize))
     shape = tuple(fitting if length == -1 else length for length in shape)
     needed = math.prod(shape) * dtype.itemsize
     if needed != stored:
-        cure = "is it truncated" if needed > stored else "does it need --header-bytes"
+        fix = "is it truncated" if needed > stored else "does it need --header-bytes"
         raise InputError(
             f"{describe_shape(shape)} values of {dtype.name} take {needed} bytes, but {path} "
-            f"has {stored}. Check --shape and --dtype; or {cure}?"
+            f"has {stored}. Check --shape and --dtype; or {fix}?"
         )
     return BinaryArray(path, shape, dtype, header_bytes)

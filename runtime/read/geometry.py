@@ -1,4 +1,4 @@
-"""The scanner of a data file: what the file says, overridden by the user's scanner file."""
+"""The scanner of a data file: what the file says, overridden by the user's."""
 
 from pathlib import Path
 from typing import Any
@@ -7,8 +7,14 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from ihqsp.engine.scanner_checks import MIXED_UNITS, describe_scale_mismatch, scale_mismatch
-from ihqsp.runtime.read.source import Notify
+from ihqsp.engine.scanner_checks import (
+    MIXED_UNITS,
+    describe_scale_mismatch,
+    plain_fields,
+    scale_mismatch,
+)
+from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.options import ScanOptions
 
 PAPER_CELLS = 800
 _DISTANCES = {"source_to_center_mm", "source_to_detector_mm"}
@@ -26,6 +32,20 @@ scanner.toml, put in your own figures, and pass --scanner scanner.toml:
     arc_deg = 360                # negative if the scan turns clockwise
 
 If views and cells are the other way round, pass --layout too."""
+
+
+def given_fields(options: ScanOptions) -> dict[str, Any]:
+    """What the user says of the scanner: a file, a `Scanner` or a dictionary, and the flags."""
+    scanner = options.scanner
+    if isinstance(scanner, Path):
+        from ihqsp.engine.scanner_file import read_scanner_fields
+
+        given = read_scanner_fields(scanner, Scanner.model_fields)
+    elif isinstance(scanner, Scanner):
+        given = scanner.model_dump(exclude_none=True)
+    else:
+        given = plain_fields(dict(scanner or {}), Scanner.model_fields)
+    return given | ({"image_size": options.image_size} if options.image_size else {})
 
 
 def merge_fields(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -56,7 +76,7 @@ def describes_scanner(fields: dict[str, Any]) -> bool:
 
 
 def build_scanner(
-    fields: dict[str, Any], views: int, cells: int, path: Path, notify: Notify
+    fields: dict[str, Any], views: int, cells: int, path: object, notify: Notify
 ) -> Scanner:
     if not describes_scanner(fields):
         if cells != PAPER_CELLS:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_VIEWS
 from ihqsp.engine.scanner_checks import RADIAN_SPAN
+from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.read.arrays import load
 from ihqsp.runtime.read.source import (
     Array,
-    Notify,
     Request,
     Source,
     check_numeric,
@@ -41,10 +41,6 @@ _MM_PER_UNIT = {
 }
 
 
-def source_from_names(arrays: Mapping[str, Array], request: Request) -> Source:
-    return source_around(choose_name(arrays, request), arrays, request)
-
-
 def choose_name(arrays: Mapping[str, Array], request: Request) -> str:
     """The array that the key names, or the only one that could be meant."""
     if request.key is not None:
@@ -64,12 +60,12 @@ def choose_name(arrays: Mapping[str, Array], request: Request) -> str:
 
 
 def several_arrays(arrays: Mapping[str, Array], request: Request) -> InputError:
-    cure = "choose one with --key" if request.role == "data" else "save the right one on its own"
-    return InputError(f"{request.path} holds several arrays; {cure}: {_listing(arrays)}")
+    fix = "choose one with --key" if request.role == "data" else "save the right one on its own"
+    return InputError(f"{request.path} holds several arrays; {fix}: {_listing(arrays)}")
 
 
 def source_around(name: str, arrays: Mapping[str, Array], request: Request) -> Source:
-    source = Source(arrays[name])
+    source = Source(arrays[name], takes_key=True)
     if request.role != "data":
         return source
     folder = posixpath.dirname(name)

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.read import geometry
-from ihqsp.runtime.read.arrays import Picked, take
+from ihqsp.runtime.read.arrays import Picked, load
 from ihqsp.runtime.read.formats import open_source
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.layout import (
@@ -21,22 +23,15 @@ from ihqsp.runtime.read.layout import (
     settle_layout,
     without_spare_axes,
 )
+from ihqsp.runtime.read.memory import in_memory
 from ihqsp.runtime.read.selection import select_slices
-from ihqsp.runtime.read.source import (
-    SINOGRAM_ORDER,
-    Array,
-    Layout,
-    Notify,
-    Request,
-    Source,
-    reading,
-)
+from ihqsp.runtime.read.source import SINOGRAM_ORDER, Array, Layout, Request, Source, reading
 from ihqsp.runtime.read.unpack import readable_by_slice
-from ihqsp.runtime.scan_options import ScanOptions
 
 
 @dataclass(frozen=True)
 class Recording:
+    name: object  # for messages
     paths: list[Path]
     stack: Array  # [selected slices, views, cells]
     rows: list[int]  # where each selected slice is in the file
@@ -44,33 +39,48 @@ class Recording:
     is_stack: bool
     rows_share_detector: bool  # as against slices that were scanned one by one
     scanner: Scanner
+    is_counts: bool
     flat: NDArray[np.float32] | None  # [selected slices, cells]
     dark: NDArray[np.float32] | None
 
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        with reading(self.paths[0]):
-            return take(self.stack, 0, slice(start, stop))
+    def read(self, indices: range) -> NDArray[Any]:
+        with reading(self.name):
+            return load(Picked(self.stack, indices)) if indices else np.empty(0)
+
+    @property
+    def slice_spacing_mm(self) -> float | None:
+        """At the axis, for uniformly spaced rows of one detector with square pixels."""
+        steps = set(np.abs(np.diff(self.rows)).tolist()) or {1}
+        if not self.rows_share_detector or self.row_count == 1 or len(steps) > 1 or 0 in steps:
+            return None
+        return steps.pop() * (self.scanner.cell_mm / self.scanner.magnification)
 
 
 def open_recording(
-    path: Path, options: ScanOptions, resources: ExitStack, notify: Notify
+    data: Any, options: ScanOptions, resources: ExitStack, notify: Notify
 ) -> Recording:
-    given = {}
-    if options.scanner is not None:
-        from ihqsp.engine.scanner_file import read_scanner_fields
+    def open_any(given: Any, role: str) -> tuple[object, Source]:
+        for path in files_among(given):
+            return path, open_source(Request(path, resources, notify, options, role))
+        if role == "data" and (
+            options.key or options.shape or options.dtype or options.header_bytes
+        ):
+            raise InputError("key, shape, dtype and header_bytes are for files, not for an array")
+        return "the array", Source(in_memory(given, f"the {role}"))
 
-        given = read_scanner_fields(Path(options.scanner))
-    if options.image_size is not None:
-        given["image_size"] = options.image_size
-    source = open_source(Request(path, resources, notify, options.key, options.decimal), options)
-    paths = source.paths + ([Path(options.scanner)] if options.scanner else [])
+    has_frames = options.flat is not None or options.dark is not None
+    if options.line_integrals and (options.intensity or has_frames):
+        raise InputError("--line-integrals contradicts --intensity, --flat and --dark; choose one")
+    given = geometry.given_fields(options)
+    name, source = open_any(data, "data")
+    paths = source.paths + files_among(options.scanner)
     fields = geometry.merge_fields(source.scanner_fields, given)
-    with reading(path):
-        array = without_spare_axes(source.array, path)
+    with reading(name):
+        array = without_spare_axes(source.array, name)
         layout = _find_layout(array, source, fields, options, notify)
         stack = as_stack(array, layout)
         row_count, views, cells = stack.shape
-        scanner = geometry.build_scanner(fields, views, cells, path, notify)
+        scanner = geometry.build_scanner(fields, views, cells, name, notify)
         if geometry.describes_scanner(source.scanner_fields):
             notify(f"scanner: {geometry.describe_scanner(scanner)}")
             if "cell_mm" not in fields:
@@ -78,21 +88,21 @@ def open_recording(
         rows = select_slices(options.slices, row_count)
 
         means = {}
-        for role, name in (("flats", options.flat), ("darks", options.dark)):
-            frames = None if options.line_integrals else getattr(source, role)
-            if name is not None:
-                request = Request(Path(name), resources, notify, None, options.decimal, role)
-                other = open_source(request, options)
-                frames = other.array
-                paths += other.paths
+        for role, named in (("flats", options.flat), ("darks", options.dark)):
+            where, frames = name, None if options.line_integrals else getattr(source, role)
+            if named is not None:
+                where, other = open_any(named, role)
+                frames, paths = other.array, paths + other.paths
             if frames is not None:
-                where = f"the {role} in {name or path}"
-                means[role] = mean_frame(frames, layout, stack.shape, rows, where)
+                means[role] = mean_frame(
+                    frames, layout, stack.shape, rows, f"the {role} in {where}"
+                )
         selected = readable_by_slice(Picked(stack, rows), resources, notify)
 
     is_one_number = options.slices is not None and not {*":,"} & {*options.slices}
     is_projections = row_count > 1 and layout[0] == "views"
     return Recording(
+        name=name,
         paths=list(dict.fromkeys(paths)),
         stack=selected,
         rows=rows,
@@ -100,6 +110,7 @@ def open_recording(
         is_stack=len(layout) == 3 and not is_one_number,
         rows_share_detector=is_projections or source.is_cone_beam or "flats" in means,
         scanner=scanner,
+        is_counts=bool(means) or options.intensity,
         flat=means.get("flats"),
         dark=means.get("darks"),
     )

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.options import ScanOptions
 
-Notify = Callable[[str], None]
 Index = tuple[slice, ...]
 Layout = tuple[str, ...]
 
@@ -46,6 +47,7 @@ class Source:
     flats: Array | None = None
     darks: Array | None = None
     is_cone_beam: bool = False
+    takes_key: bool = False  # whether the file names its arrays
 
 
 @dataclass(frozen=True)
@@ -55,17 +57,20 @@ class Request:
     path: Path
     resources: ExitStack
     notify: Notify
-    key: str | None = None
-    decimal: str | None = None
+    options: ScanOptions
     role: str = "data"  # or "flats" or "darks", which may be a single row
+
+    @property
+    def key(self) -> str | None:
+        return self.options.key if self.role == "data" else None
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: object) -> Iterator[None]:
     """Name the file in whatever goes wrong. Libraries raise nearly anything on damaged files."""
     try:
         yield
-    except InputError:
+    except (InputError, Warning):  # a caller may have made warnings errors
         raise
     except MemoryError as error:
         raise InputError(f"{path} needs more memory than there is, or is damaged") from error

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.read.arrays import Arranged, chunks_of, take
 from ihqsp.runtime.read.binary import BinaryArray
-from ihqsp.runtime.read.source import Array, Notify
+from ihqsp.runtime.read.source import Array
 
 _CHEAP_SLICES = 16  # decoding this many to get one costs less than a copy does
 _BLOCK_BYTES = 4 << 20

@@ -1,79 +1,90 @@
-"""Where `ihqsp-infer` will write, settled and checked before anything is loaded."""
+"""Where a run will write, settled and checked before any work is spent on it."""
 
-import argparse
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from ihqsp.engine.atomic import check_distinct, check_writable, real_path, write_errors
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.commands.options import named_files
-from ihqsp.runtime.write.formats import FORMATS, Format, check_target, format_of, has_known_suffix
+from ihqsp.runtime.options import FileOptions, Options, files_among
+from ihqsp.runtime.write.formats import WRITERS, Format, check_target, format_by_suffix, format_of
+
+ARRAY = Path("array")  # stands for a scan in memory, where an output is named after its scan
 
 
-@dataclass(frozen=True)
-class Target:
-    source: Path
+class Target(NamedTuple):
     path: Path
-    format: str
+    format: Format
 
 
-def plan_targets(args: argparse.Namespace) -> list[Target]:
-    for source in args.sinograms:
+def plan_targets(
+    scans: Sequence[object], options: Options, always_writes: bool = False
+) -> Sequence[Target | None]:
+    """One for each scan. Without `output` it is None, or beside the scan if `always_writes`."""
+    sources, report, profile = files_among(*scans), options.report, options.profile
+    for source in sources:
         if not os.path.exists(source):  # noqa: PTH110 (unlike Path's, it never raises)
             raise InputError(f"cannot read {source}: there is no such file or folder.")
-    if args.scheduler == "":
-        raise InputError("--scheduler is empty. Give an address such as tcp://HOST:8786.")
-    if args.report and len(args.sinograms) > 1:
+    if report and len(scans) > 1:
         raise InputError("--report draws one scan. Give it one input at a time.")
-    if args.report and args.report.suffix.lower() != ".png":
-        raise InputError(f"--report writes a PNG. End {args.report} in .png.")
-    if args.profile and args.profile.suffix.lower() != ".json":
+    if report and report.suffix.lower() != ".png":
+        raise InputError(f"--report writes a PNG. End {report} in .png.")
+    if profile and profile.suffix.lower() != ".json":
         # This also saves `--profile a.npy b.npy` from writing over a.npy.
-        raise InputError(f"--profile writes JSON. End {args.profile} in .json.")
-    with write_errors(args.output or "the output"):
-        targets = [_target(source, args) for source in args.sinograms]
-    _check_format_options(FORMATS[targets[0].format], args)
-    extras = named_files(args.report, args.profile)
-    inputs = [*args.sinograms, *named_files(args.model, args.scanner, args.flat, args.dark)]
+        raise InputError(f"--profile writes JSON. End {profile} in .json.")
+    targets = []
+    if options.output is not None or always_writes:
+        targets = [target_for(source, options, len(scans) > 1) for source in sources or [ARRAY]]
+    elif options.resume:
+        raise InputError("resume finishes a file; name it with output")
+    inputs = files_among(*sources, options.model, options.scanner, options.flat, options.dark)
+    check_targets(targets, files_among(report, profile), inputs, options)
+    return targets or [None]
+
+
+def target_for(source: Path, options: FileOptions, is_one_of_many: bool = False) -> Target:
+    output = options.output
+    with write_errors(output or "the output"):
+        if output is None:
+            folder = real_path(source).parent if source.name in ("", "..") else source.parent
+        else:
+            folder = path = Path(output)
+            # A folder such as series.dcm is itself a result, and not a place to put one.
+            if not (output.endswith(os.sep) or (path.is_dir() and not format_by_suffix(path))):
+                if is_one_of_many:
+                    raise InputError(f"several inputs need a folder for -o, such as {path.stem}/.")
+                return Target(path, format_of(path, options.format))
+        kind = WRITERS[options.format or "npy"].FORMAT
+        stem = real_path(source).name if source.is_dir() else source.stem
+    return Target(folder / f"{stem}_image{kind.suffixes[0]}", kind)
+
+
+def check_targets(
+    targets: list[Target], extras: list[Path], inputs: list[Path], options: FileOptions
+) -> None:
+    if targets:
+        _check_format_options(targets[0].format, options)
     check_distinct([*(target.path for target in targets), *extras], inputs)
-    if args.output and args.output.endswith(os.sep):
-        with write_errors(args.output):
-            Path(args.output).mkdir(exist_ok=True)
+    if options.output and options.output.endswith(os.sep):
+        with write_errors(options.output):
+            Path(options.output).mkdir(exist_ok=True)
     folders = {real_path(path) for path in inputs if path.is_dir()}
-    for target in targets:
-        check_target(target.path, FORMATS[target.format])
-        if target.format == "tiff" and real_path(target.path).parent in folders:
-            raise InputError(f"{target.path} would become part of the input. Put it elsewhere.")
+    for path, kind in targets:
+        check_target(path, kind)
+        if kind.name == "tiff" and real_path(path).parent in folders:
+            raise InputError(f"{path} would become part of the input. Put it elsewhere.")
     for path in extras:
         check_writable(path)
-    return targets
 
 
-def _target(source: Path, args: argparse.Namespace) -> Target:
-    if args.output is None:
-        folder = real_path(source).parent if source.name in ("", "..") else source.parent
-    else:
-        folder = path = Path(args.output)
-        # A folder such as series.dcm is itself a result, and not a place to put one.
-        if not (args.output.endswith(os.sep) or (path.is_dir() and not has_known_suffix(path))):
-            if len(args.sinograms) > 1:
-                raise InputError(f"several inputs need a folder for -o, such as {path.stem}/.")
-            return Target(source, path, format_of(path, args.format).name)
-    kind = FORMATS[args.format or "npy"]
-    stem = real_path(source).name if source.is_dir() else source.stem
-    return Target(source, folder / f"{stem}_image{kind.suffixes[0]}", kind.name)
-
-
-def _check_format_options(kind: Format, args: argparse.Namespace) -> None:
-    if kind.name == "dicom" and args.water is None:
+def _check_format_options(kind: Format, options: FileOptions) -> None:
+    if kind.needs_water and options.water is None:
         raise InputError(
-            "DICOM holds Hounsfield units, which need water's attenuation per mm. "
+            f"{kind.name.upper()} holds Hounsfield units, which need water's attenuation per mm. "
             "Add --water 0.02, or the value measured on your scanner."
         )
-    if args.water and not 1e-6 <= args.water <= 10:
-        raise InputError(f"--water {args.water:g} is no attenuation per mm. Water's is about 0.02.")
-    if args.window and kind.name not in ("png", "dicom"):
+    if options.window and not kind.has_window:
         raise InputError(f"--window is for PNG and DICOM; {kind.name} keeps every value.")
-    if args.window and args.window[0] >= args.window[1]:
+    if options.window and options.window[0] >= options.window[1]:
         raise InputError("--window takes the value shown black, then a larger one shown white.")

@@ -8,28 +8,42 @@ if TYPE_CHECKING:
     from ihqsp.engine.native import VERSION as __version__
     from ihqsp.engine.projector import Projector
     from ihqsp.engine.scanner import Scanner
-    from ihqsp.runtime.methods import SolverOptions
+    from ihqsp.runtime.messages import Message
+    from ihqsp.runtime.options import SolverOptions
+    from ihqsp.runtime.pipeline import open_scan, reconstruct
     from ihqsp.runtime.profiling import Profile
     from ihqsp.runtime.reconstructor import Reconstructor
+    from ihqsp.runtime.result import Result
+    from ihqsp.runtime.scan import Scan
 
 # Each name loads at its first use, because the commands start here and --help must be instant.
 _MODULES = {
     "InputError": "engine.errors",
+    "Message": "runtime.messages",
     "Profile": "runtime.profiling",
     "Projector": "engine.projector",
     "Reconstructor": "runtime.reconstructor",
+    "Result": "runtime.result",
+    "Scan": "runtime.scan",
     "Scanner": "engine.scanner",
-    "SolverOptions": "runtime.methods",
+    "SolverOptions": "runtime.options",
     "__version__": "engine.native",
+    "open_scan": "runtime.pipeline",
+    "reconstruct": "runtime.pipeline",
 }
 __all__ = [
     "InputError",
+    "Message",
     "Profile",
     "Projector",
     "Reconstructor",
+    "Result",
+    "Scan",
     "Scanner",
     "SolverOptions",
     "__version__",
+    "open_scan",
+    "reconstruct",
 ]
 
 

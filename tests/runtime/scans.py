@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.scan import Scan, open_scan
-from ihqsp.runtime.scan_options import ScanOptions
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.scan import Scan
 from tests.engine.reference import ellipse_image, ellipse_sinogram
 
 # Attenuation, centre and radii, in units of the object's radius. It has no symmetry.
@@ -64,10 +65,8 @@ def load(path, scanner=None, **options):
     if scanner is not None:
         options["scanner"] = str(path.parent / "scanner.json")
         (path.parent / "scanner.json").write_text(json.dumps(scanner))
-    messages = []
-    with open_scan(path, ScanOptions(**options), messages.append) as scan:
-        sinograms = scan.prepare(scan.read(0, scan.slice_count))
-        return Loaded(scan, sinograms, "\n".join(messages + scan.summary()))
+    with Scan(path, ScanOptions(**options), lambda _: None, Clock()) as scan:
+        return Loaded(scan, scan[:], "\n".join(scan.messages))
 
 
 def load_array(folder, values, scanner=FAN, **options):

@@ -5,10 +5,9 @@ import pytest
 from scipy.io import loadmat
 from skimage.filters import threshold_otsu
 
+from ihqsp import open_scan
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.commands.infer import main
-from ihqsp.runtime.scan import open_scan
-from ihqsp.runtime.scan_options import ScanOptions
 
 
 def infer(source, target, *flags):
@@ -33,9 +32,9 @@ def test_the_tooth_predicts_the_views_left_out(shared_data, tmp_path, capsys):
     image = infer(source, tmp_path / "image.npy", *flags)
     assert "warning" not in capsys.readouterr().err
     fbp = infer(source, tmp_path / "fbp.npy", *flags, "--method", "fbp")
-    with open_scan(source, ScanOptions(center="auto", slices="0"), print) as scan:
+    with open_scan(source, center="auto", slices=0) as scan:
         left_out = np.arange(181) % 3 > 0
-        measured = scan.prepare(scan.read(0, 1))[0, left_out]
+        measured = scan[0][left_out]
     assert 319.5 + scan.scanner.center_offset_cells == pytest.approx(296, abs=0.5)
     predicted = Projector(scan.scanner).forward(np.stack([image, fbp]))[:, left_out]
     ours, theirs = np.linalg.norm(predicted - measured, axis=(1, 2)) / np.linalg.norm(measured)

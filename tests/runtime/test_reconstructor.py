@@ -1,6 +1,8 @@
+import multiprocessing
+import pickle
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import onnx
@@ -9,7 +11,8 @@ import pytest
 from ihqsp import InputError, Projector, Reconstructor, Scanner, SolverOptions
 from ihqsp.engine.graph import VERSION_KEY, set_metadata
 from ihqsp.runtime.methods import METHODS, model_path
-from ihqsp.runtime.methods.ihqsp_cg import ClassicalSolver
+from ihqsp.runtime.methods.ihqsp_cg import DEFAULTS, ClassicalSolver
+from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.simulate import psnr_db, scan_phantom
 from tests.engine import reference
 from tests.engine.reference import relative_error
@@ -92,7 +95,7 @@ def test_threads_change_nothing(scan):
 
 def test_the_classical_solver_stops_by_its_rule(scan):
     def changes(**options):
-        solver = ClassicalSolver(Projector(SCANNER), "ihqsp-cg", SolverOptions(**options), 1, 1)
+        solver = ClassicalSolver(Projector(SCANNER), DEFAULTS, MethodOptions(threads=1, **options))
         iterates = list(solver.iterates(scan[0]))
         assert iterates[-1].change == pytest.approx(
             relative_error(iterates[-1].image, iterates[-2].image), rel=1e-3
@@ -198,3 +201,19 @@ resource.setrlimit(resource.RLIMIT_AS, (used + 60_000_000,) * 2)
 reconstruct(np.zeros((4, 2048)))
 """)
     assert "\nMemoryError: [ONNXRuntimeError]" in result.stderr
+
+
+@pytest.mark.parametrize("method", ["fbp", "hqs-cg"])
+def test_a_pickled_reconstructor_keeps_its_options(scan, method):
+    options = {"strength": 2, "solver": SolverOptions(max_iterations=2)} if method != "fbp" else {}
+    original = Reconstructor(SCANNER, method, threads=1, **options)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(original))(scan[0]), original(scan[0]))
+
+
+def test_its_own_model_travels_into_a_spawned_pool(scan, tmp_path):
+    model = tmp_path / "own.onnx"
+    model.write_bytes(model_path("net-lite").read_bytes())
+    original = Reconstructor(SCANNER, "net", model=model, threads=1)
+    model.unlink()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        np.testing.assert_array_equal(pool.submit(original, scan[0]).result(), original(scan[0]))

@@ -6,8 +6,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from ihqsp.runtime.scan import open_scan
-from ihqsp.runtime.scan_options import ScanOptions
+from ihqsp import open_scan
 from ihqsp.runtime.write.report import write_report
 from tests.runtime.scans import fan, image_of, load_array, sinogram_of, stack_of
 
@@ -17,14 +16,16 @@ def test_chunks_do_not_matter_and_one_bad_slice_does_not_lose_the_others(tmp_pat
     counts[2], counts[4, 3, 50] = np.nan, np.inf
     whole = load_array(tmp_path, counts, intensity=True, remove_rings=True)
     assert np.isfinite(whole.sinograms).all((1, 2)).tolist() == [k != 2 for k in range(7)]
-    options = ScanOptions(str(tmp_path / "scanner.json"), intensity=True, remove_rings=True)
-    with open_scan(tmp_path / "data.npy", options, print) as scan:
-        parts = [scan.prepare(scan.read(*span)) for span in ((0, 1), (1, 5), (5, 7), (4, 5))]
+    with open_scan(counts, scanner=fan(), intensity=True, remove_rings=True) as scan:
+        with pytest.warns(UserWarning, match="slice 2 is unusable"):
+            parts = [scan[start:stop] for start, stop in ((0, 1), (1, 5), (5, 7), (4, 5))]
         np.testing.assert_array_equal(np.concatenate(parts[:3]), whole.sinograms)
-        assert scan.summary() == whole.scan.summary() != []
+        assert scan.messages == whole.scan.messages
+        assert "repaired 1 NaN" in whole.messages
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.tif"])
+@pytest.mark.filterwarnings("ignore:.*cone-beam")
 def test_a_stack_of_projections_is_never_held_whole(tmp_path, monkeypatch, name):
     monkeypatch.setattr("ihqsp.runtime.read.unpack._BLOCK_BYTES", 1)
     sinogram = sinogram_of(fan())
@@ -36,13 +37,11 @@ def test_a_stack_of_projections_is_never_held_whole(tmp_path, monkeypatch, name)
     else:
         with h5py.File(tmp_path / name, "w") as file:
             file.create_dataset("a", data=projections, chunks=(1, 800, 96), compression="lzf")
-    fan().save(tmp_path / "scanner.json")
-    options = ScanOptions(str(tmp_path / "scanner.json"))
-    open_scan(tmp_path / name, options, print).__exit__()  # imports are not data
+    open_scan(tmp_path / name, scanner=fan()).close()  # imports are not data
     tracemalloc.start()
     try:
-        with open_scan(tmp_path / name, options, print) as scan:
-            last = scan.prepare(scan.read(796, 800))
+        with open_scan(tmp_path / name, scanner=fan()) as scan:
+            last = scan[796:]
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from ihqsp.engine.atomic import atomic_path, check_writable
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.methods import SolverOptions
-from ihqsp.runtime.methods.ihqsp_cg import DEFAULTS, ClassicalSolver
+from ihqsp.runtime.methods import MODULES
+from ihqsp.runtime.methods.ihqsp_cg import ClassicalSolver
+from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.simulate import psnr_db
 from ihqsp.training.experiments.tables import Trial, heading, row
 
@@ -31,15 +31,15 @@ def plot_convergence(trial: Trial, plot: Path, iterations: int = 80) -> Iterator
     sinogram = trial.cases.sinograms(views, noise)[trial.slices[0]]
     truth = trial.cases.truth[trial.slices[0]]
     projector = Projector(Scanner.paper(views), trial.threads)
-    options = SolverOptions(tolerance=0, max_iterations=iterations)
+    options = MethodOptions(threads=trial.threads, tolerance=0, max_iterations=iterations)
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     quality, progress = figure.subplots(1, 2)
     yield from heading("method", "stops at iteration", "PSNR there, dB", f"at {iterations}, dB")
     for method, label in LABELS.items():
-        solver = ClassicalSolver(projector, method, options, 1, thread_count(trial.threads))
+        solver = ClassicalSolver(projector, MODULES[method].DEFAULTS, options)
         history = [(psnr_db(one.image, truth), one.change) for one in solver.iterates(sinogram)]
         psnrs_db, changes = zip(*history, strict=True)
-        tolerance = DEFAULTS[method].tolerance
+        tolerance = MODULES[method].DEFAULTS["tolerance"]
         stop = next(
             (i for i, change in enumerate(changes) if change <= tolerance), len(changes) - 1
         )

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.methods import LEARNED_METHODS, SolverOptions
+from ihqsp.runtime.methods import LEARNED_METHODS
+from ihqsp.runtime.options import SolverOptions
 from ihqsp.runtime.reconstructor import Reconstructor
 from ihqsp.training.experiments.cases import Cases, score
 

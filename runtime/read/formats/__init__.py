@@ -1,51 +1,35 @@
-"""Choose a reader by a file's first bytes, so that its name hardly matters."""
+"""One module for each format, chosen by a file's first bytes, so that its name hardly matters.
+
+A module has `recognises(path, head)` and `read(request)`, which returns a `Source`. The head of a
+folder is empty. Any run may import every module, so each imports its library inside `read`.
+"""
 
 import re
 from collections.abc import Callable
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.binary import BinaryArray, open_raw
+from ihqsp.runtime.read.binary import open_raw
 from ihqsp.runtime.read.source import Request, Source, check_numeric, reading
-from ihqsp.runtime.scan_options import ScanOptions
+from ihqsp.runtime.registry import Registry
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_SIGNATURES = (
-    (b"\x93NUMPY", "npy.open_npy"),
-    ((b"PK\x03\x04", b"PK\x05\x06"), "npy.open_npz"),
-    (b"MATLAB 7.3", "matlab.open_matlab_hdf5"),
-    (b"MATLAB 5.0", "matlab.open_matlab"),
-    (_HDF5, "hdf5.open_hdf5"),
-    ((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "tiff.open_tiff"),
-)
-_KEYED_READERS = ("npy.open_npz", "matlab.", "hdf5.", "tiff.open_tiff_folder")
+READERS = Registry(__name__)
 _SIGNED_SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 _FORMATS = ".npy, .npz, MATLAB, HDF5, NeXus, TIFF and text"
 
 
-def open_source(request: Request, options: ScanOptions) -> Source:
-    path = request.path
+def open_source(request: Request) -> Source:
+    path, options = request.path, request.options
     with reading(path):
-        reader = "tiff.open_tiff_folder" if path.is_dir() else _recognise(path, options)
-        if request.key is not None and not (reader or "").startswith(_KEYED_READERS):
-            raise InputError(f"{path} holds a single array, so --key does not apply")
-        if reader is None:
-            source = Source(_open_raw(request, options))
-        elif request.role == "data" and (options.shape or options.dtype or options.header_bytes):
+        read = _reader_of(request)
+        is_shaped = options.shape or options.dtype or options.header_bytes
+        if read is not _read_raw and request.role == "data" and is_shaped:
             raise InputError(f"{path} states its own shape and type; leave out --shape and --dtype")
-        else:
-            module, _, name = reader.partition(".")
-            read: Callable[[Request], Source] = getattr(
-                import_module(
-                    f"ihqsp.runtime.read.{'' if module == 'table' else 'formats.'}{module}"
-                ),
-                name,
-            )
-            source = read(request)
+        source = read(request)
+    if request.key is not None and not source.takes_key:
+        raise InputError(f"{path} holds a single array, so --key does not apply")
     check_numeric(source.array.dtype, path)
     if 0 in source.array.shape:
         raise InputError(f"{path} holds an empty array")
@@ -53,24 +37,26 @@ def open_source(request: Request, options: ScanOptions) -> Source:
     return source
 
 
-def _recognise(path: Path, options: ScanOptions) -> str | None:
-    """The reader's module and function, or None for raw binary."""
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is a pipe or a device; save the data to a file first")
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if not head:
-        raise InputError(f"{path} is empty")
-    for signature, reader in _SIGNATURES:
-        if head.startswith(signature):
-            return reader
-    if any(head.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):  # after a user block
-        return "hdf5.open_hdf5"
+def _reader_of(request: Request) -> Callable[[Request], Source]:
+    path, head = request.path, b""
+    if not path.is_dir():
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a pipe or a device; save the data to a file first")
+        with path.open("rb") as file:
+            if not (head := file.read(4096)):
+                raise InputError(f"{path} is empty")
+    for reader in READERS.modules_for(path):
+        if reader.recognises(path, head):
+            return reader.read
+
+    # What no format claims for certain: a folder of pictures, text, or raw binary.
     suffix = path.suffix.lower()
+    if path.is_dir():
+        return READERS["tiff"].read_folder
     if suffix in _TEXT_SUFFIXES:
-        return "table.open_table"
-    if options.shape or options.dtype:
-        return None
+        return READERS["table"].read
+    if request.options.shape or request.options.dtype:
+        return _read_raw
     if re.match(rb"\x80[\x02-\x05]", head) or suffix in (".pkl", ".pickle"):
         check_numeric(np.dtype(object), path)
     if head.startswith(b"version https://git-lfs"):
@@ -81,15 +67,16 @@ def _recognise(path: Path, options: ScanOptions) -> str | None:
         )
     is_text = head.startswith((b"\xff\xfe", b"\xfe\xff")) or not re.search(rb"[\0-\x08]", head)
     if is_text and suffix not in (".raw", ".bin"):
-        return "table.open_table"
-    return "matlab.open_matlab" if suffix == ".mat" else None  # version 4 has no signature
+        return READERS["table"].read
+    return READERS["matlab"].read if suffix == ".mat" else _read_raw  # version 4 has no signature
 
 
-def _open_raw(request: Request, options: ScanOptions) -> BinaryArray:
+def _read_raw(request: Request) -> Source:
+    options = request.options
     if not (options.shape and options.dtype):
         raise InputError(
             f"{request.path} is in none of the formats {_FORMATS}. If it is raw binary, give "
             "--shape and --dtype, such as --shape 90,800 --dtype float32"
         )
     shape = tuple(options.shape) if request.role == "data" else (-1,)
-    return open_raw(request.path, shape, options.dtype, options.header_bytes)
+    return Source(open_raw(request.path, shape, options.dtype, options.header_bytes))

@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ihqsp.engine.errors import InputError
@@ -29,7 +28,8 @@ from ihqsp.runtime.read.source import (
     is_numeric,
 )
 
-Datasets = Mapping[str, h5py.Dataset]
+Datasets = Mapping[str, Any]  # h5py's datasets, by name
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image_key; any other value is left out
 _EXCHANGE_AXES = {"theta": "views", "y": "slices", "x": "cells"}
@@ -43,7 +43,12 @@ _EXCHANGE_CELL_SIZES = (
 _NEXUS_CELL_SIZES = ("sample/x_pixel_size", "instrument/detector/x_pixel_size")
 
 
-def open_hdf5(request: Request) -> Source:
+def recognises(path: Path, head: bytes) -> bool:
+    is_hdf5 = any(head.startswith(_SIGNATURE, start) for start in (0, 512, 1024, 2048))
+    return is_hdf5 and not head.startswith(b"MATLAB 7.3")  # a user block may come first
+
+
+def read(request: Request) -> Source:
     datasets = open_datasets(request)
     name = _choose(datasets, request)
     paths = check_stored(datasets[name])
@@ -54,14 +59,16 @@ def open_hdf5(request: Request) -> Source:
         if _is_exchange(name):
             _describe_exchange(source, datasets, request)
     for frames in (source.flats, source.darks):
-        if isinstance(frames, h5py.Dataset):
+        if frames is not None and not isinstance(frames, Picked):
             paths += check_stored(frames)
-    source.paths = paths
+    source.paths, source.takes_key = paths, True
     return source
 
 
 def open_datasets(request: Request) -> Datasets:
     """Every dataset by name, through soft and external links."""
+    import h5py
+
     # We only read, and locks fail on many network file systems.
     try:
         file = h5py.File(request.path, "r", locking=False)
@@ -88,8 +95,10 @@ def open_datasets(request: Request) -> Datasets:
     return datasets
 
 
-def check_stored(dataset: h5py.Dataset) -> list[Path]:
+def check_stored(dataset: Any) -> list[Path]:
     """The files that hold a dataset. HDF5 would read zeros for any that is missing."""
+    import h5py
+
     home = Path(dataset.file.filename)
     if dataset.is_virtual:
         names = {part.file_name for part in dataset.virtual_sources()} - {"."}
@@ -118,7 +127,7 @@ def _find_part(name: str, home: Path) -> Path:
 
 def _choose(datasets: Datasets, request: Request) -> str:
     # NeXus links one dataset under several names: keep the name that says most about it.
-    first_names: dict[h5py.Dataset, str] = {}
+    first_names: dict[Any, str] = {}
     for name in sorted(datasets, key=lambda n: (_image_key(n, datasets) is None, -n.count("/"))):
         first_names.setdefault(datasets[name], name)
     distinct = {name: dataset for dataset, name in first_names.items()}
@@ -147,7 +156,7 @@ def _describe_exchange(source: Source, datasets: Datasets, request: Request) -> 
     source.scanner_fields |= _parallel_beam(datasets, _EXCHANGE_CELL_SIZES)
 
 
-def _image_key(name: str, datasets: Datasets) -> h5py.Dataset | None:
+def _image_key(name: str, datasets: Datasets) -> Any:
     folder, last = posixpath.split(name)
     if last != "data" or datasets[name].ndim != 3:
         return None

@@ -3,12 +3,14 @@
 import posixpath
 import warnings
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.arrays import load, reversed_axes
+from ihqsp.runtime.read.formats.hdf5 import check_stored, open_datasets
 from ihqsp.runtime.read.named_arrays import (
     as_text,
     choose_name,
@@ -22,8 +24,15 @@ from ihqsp.runtime.read.source import Array, Request, Source, check_fits_memory,
 _LONGEST_TEXT = 1000
 
 
-def open_matlab(request: Request) -> Source:
-    """Versions 4 to 7, which load whole."""
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith((b"MATLAB 5.0", b"MATLAB 7.3"))
+
+
+def read(request: Request) -> Source:
+    """Versions 4 to 7 load whole."""
+    with request.path.open("rb") as file:
+        if file.read(10) == b"MATLAB 7.3":
+            return _read_hdf5(request)
     from scipy.io import loadmat, whosmat
 
     with request.path.open("rb") as file, warnings.catch_warnings():
@@ -37,10 +46,8 @@ def open_matlab(request: Request) -> Source:
     return _source(choose_name(arrays, request), arrays, request)
 
 
-def open_matlab_hdf5(request: Request) -> Source:
+def _read_hdf5(request: Request) -> Source:
     """Version 7.3: HDF5 with the axes reversed and text as 16-bit numbers."""
-    from ihqsp.runtime.read.formats.hdf5 import check_stored, open_datasets
-
     datasets = open_datasets(request)
     arrays: dict[str, Array] = {}
     for name, dataset in datasets.items():

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz. Headers are checked against the bytes that follow; pickles never load."""
 
 from functools import cached_property
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +17,16 @@ if TYPE_CHECKING:
     from zipfile import ZipFile, ZipInfo
 
 
-def open_npy(request: Request) -> Source:
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def read(request: Request) -> Source:
     path = request.path
     with path.open("rb") as file:
+        if file.read(2) == b"PK":
+            return _read_archive(request)
+        file.seek(0)
         shape, is_fortran, dtype = _read_header(file)
         offset = file.tell()
     check_numeric(dtype, path)
@@ -28,10 +36,10 @@ def open_npy(request: Request) -> Source:
     return Source(BinaryArray(path, shape, dtype, offset))
 
 
-def open_npz(request: Request) -> Source:
+def _read_archive(request: Request) -> Source:
     from zipfile import ZipFile
 
-    from ihqsp.runtime.read.named_arrays import source_from_names
+    from ihqsp.runtime.read.named_arrays import choose_name, source_around
 
     archive = request.resources.enter_context(ZipFile(request.path))
     members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
@@ -42,9 +50,8 @@ def open_npz(request: Request) -> Source:
             f"{request.path} is a zip archive with no NumPy array in it; "
             "unpack it, or export a spreadsheet as CSV"
         )
-    return source_from_names(
-        {info.filename[:-4]: _Member(archive, info) for info in members}, request
-    )
+    arrays = {info.filename[:-4]: _Member(archive, info) for info in members}
+    return source_around(choose_name(arrays, request), arrays, request)
 
 
 class _Member:

@@ -1,6 +1,5 @@
 """TIFF: one picture, a stack of pages, or a folder of files in natural order."""
 
-import logging
 import math
 import re
 from collections.abc import Iterator
@@ -10,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
@@ -35,11 +33,15 @@ _ROLE_WORDS = {
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
-def open_tiff(request: Request) -> Source:
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
+
+
+def read(request: Request) -> Source:
     return Source(_open_file(request.path))
 
 
-def open_tiff_folder(request: Request) -> Source:
+def read_folder(request: Request) -> Source:
     series: dict[str, list[Path]] = {}
     for path in sorted(request.path.iterdir(), key=_natural_order):
         if path.suffix.lower() in (".tif", ".tiff") and not path.name.startswith("."):
@@ -49,7 +51,7 @@ def open_tiff_folder(request: Request) -> Source:
     name = _choose_series(series, request)
     series[name] = _in_decimal_order(series[name])
     _check_numbering(series[name], request)
-    source = Source(_open_files(series[name]), paths=list(series[name]))
+    source = Source(_open_files(series[name]), paths=list(series[name]), takes_key=True)
     if request.role == "data":
         for role in _ROLE_WORDS:
             others = [n for n in series if n != name and _role_of(n, name) == role]
@@ -128,6 +130,8 @@ def _open_files(paths: list[Path]) -> Array:
 
 
 def _open_file(path: Path) -> Array:
+    import tifffile
+
     size = path.stat().st_size
     with reading(path), _errors_raised(), tifffile.TiffFile(path) as tiff:
         pages: list[Any] = [page.aspage() for page in tiff.pages]
@@ -154,7 +158,7 @@ def _open_file(path: Path) -> Array:
     return frames[0] if len(frames) == 1 else Stacked(frames)
 
 
-def _open_page(path: Path, page: tifffile.TiffPage, size: int, byte_order: Any) -> Array:
+def _open_page(path: Path, page: Any, size: int, byte_order: Any) -> Array:
     dtype = np.dtype(page.dtype).newbyteorder(byte_order)
     if page.is_final:
         check_complete(path, page.shape, dtype.itemsize, size - page.dataoffsets[0])
@@ -168,7 +172,9 @@ def _open_page(path: Path, page: tifffile.TiffPage, size: int, byte_order: Any) 
 
 
 class _CompressedPage:
-    def __init__(self, path: Path, page: tifffile.TiffPage) -> None:
+    def __init__(self, path: Path, page: Any) -> None:
+        import tifffile
+
         self._path, self._offset, self._number = path, page.offset, page.index
         self.shape = self.chunks = page.shape
         self.dtype = np.dtype(page.dtype)
@@ -188,6 +194,8 @@ class _CompressedPage:
             return self._decode()[index].astype(self.dtype)  # a copy, so that the page is freed
 
     def _decode(self) -> NDArray[Any]:
+        import tifffile
+
         if self._needs_pillow:
             from PIL import Image
 
@@ -202,9 +210,11 @@ class _CompressedPage:
 @contextmanager
 def _errors_raised() -> Iterator[None]:
     """On a broken chain of pages tifffile only logs, and carries on with those it found."""
+    import logging
+
     problems: list[str] = []
 
-    def record(entry: logging.LogRecord) -> bool:
+    def record(entry: Any) -> bool:
         if re.search(r"page offset|offset to (first )?page|corrupted", entry.getMessage()):
             problems.append(entry.getMessage())
         return False  # the rest concern tags that we do not read

@@ -1,54 +1,47 @@
-"""The table of output formats. It imports nothing heavy, because the help text reads it."""
+"""One module for each output format, named as --format names it. Each has a `FORMAT`.
 
-import importlib
-from dataclasses import dataclass
+Any run may import every module, so each imports its library inside `write`.
+"""
+
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ihqsp.engine.atomic import atomic_path, check_writable, write_errors
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.registry import Registry
 
 if TYPE_CHECKING:
     from ihqsp.runtime.write.images import Images
 
+WRITERS = Registry(__name__)
 
-@dataclass(frozen=True)
-class Format:
-    """One format. The module `runtime.write.<name>` has its `write(path, images)`."""
 
+class Format(NamedTuple):
     name: str
     suffixes: tuple[str, ...]
+    write: Callable[[Path, "Images"], None]
     file_per_slice: bool = False  # a stack then becomes a folder
+    has_spacing: bool = True  # between slices
+    has_window: bool = False
+    needs_water: bool = False
 
 
-FORMATS = {
-    entry.name: entry
-    for entry in (
-        Format("npy", (".npy",)),
-        Format("png", (".png",), file_per_slice=True),
-        Format("tiff", (".tif", ".tiff")),
-        Format("nifti", (".nii", ".nii.gz")),
-        Format("hdf5", (".h5", ".hdf5")),
-        Format("dicom", (".dcm",), file_per_slice=True),
-    )
-}
-
-
-def has_known_suffix(path: Path) -> bool:
-    return any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values())
+def format_by_suffix(path: Path) -> Format | None:
+    kinds = (module.FORMAT for module in WRITERS.modules_for(path))
+    return next((kind for kind in kinds if path.name.lower().endswith(kind.suffixes)), None)
 
 
 def format_of(path: Path, name: str | None = None) -> Format:
     """The format that the path's suffix means, or the named one where it has no known suffix."""
-    for entry in FORMATS.values():
-        if path.name.lower().endswith(entry.suffixes):
-            if name not in (None, entry.name):
-                raise InputError(f"{path} is named as {entry.name}, but --format is {name}.")
-            return entry
+    if kind := format_by_suffix(path):
+        if name not in (None, kind.name):
+            raise InputError(f"{path} is named as {kind.name}, but --format is {name}.")
+        return kind
     if name is None:
-        known = ", ".join(suffix for entry in FORMATS.values() for suffix in entry.suffixes)
+        known = ", ".join(end for one in WRITERS.modules_for(path) for end in one.FORMAT.suffixes)
         raise InputError(f"cannot tell which format to write {path} in. End it in one of {known}.")
-    return FORMATS[name]
+    return WRITERS[name].FORMAT
 
 
 def check_target(path: Path, kind: Format) -> None:
@@ -70,17 +63,16 @@ def write_images(path: Path, images: "Images", format_name: str | None = None) -
     check_target(path, kind)
     if path.is_dir() and len(images) == 1:
         raise InputError(f"cannot write one slice to {path}: it is a folder. Name a file.")
-    writer = importlib.import_module(f"ihqsp.runtime.write.formats.{kind.name}")
     with atomic_path(path) as temporary:
-        writer.write(temporary, images)
+        kind.write(temporary, images)
 
 
-def slice_paths(path: Path, count: int, format_name: str) -> list[Path]:
+def slice_paths(path: Path, count: int, kind: Format) -> list[Path]:
     """Where each slice goes: `path` itself for one, or numbered files in a new folder there."""
     if count == 1:
         return [path]
     path.mkdir()
-    digits, suffix = max(4, len(str(count - 1))), FORMATS[format_name].suffixes[0]
+    digits, suffix = max(4, len(str(count - 1))), kind.suffixes[0]
     return [path / f"slice_{index:0{digits}}{suffix}" for index in range(count)]
 
 

@@ -2,15 +2,13 @@
 
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
-from pydicom.valuerep import format_number_as_ds
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import VERSION
-from ihqsp.runtime.write.formats import slice_paths
+from ihqsp.runtime.write.formats import Format, slice_paths
 from ihqsp.runtime.write.images import Images
 
 PADDING = -32768  # marks the pixels of a slice that could not be reconstructed
@@ -32,13 +30,15 @@ UNKNOWN = (
 
 
 def write(path: Path, images: Images) -> None:
+    from pydicom.uid import generate_uid
+
     if images.water_per_mm is None:
         raise InputError("DICOM holds Hounsfield units. Give water's attenuation with --water.")
     dataset = _series(images)
     slope = _slope(images)
     dataset.RescaleSlope = slope
     corner_mm = _decimal(-images.half_width_mm)
-    paths = slice_paths(path, len(images), "dicom")
+    paths = slice_paths(path, len(images), FORMAT)
     for index, (target, image) in enumerate(zip(paths, images, strict=True)):
         height_mm = _decimal(index * images.slice_spacing_mm)
         dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
@@ -56,8 +56,11 @@ def _slope(images: Images) -> int:
     return int(np.ceil(float(largest) / LARGEST_STORED))
 
 
-def _series(images: Images) -> Dataset:
+def _series(images: Images) -> Any:
     """All that the slices have in common."""
+    from pydicom.dataset import Dataset, FileMetaDataset
+    from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+
     black, white = images.display_window()
     now = datetime.now()
     study_uid = generate_uid(None)
@@ -104,4 +107,9 @@ def _series(images: Images) -> Dataset:
 
 def _decimal(number: float) -> str:
     """DICOM's decimal strings hold 16 characters at most."""
+    from pydicom.valuerep import format_number_as_ds
+
     return format_number_as_ds(float(number))
+
+
+FORMAT = Format("dicom", (".dcm",), write, file_per_slice=True, has_window=True, needs_water=True)

@@ -3,8 +3,7 @@
 import io
 from pathlib import Path
 
-import h5py
-
+from ihqsp.runtime.write.formats import Format
 from ihqsp.runtime.write.images import Images
 
 FORMAT_VERSION = 1
@@ -22,6 +21,8 @@ def write(path: Path, images: Images) -> None:
 
 
 def _layout(images: Images) -> tuple[bytes, int]:
+    import h5py
+
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
         file.attrs.update(format="ihqsp-image", format_version=FORMAT_VERSION)
@@ -36,3 +37,6 @@ def _layout(images: Images) -> tuple[bytes, int]:
         dataset[(0,) * dataset.ndim] = 0  # reserves one contiguous block, after all the rest
         pixels_offset = dataset.id.get_offset()
     return buffer.getvalue(), pixels_offset
+
+
+FORMAT = Format("hdf5", (".h5", ".hdf5"), write)

@@ -1,17 +1,20 @@
 """NIfTI-1, placed in space exactly as the DICOM series is."""
 
-import gzip
 from pathlib import Path
 
-import nibabel
 import numpy as np
 
+from ihqsp.runtime.write.formats import Format
 from ihqsp.runtime.write.images import Images
 
 MAX_NIFTI1_LENGTH = 32767
 
 
 def write(path: Path, images: Images) -> None:
+    import gzip
+
+    import nibabel
+
     # NIfTI's x points to the patient's right, which an axial image shows on its left.
     affine = np.diag([-images.pixel_mm, images.pixel_mm, images.slice_spacing_mm, 1])
     affine[:2, 3] = images.half_width_mm, -images.half_width_mm
@@ -30,3 +33,6 @@ def write(path: Path, images: Images) -> None:
             header.write_to(file)
             for image in images:
                 file.write(image[::-1].tobytes())  # the second index runs up
+
+
+FORMAT = Format("nifti", (".nii", ".nii.gz"), write)

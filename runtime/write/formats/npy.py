@@ -5,6 +5,7 @@ from pathlib import Path
 
 from numpy.lib.format import write_array_header_1_0
 
+from ihqsp.runtime.write.formats import Format
 from ihqsp.runtime.write.images import Images
 
 
@@ -19,3 +20,6 @@ def write(path: Path, images: Images) -> None:
         file.write(header(images.shape))
         for image in images:
             file.write(image.data)
+
+
+FORMAT = Format("npy", (".npy",), write, has_spacing=False)

@@ -2,14 +2,15 @@
 
 from pathlib import Path
 
-import tifffile
-
+from ihqsp.runtime.write.formats import Format
 from ihqsp.runtime.write.images import Images
 
 CLASSIC_LIMIT_BYTES = 2**32 - 2**25  # offsets have 32 bits; the rest is room for the tags
 
 
 def write(path: Path, images: Images) -> None:
+    import tifffile
+
     big = 4 * len(images) * images.size**2 > CLASSIC_LIMIT_BYTES
     # TIFF has no millimetre, and ImageJ reads the same resolution tag, so both get centimetres.
     metadata = {"axes": "ZYX" if images.is_stack else "YX", "unit": "cm"}
@@ -26,3 +27,6 @@ def write(path: Path, images: Images) -> None:
         resolutionunit="CENTIMETER",
         metadata={**metadata, "spacing": images.slice_spacing_mm / 10, "vunit": images.unit},
     )
+
+
+FORMAT = Format("tiff", (".tif", ".tiff"), write)

@@ -46,7 +46,7 @@ def test_right_data_get_no_warning(make, views, arc_deg, start_deg, offset, nois
         (fan(), fan(cell_mm=0.15), "units mixed", "reversed"),
     ],
 )
-def test_a_wrong_geometry_is_named_with_its_cure(real, believed, named, not_named):
+def test_a_wrong_geometry_is_named_with_its_fix(real, believed, named, not_named):
     (warning,) = warnings_for(believed, sinogram_of(real, noise=0.003))
     assert named in warning
     assert not_named not in warning

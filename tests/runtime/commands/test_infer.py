@@ -9,8 +9,9 @@ import pytest
 from PIL import Image
 
 from ihqsp.engine import graph
-from ihqsp.runtime.jobs.settings import Settings
-from ihqsp.runtime.methods import METHODS, SolverOptions, model_path
+from ihqsp.runtime import workers
+from ihqsp.runtime.methods import METHODS, model_path
+from ihqsp.runtime.options import SolverOptions
 from ihqsp.runtime.reconstructor import Reconstructor
 from tests.small_scan import (
     INPUTS,
@@ -37,7 +38,7 @@ sys.exit(main())
 @pytest.fixture
 def loads(spy):
     """The scanners for which a model was loaded."""
-    return spy(Settings, "reconstructor", lambda settings, scanner: scanner)
+    return spy(workers, "load_reconstructor", lambda scanner, options: scanner)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -114,7 +115,8 @@ def test_an_assumed_slice_spacing_follows_the_chosen_slices_and_is_announced(
         ("slice.npy -o a.jpg", "which format"),
         ("slice.npy -o a.npy --format png", "--format"),
         ("slice.npy -o a.dcm", "--water"),
-        ("slice.npy --water 1e-42", "no attenuation"),
+        ("slice.npy --water -1", "attenuation per mm"),
+        ("slice.npy --water 1e-42", "attenuation per mm"),
         ("slice.npy --window 0 1", "--window is for PNG"),
         ("slice.npy -o a.png --window 1 0", "larger"),
     ],
@@ -127,7 +129,8 @@ def test_a_bad_target_is_refused_before_any_work(words, cause, loads, capsys):
 
 
 @pytest.mark.parametrize(
-    "words", ["--threads 0", "--strength nan", "--water -1", "--center inf", "--meth fbp"]
+    "words",
+    ["--threads 0", "--strength nan", "--water x", "--center inf", "--meth fbp"],
 )
 def test_a_bad_flag_exits_with_2(words):
     with pytest.raises(SystemExit, match="2"):
@@ -215,3 +218,4 @@ def test_a_plain_run_imports_only_what_it_needs():
     assert result.returncode == 0, result.stderr
     heavy = "torch scipy h5py matplotlib tqdm PIL nibabel pydicom tifffile distributed"
     assert not set(heavy.split()) & set(result.stdout.split())
+    assert not re.search(r"runtime\.(jobs|profiling)", result.stdout)

@@ -11,7 +11,6 @@ from PIL import Image
 from ihqsp.engine import native
 from ihqsp.runtime.commands import bench
 from ihqsp.runtime.commands.main import main
-from ihqsp.runtime.jobs.settings import Settings
 from tests.small_scan import infer
 
 pytestmark = pytest.mark.usefixtures("scan_folder")
@@ -92,7 +91,7 @@ def test_bench_reports_the_right_statistics_of_known_times(budget_ms, status, mo
     class Scripted:
         backend, threads = "cpu", 1
 
-        def __init__(self, scanner):
+        def __init__(self, scanner, options):
             clock.now_s += 0.3
 
         def __call__(self, sinograms):
@@ -100,7 +99,7 @@ def test_bench_reports_the_right_statistics_of_known_times(budget_ms, status, mo
             clock.now_s += next(times_ms) / 1000
 
     monkeypatch.setattr(bench, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
-    monkeypatch.setattr(Settings, "reconstructor", Scripted)
+    monkeypatch.setattr("ihqsp.runtime.reconstructor.load_reconstructor", Scripted)
     flags = ["--runs", "100", "--batch", "2", "--json", "b.json", "--budget-ms", budget_ms]
     assert main(["bench", *SMALL, *flags]) == status
     result = json.loads(Path("b.json").read_text())

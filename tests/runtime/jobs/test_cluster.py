@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.jobs import cluster as cluster_module
-from ihqsp.runtime.jobs.settings import Settings
 from ihqsp.runtime.jobs.spool import Spool
-from ihqsp.runtime.profiling import Recorder
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.options import MethodOptions
 from tests.small_scan import SCANNER, disc_stack, disc_value, infer, names_in
 
 distributed = pytest.importorskip("distributed")
@@ -58,21 +59,21 @@ def client(tmp_path_factory):
 
 def test_the_result_equals_the_local_one_with_one_load_a_worker(client):
     def count_loads():
-        from ihqsp.runtime.jobs.settings import Settings
+        from ihqsp.runtime.jobs import cluster
 
-        Settings.loads, real = [], Settings.reconstructor
-        Settings.reconstructor = lambda *given: Settings.loads.append(1) or real(*given)
+        cluster.loads, real = [], cluster.load_reconstructor
+        cluster.load_reconstructor = lambda *given: cluster.loads.append(1) or real(*given)
 
     def loads():
-        from ihqsp.runtime.jobs.settings import Settings
+        from ihqsp.runtime.jobs import cluster
 
-        return len(Settings.loads)
+        return len(cluster.loads)
 
     client.run(count_loads)
     stack = disc_stack(26)
     stack[9] = np.nan
     np.save("stack.npy", stack)
-    Path("own.onnx").write_bytes(Settings("net").model_file.read_bytes())
+    Path("own.onnx").write_bytes(model_path("net").read_bytes())
     job = ("stack.npy", "--method", "net", "--model", "own.onnx", "--strength", 1.5)
     assert infer(*job, "-o", "local.npy") == 0
     assert infer(*job, "-o", "spread.npy", "--scheduler", client.scheduler.address) == 0
@@ -84,7 +85,9 @@ def test_only_a_few_chunks_are_in_flight(client):
     drawn = []
     chunks = (drawn.append(1) or slices[None] for slices in disc_stack(20))
     address = client.scheduler.address
-    with cluster_module.ClusterWorkers(address, Settings("fbp"), Recorder(), print) as workers:
+    with cluster_module.ClusterWorkers(
+        address, MethodOptions(method="fbp"), Clock(), print
+    ) as workers:
         for index, (_, images) in enumerate(workers.map(SCANNER, chunks)):
             assert len(drawn) == min(index + 4, 20)
             assert disc_value(images[0]) == pytest.approx(0.01 * (index + 1), rel=0.02)
@@ -142,9 +145,9 @@ def test_a_cluster_without_workers_does_not_hang(monkeypatch, capsys):
 
 def test_a_scheduler_that_goes_away_is_an_error_in_words():
     with local_cluster(0) as cluster:
-        address, settings = cluster.scheduler_address, Settings("fbp")
+        address, settings = cluster.scheduler_address, MethodOptions(method="fbp")
         workers = cluster_module.ClusterWorkers(
-            address, settings, Recorder(), lambda _: cluster.close()
+            address, settings, Clock(), lambda _: cluster.close()
         )
         with workers, pytest.raises(cluster_module.InputError, match="lost the cluster"):
             workers.load(SCANNER)

@@ -82,7 +82,7 @@ def test_a_wide_object_does_not_wreck_the_image(tmp_path, cells, size, most_erro
     error = (scan.crop(image) - truth)[np.hypot(x, y) < 0.45 * size]
     assert np.abs(error).mean() < most_error * truth.mean()
     assert scan.output_scanner == scanner
-    assert "wider than" in loaded.messages
+    assert ("truncated" if cells == size else "wider than the image") in loaded.messages
     assert not check_fit(scan.scanner, sinogram, image, scan.added_cells).warnings
 
 

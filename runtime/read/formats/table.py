@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,11 @@ class _Row:
     cells: list[str]
 
 
-def open_table(request: Request) -> Source:
+def recognises(path: Path, head: bytes) -> bool:
+    return False  # text has no signature, so it is tried when no other format fits
+
+
+def read(request: Request) -> Source:
     lines = read_text(request.path, _MOST_BYTES).split("\n")
     delimiter = _find_delimiter(lines, request)
     heading, rows = _find_body(_split(lines, delimiter), request)
@@ -53,7 +58,11 @@ def _find_delimiter(lines: list[str], request: Request) -> str | None:
     for delimiter in ";\t|":
         if delimiter in sample and not (delimiter == "\t" and ",\t" in sample):
             return delimiter
-    if "," in sample and not re.search(r"\d\s+[+-]?\d", sample) and request.decimal != "comma":
+    if (
+        "," in sample
+        and not re.search(r"\d\s+[+-]?\d", sample)
+        and request.options.decimal != "comma"
+    ):
         return ","
     return "," if any('","' in line for line in lines[:200]) else None
 
@@ -124,8 +133,8 @@ def _find_body(rows: list[_Row], request: Request) -> tuple[list[str], list[_Row
 
 
 def _find_decimal_mark(rows: list[_Row], delimiter: str | None, request: Request) -> str:
-    if request.decimal:
-        return {"point": ".", "comma": ","}[request.decimal]
+    if request.options.decimal:
+        return {"point": ".", "comma": ","}[request.options.decimal]
     doubtful = None
     for row in rows:
         for cell in row.cells:

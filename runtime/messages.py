@@ -1,0 +1,25 @@
+"""What a run has to say: notes on what it did, and warnings."""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+Notify = Callable[[str], None]
+_WARNING = "warning: "
+
+
+class Message(str):
+    """One line, as the command prints it."""
+
+    @property
+    def is_warning(self) -> bool:
+        return self.startswith(_WARNING)
+
+
+def warn(message: str) -> None:
+    """Pass a warning to `warnings`, from the caller's own line. A note is left out."""
+    if Message(message).is_warning:
+        level, frame = 1, sys._getframe()
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("ihqsp."):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(message.removeprefix(_WARNING), stacklevel=level)

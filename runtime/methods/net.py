@@ -1,0 +1,17 @@
+"""IHQSp-Net: the stages of Algorithm 1, unrolled with a UNet, as one exported graph."""
+
+from ihqsp.engine.backends.base import Backend
+from ihqsp.engine.backends.select import open_backend
+from ihqsp.engine.graph import bind, load_model
+from ihqsp.engine.native import thread_count
+from ihqsp.engine.projector import Projector
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.options import MethodOptions
+
+OPTIONS = ("model", "backend", "strength")
+
+
+def load(projector: Projector, options: MethodOptions) -> Backend:
+    model = load_model(options.model or str(model_path(options.method)))
+    graph = bind(model, projector.scanner, options.strength, options.threads)
+    return open_backend(options.backend, graph, thread_count(options.threads))

@@ -1,0 +1,190 @@
+"""Every option, once: its keyword, rule, help and default. The flags are made from these.
+
+Imports nothing heavy, so that --help is instant.
+"""
+# ruff: noqa: RUF009 (`option` returns a field)
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime import rules
+from ihqsp.runtime.methods import METHODS
+from ihqsp.runtime.rules import COUNT, SWITCH, Rule, number, one_of
+from ihqsp.runtime.write.formats import WRITERS
+
+BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
+_FRACTION = number("at least 0 and below 1", lambda value: 0 <= value < 1)
+_FRAMES = rules.path_or("an array", "__array__", "append")
+
+
+def option(rule: Rule, help: str, default: Any = None, **extras: Any) -> Any:
+    """`flags` replaces the flag that the name gives. `heading` starts a new group in --help."""
+    return field(default=default, metadata={"rule": rule, "help": help, **extras})
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Options that hold to their rules. None stands for the default."""
+
+    def __post_init__(self) -> None:
+        for one in fields(self):
+            value = getattr(self, one.name)
+            try:
+                vars(self)[one.name] = one.default if value is None else one.metadata["rule"](value)
+            except ValueError as error:
+                raise InputError(f"{one.name} {error}") from None
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        names = [one.name for one in fields(cls)]
+        if unknown := [name for name in keywords if name not in names]:
+            from difflib import get_close_matches
+
+            close = get_close_matches(unknown[0], names, 1)
+            advice = f"did you mean {close[0]}?" if close else f"the options are {', '.join(names)}"
+            raise InputError(f"there is no option {unknown[0]!r} here; {advice}")
+        return cls(**keywords)
+
+    @classmethod
+    def part_of(cls, other: object) -> Self:
+        """Taken from parsed flags, or from a larger set of options."""
+        return cls(**{one.name: getattr(other, one.name, None) for one in fields(cls)})
+
+
+@dataclass(frozen=True)
+class SolverOptions(Checked):
+    """Settings of the classical solvers. What is None follows the method and the data.
+
+    `lam` and `gamma` are the paper's λ and γ, for an image whose bulk has the value 1 and a data
+    term whose largest eigenvalue is 8.4.
+    """
+
+    p: float | None = option(
+        number("above 0 and at most 1", lambda p: 0 < p <= 1),
+        "the exponent of the sparsity penalty, above 0 and up to 1",
+        heading="solver of ihqsp-cg, hqsp-cg and hqs-cg (the defaults follow the data)",
+    )
+    alpha: float | None = option(_FRACTION, "the inertia of the framelet coefficients")
+    beta: float | None = option(
+        number("at least 0 and below 0.618", lambda beta: 0 <= beta < (5**0.5 - 1) / 2),
+        "the inertia of the image",
+    )
+    lam: float | None = option(
+        number("from 0 to 1e6", lambda lam: 0 <= lam <= 1e6),
+        "the weight of the sparsity penalty",
+        flags=["--lambda"],
+    )
+    gamma: float | None = option(
+        number("from 1e-6 to 1e6", lambda gamma: 1e-6 <= gamma <= 1e6),
+        "the weight that ties the image to its coefficients",
+    )
+    tolerance: float | None = option(_FRACTION, "stop at this relative change of the image")
+    max_iterations: int | None = option(COUNT, "stop after this many at the latest")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions(SolverOptions):
+    method: str = option(one_of(METHODS), "how to reconstruct", "net", heading="method")
+    model: Path | None = option(rules.path("FILE.onnx"), "a model in place of the shipped one")
+    strength: float = option(
+        number("from 0.01 to 100", lambda strength: 0.01 <= strength <= 100),
+        "above 1 gives a smoother image, below 1 a sharper one",
+        1.0,
+    )
+    backend: str = option(one_of(BACKENDS), "where to run", "auto")
+    threads: int | None = option(COUNT, "CPU threads (default: all cores)")
+
+    @property
+    def solver(self) -> dict[str, Any]:
+        """The solver options that were given."""
+        return {k: v for k, v in vars(SolverOptions.part_of(self)).items() if v is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanOptions(Checked):
+    key: str | None = option(
+        rules.text("NAME"), "the array to read from a file that holds several", heading="reading"
+    )
+    layout: str | None = option(
+        rules.AXES,
+        "the order of the axes, such as cells,views or views,slices,cells "
+        "(default: slices,views,cells, or what the scanner settles)",
+    )
+    shape: tuple[int, ...] | None = option(rules.SHAPE, "of raw binary data, such as 90,800")
+    dtype: str | None = option(rules.DTYPE, "of raw binary data, such as uint16 or '>f4'")
+    header_bytes: int = option(rules.whole(0), "bytes to skip in raw binary data", 0)
+    decimal: str | None = option(one_of(["point", "comma"]), "the decimal mark of a text file")
+    slices: str | None = option(rules.SLICES, "slices to keep, from 0: 5, 10:20, ::4 or 1,8,9")
+    every: int = option(COUNT, "keep every Nth view", 1)
+
+    scanner: Any = option(
+        rules.path_or("a Scanner, or a dictionary of its fields", "model_dump", "keys"),
+        "the geometry, as JSON or TOML; overrides the data file",
+        heading="geometry",
+    )
+    center: float | str | None = option(
+        rules.CENTER, "the cell, counted from 0, that the axis of rotation falls on; auto finds it"
+    )
+    reverse: bool = option(SWITCH, "the scan turned the other way", False)
+    image_size: int | None = option(COUNT, "pixels along each side of the image")
+
+    flat: Any = option(_FRAMES, "open-beam frames; the data are then counts", heading="preparation")
+    dark: Any = option(_FRAMES, "frames taken with the beam off")
+    intensity: bool = option(
+        SWITCH, "the data are counts; without flats, air at the edges gives the open beam", False
+    )
+    line_integrals: bool = option(SWITCH, "the data are line integrals, and not counts", False)
+    remove_rings: bool = option(SWITCH, "suppress rings from non-uniform detector cells", False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(Checked):
+    output: str | None = option(
+        rules.TARGET,
+        "a .npy, .png, .tif, .nii, .nii.gz, .h5 or .dcm, or a folder to put results in "
+        "(default: NAME_image.npy beside the input)",
+        flags=["-o", "--output"],
+        heading="output",
+    )
+    format: str | None = option(one_of(WRITERS.names), "where -o has no suffix (default: npy)")
+    water: float | None = option(
+        number("water's attenuation per mm, about 0.02", lambda mu: 1e-6 <= mu <= 10, "MU"),
+        "water's attenuation per mm, about 0.02; writes Hounsfield units; DICOM needs it",
+    )
+    window: tuple[float, float] | None = option(
+        rules.WINDOW, "the grey scale of PNG and DICOM (default: from air to the brightest tissue)"
+    )
+    slice_spacing: float | None = option(rules.POSITIVE, "in mm, between the slices written")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(ScanOptions, MethodOptions, FileOptions):
+    """All that `ihqsp.reconstruct` and `ihqsp-infer` take."""
+
+    report: Path | None = option(
+        rules.path("FILE.png"), "draw the data, FBP, result and residual", heading="diagnostics"
+    )
+    profile: Path | None = option(rules.path("FILE.json"), "print time by step, and save a trace")
+    resume: bool = option(SWITCH, "finish a job that was stopped", False, heading="large jobs")
+    scheduler: str | None = option(rules.text("ADDRESS"), "spread the work over this Dask cluster")
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """Also takes `solver`, as `Reconstructor` does, and `lam` by its flag's name."""
+        given = {"lam" if k in ("lambda", "lambda_") else k: v for k, v in keywords.items()}
+        return super().from_keywords(solver_keywords(given.pop("solver", None)) | given)
+
+
+def solver_keywords(solver: SolverOptions | None) -> dict[str, Any]:
+    if solver and not isinstance(solver, SolverOptions):
+        raise InputError(f"solver must be a SolverOptions, got {solver!r:.80}")
+    return dict(vars(solver or SolverOptions()))
+
+
+def files_among(*values: object) -> list[Path]:
+    """Leaves out what was not given, or was given in memory."""
+    return [Path(value) for value in values if isinstance(value, str | PathLike)]

@@ -1,0 +1,99 @@
+"""The route from a scan to its image: open, prepare, reconstruct, check, write."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from ihqsp.engine.atomic import check_distinct
+from ihqsp.runtime.checks.spot_check import SpotCheck
+from ihqsp.runtime.clock import Clock, start_clock
+from ihqsp.runtime.messages import Notify, warn
+from ihqsp.runtime.options import MethodOptions, Options, ScanOptions, files_among
+from ihqsp.runtime.result import Result, Volume
+from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.workers import LocalWorkers, Workers, slices_per_chunk
+from ihqsp.runtime.write.targets import Target, plan_targets
+
+
+def open_scan(data: Any, **options: Any) -> Scan:
+    """Open a file, folder or array, and settle its geometry. Slices are prepared when indexed.
+
+    The options are the reading, geometry and preparation flags of `ihqsp-infer`, with underscores.
+    """
+    return Scan(data, ScanOptions.from_keywords(options), warn, Clock())
+
+
+def reconstruct(data: Any, **options: Any) -> Result:
+    """Do all that `ihqsp-infer` does, for a file, folder or array.
+
+    The options are the command's flags, with underscores. Without `output`, no image is written.
+    """
+    checked = Options.from_keywords(options)
+    clock = start_clock(checked.profile is not None)
+    (target,) = plan_targets([data], checked)
+    with open_workers(checked, clock, warn) as workers, Scan(data, checked, warn, clock) as scan:
+        result = run(scan, checked, workers, target)
+    if checked.profile:
+        clock.profile.save(checked.profile)
+    return result
+
+
+def run(
+    scan: Scan, options: Options, workers: Workers, target: Target | None, keeps_image: bool = True
+) -> Result:
+    """From an open scan to its result. The command keeps no image, so a job never maps it."""
+    step = scan.clock.step
+    # Only now are the files inside a folder, or behind a link in HDF5, known.
+    outputs = files_among(target and target.path, options.report, options.profile)
+    check_distinct(outputs, scan.source_paths)
+    with step("load"):
+        backend = workers.load(scan.scanner)
+    check = SpotCheck(scan, workers, options)
+
+    with _open_volume(scan, options, backend, target, check) as volume:
+        todo, size = range(volume.slices_done, len(scan)), slices_per_chunk(scan.scanner)
+        chunks = (scan.prepare(todo[start : start + size]) for start in range(0, len(todo), size))
+        for sinograms, images in workers.map(scan.scanner, chunks):
+            with step("check"):
+                check.see(sinograms, images)
+            with step("write"):
+                volume.append(sinograms, scan.crop(images))
+        scan.report_repairs()
+        with step("check"):
+            sample = check.finish()
+        result = Result(volume.slices, scan, options, backend, sample, check.blank_slices)
+        if target:
+            with step("write"):
+                volume.write(target, result.images_for(target, options, scan.notify))
+        if keeps_image:
+            result.slices = np.asarray(volume.slices)
+
+    if options.report:
+        with step("report"):
+            from ihqsp.runtime.write.report import write_report  # loads Pillow
+
+            drawn = scan.scanner, sample.sinogram, sample.image, scan.added_cells
+            write_report(options.report, *drawn, options.threads)
+    result.messages = scan.messages
+    return result
+
+
+def open_workers(options: Options, clock: Clock, notify: Notify) -> AbstractContextManager[Workers]:
+    """This process, or the cluster that `scheduler` names."""
+    if options.scheduler is None:
+        return nullcontext(LocalWorkers(MethodOptions.part_of(options), clock))
+    from ihqsp.runtime.jobs.cluster import ClusterWorkers
+
+    return ClusterWorkers(options.scheduler, MethodOptions.part_of(options), clock, notify)
+
+
+def _open_volume(
+    scan: Scan, options: Options, backend: str, target: Target | None, check: SpotCheck
+) -> AbstractContextManager[Any]:
+    """Finished slices gather in memory. Those of a large output go to disk, as a resumable job."""
+    if target is None or len(scan) <= slices_per_chunk(scan.scanner):
+        return nullcontext(Volume(scan))
+    from ihqsp.runtime.jobs.job import open_job
+
+    return open_job(scan, options, backend, target, check)

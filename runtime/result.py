@@ -1,0 +1,90 @@
+"""A finished reconstruction, and the slices of one that is under way."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.checks.spot_check import Sample
+from ihqsp.runtime.messages import Message, Notify, warn
+from ihqsp.runtime.options import FileOptions
+from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.write.formats import format_by_suffix, write_images
+from ihqsp.runtime.write.images import Images, Slices
+from ihqsp.runtime.write.targets import ARRAY, Target, check_targets, target_for
+
+
+class Volume:
+    """Gathers slices in memory. `jobs.job` has its counterpart on disk."""
+
+    def __init__(self, scan: Scan) -> None:
+        self.slices = np.empty((len(scan), *scan.output_scanner.image_shape), np.float32)
+        self.slices_done = 0
+
+    def append(self, sinograms: Floats, images: Floats) -> None:
+        self.slices[self.slices_done :][: len(images)] = images
+        self.slices_done += len(images)
+
+    def write(self, target: Target, images: Images) -> None:
+        write_images(target.path, images, target.format.name)
+
+
+class Result:
+    """An image, the `scanner` whose grid it is on, and the `messages` that its run gave.
+
+    `residual` is ‖Au − f‖ / ‖f‖ of `residual_slice`, the slice with the most signal.
+    """
+
+    def __init__(
+        self,
+        slices: Slices,
+        scan: Scan,
+        options: FileOptions,
+        backend: str,
+        sample: Sample,
+        blank_slices: list[int],
+    ) -> None:
+        self.slices, self.scanner, self.backend = slices, scan.output_scanner, backend
+        self.residual, self.residual_slice = sample.residual, sample.number
+        self.slice_numbers, self.blank_slices = scan.slice_numbers, blank_slices
+        self.messages, self.profile = scan.messages, scan.clock.profile
+        self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
+        self._sources, self._options = scan.source_paths, FileOptions.part_of(options)
+
+    @property
+    def image(self) -> Floats:
+        """Attenuation per mm: [size, size], or [slices, size, size] for a stack."""
+        return np.asarray(self.slices)[... if self._is_stack else 0]
+
+    def save(self, path: str | Path, **options: Any) -> Path:
+        """Write as `-o` does. The other options of the file default to those of the run."""
+        given = FileOptions.from_keywords(options | {"output": path})
+        source, kind = [*self._sources, ARRAY][0], format_by_suffix(Path(path))
+        kept = vars(self._options) | ({"format": None} if kind else {})
+        if kind and not kind.has_window:
+            kept["window"] = None
+        given = FileOptions(**kept | {k: v for k, v in vars(given).items() if v is not None})
+        target = target_for(source, given)
+        check_targets([target], [], self._sources, given)
+        write_images(target.path, self.images_for(target, given, self._notify), target.format.name)
+        return target.path
+
+    def images_for(self, target: Target, options: FileOptions, notify: Notify) -> Images:
+        pixel_mm, spacing_mm = self.scanner.pixel_mm, options.slice_spacing or self._spacing_mm
+        if len(self.slice_numbers) > 1 and target.format.has_spacing:
+            steps = np.unique(np.abs(np.diff(self.slice_numbers)))
+            if len(steps) > 1:
+                notify("warning: the chosen slices are not uniformly spaced, but are written so")
+            if spacing_mm is None:
+                spacing_mm = pixel_mm * max(int(steps[0]), 1)  # a slice may be chosen twice
+                notify(
+                    f"the input does not say how far apart its slices are: {spacing_mm:.4g} mm is "
+                    "assumed. Set it with --slice-spacing."
+                )
+        sizes_mm = pixel_mm, spacing_mm or pixel_mm
+        return Images(self.slices, *sizes_mm, self._is_stack, options.water, options.window)
+
+    def _notify(self, message: str) -> None:
+        self.messages.append(Message(message))
+        warn(message)
