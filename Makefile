@@ -30,13 +30,17 @@ test-narrower-kernels: setup
 test-gpu-path: setup
 	$(BIN)/pytest tests/engine/gpu
 
-# The wheel, without extras, runs the main job from a folder that is not the checkout.
+# The wheel holds the right files. Without extras, it runs the main job from a folder that is not the checkout.
 test-wheel: setup
 	rm -rf build/wheel
 	IHQSP_CUDA=OFF $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	$(BIN)/python tests/check_wheel.py build/wheel/*.whl
 	$(PYTHON) -m venv build/wheel/venv
 	build/wheel/venv/bin/pip install --quiet --no-compile build/wheel/*.whl
 	cd build/wheel && venv/bin/ihqsp simulate -o sinogram.npy && venv/bin/ihqsp-infer sinogram.npy
+	for folder in build/wheel .; do for command in export.build calibration.build training.train training.evaluate; do \
+	  (cd $$folder && "$(CURDIR)/build/wheel/venv/bin/python" -m $$command --help >/dev/null) || exit 1; \
+	done; done
 	! build/wheel/venv/bin/pip show --quiet torch
 
 lint: setup
