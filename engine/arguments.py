@@ -1,24 +1,68 @@
 """Checks the values that callers hand to the public API."""
 
+import sys
+from collections import deque
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ihqsp.engine.errors import InputError
 
 
+def as_array(values: ArrayLike, what: str) -> NDArray[Any]:
+    """Like np.asarray, but it takes any PyTorch tensor, and never drops a mask."""
+    try:
+        return np.asarray(_plain(values, what))
+    except InputError:
+        raise
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"cannot read the {what} as an array ({error}); "
+            "give a NumPy array or a dense tensor, or a list of them with one shape"
+        ) from error
+
+
+def _plain(values: Any, what: str) -> Any:
+    if isinstance(values, list | tuple | deque):
+        if {*map(type, values)} <= {int, float}:
+            return values
+        return [_plain(one, what) for one in values]
+    # A caller who has a tensor or a masked array has imported its module, so we need not.
+    torch, masked = sys.modules.get("torch"), sys.modules.get("numpy.ma")
+    if torch and isinstance(values, torch.Tensor):
+        is_narrow = values.is_floating_point() and values.itemsize < 4  # NumPy has no bfloat16
+        return (values.float() if is_narrow else values).numpy(force=True)
+    array = np.asanyarray(values)
+    if masked and (count := np.count_nonzero(masked.getmask(array))):
+        raise InputError(
+            f"{count} values of the {what} are masked, and ihqsp cannot leave them out; "
+            "interpolate them, or give array.filled(0) if they are air"
+        )
+    return array
+
+
+def check_shape(
+    given: tuple[int, ...], shape: tuple[int, int], what: str, any_batch: bool = False
+) -> None:
+    """A slice of this shape, or a stack of them; with `any_batch`, stacks of stacks too."""
+    has_rank = any_batch or len(given) <= 3
+    if not has_rank or given[-2:] != shape:
+        article = "an" if what == "image" else "a"
+        raise InputError(
+            f"the scanner needs {article} {what} of shape {shape}, or a stack of them, got {given}"
+            + ("; exchange its last two axes" if has_rank and given[-2:] == shape[::-1] else "")
+        )
+
+
 def as_stack(
     values: ArrayLike, shape: tuple[int, int], what: str
 ) -> tuple[NDArray[np.float32], bool]:
     """Return a finite, contiguous float32 [slices, *shape], and whether a stack was given."""
-    array = np.asarray(values)
+    array = as_array(values, what)
     if array.dtype.kind not in "biuf":
         raise InputError(f"the {what} must hold real numbers, got {array.dtype}")
-    if array.ndim not in (2, 3) or array.shape[-2:] != shape:
-        turned = array.ndim in (2, 3) and array.shape[-2:] == shape[::-1]
-        raise InputError(
-            f"the scanner needs a {what} of shape {shape}, or a stack of them, got {array.shape}"
-            + ("; exchange its last two axes" if turned else "")
-        )
+    check_shape(array.shape, shape, what)
     with np.errstate(over="ignore"):
         stack = np.require(array, np.float32, ["C", "A"]).reshape(-1, *shape)
     if not np.isfinite(stack).all():

@@ -1,6 +1,7 @@
 """The projector, its transpose and filtered back-projection."""
 
 import math
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,11 +21,15 @@ class Projector:
 
     def __init__(self, scanner: Scanner, threads: int | None = None) -> None:
         self.scanner = scanner
-        self._threads = thread_count(threads)
+        self._requested_threads, self._threads = threads, thread_count(threads)
         self._geometry: Attributes = geometry_attributes(scanner)
         self._project = Operator("Project", self._geometry)
         self._backproject = Operator("Backproject", self._geometry)
         self._filters: dict[str, Operator] = {}
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Scanner, int | None]]:
+        # Native handles, and the number of cores, belong to one process.
+        return type(self), (self.scanner, self._requested_threads)
 
     def forward(self, image: ArrayLike) -> Floats:
         """Attenuation per mm [size, size] to line integrals [views, cells]."""
@@ -36,10 +41,8 @@ class Projector:
 
     def fbp(self, sinogram: ArrayLike, window: str = "ramp") -> Floats:
         """Filtered back-projection with the "ramp" filter, or the smoother "hann"."""
-        if window not in WINDOWS:
-            raise InputError(f"window must be one of {', '.join(WINDOWS)}; got {window!r}")
         if window not in self._filters:
-            attributes = {**self._geometry, "window": WINDOWS.index(window)}
+            attributes = {**self._geometry, "window": window_index(window)}
             self._filters[window] = Operator("Fbp", attributes)
         return self._apply(self._filters[window], sinogram, self.scanner.sinogram_shape, "sinogram")
 
@@ -49,6 +52,12 @@ class Projector:
         stack, is_stack = as_stack(values, shape, what)
         result = operator(stack[:, None], threads=self._threads)[:, 0]
         return result if is_stack else result[0]
+
+
+def window_index(window: str) -> int:
+    if window not in WINDOWS:
+        raise InputError(f"window must be one of {', '.join(WINDOWS)}; got {window!r}")
+    return WINDOWS.index(window)
 
 
 def data_weight(projector: Projector) -> float:

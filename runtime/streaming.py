@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ihqsp.engine.arguments import as_array
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 
@@ -44,7 +45,7 @@ class _Intake(threading.Thread):
     def run(self) -> None:
         try:
             while self.room.acquire() and not self.closed:
-                self.arrivals.put(np.array(next(self.source)))
+                self.arrivals.put(as_array(next(self.source), "sinogram").copy())
         except BaseException as ending:
             self.arrivals.put(ending)
 

@@ -1,5 +1,7 @@
 """The native operators as differentiable PyTorch functions."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,8 +21,37 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(3, keepdim=True).sum((1, 2), keepdim=True)
 
 
-class Operators:
-    """Everything that the model knows of a scanner. Tensors are [batch, channels, rows, columns].
+class NativeOperators:
+    """One scanner's kernels, on CPU or CUDA tensors of [batch, channels, rows, columns]."""
+
+    def __init__(self, scanner: Scanner) -> None:
+        self.scanner, self.geometry = scanner, geometry_attributes(scanner)
+        self._native: dict[tuple[Any, ...], Operator] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_native": {}}  # handles belong to one process
+
+    def run(self, name: str, attributes: Attributes, *inputs: Tensor) -> Tensor:
+        """One native operator, outside autograd."""
+        if inputs[0].is_cuda:
+            from ihqsp.training import cuda_ops
+
+            return cuda_ops.run(name, attributes, *inputs)
+        key = (name, *map(attributes.get, ("p", "iterations", "window")))
+        if key not in self._native:
+            self._native[key] = Operator(name, attributes)
+        arrays = [tensor.detach().numpy() for tensor in inputs]
+        return torch.from_numpy(self._native[key](*arrays, threads=torch.get_num_threads()))
+
+    def linear(self, name: str, values: Tensor) -> Tensor:
+        """Project, Backproject, Framelet or FrameletAdjoint."""
+        attributes = {} if "Framelet" in name else self.geometry
+        pair = (partial(self.run, one, attributes) for one in (name, TRANSPOSES[name]))
+        return LinearMap.apply(*pair, values)
+
+
+class Operators(NativeOperators):
+    """Everything that the model knows of a scanner.
 
     `sparsify` and `solve` are spelled out in simple operators, which autograd can follow. Where no
     gradient is needed they run as one fused operator each, unless `fused` is False.
@@ -29,25 +60,12 @@ class Operators:
     def __init__(
         self, scanner: Scanner, device: str = "cpu", strength: float = 1.0, fused: bool = True
     ) -> None:
-        self.scanner, self.fused = scanner, fused
-        self.geometry = geometry_attributes(scanner)
+        super().__init__(scanner)
+        self.fused = fused
         self.constants = {
             name.removeprefix("bound."): torch.from_numpy(value).to(device)
             for name, value in scanner_constants(scanner, strength).items()
         }
-        self._native: dict[tuple[Any, ...], Operator] = {}
-
-    def run(self, name: str, attributes: Attributes, *inputs: Tensor) -> Tensor:
-        """One native operator, outside autograd."""
-        if inputs[0].is_cuda:
-            from ihqsp.training import cuda_ops
-
-            return cuda_ops.run(name, attributes, *inputs)
-        key = (name, attributes.get("p"), attributes.get("iterations"))
-        if key not in self._native:
-            self._native[key] = Operator(name, attributes)
-        arrays = [tensor.detach().numpy() for tensor in inputs]
-        return torch.from_numpy(self._native[key](*arrays, threads=torch.get_num_threads()))
 
     def begin(self, step: str, values: Tensor) -> Tensor:
         """Says that what follows belongs to a step. An export names its nodes by this."""
@@ -59,10 +77,6 @@ class Operators:
 
     def crop(self, images: Tensor) -> Tensor:
         return images[..., : self.scanner.image_size, : self.scanner.image_size]
-
-    def linear(self, name: str, values: Tensor) -> Tensor:
-        """Project, Backproject, Framelet or FrameletAdjoint."""
-        return _Linear.apply(self, name, values)
 
     def prox(self, bands: Tensor, tau: Tensor, p: float) -> Tensor:
         return _LpProx.apply(self, bands, tau, p)
@@ -112,15 +126,29 @@ class Operators:
         return self.fused and not (torch.is_grad_enabled() and any(t.requires_grad for t in inputs))
 
 
-class _Linear(torch.autograd.Function):
+class LinearMap(torch.autograd.Function):
+    """A linear function of each slice, with its transpose. It has derivatives of every order."""
+
     @staticmethod
-    def forward(context: Any, ops: Operators, name: str, values: Tensor) -> Tensor:
-        context.ops, context.transpose = ops, TRANSPOSES[name]
-        return ops.run(name, {} if "Framelet" in name else ops.geometry, values)
+    def forward(function: Callable, transpose: Callable, values: Tensor) -> Tensor:
+        return function(values)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        context.function, context.transpose, _ = inputs
 
     @staticmethod
     def backward(context: Any, *gradient: Tensor) -> tuple[None, None, Tensor]:
-        return None, None, context.ops.linear(context.transpose, *gradient)
+        return None, None, LinearMap.apply(context.transpose, context.function, *gradient)
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Tensor) -> Tensor:
+        return LinearMap.apply(context.function, context.transpose, tangents[-1])
+
+    @staticmethod
+    def vmap(info: Any, dimensions: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+        values = inputs[-1].movedim(dimensions[-1], 0)
+        return LinearMap.apply(*inputs[:-1], values.flatten(0, 1)).unflatten(0, values.shape[:2]), 0
 
 
 class _Penalty(torch.autograd.Function):

@@ -1,0 +1,109 @@
+"""The tables of core/fbp_tables.hpp, which has the formulas, in NumPy.
+
+The kernels keep their tables to themselves, and FBP's transpose needs them. A change to one of the
+two files must go into the other: the dot-product test of `ihqsp.torch` holds them equal.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.kernels import geometry_attributes
+from ihqsp.engine.scanner import Scanner
+
+Doubles = NDArray[np.float64]
+
+
+def _wrap(angles: Doubles, period: float) -> Doubles:
+    return angles - period * np.floor(angles / period)
+
+
+def _taper(inside: Doubles, length: float) -> Doubles:
+    """0 outside, and rising smoothly to 1 at `length` inside."""
+    return np.where(inside > 0, np.sin(np.clip(inside / length, 0, 1) * np.pi / 2) ** 2 + 1e-12, 0)
+
+
+class _Arc:
+    """The part of a circle that the views cover, and the share of it that each view stands for."""
+
+    def __init__(self, angles: Doubles, period: float) -> None:
+        wrapped = _wrap(angles, period)
+        order = np.argsort(wrapped, kind="stable")
+        gaps = np.diff(wrapped[order], append=wrapped.min() + period)
+        widest, count = int(gaps.argmax()), len(angles)
+        gap = gaps[widest]
+        self.closed = count == 1 or gap < max(2.5 * np.delete(gaps, widest).max(), period / 24)
+        gaps[widest] = gap if self.closed else (period - gap) / (count - 1)
+        self.start = wrapped[order[(widest + 1) % count]] - gaps[widest] / 2
+        self.length = period - gap + gaps[widest]
+        self.shares = ((gaps + np.roll(gaps, 1)) / 2)[np.argsort(order), None]
+
+    def coverage(self, angles: Doubles) -> Doubles:
+        if self.closed:
+            return np.ones_like(angles)
+        along = _wrap(angles - self.start, 2 * np.pi)
+        return _taper(np.minimum(along, self.length - along), np.pi / 6)
+
+
+class FbpTables:
+    def __init__(self, scanner: Scanner, window: str) -> None:
+        # The kernels see the geometry in float32.
+        geometry = {
+            name: np.array(value, np.float32).astype(np.float64)
+            for name, value in geometry_attributes(scanner).items()
+        }
+        fan, self.curved = scanner.beam != "parallel", scanner.beam == "fan-curved"
+        cells, offset = scanner.detector_cells, float(geometry["center_offset_cells"])
+        pixel_mm, source_mm = float(geometry["pixel_mm"]), float(geometry["source_to_center_mm"])
+        corner_mm = scanner.image_size * pixel_mm / math.sqrt(2)
+        if fan:
+            cell_rad = float(geometry["cell_mm"] / geometry["source_to_detector_mm"])
+            pitch_mm, corner_rad = cell_rad * source_mm, math.asin(corner_mm / source_mm)
+            reach_cells = (corner_rad if self.curved else math.tan(corner_rad)) / cell_rad
+        else:
+            cell_rad, pitch_mm = 0.0, float(geometry["cell_mm"])
+            reach_cells = corner_mm / pitch_mm
+        margin = int(min(max(reach_cells + abs(offset) - cells / 2 + 2, 1), 2 * cells))
+        axis_cell = (cells - 1) / 2 + offset
+
+        self.size, self.width, self.origin = (
+            scanner.image_size,
+            cells + 2 * margin,
+            axis_cell + margin,
+        )
+        self.scale = 1 / cell_rad if self.curved else pixel_mm / pitch_mm
+        self.inverse_distance = pixel_mm / source_mm if fan else 0
+        self.angles_rad = geometry["angles_deg"] * np.pi / 180
+        fan_rad = (np.arange(cells) - axis_cell) * cell_rad
+        fan_rad = fan_rad if self.curved else np.arctan(fan_rad)
+        self.weights = _ray_weights(self.angles_rad, fan_rad, offset, fan)
+        taps = _ramp(cells + margin, cell_rad if self.curved else 0) / pitch_mm
+        self.filter = np.convolve(
+            taps, (0.25, 0.5, 0.25) if window == "hann" else (0, 1, 0), "valid"
+        )
+
+
+def _ray_weights(angles: Doubles, fan_rad: Doubles, offset: float, is_fan: bool) -> Doubles:
+    arc = _Arc(angles, 2 * np.pi)
+    if not is_fan and not arc.closed:  # opposite parallel views are one view
+        return _Arc(angles, np.pi).shares * np.ones_like(fan_rad)
+    cells = len(fan_rad)
+    taper_cells = max(min(2 * abs(offset), cells / 2 - abs(offset)), 0.5)
+    own, opposite = (
+        _taper(np.minimum(cell + 0.5, cells - 0.5 - cell), taper_cells)
+        for cell in (np.arange(cells), cells - 1 + 2 * offset - np.arange(cells))
+    )
+    # A line that was measured twice is split between its two rays.
+    own = own * np.maximum(arc.coverage(angles[:, None]), 1e-12)
+    opposite = opposite * arc.coverage(angles[:, None] + np.pi - 2 * fan_rad)
+    return arc.shares * own / (own + opposite) * np.cos(fan_rad)
+
+
+def _ramp(reach: int, cell_rad: float) -> Doubles:
+    """The band-limited ramp for a unit pitch, at the lags from -reach to reach."""
+    lags = np.abs(np.arange(-reach, reach + 1))
+    chords = np.sin(np.minimum(lags * cell_rad, 0.95 * np.pi)) / cell_rad if cell_rad else lags
+    taps, odd = np.where(lags == 0, 0.25, 0), lags % 2 == 1
+    taps[odd] = -1 / (np.pi * chords[odd]) ** 2
+    return taps
