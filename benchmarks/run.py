@@ -14,7 +14,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.machine import hardware
 from ihqsp.runtime.phantoms import body
 from ihqsp.runtime.simulate import add_noise
-from ihqsp.training.samples import relative_to_water
+from ihqsp.training.simulation.patients import relative_to_water
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from ihqsp.engine.arguments import check_strength
+from ihqsp.engine.coverage import log_gap_ratio
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import geometry_attributes
 from ihqsp.engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueInfoProto
@@ -82,6 +83,7 @@ def scanner_constants(
         "bound.noise_gain": noise_gain(weight, size),
         "bound.log_size": math.log(size),
         "bound.log_views_per_pixel": math.log(scanner.views / size),
+        "bound.log_gap_ratio": log_gap_ratio(scanner),
         "bound.strength": strength,
     }
     return {

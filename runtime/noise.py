@@ -17,7 +17,7 @@ DETAIL_TAPS = tuple(
     tap / math.sqrt(32) for tap in (-1 - _ROOT_3, 3 + _ROOT_3, _ROOT_3 - 3, 1 - _ROOT_3)
 )
 _MEAN_LOG_MAGNITUDE = -(np.euler_gamma + math.log(2)) / 2  # of a standard normal variable
-_SLICE = (2, 3)
+SLICE_AXES = (2, 3)
 TINY = 1e-30
 # Softens the weights: trusting clean rays without limit would slow conjugate gradients down.
 _VARIANCE_FLOOR = 0.5
@@ -30,7 +30,24 @@ class Noise(NamedTuple):
 
 def peak(sinograms: Any, xp: Any) -> Any:
     """Each slice's largest magnitude; never zero, so that it can divide."""
-    return xp.clip(xp.amax(abs(sinograms), _SLICE, keepdims=True), TINY, None)
+    return xp.clip(xp.amax(abs(sinograms), SLICE_AXES, keepdims=True), TINY, None)
+
+
+def details(sinograms: Any) -> tuple[Any, Any]:
+    """The db2 details along the detector, and the size of the mean of the cells under each."""
+    shifted = [sinograms[..., start : start - 3 or None] for start in range(4)]
+    a, b, c, d = (tap * values for tap, values in zip(DETAIL_TAPS, shifted, strict=True))
+    return a + b + c + d, abs(shifted[0] + shifted[1] + shifted[2] + shifted[3]) / 4
+
+
+def log_magnitude(values: Any, xp: Any) -> Any:
+    """Its mean over Gaussian values is the log of their σ."""
+    return xp.log(xp.clip(abs(values), 1e-6, None)) - _MEAN_LOG_MAGNITUDE
+
+
+def object_share(level: Any, xp: Any) -> Any:
+    """1 for a ray through the object, and 0 for one through air, where the peak is 1."""
+    return xp.clip(level * 10 - 0.5, 0.0, 1.0)
 
 
 def fit_noise(sinograms: Any, xp: Any) -> Noise:
@@ -39,15 +56,13 @@ def fit_noise(sinograms: Any, xp: Any) -> Noise:
     Photon noise grows so, and constant noise is the line of slope 0. Logarithms of the wavelet
     details let edges count for little, and need no median, which TensorRT cannot take.
     """
-    shifted = [sinograms[..., start : start - 3 or None] for start in range(4)]
-    a, b, c, d = (tap * values for tap, values in zip(DETAIL_TAPS, shifted, strict=True))
-    log_detail = xp.log(xp.clip(abs(a + b + c + d), 1e-6, None)) - _MEAN_LOG_MAGNITUDE
-    level = abs(shifted[0] + shifted[1] + shifted[2] + shifted[3]) / 4
-    inside = xp.clip(level * 10 - 0.5, 0.0, 1.0)  # air may have been masked, or clipped at 0
-    inside = inside / xp.clip(inside.sum(_SLICE, keepdims=True), 1e-6, None)
+    detail, level = details(sinograms)
+    log_detail = log_magnitude(detail, xp)
+    inside = object_share(level, xp)  # air may have been masked, or clipped at 0
+    inside = inside / xp.clip(inside.sum(SLICE_AXES, keepdims=True), 1e-6, None)
 
     def mean(values: Any) -> Any:
-        return (inside * values).sum(_SLICE, keepdims=True)
+        return (inside * values).sum(SLICE_AXES, keepdims=True)
 
     typical_level, log_sigma = mean(level), mean(log_detail)
     spread = level - typical_level
@@ -61,8 +76,10 @@ def object_scale(coarse_images: Any, xp: Any) -> Any:
     largest = peak(coarse_images, xp)
     magnitude = abs(coarse_images) / largest
     energy = magnitude * magnitude
-    total = xp.clip(energy.sum(_SLICE, keepdims=True), 1.0, None)  # 1 or more unless all is zero
-    bulk = (energy * magnitude).sum(_SLICE, keepdims=True) / total
+    total = xp.clip(
+        energy.sum(SLICE_AXES, keepdims=True), 1.0, None
+    )  # 1 or more unless all is zero
+    bulk = (energy * magnitude).sum(SLICE_AXES, keepdims=True) / total
     return xp.clip(bulk * largest, TINY, None)
 
 

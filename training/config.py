@@ -8,7 +8,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ihqsp.engine.errors import InputError
-from ihqsp.training.model import Architecture
+from ihqsp.training.architecture import Architecture
 
 LARGEST_SEED = 2**64 - 1  # that PyTorch takes
 
@@ -18,11 +18,13 @@ class _Strict(BaseModel):
 
 
 class Phase(_Strict):
-    """`patches` trains each network alone; `end-to-end` trains everything through the solves."""
+    """`patches` trains the networks alone; `end-to-end` trains everything through the solves."""
 
     kind: Literal["patches", "end-to-end"]
     steps: int = Field(ge=1)
     learning_rate: float = Field(default=1e-3, gt=0, le=1)
+    decay_share: float = Field(default=0.6, gt=0, le=1)  # of the steps, over which the rate falls
+    small_share: float = Field(default=0, ge=0, le=1)  # of scans, with `vary_scanner`
     # end-to-end
     loss: Literal["psnr", "paper"] = "psnr"
     schedule_learning_rate: float = Field(default=0.01, ge=0, le=1)

@@ -35,13 +35,13 @@ def ssim(images: Tensor, truth: Tensor) -> Tensor:
 def paper_loss(states: Sequence[State], truth: Tensor) -> Tensor:
     """L2 + (1 − SSIM) of each stage's û, averaged, with the true image scaled to a peak of 1."""
     peak = truth.amax((1, 2, 3), keepdim=True)
-    pairs = [(state.guess / peak, truth / peak) for state in states]
+    pairs = [(state.u_hat / peak, truth / peak) for state in states]
     return torch.stack([squared_error(*pair) + 1 - ssim(*pair) for pair in pairs]).mean()
 
 
 def psnr_loss(states: Sequence[State], truth: Tensor) -> Tensor:
     """The logarithm of the final image's squared error, which weighs every dose alike."""
-    return (squared_error(states[-1].image, truth) + ERROR_FLOOR).log().mean()
+    return (squared_error(states[-1].u_bar, truth) + ERROR_FLOOR).log().mean()
 
 
 LOSSES = {"paper": paper_loss, "psnr": psnr_loss}

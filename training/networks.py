@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-# A network sees the image, what the last solve changed in it, and the conditions of the scan.
-CONDITIONS = 4
+from ihqsp.training.conditions import COUNTS
+
+Features = list[Tensor]  # one for each resolution, finest first
 
 
 def _convolution(inputs: int, outputs: int, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
@@ -21,22 +22,44 @@ def _convolution(inputs: int, outputs: int, stride: int = 1, dilation: int = 1) 
 class _HalfResolution(nn.Module):
     """Works on blocks of 2 x 2 pixels, which is four times cheaper and loses nothing."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, widths: tuple[int, ...], revision: int, is_first: bool) -> None:
         super().__init__()
-        self.head = _convolution(2 * 4 + CONDITIONS, width)
-        self.tail = _convolution(width, 4)
-        nn.init.zeros_(self.tail.weight)  # training starts from the classical method
+        self.revision = revision
+        # It sees the image, what the last solve changed in it, the conditions and its own stage.
+        self.head = _convolution(2 * 4 + COUNTS[revision] + 1, widths[0])
+        self.tail = _convolution(widths[0], 4)
+        recalled = () if is_first or revision == 1 else widths
+        self.recalls = nn.ModuleList(nn.Conv2d(width, width, 1, bias=False) for width in recalled)
+        for weight in (self.tail.weight, *self.recalls.parameters()):
+            nn.init.zeros_(weight)  # training starts from the classical method
 
-    def forward(self, images: list[Tensor], conditions: Tensor) -> Tensor:
+    def forward(
+        self, images: list[Tensor], conditions: Tensor, recalled: Features
+    ) -> tuple[Tensor, Features]:
         # One channel at a time, for which ONNX orders the blocks as PyTorch does.
         blocks = [functional.pixel_unshuffle(image, 2) for image in images]
-        inputs = torch.cat([*blocks, blocks[0] * 0 + conditions], 1)
+        zeros = blocks[0] * 0  # spreads four conditions over the image, whatever its size
+        fours = (conditions[:, first : first + 4] for first in range(0, conditions.shape[1], 4))
+        inputs = torch.cat([*blocks, *(zeros + four for four in fours)], 1)
         if self.training:
             inputs = inputs.contiguous(memory_format=torch.channels_last)
-        return functional.pixel_shuffle(self.tail(self.body(self.head(inputs))), 2)
+        features = self.body(self._recall(0, self.head(inputs), recalled), recalled)
+        blocks_out = functional.conv2d(features[0], *self._tail_parameters(), padding=1)
+        return functional.pixel_shuffle(blocks_out, 2), features
 
-    def body(self, features: Tensor) -> Tensor:
+    def body(self, features: Tensor, recalled: Features) -> Features:
         raise NotImplementedError
+
+    def _recall(self, level: int, features: Tensor, recalled: Features) -> Tensor:
+        return features + self.recalls[level](recalled[level]) if self.recalls else features
+
+    def _tail_parameters(self) -> tuple[Tensor, Tensor]:
+        """Uniform features must give a block's four pixels one value, or a checkerboard shows."""
+        weight, bias = self.tail.weight, self.tail.get_parameter("bias")
+        if self.revision == 1:
+            return weight, bias
+        gains = weight.mean((2, 3), keepdim=True)
+        return weight - gains + gains.mean(0, keepdim=True), bias * 0 + bias.mean()
 
 
 class _Residual(nn.Module):
@@ -49,36 +72,37 @@ class _Residual(nn.Module):
 
 
 class UNet(_HalfResolution):
-    def __init__(self, widths: tuple[int, ...]) -> None:
-        super().__init__(widths[0])
+    def __init__(self, widths: tuple[int, ...], revision: int, is_first: bool) -> None:
+        super().__init__(widths, revision, is_first)
         steps = list(pairwise(widths))
         self.encoders = nn.ModuleList(_convolution(width, width) for width in widths[:-1])
         self.downs = nn.ModuleList(_convolution(fine, coarse, 2) for fine, coarse in steps)
         self.decoders = nn.ModuleList(_Residual(width) for width in widths)
         self.ups = nn.ModuleList(nn.Conv2d(coarse, fine, 1) for fine, coarse in steps)
 
-    def body(self, features: Tensor) -> Tensor:
+    def body(self, features: Tensor, recalled: Features) -> Features:
         skips = []
-        for encode, down in zip(self.encoders, self.downs, strict=True):
+        for level, (encode, down) in enumerate(zip(self.encoders, self.downs, strict=True)):
             skips.append(features + encode(functional.relu(features)))
-            features = down(skips[-1])
+            features = self._recall(level + 1, down(skips[-1]), recalled)
+        decoded = [self.decoders[-1](features)]
         for level in reversed(range(len(skips))):
-            coarse = self.ups[level](self.decoders[level + 1](features))
-            features = skips[level] + functional.interpolate(coarse, scale_factor=2.0)
-        return self.decoders[0](features)
+            coarse = functional.interpolate(self.ups[level](decoded[0]), scale_factor=2.0)
+            decoded.insert(0, self.decoders[level](skips[level] + coarse))
+        return decoded
 
 
 class DnCNN(_HalfResolution):
     """A plain chain, with a hidden layer between each two widths. Dilation lets it see streaks."""
 
-    def __init__(self, widths: tuple[int, ...]) -> None:
-        super().__init__(widths[0])
+    def __init__(self, widths: tuple[int, ...], revision: int, is_first: bool) -> None:
+        super().__init__(widths[:1], revision, is_first)
         self.layers = nn.ModuleList(
             _convolution(*pair, dilation=(2, 4, 2, 1)[index % 4])
             for index, pair in enumerate(pairwise(widths))
         )
 
-    def body(self, features: Tensor) -> Tensor:
+    def body(self, features: Tensor, recalled: Features) -> Features:
         for layer in self.layers:
             features = layer(functional.relu(features))
-        return functional.relu(features)
+        return [functional.relu(features)]

@@ -1,6 +1,6 @@
 """Trains the networks on patches of the images that they meet in real reconstructions.
 
-No gradient passes through the solves, so a step is about thirty times cheaper than a whole one.
+No gradient passes through the solves, so a step is cheap, and can mix patches of several scans.
 """
 
 from collections import deque
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ihqsp.training.losses import ERROR_FLOOR, squared_error
 from ihqsp.training.model import IHQSpNet, Problem, State
+from ihqsp.training.networks import Features
 from ihqsp.training.ops import Operators
 
 
@@ -33,29 +34,34 @@ class PatchBuffer:
     @torch.no_grad()
     def add(self, problem: Problem, start: State, truth: Tensor, ops: Operators) -> None:
         states = [start, *self._model.unroll(problem, start, ops)]
-        inputs = torch.cat([torch.cat([one.image, one.correction], 1) for one in states[:-1]])
-        errors = torch.cat([squared_error(one.guess, truth) for one in states[1:]]) + ERROR_FLOOR
+        inputs = torch.cat([torch.cat([one.u_bar, one.correction], 1) for one in states[:-1]])
+        errors = torch.cat([squared_error(one.u_hat, truth) for one in states[1:]]) + ERROR_FLOOR
         self._records.append(
             _Record(ops.pad(inputs), ops.pad(truth)[0], problem.conditions[0], errors)
         )
 
     def loss(self, count: int, rng: np.random.Generator) -> Tensor:
-        """The relative squared error of one batch, for one of the two networks."""
-        stages = self._model.architecture.stages
-        first = stages == 1 or rng.random() < 0.3
-        side = min(self._patch_size, *(record.truth.shape[-1] for record in self._records))
-        patches, conditions, errors = [], [], []
-        places = np.zeros(count, int) if first else rng.integers(1, stages, count)
-        for place in places:
-            record = self._records[rng.integers(len(self))]
-            spare = record.truth.shape[-1] - side
-            top, left = (rng.beta(1.6, 1.6, 2) * spare).round().astype(int)  # less of empty corners
-            window = ..., slice(top, top + side), slice(left, left + side)
-            patch = torch.cat([record.inputs[place][window], record.truth[window]])
-            patches.append(patch.flip([axis for axis in (1, 2) if rng.random() < 0.5]))
-            conditions.append(record.conditions)
-            errors.append(record.errors[place])
-        image, correction, truth = torch.stack(patches).split(1, 1)
-        place = torch.tensor(places).to(image).view(-1, 1, 1, 1)
-        guess = self._model.guess(first, place, image, correction, torch.stack(conditions))
-        return (squared_error(guess, truth) / torch.stack(errors)).mean()
+        """The relative squared error of every stage's û, on one batch of patches."""
+        records = [self._records[index] for index in rng.integers(len(self), size=count)]
+        side = min(self._patch_size, *(record.truth.shape[-1] for record in records))
+        patches = torch.stack([_random_patch(record, side, rng) for record in records])
+        conditions = torch.stack([record.conditions for record in records])
+        errors = torch.stack([record.errors for record in records])
+        truth, *inputs = patches.split(1, 1)
+        features: Features = []
+        losses = []
+        for place, seen in enumerate(zip(inputs[::2], inputs[1::2], strict=True)):
+            u_hat, features = self._model.guess(place == 0, place, *seen, conditions, features)
+            losses.append(squared_error(u_hat, truth) / errors[:, place])
+        return torch.stack(losses).mean()
+
+
+def _random_patch(record: _Record, side: int, rng: np.random.Generator) -> Tensor:
+    """The truth, and then each stage's two inputs. It avoids empty air, as far as a retry does."""
+    for _ in range(2):
+        top, left = (rng.beta(1.6, 1.6, 2) * (record.truth.shape[-1] - side)).round().astype(int)
+        window = ..., slice(top, top + side), slice(left, left + side)
+        if record.truth[window].abs().mean() > 0.1:
+            break
+    patch = torch.cat([record.truth[window], record.inputs[window].flatten(0, 1)])
+    return patch.flip([axis for axis in (1, 2) if rng.random() < 0.5])

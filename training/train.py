@@ -38,8 +38,9 @@ def train(args: argparse.Namespace) -> int:
     from ihqsp.engine.atomic import check_distinct, check_writable
     from ihqsp.engine.native import thread_count
     from ihqsp.engine.scanner import Scanner
+    from ihqsp.training.architecture import Architecture
     from ihqsp.training.config import LARGEST_SEED, load_config
-    from ihqsp.training.model import Architecture, IHQSpNet
+    from ihqsp.training.model import IHQSpNet
     from ihqsp.training.slices import load_patients, split_patients
     from ihqsp.training.trainer import Trainer
     from ihqsp.training.weights import load_weights, save_weights, shipped_weights, with_changes

@@ -18,12 +18,12 @@ from ihqsp.training.model import IHQSpNet, Problem, State
 from ihqsp.training.ops import Operators
 from ihqsp.training.optimizer import Soap
 from ihqsp.training.patches import PatchBuffer
-from ihqsp.training.samples import Sample, draw_sample
+from ihqsp.training.simulation.samples import Sample, draw_sample
 from ihqsp.training.slices import Slice
 from ihqsp.training.weights import read_weights, save_weights
 
 WARM_UP_STEPS = 20
-DECAY_SHARE = 0.6  # of a phase, at its end, over which the learning rate falls to zero
+Posed = tuple[Problem, State, Tensor, Operators]  # the tensor is the true image
 
 
 class Trainer:
@@ -62,14 +62,14 @@ class Trainer:
             sample = draw_sample(slices, self._scanner, self._config.vary_scanner, 0, rng)
             problem, start, truth, ops = self._pose(sample)
             *_, last = self.model.unroll(problem, start, ops)
-            scores.append(10 * (truth.max() ** 2 / squared_error(last.image, truth)).log10().item())
+            scores.append(10 * (truth.max() ** 2 / squared_error(last.u_bar, truth)).log10().item())
         return float(np.mean(scores))
 
     def _run_phase(self, phase: Phase) -> None:
         on_patches = phase.kind == "patches"
         parts = list(self.model.networks.parameters()), [self.model.schedule]
         groups = [{"params": parameters} for parameters in parts]
-        optimizer = Soap(groups, refresh_steps=100 if on_patches else 20)
+        optimizer = Soap(groups, refresh_steps=int(np.clip(phase.steps // 25, 20, 150)))
         self._restore(optimizer)
         buffer = PatchBuffer(self.model, phase.buffered_scans, phase.patch_size)
         saved_s, smoothed_loss = time.monotonic(), None
@@ -83,12 +83,12 @@ class Trainer:
         for step in progress:
             rng = np.random.default_rng([self._config.seed, self._phase, step])
             if on_patches:
-                missing = min(8, phase.buffered_scans) - len(buffer)
+                missing = min(24, phase.buffered_scans) - len(buffer)
                 for _ in range(max(missing, step % phase.steps_per_scan == 0)):
-                    buffer.add(*self._draw(rng))
+                    buffer.add(*self._draw(phase, rng))
                 loss = buffer.loss(phase.patches_per_step, rng)
             else:
-                problem, start, truth, ops = self._draw(rng)
+                problem, start, truth, ops = self._draw(phase, rng)
                 loss = LOSSES[phase.loss](list(self.model.unroll(problem, start, ops)), truth)
             self._descend(optimizer, loss, phase, step)
             smoothed_loss = 0.98 * (smoothed_loss or loss.item()) + 0.02 * loss.item()
@@ -99,7 +99,7 @@ class Trainer:
                 saved_s = time.monotonic()
 
     def _descend(self, optimizer: Soap, loss: Tensor, phase: Phase, step: int) -> None:
-        share = min(1, (step + 1) / WARM_UP_STEPS, (1 - step / phase.steps) / DECAY_SHARE)
+        share = min(1, (step + 1) / WARM_UP_STEPS, (1 - step / phase.steps) / phase.decay_share)
         rates = phase.learning_rate, phase.schedule_learning_rate
         for group, rate in zip(optimizer.param_groups, rates, strict=True):
             group["lr"] = rate * share
@@ -109,13 +109,13 @@ class Trainer:
             raise InputError(f"training diverged at step {step}; lower the learning_rate")
         optimizer.step()
 
-    def _draw(self, rng: np.random.Generator) -> tuple[Problem, State, Tensor, Operators]:
-        config = self._config
+    def _draw(self, phase: Phase, rng: np.random.Generator) -> Posed:
+        variety = self._config.vary_scanner, self._config.shapes_share
         return self._pose(
-            draw_sample(self._slices, self._scanner, config.vary_scanner, config.shapes_share, rng)
+            draw_sample(self._slices, self._scanner, *variety, rng, phase.small_share)
         )
 
-    def _pose(self, sample: Sample) -> tuple[Problem, State, Tensor, Operators]:
+    def _pose(self, sample: Sample) -> Posed:
         ops = Operators(sample.scanner, self._device)
         sinogram, truth = (
             torch.from_numpy(values)[None, None].to(self._device)

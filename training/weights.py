@@ -1,6 +1,7 @@
 """Weights and checkpoints, as safetensors files, which hold no code."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
-from ihqsp.training.model import Architecture, IHQSpNet
+from ihqsp.training.architecture import Architecture
+from ihqsp.training.model import IHQSpNet
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no `revision` in its architecture
 _MODEL = "model."
 
 
@@ -48,7 +50,7 @@ def read_weights(path: Path) -> tuple[IHQSpNet, dict[str, Any], dict[str, Tensor
             tensors = {name: file.get_tensor(name) for name in list(file.keys())}
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} is from a newer release; upgrade ihqsp")
-        model = IHQSpNet(Architecture(**header["architecture"]))
+        model = IHQSpNet(Architecture(**{"revision": 1} | header["architecture"]))
         names = [name for name in tensors if name.startswith(_MODEL)]
         model.load_state_dict({name.removeprefix(_MODEL): tensors.pop(name) for name in names})
     except InputError:
@@ -79,6 +81,12 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
                 f"the config has {field} = {given[field]}, and the weights of --init have {own}; "
                 "leave it out"
             )
-    model = IHQSpNet(architecture)
-    model.load_state_dict(trained.state_dict())
+    if architecture.revision < trained.architecture.revision:
+        raise InputError("the config has revision = 1, and the weights of --init are newer")
+    model, stored = IHQSpNet(architecture), trained.state_dict()
+    for name, tensor in model.state_dict().items():
+        # From revision 1, each later stage starts from the one network that they shared.
+        source = stored.get(name, stored.get(re.sub(r"^networks\.\d+", "networks.1", name)))
+        if source is not None:  # what is new starts at zero, and so changes nothing yet
+            tensor.zero_()[tuple(map(slice, source.shape))] = source
     return model

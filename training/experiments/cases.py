@@ -12,7 +12,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.phantoms import WATER_PER_MM
 from ihqsp.runtime.simulate import add_noise
 from ihqsp.training.experiments import NOISES, STORED_VIEWS
-from ihqsp.training.samples import line_integrals
+from ihqsp.training.simulation.samples import line_integrals
 
 
 class Scores(NamedTuple):

@@ -12,7 +12,7 @@ from scipy.ndimage import binary_erosion, uniform_filter
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.training.experiments.tables import Trial, heading, row
-from ihqsp.training.samples import line_integrals
+from ihqsp.training.simulation.samples import line_integrals
 
 KINDS = tuple(product((3, 5, 10), (30, 100)))  # diameter in mm, contrast in HU
 SPACING_PIXELS = 24

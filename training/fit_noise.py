@@ -1,0 +1,104 @@
+"""Fit the regression of `runtime.noise_spectrum` on simulated scans, and print its error."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from itertools import chain, pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from tqdm import trange
+
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.noise import log_magnitude, object_share
+from ihqsp.runtime.noise_spectrum import mean_over, octaves, regress, signs_of_noise
+from ihqsp.training.simulation.detector import measure
+from ihqsp.training.simulation.samples import Sample, draw_sample
+from ihqsp.training.slices import Slice, load_patients
+
+HIDDEN_WIDTHS = (32, 32)
+READINGS_PER_SCAN = 4  # noise is cheaper to draw than an object
+# No projector models detail finer than a pixel, so this much of it acts as noise.
+UNMODELLED_SHARE = 0.3
+TARGETS = ("sigma", "white_sigma", "log_correlation")
+
+
+def example(sample: Sample) -> NDArray[np.float32]:
+    """The signs of noise, and then the true logs that they should give."""
+    largest = abs(sample.sinogram).max()
+    data, clean = (one[None, None] / largest for one in (sample.sinogram, sample.noise_free))
+    finest, signs = signs_of_noise(data, np)
+    masks = [object_share(level, np) for _, level in octaves(data)]
+
+    def size(values: NDArray[np.float32], mask: NDArray[np.float32]) -> float:
+        return float(np.exp(mean_over(mask, log_magnitude(values, np), prior_count=1e-3)[0].item()))
+
+    floor = np.hypot(UNMODELLED_SHARE * size(next(octaves(clean))[0], masks[0]), 2e-5)
+    noise = data - clean
+    bands = [size(detail, mask) for (detail, _), mask in zip(octaves(noise), masks, strict=True)]
+    total, *logs = np.log(np.hypot([size(noise, object_share(abs(data), np)), *bands], floor))
+    truth = total - finest.item(), (logs[1] + logs[2]) / 2 - finest.item(), logs[2] - logs[0]
+    return np.r_[signs.ravel(), truth].astype(np.float32)
+
+
+def simulate(slices: Sequence[Slice], scans: int, seed: int) -> torch.Tensor:
+    rows = []
+    for index in trange(scans, mininterval=10):
+        rng = np.random.default_rng([seed, index])
+        sample = draw_sample(slices, Scanner.paper(), True, 0.6, rng, small_share=0.75)
+        for _ in range(READINGS_PER_SCAN):
+            rows.append(example(sample))
+            again = measure(sample.noise_free, sample.scanner, rng.random() < 0.3, rng)
+            sample = sample._replace(sinogram=again)
+    return torch.from_numpy(np.stack(rows))
+
+
+def fit(examples: torch.Tensor, steps: int = 8000) -> list[torch.Tensor]:
+    torch.manual_seed(0)
+    signs, truth = examples[:, : -len(TARGETS)], examples[:, -len(TARGETS) :]
+    layers = []
+    for inputs, outputs in pairwise((signs.shape[1], *HIDDEN_WIDTHS, len(TARGETS))):
+        layers += [torch.randn(inputs, outputs) / inputs**0.5, torch.zeros(outputs)]
+    optimizer = torch.optim.AdamW([layer.requires_grad_() for layer in layers], weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, steps)
+    for _ in range(steps):
+        batch = torch.randint(len(signs), (256,))
+        jittered = signs[batch] + 0.02 * torch.randn(256, signs.shape[1])
+        optimizer.zero_grad()
+        guess = regress(jittered, layers, torch)
+        torch.nn.functional.huber_loss(guess, truth[batch], delta=0.2).backward()
+        optimizer.step()
+        schedule.step()
+    return [layer.detach() for layer in layers]
+
+
+def print_errors(examples: torch.Tensor, layers: Sequence[torch.Tensor]) -> None:
+    """As factors, beside those of taking the finest details for white noise."""
+    signs, truth = examples[:, : -len(TARGETS)], examples[:, -len(TARGETS) :]
+    shares = torch.tensor([0.5, 0.95])
+    for name, guess in (("finest details", truth * 0), ("fitted", regress(signs, layers, torch))):
+        factors = (guess - truth).abs().quantile(shares, 0).exp().T
+        for target, (median, high) in zip(TARGETS, factors, strict=True):
+            print(f"{name}, {target}: median {median:.2f}, 95th percentile {high:.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m ihqsp.training.fit_noise", description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder of CT slices")
+    parser.add_argument("validation", type=Path, help="a folder of other patients' slices")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.json")
+    parser.add_argument("--scans", type=int, default=2500)
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    slices, held_out = (
+        list(chain(*load_patients(folder).values())) for folder in (args.data, args.validation)
+    )
+    layers = fit(simulate(slices, args.scans, seed=0))
+    args.output.write_text(json.dumps([one.double().numpy().round(5).tolist() for one in layers]))
+    print_errors(simulate(held_out, args.scans // 12, seed=1), layers)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Simulated training scans: an object, a scanner and a detector, all drawn at random."""

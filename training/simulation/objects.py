@@ -1,0 +1,70 @@
+"""Random objects that are not patients: parts and samples, with holes, inclusions and cracks."""
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw
+
+from ihqsp.engine.kernels import Floats
+from ihqsp.training.simulation.draws import log_uniform, random_field, random_outline
+from ihqsp.training.simulation.textures import TEXTURES
+
+
+def random_object(side: int, rng: np.random.Generator) -> Floats:
+    """An image whose bulk material has a value near 1. It is drawn for half as many pixels."""
+    extent = side * (0.49 - 0.3 * rng.random() ** 2.5)
+    middle = side / 2 + rng.uniform(-0.7, 0.7, 2) * (0.49 * side - extent)
+    is_signed = rng.random() < 0.14  # as in phase contrast, or against a surrounding medium
+    is_textured = rng.random() < 0.5
+    canvas = Image.fromarray(_bodies(side, middle, extent, is_textured, is_signed, rng))
+    draw = ImageDraw.Draw(canvas)
+    for _ in range(int(log_uniform(rng, 0.5, 10 if is_textured else 100))):
+        centre = middle + extent * rng.uniform(-0.65, 0.65, 2)
+        values = 0, rng.uniform(0.85, 1.15), rng.uniform(0.2, 2), log_uniform(rng, 2, 12)
+        value = rng.choice(values, p=(0.4, 0.25, 0.31, 0.04))
+        radius = extent * np.exp(rng.uniform(-4.5, -1.1 if value < 2 else -3))
+        sign = -1 if is_signed and rng.random() < 0.5 else 1
+        draw.polygon(random_outline(rng, centre, radius), fill=float(sign * value))
+    for _ in range(rng.choice(5, p=(0.75, 0.1, 0.05, 0.05, 0.05))):
+        _draw_crack(draw, middle + extent * rng.uniform(-0.6, 0.6, 2), extent, rng)
+    if rng.random() < 0.12:  # a container
+        radius = min(extent * rng.uniform(1, 1.3), 0.49 * side)
+        box = (side / 2 - radius,) * 2 + (side / 2 + radius,) * 2
+        draw.ellipse(box, None, log_uniform(rng, 0.3, 2), round(log_uniform(rng, 2, side / 30)))
+    image = np.asarray(canvas)
+    if rng.random() < 0.6:  # real parts are seldom quite uniform
+        shading = random_field(side, side / log_uniform(rng, 2, 30), rng)
+        image = image * (1 + shading * log_uniform(rng, 0.005, 0.1))
+    if np.count_nonzero(image) < image.size / 200:  # the holes took everything
+        return random_object(side, rng)
+    return image.astype(np.float32)
+
+
+def _bodies(
+    side: int,
+    middle: NDArray[np.float64],
+    extent: float,
+    is_textured: bool,
+    is_signed: bool,
+    rng: np.random.Generator,
+) -> Floats:
+    """One body, or a few of different materials."""
+    canvas = Image.new("F", (side, side))
+    draw = ImageDraw.Draw(canvas)
+    if rng.random() < (0.4 if is_signed else 0.8):
+        draw.polygon(random_outline(rng, middle, extent), fill=1.0)
+    else:
+        for index in range(rng.integers(2, 7)):
+            radius = extent * rng.uniform(0.2, 0.6)
+            centre = middle + (extent - radius) * rng.uniform(-0.7, 0.7, 2)
+            value = rng.uniform(0.4, 1.5) * (-1 if is_signed and index % 2 else 1)
+            draw.polygon(random_outline(rng, centre, radius), fill=value)
+    bodies = np.asarray(canvas)
+    return bodies * TEXTURES[rng.integers(len(TEXTURES))](side, rng) if is_textured else bodies
+
+
+def _draw_crack(
+    draw: ImageDraw.ImageDraw, start: NDArray[np.float64], extent: float, rng: np.random.Generator
+) -> None:
+    headings = rng.uniform(0, 7) + rng.normal(0, rng.uniform(0, 0.3), 24).cumsum()
+    steps = np.c_[np.cos(headings), np.sin(headings)] * extent * rng.uniform(0.01, 0.05)
+    draw.line((start + steps.cumsum(0)).ravel().tolist(), 0.0, round(log_uniform(rng, 1, 7)))

@@ -1,0 +1,102 @@
+"""Puts an object, a scanner and a detector together."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
+
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.training.simulation.detector import measure
+from ihqsp.training.simulation.draws import log_uniform
+from ihqsp.training.simulation.objects import random_object
+from ihqsp.training.simulation.patients import random_patient
+from ihqsp.training.simulation.scanners import any_scanner, sparse_copy
+
+
+class Sample(NamedTuple):
+    scanner: Scanner
+    sinogram: Floats
+    noise_free: Floats
+    truth: Floats
+
+
+def line_integrals(image: Floats, scanner: Scanner) -> Floats:
+    """Integrates square pixels over the width of each cell, unlike the projector being inverted.
+
+    The image has the scanner's size, or twice that.
+    """
+    fine = scanner.replace(
+        image_size=2 * scanner.image_size,
+        pixel_mm=scanner.pixel_mm / 2,
+        detector_cells=2 * scanner.detector_cells,
+        cell_mm=scanner.cell_mm / 2,
+        center_offset_cells=2 * scanner.center_offset_cells,
+    )
+    if image.shape != fine.image_shape:
+        image = image.repeat(2, 0).repeat(2, 1)
+    rays = Projector(fine, torch.get_num_threads()).forward(image)
+    return (rays[:, ::2] + rays[:, 1::2]) / 2
+
+
+def draw_sample(
+    slices_hu: Sequence[NDArray[np.number]],
+    base: Scanner,
+    vary_scanner: bool,
+    shapes_share: float,
+    rng: np.random.Generator,
+    small_share: float = 0,
+) -> Sample:
+    is_patient, is_small = rng.random() >= shapes_share, rng.random() < small_share
+    is_clinical = rng.random() < (0.85 if is_patient else 0.15)
+    scanner = base
+    if vary_scanner:
+        is_base = is_clinical and rng.random() < 0.88
+        scanner = sparse_copy(base, is_small, rng) if is_base else any_scanner(is_small, rng)
+    size = scanner.image_size
+    if is_patient:
+        hu = slices_hu[int(rng.integers(len(slices_hu)))]
+        truth = image = random_patient(hu, size, vary_scanner, rng)
+    else:
+        image = random_object(2 * size, rng)
+        truth = image.reshape(size, 2, size, 2).mean((1, 3))
+    clean = line_integrals(image, scanner)
+    if rng.random() < (0.02 if is_clinical else 0.25) and truth.min() >= 0:
+        clean, truth = _hardened(clean, truth, scanner, rng)
+    if rng.random() < (0.02 if is_clinical else 0.5):
+        clean, truth = _blurred(clean, truth, scanner, rng)
+    return Sample(scanner, measure(clean, scanner, is_clinical, rng), clean, truth)
+
+
+def _hardened(
+    clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The truth gets the cupping that a dense scan would show; to remove it would be to guess."""
+    bend = np.float32(log_uniform(rng, 0.05, 0.6) / max(clean.max(), 1e-9))
+
+    def loss(integrals: Floats) -> Floats:
+        return np.log1p(bend * integrals) / bend - integrals
+
+    size = scanner.image_size
+    dense = Scanner(
+        beam="parallel",
+        views=max(32, size // 8 * 4),
+        detector_cells=size + size // 4 * 2,
+        cell_mm=scanner.pixel_mm,
+        image_size=size,
+    )
+    projector = Projector(dense, torch.get_num_threads())
+    return clean + loss(clean), truth + projector.fbp(loss(projector.forward(truth)), "hann")
+
+
+def _blurred(
+    clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The truth is blurred as much as the detector, so that the networks add no sharpness."""
+    sigma_px = log_uniform(rng, 0.4, 1.8)
+    cells_per_pixel = scanner.pixel_mm * scanner.magnification / scanner.cell_mm
+    return gaussian_filter1d(clean, sigma_px * cells_per_pixel), gaussian_filter(truth, sigma_px)
