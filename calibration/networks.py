@@ -1,7 +1,7 @@
 """Finds each stage's network in a graph, and runs it alone."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 
 import onnx
@@ -22,19 +22,24 @@ def convolutions(model: onnx.ModelProto) -> list[onnx.NodeProto]:
 
 
 def split_networks(model: onnx.ModelProto) -> list[onnx.ModelProto]:
-    """A model for each stage, from its first convolution to its last."""
+    """A model for each stage, from its first convolution to its last.
+
+    Its inputs are the image's blocks, and then any features that it recalls from the stage before.
+    """
     nodes, networks = list(model.graph.node), []
     places = {node.name: place for place, node in enumerate(nodes)}
     for step, layers in groupby(convolutions(model), lambda layer: step_of(layer.name)):
         within = [places[layer.name] for layer in layers]
         body = nodes[within[0] : within[-1] + 1]
-        used = {name for node in body for name in node.input}
+        used = dict.fromkeys(name for node in body for name in node.input if name)
+        constants = [tensor for tensor in model.graph.initializer if tensor.name in used]
+        own = {*(tensor.name for tensor in constants), *(node.output[0] for node in body)}
         graph = helper.make_graph(
             body,
             step,
-            [_declared(body[0].input[0])],
+            [_declared(name) for name in used if name not in own],
             [_declared(body[-1].output[0])],
-            [tensor for tensor in model.graph.initializer if tensor.name in used],
+            constants,
         )
         networks.append(
             helper.make_model(graph, opset_imports=model.opset_import, ir_version=model.ir_version)
@@ -48,7 +53,7 @@ class Probe:
     def __init__(self, model: onnx.ModelProto, tensors: Iterable[str], threads: int) -> None:
         opened = onnx.ModelProto()
         opened.CopyFrom(model)
-        self._input, self._tensors = model.graph.input[0].name, list(tensors)
+        self._inputs, self._tensors = inputs_of(model), list(tensors)
         del opened.graph.output[:]
         opened.graph.output.extend(_declared(name) for name in self._tensors)
         options = session_options(threads)
@@ -57,14 +62,19 @@ class Probe:
             opened.SerializeToString(), options, ["CPUExecutionProvider"]
         )
 
-    def __call__(self, values: Floats) -> dict[str, Floats]:
-        results = self._session.run(self._tensors, {self._input: values})
+    def __call__(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
+        """`values` holds the model's inputs by name, and may hold more."""
+        results = self._session.run(self._tensors, {name: values[name] for name in self._inputs})
         return dict(zip(self._tensors, results, strict=True))
 
 
 def input_probe(model: onnx.ModelProto, networks: Sequence[onnx.ModelProto], threads: int) -> Probe:
     """Gives what each network sees of a sinogram."""
-    return Probe(model, (network.graph.input[0].name for network in networks), threads)
+    return Probe(model, (name for network in networks for name in inputs_of(network)), threads)
+
+
+def inputs_of(model: onnx.ModelProto) -> list[str]:
+    return [value.name for value in model.graph.input]
 
 
 def _declared(name: str) -> onnx.ValueInfoProto:

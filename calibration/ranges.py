@@ -6,8 +6,9 @@ import numpy as np
 import onnx
 from numpy.typing import NDArray
 
-from ihqsp.calibration.networks import Probe, convolutions, input_probe, split_networks
+from ihqsp.calibration.networks import Probe, convolutions, input_probe, inputs_of, split_networks
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import INPUT
 from ihqsp.engine.kernels import Floats
 
 PERCENTILE = 99.999
@@ -65,19 +66,22 @@ def collect_limits(
 ) -> dict[str, float]:
     """The limit of every convolution's input and output, by tensor name.
 
-    Stages that share weights see different values, so each has limits of its own. One stage of
-    one slice is in memory at a time.
+    Stages may share weights but see different values, so each has limits of its own. The hidden
+    layers of one stage of one slice are in memory at a time.
     """
     networks = split_networks(model)
-    probes = {}
+    probes = []
     for network in networks:
-        source = network.graph.input[0].name
         ends = {name for node in convolutions(network) for name in (node.input[0], node.output[0])}
-        probes[source] = Probe(network, sorted(ends - {source}), threads)
-    inputs_of = input_probe(model, networks, threads)
+        probes.append(Probe(network, sorted(ends - {*inputs_of(network)}), threads))
+    inputs_from = input_probe(model, networks, threads)
     histograms: dict[str, Magnitudes] = defaultdict(Magnitudes)
     for sinogram in sinograms:
-        for source, seen in inputs_of(sinogram[None]).items():
-            for name, values in {source: seen, **probes[source](seen)}.items():
-                histograms[name].add(values)
+        seen = inputs_from({INPUT: sinogram[None]})
+        for name, values in seen.items():
+            histograms[name].add(values)
+        for probe in probes:
+            for name, values in probe(seen).items():
+                if name not in seen:
+                    histograms[name].add(values)
     return {name: histogram.limit(method) for name, histogram in histograms.items()}

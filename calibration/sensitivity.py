@@ -8,6 +8,7 @@ import onnx
 from ihqsp.calibration.fp16 import with_true_rounding
 from ihqsp.calibration.networks import Probe, convolutions, input_probe, split_networks
 from ihqsp.calibration.quality import energy, reconstruct
+from ihqsp.engine.graph import INPUT
 from ihqsp.engine.kernels import Floats
 
 Lowering = Callable[[onnx.ModelProto, Collection[str]], onnx.ModelProto]
@@ -22,16 +23,15 @@ def rank_layers(
     share this harm as they disturb their own network's output, which takes no projection to see.
     """
     networks = split_networks(model)
-    seen = input_probe(model, networks, threads)(sinogram[None])
+    seen = input_probe(model, networks, threads)({INPUT: sinogram[None]})
     exact = reconstruct(model, sinogram[None], threads)
     harm: dict[str, float] = {}
     for network in networks:
         layers = [node.name for node in convolutions(network)]
         stage_harm = _distance(reconstruct(lowering(model, layers), sinogram[None], threads), exact)
-        values = seen[network.graph.input[0].name]
-        expected = _output(network, values, threads)
+        expected = _output(network, seen, threads)
         changes = {
-            layer: _distance(_output(lowering(network, [layer]), values, threads), expected)
+            layer: _distance(_output(lowering(network, [layer]), seen, threads), expected)
             for layer in layers
         }
         total = sum(changes.values()) or 1
@@ -39,7 +39,7 @@ def rank_layers(
     return sorted(harm, key=harm.__getitem__, reverse=True)
 
 
-def _output(network: onnx.ModelProto, values: Floats, threads: int) -> Floats:
+def _output(network: onnx.ModelProto, values: dict[str, Floats], threads: int) -> Floats:
     name = network.graph.output[0].name
     return Probe(with_true_rounding(network), [name], threads)(values)[name][0]
 

@@ -15,7 +15,8 @@ from ihqsp.engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueI
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
 from ihqsp.engine.scanner import Scanner
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+SINCE_FORMAT_2 = "bound.log_gap_ratio"  # a reader of format 1 would not bind this initializer
 OP_DOMAIN = "ihqsp"
 INPUT, OUTPUT = "sinogram", "image"
 VERSION_KEY, SCANNER_KEY = "ihqsp.format_version", "ihqsp.scanner"
@@ -43,7 +44,8 @@ def _checksum(model: ModelProto) -> str:
 
 def seal(model: ModelProto) -> None:
     """Mark a new or changed model as ready to be stored."""
-    set_metadata(model, {VERSION_KEY: str(FORMAT_VERSION), CHECKSUM_KEY: _checksum(model)})
+    version = 2 if any(tensor.name == SINCE_FORMAT_2 for tensor in model.graph.initializer) else 1
+    set_metadata(model, {VERSION_KEY: str(version), CHECKSUM_KEY: _checksum(model)})
 
 
 def load_model(path: str | Path) -> ModelProto:

@@ -113,8 +113,11 @@ def export_graph(model: IHQSpNet, scanner: Scanner, stages: int, fused: bool) ->
     exported: onnx.ModelProto = program.model_proto
     graph = exported.graph
     del graph.input[1:]
+    used = {name for node in graph.node for name in node.input}
     graph.initializer.extend(
-        onnx.numpy_helper.from_array(value.numpy(), name) for name, value in constants.items()
+        onnx.numpy_helper.from_array(value.numpy(), name)
+        for name, value in constants.items()
+        if name in used
     )
     _name_by_step(graph)
     for part in (graph, *graph.node, *graph.initializer):

@@ -76,9 +76,7 @@ def object_scale(coarse_images: Any, xp: Any) -> Any:
     largest = peak(coarse_images, xp)
     magnitude = abs(coarse_images) / largest
     energy = magnitude * magnitude
-    total = xp.clip(
-        energy.sum(SLICE_AXES, keepdims=True), 1.0, None
-    )  # 1 or more unless all is zero
+    total = xp.clip(energy.sum(SLICE_AXES, keepdims=True), 1.0, None)  # below 1 only if all is 0
     bulk = (energy * magnitude).sum(SLICE_AXES, keepdims=True) / total
     return xp.clip(bulk * largest, TINY, None)
 

@@ -37,9 +37,9 @@ class Conditions(nn.Module):
             spectrum = fit_spectrum(sinograms, list(self.buffers()), torch)
             sigma = spectrum.white_sigma
             more = [
-                spectrum.log_correlation.clamp(0, 2.5),
-                spectrum.log_structure.clamp(0, 4) / 2 - 0.5,
-                (zero + constants["log_gap_ratio"]).clamp(0, 3) / 2,
+                spectrum.log_correlation.clamp(0.0, 2.5),
+                spectrum.log_structure.clamp(0.0, 4.0) / 2 - 0.5,
+                (zero + constants["log_gap_ratio"]).clamp(0.0, 3.0) / 2,
                 _negative_share(sinograms) * 2,
             ]
         level = sigma / scale * constants["noise_gain"] / TYPICAL_NOISE
@@ -54,6 +54,6 @@ def _negative_share(sinograms: Tensor) -> Tensor:
     """From 0 to 1. Noise in the air stays above -0.05."""
     negative, whole = (
         values.square().sum(SLICE_AXES, keepdim=True)
-        for values in ((sinograms + 0.05).clamp(max=0), sinograms)
+        for values in ((sinograms + 0.05).clamp(max=0.0), sinograms)
     )
-    return (negative / whole.clamp(min=1)).sqrt()
+    return (negative / whole.clamp(min=1.0)).sqrt()

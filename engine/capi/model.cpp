@@ -16,7 +16,7 @@
 namespace ihqsp::capi {
 namespace {
 
-constexpr uint64_t kFormatVersion = 1;
+constexpr uint64_t kFormatVersion = 2;
 constexpr uintmax_t kLargestModelBytes = 0x7FFFFFFF;  // the limit of Protocol Buffers
 
 // Field numbers in onnx.proto.
