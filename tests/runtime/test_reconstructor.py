@@ -134,7 +134,7 @@ def test_refuses_solver_options_out_of_range(options):
 
 def newer(data):
     model = onnx.load_from_string(data)
-    set_metadata(model, {VERSION_KEY: "2"})
+    set_metadata(model, {VERSION_KEY: "3"})
     return model.SerializeToString()
 
 

@@ -1,5 +1,7 @@
 """CT slices as objects to scan, with faint lesions and metal added."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -25,7 +27,7 @@ def resized(image: Floats, size: int) -> Floats:
 def random_patient(
     hu: NDArray[np.number], size: int, may_crop: bool, rng: np.random.Generator
 ) -> Floats:
-    image = relative_to_water(hu)
+    image: NDArray[Any] = relative_to_water(hu)
     if may_crop and size < len(image) and rng.random() < 0.8:
         image = _cut_out(image, size, rng)
     image = resized(image, size)[:, :: rng.choice([-1, 1])]
@@ -34,7 +36,7 @@ def random_patient(
         for disc in _discs(abs(image - 1.05) < 0.1, 6, (2, 9), rng):
             image = image + disc * rng.uniform(-0.12, 0.12)
     if rng.random() < 0.05:
-        for disc in _discs(image > 0.9, rng.integers(1, 5), (1, 7), rng):
+        for disc in _discs(image > 0.9, int(rng.integers(1, 5)), (1, 7), rng):
             image = image + disc * log_uniform(rng, 2, 12)
     return np.ascontiguousarray(image, np.float32)
 

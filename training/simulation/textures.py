@@ -18,7 +18,7 @@ def foam(side: int, rng: np.random.Generator) -> Floats:
     canvas = Image.new("F", (side, side), 1.0)
     draw, typical = ImageDraw.Draw(canvas), log_uniform(rng, 3, 40)
     count = _count(side, 3 * typical**2, log_uniform(rng, 0.05, 2))
-    wall = int(rng.integers(0, 2 + typical / 5))
+    wall = int(rng.integers(0, 2 + int(typical / 5)))
     radii = np.sort(typical * np.exp(rng.normal(0, rng.uniform(0.1, 0.6), count)))
     for (x, y), radius in zip(rng.uniform(0, side, (count, 2)), radii, strict=True):
         draw.ellipse((x - radius, y - radius, x + radius, y + radius), 0.0, 1.0, wall)
