@@ -38,7 +38,7 @@ def one_of(names: Iterable[str]) -> Rule:
 
 
 def text(metavar: str) -> Rule:
-    return Rule("text that is not empty", metavar, str.strip, bool)
+    return Rule("text that is not empty", metavar, lambda value: value + "", bool)
 
 
 def path(metavar: str) -> Rule:

@@ -5,11 +5,11 @@ from contextlib import suppress
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare import preview
 from ihqsp.runtime.prepare.consistency import Consistency
 from ihqsp.runtime.prepare.rays import (
-    Floats,
     axis_cell,
     bin_cells,
     reach_mm,

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.prepare.rays import Floats, bin_cells, edges, quantile
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.prepare.rays import bin_cells, edges, quantile
 
 _LEAST_COUNTS = 100
 _OVERRIDE = "If they really are line integrals, pass --line-integrals"

@@ -1,17 +1,16 @@
 """How well an image explains its sinogram, and whether that is a reason to warn."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.noise import estimate_noise
-from ihqsp.runtime.prepare.rays import Floats
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     residual: float  # ‖Au − f‖ / ‖f‖
     warnings: list[str]
 

@@ -1,6 +1,5 @@
 """Chunks spread over an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
 
-import hashlib
 import threading
 import time
 import warnings
@@ -9,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 from ihqsp.engine.errors import InputError
@@ -54,7 +54,6 @@ class ClusterWorkers:
             raise
         # As a task's result, the weights travel to each worker once and outlive any of them.
         self._weights = self._model and self._client.submit(bytes, self._model, pure=False)
-        self._model_digest = hashlib.sha256(self._model).hexdigest()
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -110,7 +109,7 @@ class ClusterWorkers:
         *data: Floats,
         worker: str | None = None,
     ) -> Any:
-        order = (VERSION, self._options, scanner, self._model_digest)
+        order = (VERSION, self._options, scanner)
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a chunk, on purpose
@@ -185,30 +184,27 @@ def _connect(address: str) -> Any:
 
 # The rest runs on the workers.
 
-Order = tuple[str, MethodOptions, Scanner, str]  # version, options, scanner, the weights' digest
-_loaded: dict[Order, Reconstructor] = {}
+Order = tuple[str, MethodOptions, Scanner]  # first, the client's version
 _loading = threading.Lock()
 
 
-def _reconstructor_on_worker(order: Order, weights: bytes) -> Reconstructor:
-    client_version, options, scanner, _ = order
-    if client_version != VERSION:
+@lru_cache(MODELS_PER_WORKER)
+def _load(order: Order, weights: bytes) -> Reconstructor:
+    version, options, scanner = order
+    if version != VERSION:
         raise InputError(
-            f"a worker has ihqsp {VERSION}, not {client_version}. Install the same everywhere."
+            f"a worker has ihqsp {VERSION}, not {version}. Install the same everywhere."
         )
-    with _loading:
-        if order not in _loaded:
-            if len(_loaded) >= MODELS_PER_WORKER:
-                del _loaded[next(iter(_loaded))]
-            with model_from(weights, options) as local:
-                _loaded[order] = load_reconstructor(scanner, local)
-        return _loaded[order]
+    with model_from(weights, options) as local:
+        return load_reconstructor(scanner, local)
 
 
 def _backend_on_worker(order: Order, weights: bytes) -> str:
-    return _reconstructor_on_worker(order, weights).backend
+    with _loading:
+        return _load(order, weights).backend
 
 
 def _images_on_worker(order: Order, weights: bytes, sinograms: Floats) -> Floats:
-    reconstructor = _reconstructor_on_worker(order, weights)
+    with _loading:
+        reconstructor = _load(order, weights)
     return reconstruct_usable(reconstructor, reconstructor.scanner, sinograms)

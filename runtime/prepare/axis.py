@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.prepare.consistency import Consistency
-from ihqsp.runtime.prepare.rays import Floats, with_axis
+from ihqsp.runtime.prepare.rays import with_axis
 
 _FINE_VIEWS = 200
 _MOST_SLICES = 3

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.runtime.prepare.rays import Floats
+from ihqsp.engine.kernels import Floats
 
 MOST_MISSING = 0.3  # past this share of a slice, filling in would be inventing
 _WIDEST_DEAD_SHARE = 0.02

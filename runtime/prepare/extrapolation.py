@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare import preview
-from ihqsp.runtime.prepare.rays import Doubles, Floats, bin_cells, edges, reach_mm
+from ihqsp.runtime.prepare.rays import Doubles, bin_cells, edges, reach_mm
 
 _ITERATIONS = 40
 

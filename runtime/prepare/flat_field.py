@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.runtime.prepare.rays import Floats, edges
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.prepare.rays import edges
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'

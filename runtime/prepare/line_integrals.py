@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.prepare import dead_pixels
 from ihqsp.runtime.prepare.flat_field import take_log
-from ihqsp.runtime.prepare.rays import Floats
 from ihqsp.runtime.prepare.repairs import Repairs
 from ihqsp.runtime.read.recording import Recording
 

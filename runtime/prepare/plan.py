@@ -1,21 +1,21 @@
 """Settle the geometry that the prepared sinograms have: views, axis and grid."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare import truncation, views
 from ihqsp.runtime.prepare.line_integrals import LineIntegrals
-from ihqsp.runtime.prepare.rays import Floats, axis_cell, with_angles, with_axis
+from ihqsp.runtime.prepare.rays import axis_cell, with_angles, with_axis
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     kept_views: NDArray[np.intp]
     output_scanner: Scanner  # with the grid that was asked for
     scanner: Scanner  # with more pixels, and perhaps cells, if the object is wider

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from ihqsp.engine.scanner import Scanner
 
 Doubles = NDArray[np.float64]
-Floats = NDArray[np.float32]
 
 _ROUNDING_DEG = 2e-4  # single precision, at 360 degrees, with room to spare
 _TRUNCATED_SHARE = 0.05  # of the peak; real air is within 1 or 2% of zero

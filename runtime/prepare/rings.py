@@ -3,7 +3,7 @@
 import numpy as np
 import pywt
 
-from ihqsp.runtime.prepare.rays import Floats
+from ihqsp.engine.kernels import Floats
 
 _WAVELET = "haar"  # the shortest, so that a strong stripe does not ring into its neighbours
 _LEVELS = 2  # stripes up to about 4 cells wide

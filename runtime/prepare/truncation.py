@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import MAX_CELLS, MAX_IMAGE_SIZE, Scanner
 from ihqsp.runtime.prepare.preview import least_misfit
 from ihqsp.runtime.prepare.rays import (
-    Floats,
     axis_cell,
     bin_cells,
     edges,

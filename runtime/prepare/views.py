@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.rays import Doubles, Floats, axis_cell, bin_cells, quantile
+from ihqsp.runtime.prepare.rays import Doubles, axis_cell, bin_cells, quantile
 
 
 def angles_repeat(scanner: Scanner) -> bool:

@@ -66,7 +66,7 @@ def open_recording(
             options.key or options.shape or options.dtype or options.header_bytes
         ):
             raise InputError("key, shape, dtype and header_bytes are for files, not for an array")
-        return "the array", Source(in_memory(given, f"the {role}"))
+        return "the array", Source(in_memory(given, role))
 
     has_frames = options.flat is not None or options.dark is not None
     if options.line_integrals and (options.intensity or has_frames):
