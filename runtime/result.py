@@ -50,7 +50,8 @@ class Result:
         self.slice_numbers, self.blank_slices = scan.slice_numbers, blank_slices
         self.messages, self.profile = scan.messages, scan.clock.profile
         self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
-        self._sources, self._options = scan.source_paths, FileOptions.part_of(options)
+        self._path, self._sources = scan.path, scan.source_paths
+        self._options = FileOptions.part_of(options)
 
     @property
     def image(self) -> Floats:
@@ -60,12 +61,12 @@ class Result:
     def save(self, path: str | Path, **options: Any) -> Path:
         """Write as `-o` does. The other options of the file default to those of the run."""
         given = FileOptions.from_keywords(options | {"output": path})
-        source, kind = [*self._sources, ARRAY][0], format_by_suffix(Path(path))
+        kind = format_by_suffix(Path(given.output or ""))
         kept = vars(self._options) | ({"format": None} if kind else {})
         if kind and not kind.has_window:
             kept["window"] = None
         given = FileOptions(**kept | {k: v for k, v in vars(given).items() if v is not None})
-        target = target_for(source, given)
+        target = target_for(self._path or ARRAY, given)
         check_targets([target], [], self._sources, given)
         write_images(target.path, self.images_for(target, given, self._notify), target.format.name)
         return target.path

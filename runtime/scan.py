@@ -12,7 +12,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks.cone_angle import cone_message
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.messages import Message, Notify
-from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.prepare import dead_pixels, truncation
 from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.prepare.plan import make_plan
@@ -45,6 +45,7 @@ class Scan:
         self.added_cells = (self.scanner.detector_cells - self.output_scanner.detector_cells) // 2
         self.is_stack, self.slice_spacing_mm = recording.is_stack, recording.slice_spacing_mm
         self.slice_numbers, self.source_paths = recording.rows, recording.paths
+        self.path = next(iter(files_among(data)), None)
 
     def __enter__(self) -> Self:
         return self

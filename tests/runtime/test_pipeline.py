@@ -145,6 +145,12 @@ def test_a_result_saves_as_the_command_writes_and_pickles():
         result.save("stack.npy")
 
 
+@pytest.mark.parametrize(("data", "stem"), [("slice.npy", "slice"), (disc_sinogram(), "array")])
+def test_a_result_saved_to_a_folder_is_named_after_its_scan(data, stem):
+    saved = reconstruct(data, scanner="scanner.json").save("out/", format="png")
+    assert saved == Path(f"out/{stem}_image.png") and saved.is_file()
+
+
 @pytest.mark.parametrize(("name", "load"), [("a.npy", np.load), ("a.tif", tifffile.imread)])
 def test_a_job_on_an_array_resumes_and_keeps_its_image(name, load):
     with disk_full_after(170_000), pytest.raises(ihqsp.InputError, match="cannot write"):
