@@ -5,7 +5,7 @@ Imports nothing heavy, so that --help is instant.
 # ruff: noqa: RUF009 (`option` returns a field)
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -18,6 +18,8 @@ from ihqsp.runtime.write.formats import WRITERS
 
 BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
 _FRACTION = number("at least 0 and below 1", lambda value: 0 <= value < 1)
+_STRENGTH = number("from 0.01 to 100", lambda strength: 0.01 <= strength <= 100)
+_STRENGTH_HELP = "above 1 gives a smoother image, below 1 a sharper one"
 _FRAMES = rules.path_or("an array", "__array__", "append")
 
 
@@ -90,11 +92,7 @@ class SolverOptions(Checked):
 class MethodOptions(SolverOptions):
     method: str = option(one_of(METHODS), "how to reconstruct", "net", heading="method")
     model: Path | None = option(rules.path("FILE.onnx"), "a model in place of the shipped one")
-    strength: float = option(
-        number("from 0.01 to 100", lambda strength: 0.01 <= strength <= 100),
-        "above 1 gives a smoother image, below 1 a sharper one",
-        1.0,
-    )
+    strength: Any = option(_STRENGTH, _STRENGTH_HELP, 1.0)
     backend: str = option(one_of(BACKENDS), "where to run", "auto")
     threads: int | None = option(COUNT, "CPU threads (default: all cores)")
 
@@ -165,12 +163,28 @@ class FileOptions(Checked):
 class Options(ScanOptions, MethodOptions, FileOptions):
     """All that `ihqsp.reconstruct` and `ihqsp-infer` take."""
 
+    # Only a whole run has views to choose a strength from.
+    strength: Any = option(
+        rules.auto_or(_STRENGTH), f"{_STRENGTH_HELP}; auto finds the best for the scan", 1.0
+    )
+
     report: Path | None = option(
-        rules.path("FILE.png"), "draw the data, FBP, result and residual", heading="diagnostics"
+        rules.path("FILE.png"),
+        "draw the data, residual, FBP, result and uncertainty",
+        heading="diagnostics",
+    )
+    uncertainty: Path | bool | None = option(
+        Rule("a path, or True", "IMAGE", lambda one: one if isinstance(one, bool) else Path(one)),
+        "also write how much each pixel changes between subsets of the views",
     )
     profile: Path | None = option(rules.path("FILE.json"), "print time by step, and save a trace")
     resume: bool = option(SWITCH, "finish a job that was stopped", False, heading="large jobs")
     scheduler: str | None = option(rules.text("ADDRESS"), "spread the work over this Dask cluster")
+
+    @property
+    def method_options(self) -> MethodOptions:
+        """With the default strength, until an automatic one is found."""
+        return MethodOptions.part_of(replace(self, strength=1) if self.strength == "auto" else self)
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:

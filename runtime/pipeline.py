@@ -1,19 +1,25 @@
 """The route from a scan to its image: open, prepare, reconstruct, check, write."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ihqsp.engine.atomic import check_distinct
+from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks.spot_check import SpotCheck
 from ihqsp.runtime.clock import Clock, start_clock
 from ihqsp.runtime.messages import Notify, warn
-from ihqsp.runtime.options import MethodOptions, Options, ScanOptions, files_among
+from ihqsp.runtime.options import Options, ScanOptions, files_among
 from ihqsp.runtime.result import Result, Volume
 from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.strength import choose_strength
+from ihqsp.runtime.uncertainty import GROUPS, uncertainty_maps
+from ihqsp.runtime.view_subsets import require_directions
 from ihqsp.runtime.workers import LocalWorkers, Workers, slices_per_chunk
-from ihqsp.runtime.write.targets import Target, plan_targets
+from ihqsp.runtime.write.targets import Target, plan_targets, uncertainty_target
 
 
 def open_scan(data: Any, **options: Any) -> Scan:
@@ -45,16 +51,19 @@ def run(
     """From an open scan to its result. The command keeps no image, so a job never maps it."""
     step = scan.clock.step
     # Only now are the files inside a folder, or behind a link in HDF5, known.
-    outputs = files_among(target and target.path, options.report, options.profile)
-    check_distinct(outputs, scan.source_paths)
+    extras = options.uncertainty, options.report, options.profile
+    check_distinct(files_among(target and target.path, *extras), scan.source_paths)
+    if options.uncertainty:
+        require_directions(scan.scanner, 2 * GROUPS, "--uncertainty")
+    if options.strength == "auto":
+        options = replace(options, strength=choose_strength(scan, workers, options.threads))
+        workers = workers.with_strength(options.strength)
     with step("load"):
         backend = workers.load(scan.scanner)
     check = SpotCheck(scan, workers, options)
 
     with _open_volume(scan, options, backend, target, check) as volume:
-        todo, size = range(volume.slices_done, len(scan)), slices_per_chunk(scan.scanner)
-        chunks = (scan.prepare(todo[start : start + size]) for start in range(0, len(todo), size))
-        for sinograms, images in workers.map(scan.scanner, chunks):
+        for sinograms, images in workers.map(scan.scanner, _chunks(scan, volume.slices_done)):
             with step("check"):
                 check.see(sinograms, images)
             with step("write"):
@@ -63,6 +72,8 @@ def run(
         with step("check"):
             sample = check.finish()
         result = Result(volume.slices, scan, options, backend, sample, check.blank_slices)
+        if options.uncertainty:  # before the image is written, so that a stopped job keeps it
+            _add_uncertainty(result, scan, options, workers, keeps_image)
         if target:
             with step("write"):
                 volume.write(target, result.images_for(target, options, scan.notify))
@@ -70,10 +81,11 @@ def run(
             result.slices = np.asarray(volume.slices)
 
     if options.report:
+        (spread,) = uncertainty_maps(workers, scan.scanner, sample.sinogram[None])
         with step("report"):
             from ihqsp.runtime.write.report import write_report  # loads Pillow
 
-            drawn = scan.scanner, sample.sinogram, sample.image, scan.added_cells
+            drawn = scan.scanner, sample.sinogram, sample.image, spread, scan.added_cells
             write_report(options.report, *drawn, options.threads)
     result.messages = scan.messages
     return result
@@ -82,10 +94,31 @@ def run(
 def open_workers(options: Options, clock: Clock, notify: Notify) -> AbstractContextManager[Workers]:
     """This process, or the cluster that `scheduler` names."""
     if options.scheduler is None:
-        return nullcontext(LocalWorkers(MethodOptions.part_of(options), clock))
+        return nullcontext(LocalWorkers(options.method_options, clock))
     from ihqsp.runtime.jobs.cluster import ClusterWorkers
 
-    return ClusterWorkers(options.scheduler, MethodOptions.part_of(options), clock, notify)
+    return ClusterWorkers(options.scheduler, options.method_options, clock, notify)
+
+
+def _chunks(scan: Scan, first: int) -> Iterator[Floats]:
+    todo, size = range(first, len(scan)), slices_per_chunk(scan.scanner)
+    return (scan.prepare(todo[start : start + size]) for start in range(0, len(todo), size))
+
+
+def _add_uncertainty(
+    result: Result, scan: Scan, options: Options, workers: Workers, keeps_image: bool
+) -> None:
+    """A second volume, gathered and written as the image is."""
+    target, check = uncertainty_target(options), SpotCheck(scan, workers, options)
+    made_by = f"jackknife on {result.backend}"  # so that it never resumes from an image's slices
+    with _open_volume(scan, options, made_by, target, check) as volume:
+        for sinograms in _chunks(scan, volume.slices_done):
+            volume.append(sinograms, scan.crop(uncertainty_maps(workers, scan.scanner, sinograms)))
+        if target:
+            images = result.images_for(target, options, lambda _: None)
+            volume.write(target, replace(images, slices=volume.slices, window=None, is_spread=True))
+        if keeps_image:
+            result.uncertainty = np.asarray(volume.slices)[... if scan.is_stack else 0]
 
 
 def _open_volume(

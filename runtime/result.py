@@ -8,7 +8,7 @@ import numpy as np
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks.spot_check import Sample
 from ihqsp.runtime.messages import Message, Notify, warn
-from ihqsp.runtime.options import FileOptions
+from ihqsp.runtime.options import FileOptions, Options
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.formats import format_by_suffix, write_images
 from ihqsp.runtime.write.images import Images, Slices
@@ -34,13 +34,14 @@ class Result:
     """An image, the `scanner` whose grid it is on, and the `messages` that its run gave.
 
     `residual` is ‖Au − f‖ / ‖f‖ of `residual_slice`, the slice with the most signal.
+    `uncertainty` has the image's shape and unit, if it was asked for.
     """
 
     def __init__(
         self,
         slices: Slices,
         scan: Scan,
-        options: FileOptions,
+        options: Options,
         backend: str,
         sample: Sample,
         blank_slices: list[int],
@@ -49,6 +50,8 @@ class Result:
         self.residual, self.residual_slice = sample.residual, sample.number
         self.slice_numbers, self.blank_slices = scan.slice_numbers, blank_slices
         self.messages, self.profile = scan.messages, scan.clock.profile
+        self.strength: float = options.strength
+        self.uncertainty: Floats | None = None
         self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
         self._path, self._sources = scan.path, scan.source_paths
         self._options = FileOptions.part_of(options)

@@ -54,6 +54,13 @@ def path_or(kind: str, *attributes: str) -> Rule:
     return Rule(f"a path or {kind}", "FILE", convert)
 
 
+def auto_or(rule: Rule) -> Rule:
+    def convert(value: Any) -> Any:
+        return "auto" if str(value).lower() == "auto" else rule(value)
+
+    return Rule(f"auto or {rule.expected}", f"auto|{rule.metavar}", convert)
+
+
 def _finite(value: Any) -> float:
     if isinstance(value, bool) or not math.isfinite(float(value)):
         raise ValueError(value)
@@ -97,11 +104,7 @@ SHAPE = Rule("whole numbers such as 90,800", "N,N", _shape, bool)
 DTYPE = Rule("a NumPy type", "TYPE", _dtype)
 SLICES = Rule("a number, a slice or a list of numbers", "ROWS", _slices)
 AXES = Rule("names of axes", "AXES", lambda axes: axes if isinstance(axes, str) else ",".join(axes))
-CENTER = Rule(
-    "auto or a cell number such as 295.5",
-    "auto|CELL",
-    lambda value: "auto" if str(value).lower() == "auto" else _finite(value),
-)
+CENTER = auto_or(number("a cell number such as 295.5", math.isfinite, "CELL"))
 WINDOW = Rule(
     "two numbers", ("BLACK", "WHITE"), lambda pair: (*map(_finite, pair),), lambda w: len(w) == 2
 )

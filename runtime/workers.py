@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Protocol
 
@@ -26,12 +27,18 @@ class Workers(Protocol):
     def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         """Yield each chunk with its images, in order. An unusable slice's image is all NaN."""
 
+    def with_strength(self, strength: float) -> "Workers":
+        """The same workers, at another strength."""
+
 
 class LocalWorkers:
     def __init__(self, options: MethodOptions, clock: Clock) -> None:
         # Files from one scanner share a model; two scanners may alternate without reloading.
         self._reconstructor = lru_cache(maxsize=2)(lambda one: load_reconstructor(one, options))
-        self._clock = clock
+        self._options, self._clock = options, clock
+
+    def with_strength(self, strength: float) -> Workers:
+        return LocalWorkers(replace(self._options, strength=strength), self._clock)
 
     def load(self, scanner: Scanner) -> str:
         return self._reconstructor(scanner).backend

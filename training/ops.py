@@ -173,7 +173,7 @@ class _LpProx(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *gradient: Tensor) -> tuple[None, Tensor, Tensor, None]:
         bands, tau, shrunk = context.saved_tensors
-        # From the root's equation, by implicit differentiation; 0/0 only inside the dead zone.
+        # From the root's equation, by implicit differentiation; 0/0 only inside the threshold.
         slope = (shrunk / torch.lerp(shrunk, bands, context.p - 1)).nan_to_num_(0.0)
         # A wide difference, because the derivative would miss coefficients that jump to zero.
         wider, narrower = (

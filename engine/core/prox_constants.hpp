@@ -1,4 +1,4 @@
-// The Lp prox, stated through its dead zone tau so that one set of constants serves every scale.
+// The Lp prox, stated through its threshold tau so that one set of constants serves every scale.
 #pragma once
 
 #include <cmath>
@@ -11,7 +11,7 @@ namespace ihqsp {
 struct ProxConstants {
   explicit ProxConstants(float exponent) : p(exponent) {
     const double q = 1.0 - exponent;
-    const double jump = 2 * q / (1 + q);  // y at the edge of the dead zone, the slowest case
+    const double jump = 2 * q / (1 + q);  // y at the threshold, the slowest case
     const double exact_pull = exponent * std::pow(jump, q) / (1 + q);
     pull = static_cast<float>(exact_pull);
     for (double y = 1; y - jump > 1e-6 && newton_steps < 16; ++newton_steps) {

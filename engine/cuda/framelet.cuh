@@ -121,14 +121,14 @@ IHQSP_KERNEL framelet_prox_kernel(Prox prox, int size, const float* __restrict__
   constexpr int kRows = kTileHeight + 2, kColumns = kTileWidth + 2;
   __shared__ float shrunk[kBands][kRows][kColumns];
   const int top = blockIdx.y * kTileHeight, left = blockIdx.x * kTileWidth;
-  const float dead_zone = tau[blockIdx.z];
+  const float threshold = tau[blockIdx.z];
   for (int place = thread_in_block(); place < kRows * kColumns; place += kBlockThreads) {
     const int y = place / kColumns, x = place % kColumns;
     float values[kBands];
     analyse(image, size, top + y - 1, left + x - 1, values);
 #pragma unroll
     for (int band = 0; band < kBands; ++band) {
-      shrunk[band][y][x] = shrink(prox, values[band], dead_zone);
+      shrunk[band][y][x] = shrink(prox, values[band], threshold);
     }
   }
   __syncthreads();

@@ -78,8 +78,8 @@ def _infer_one(
     print(
         f"wrote {target.path}: {_summary(result, options, clock.elapsed_s - start_s)}", flush=True
     )
-    if options.report:
-        print(f"wrote {options.report}")
+    for path in filter(None, (options.uncertainty, options.report)):
+        print(f"wrote {path}")
 
 
 def _summary(result: "Result", options: Options, seconds: float) -> str:

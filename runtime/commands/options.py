@@ -51,6 +51,8 @@ def _flag_settings(option: Field) -> dict[str, Any]:
     if isinstance(rule.metavar, tuple):
         return settings | {"nargs": len(rule.metavar)}
     # A number's range is left to the options, whose message needs no usage text above it.
+    if rule.metavar.startswith("auto|"):
+        return settings | {"type": flag_type(rules.auto_or(rules.NUMBER))}
     is_number = rule.convert is rules.NUMBER.convert
     return settings | {"type": flag_type(rules.NUMBER if is_number else rule)}
 

@@ -7,6 +7,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
@@ -59,6 +60,11 @@ class ClusterWorkers:
     def __exit__(self, *exception: object) -> None:
         with suppress(OSError):  # a scheduler that is gone must not spoil finished work
             self._client.close(timeout=CONNECT_TIMEOUT_S)
+
+    def with_strength(self, strength: float) -> Self:
+        other = copy(self)
+        other._options = replace(self._options, strength=strength)
+        return other
 
     def load(self, scanner: Scanner) -> str:
         return str(self._result(self._submit(_backend_on_worker, scanner)))

@@ -29,6 +29,7 @@ class Images:
     is_stack: bool = True  # if not, the one slice is written without a slice axis
     water_per_mm: float | None = None  # if given, the unit is Hounsfield's
     window: tuple[float, float] | None = None  # black and white, in the unit written
+    is_spread: bool = False  # of values, whose zero stays zero in any unit
 
     def __len__(self) -> int:
         return self.slices.shape[0]
@@ -36,7 +37,7 @@ class Images:
     def __iter__(self) -> Iterator[NDArray[np.float32]]:
         for image in self.slices:
             if self.water_per_mm is not None:
-                image = image * np.float32(1000 / self.water_per_mm) - np.float32(1000)
+                image = image * np.float32(1000 / self.water_per_mm) + np.float32(self._zero)
             yield np.ascontiguousarray(image, "<f4")
 
     @property
@@ -56,12 +57,16 @@ class Images:
         """From the axis of rotation to the centre of an edge pixel."""
         return (self.size - 1) / 2 * self.pixel_mm
 
+    @property
+    def _zero(self) -> float:
+        """No attenuation, in the unit written."""
+        return 0.0 if self.water_per_mm is None or self.is_spread else -1000.0
+
     def display_window(self) -> tuple[float, float]:
         """The given window, or one from air to the brightest tissue of the whole stack."""
         if self.window is not None:
             return self.window
-        air = 0.0 if self.water_per_mm is None else -1000.0
-        white = air
+        white = air = self._zero
         for image in self:
             # Leaving out the air lets a small object in a large image set the window too.
             matter = image[image > air]

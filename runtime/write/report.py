@@ -1,4 +1,4 @@
-"""One picture to judge a reconstruction by: sinogram, residual, FBP and result."""
+"""One picture to judge a reconstruction by: its data, its result and its uncertainty."""
 
 from pathlib import Path
 
@@ -21,6 +21,7 @@ def write_report(
     scanner: Scanner,
     sinogram: NDArray[np.float32],
     image: NDArray[np.float32],
+    uncertainty: NDArray[np.float32],
     added_cells: int = 0,
     threads: int | None = None,
 ) -> None:
@@ -33,18 +34,23 @@ def write_report(
     relative = np.linalg.norm(residual) / (np.linalg.norm(sinogram.astype(np.float64)) or 1)
     reach = float(np.percentile(np.abs(residual), 99.5))
     image_window = _window(image)
+    contrast = image_window[1] - image_window[0]
+    meaning = "too few views" if np.isnan(uncertainty).any() else "bright where subsets disagree"
+    uncertainty = np.nan_to_num(uncertainty)
     grid = f"{scanner.image_size} x {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm"
     rays = f"{scanner.views} views (down) x {sinogram.shape[1]} cells"
     panels = [
         _panel(f"Sinogram: {rays}", sinogram, _window(sinogram)),
         _panel(f"Residual: {relative:.2%}; it should look like noise", residual, (-reach, reach)),
+        _panel("FBP minus result: what was removed", fbp - image, (-contrast / 2, contrast / 2)),
         _panel("Filtered back-projection", fbp, image_window),
         _panel(f"Result: {grid}", image, image_window),
+        _panel(f"Uncertainty: {meaning}", uncertainty, (0, _window(uncertainty)[1])),
     ]
     width, height = panels[0].size
-    sheet = Image.new("L", (2 * width + MARGIN_PIXELS, 2 * height + MARGIN_PIXELS), "white")
+    sheet = Image.new("L", (3 * width + MARGIN_PIXELS, 2 * height + MARGIN_PIXELS), "white")
     for index, panel in enumerate(panels):
-        sheet.paste(panel, (MARGIN_PIXELS + index % 2 * width, index // 2 * height))
+        sheet.paste(panel, (MARGIN_PIXELS + index % 3 * width, index // 3 * height))
     with atomic_path(path) as temporary:
         sheet.save(temporary, format="PNG")
 

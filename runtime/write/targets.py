@@ -28,6 +28,8 @@ def plan_targets(
             raise InputError(f"cannot read {source}: there is no such file or folder.")
     if report and len(scans) > 1:
         raise InputError("--report draws one scan. Give it one input at a time.")
+    if options.uncertainty and len(scans) > 1:
+        raise InputError("--uncertainty names one file. Give it one input at a time.")
     if report and report.suffix.lower() != ".png":
         raise InputError(f"--report writes a PNG. End {report} in .png.")
     if profile and profile.suffix.lower() != ".json":
@@ -40,7 +42,16 @@ def plan_targets(
         raise InputError("resume finishes a file; name it with output")
     inputs = files_among(*sources, options.model, options.scanner, options.flat, options.dark)
     check_targets(targets, files_among(report, profile), inputs, options)
+    if spread := uncertainty_target(options):
+        others = [*(target.path for target in targets), *files_among(report, profile)]
+        check_targets([spread], [], inputs, FileOptions(water=options.water))
+        check_distinct([*others, spread.path], inputs)
     return targets or [None]
+
+
+def uncertainty_target(options: Options) -> Target | None:
+    path = options.uncertainty
+    return Target(path, format_of(path)) if isinstance(path, Path) else None
 
 
 def target_for(source: Path, options: FileOptions, is_one_of_many: bool = False) -> Target:

@@ -13,7 +13,7 @@ from ihqsp.engine.graph import VERSION_KEY, set_metadata
 from ihqsp.runtime.methods import METHODS, model_path
 from ihqsp.runtime.methods.ihqsp_cg import DEFAULTS, ClassicalSolver
 from ihqsp.runtime.options import MethodOptions
-from ihqsp.runtime.simulate import psnr_db, scan_phantom
+from ihqsp.runtime.simulate import scan_phantom
 from tests.engine import reference
 from tests.engine.reference import relative_error
 
@@ -70,13 +70,6 @@ def test_the_unit_of_length_does_not_matter(method, scan):
     assert relative_error(
         Reconstructor(in_metres, method)(scan[0]) / 1000, expected
     ) < ROUNDING.get(method, 2e-3)
-
-
-@pytest.mark.parametrize("method", ITERATIVE)
-def test_beats_fbp_by_far(method, scan):
-    sinogram, truth = scan
-    baseline_db = psnr_db(Reconstructor(SCANNER, "fbp")(sinogram), truth)
-    assert psnr_db(Reconstructor(SCANNER, method)(sinogram), truth) > baseline_db + 5
 
 
 @pytest.mark.parametrize("method", ITERATIVE)

@@ -52,11 +52,12 @@ def test_a_stack_of_projections_is_never_held_whole(tmp_path, monkeypatch, name)
 def test_the_report_shows_the_result_and_the_residual(tmp_path):
     scanner = fan()
     sinogram, image = sinogram_of(scanner), image_of(scanner)
-    write_report(tmp_path / "a.png", scanner, sinogram, image)
-    write_report(tmp_path / "b.png", scanner, sinogram, image / 2)
+    write_report(tmp_path / "a.png", scanner, sinogram, image, image.T)
+    write_report(tmp_path / "b.png", scanner, sinogram, image / 2, image.T)
     right, wrong = (np.asarray(Image.open(tmp_path / name), float) for name in ("a.png", "b.png"))
     shown = right[600:1112, 536:1048]
     expected = np.asarray(Image.fromarray(image).resize((512, 512)))
     assert np.corrcoef(shown.ravel(), expected.ravel())[0, 1] > 0.98
+    assert np.corrcoef(right[600:1112, 1060:1572].ravel(), expected.T.ravel())[0, 1] > 0.98
     assert right[44:556, 536:1048].mean() == pytest.approx(128, abs=10)
     assert wrong[44:556, 536:1048].mean() < 90

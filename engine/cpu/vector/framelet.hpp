@@ -7,7 +7,7 @@
 namespace ihqsp::cpu {
 namespace {
 
-// Few coefficients pass the dead zone, so those are collected and solved in full vectors.
+// Few coefficients pass the threshold, so those are collected and solved in full vectors.
 inline void lp_prox(const float* values, const Prox& prox, float* target, int64_t count) {
   if (prox.tau <= 0) {
     __builtin_memmove(target, values, sizeof(float) * count);

@@ -112,7 +112,7 @@ def test_cg_keeps_an_empty_slice_at_zero_beside_a_broken_one(plugins):
 
 
 @pytest.mark.parametrize("tau", [0, -1, 1e-42, 1e30])
-def test_prox_at_extreme_dead_zones(plugins, tau):
+def test_prox_at_extreme_thresholds(plugins, tau):
     bands = np.random.default_rng(4).standard_normal((1, 8, 3, 3), np.float32)
     found = plugins("LpProx", {"p": 0.7}, bands, np.full((1, 1, 1, 1), tau))
     assert np.array_equal(found, bands * (tau < 1))
