@@ -33,6 +33,7 @@ class Volume:
 class Result:
     """An image, the `scanner` whose grid it is on, and the `messages` that its run gave.
 
+    `origins` says where each value of the geometry came from: file, user, data or default.
     `residual` is ‖Au − f‖ / ‖f‖ of `residual_slice`, the slice with the most signal.
     `uncertainty` has the image's shape and unit, if it was asked for.
     """
@@ -47,6 +48,7 @@ class Result:
         blank_slices: list[int],
     ) -> None:
         self.slices, self.scanner, self.backend = slices, scan.output_scanner, backend
+        self.origins = scan.origins
         self.residual, self.residual_slice = sample.residual, sample.number
         self.slice_numbers, self.blank_slices = scan.slice_numbers, blank_slices
         self.messages, self.profile = scan.messages, scan.clock.profile

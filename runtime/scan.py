@@ -13,6 +13,7 @@ from ihqsp.runtime.checks.cone_angle import cone_message
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions, files_among
+from ihqsp.runtime.origins import geometry_line
 from ihqsp.runtime.prepare import dead_pixels, truncation
 from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.prepare.plan import make_plan
@@ -38,6 +39,8 @@ class Scan:
             probes = probe(recording, options, self.notify)
             self._plan = make_plan(recording.scanner, probes, options, self.notify)
             self.scanner, self.output_scanner = self._plan.scanner, self._plan.output_scanner
+            self.origins = recording.origins
+            self.notify(geometry_line(self.output_scanner, self.origins))
             if message := cone_message(self.output_scanner, recording):
                 self.notify(message)
             self._resources: ExitStack | None = resources.pop_all()

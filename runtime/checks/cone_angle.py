@@ -12,30 +12,29 @@ _HARMLESS_TILT_DEG = 1.0
 
 
 def cone_message(scanner: Scanner, recording: Recording) -> str | None:
-    """Takes the detector's pixels as square, and its middle row as level with the source.
-
-    A plain stack of fan-beam sinograms may also be slices scanned one by one, so gets only a note.
-    """
+    """A plain stack of sinograms may also be slices scanned one by one, so gets only a note."""
     if scanner.beam == "parallel":
         return None
     to_detector = scanner.source_to_detector_mm or 0
     # A tilted ray climbs by this many rows between the axis and the edge of the field of view.
     climb_per_row = reach_mm(scanner) / (scanner.source_to_center_mm or 1)
     safe_rows = max(
-        math.tan(math.radians(_HARMLESS_TILT_DEG)) * to_detector / scanner.cell_mm,
+        math.tan(math.radians(_HARMLESS_TILT_DEG)) * to_detector / recording.row_mm,
         1 / climb_per_row,
     )
-    middle = (recording.row_count - 1) / 2
+    middle = recording.orbit_row
     distances = np.abs(np.subtract(recording.rows, middle))
     if distances.max() <= safe_rows:
         return None
-    central = f"--slices {math.ceil(middle - safe_rows)}:{math.floor(middle + safe_rows) + 1}"
+    last_row = recording.row_count - 1
+    first, last = np.clip([math.ceil(middle - safe_rows), int(middle + safe_rows)], 0, last_row)
+    central = f"--slices {first}:{last + 1}"
     if not recording.rows_share_detector:
         return (
             "each slice is taken as a fan-beam scan of its own. If they are rows of one cone-beam "
             f"scan, a 2D method blurs all but the central ones, {central}"
         )
-    tilt_deg = math.degrees(math.atan(distances.max() * scanner.cell_mm / to_detector))
+    tilt_deg = math.degrees(math.atan(distances.max() * recording.row_mm / to_detector))
     return (
         f"warning: {np.count_nonzero(distances > safe_rows)} of these slices are outer rows of a "
         f"cone-beam scan, tilted by up to {tilt_deg:.1f} degrees. A 2D method blurs them over as "

@@ -1,14 +1,24 @@
 """Flat and dark frames, averaged to one value for each cell of each detector row."""
 
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.arrays import Arranged, Picked, squeezed, take
+from ihqsp.runtime.read.arrays import Arranged, Picked, load, squeezed, take
 from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Layout, describe_shape
+
+_DEAD_RESPONSE = 0.05  # of the typical pixel's
+
+
+def live_response(flat: NDArray[np.float32], dark: NDArray[np.float32] | None) -> NDArray[Any]:
+    """The open beam above the dark, and NaN for the pixels that hardly respond."""
+    response = flat if dark is None else flat - dark
+    typical = np.median(np.nan_to_num(response), axis=-1, keepdims=True)
+    return np.where(response > _DEAD_RESPONSE * np.maximum(typical, 0), response, np.nan)
 
 
 def mean_frame(
@@ -33,6 +43,8 @@ def mean_frame(
 
 def _as_frames(frames: Array, layout: Layout, slices: int, cells: int, name: str) -> Array:
     """[slices or 1, frames, cells]."""
+    if set(frames.shape) <= {1}:
+        return np.full((1, 1, cells), load(frames).item())
     array = squeezed(frames)
     if array.shape == (cells,):
         return Arranged(array, [None, None, 0])

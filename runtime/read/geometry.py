@@ -97,18 +97,6 @@ def build_scanner(
     return scanner
 
 
-def describe_scanner(scanner: Scanner) -> str:
-    angles = scanner.view_angles_deg
-    lengths = f"{scanner.detector_cells} cells of {scanner.cell_mm:.4g} mm"
-    if scanner.beam != "parallel":
-        lengths += (
-            f", source {scanner.source_to_center_mm:g} mm from the axis and "
-            f"{scanner.source_to_detector_mm:g} mm from the detector"
-        )
-    views = f"{scanner.views} views from {angles[0]:.5g} to {angles[-1]:.5g} degrees"
-    return f"{scanner.beam} beam, {views}, {lengths}"
-
-
 def _check_units(scanner: Scanner, notify: Notify) -> None:
     if scale_mismatch(scanner) > _MOST_SCALE_RATIO:
         raise InputError(describe_scale_mismatch(scanner))

@@ -40,14 +40,42 @@ class Array(Protocol):
 
 @dataclass
 class Source:
-    array: Array
+    """A reader only states what its file says. `recording` checks it and applies it.
+
+    Cells and rows count from 0 in `array`, and a whole number is the middle of a pixel.
+    """
+
+    array: Array  # `Absent` if the file describes projections that are not there
     paths: list[Path] = field(default_factory=list)
     layout: Layout | None = None  # only where the format fixes it
-    scanner_fields: dict[str, Any] = field(default_factory=dict)
-    flats: Array | None = None
-    darks: Array | None = None
+    scanner_fields: dict[str, Any] = field(default_factory=dict)  # of `Scanner`
+    assumed: set[str] = field(default_factory=set)  # those that are only the format's custom
+    axis_cell: float | None = None  # in place of center_offset_cells
+    row_mm: float | None = None  # the pitch of the rows at the detector, if not that of the cells
+    orbit_row: float | None = None  # the row that is level with the source, if not the middle one
     is_cone_beam: bool = False
+    is_counts: bool = False  # need not be set if there are flats or darks
+    flats: Array | None = None  # frames, or one number for every pixel
+    darks: Array | None = None
+    # One value for each view. A shift is how far the object's shadow lies from its true place,
+    # in pixels, towards higher cell or row numbers. The monitor is 1 for the beam of the flats.
+    cell_shifts: NDArray[np.float64] | None = None
+    row_shifts: NDArray[np.float64] | None = None
+    monitor: NDArray[np.float64] | None = None
+    left_out: list[str] = field(default_factory=list)  # each ends "not used from the file: ..."
     takes_key: bool = False  # whether the file names its arrays
+
+
+@dataclass(frozen=True)
+class Absent:
+    """Projections that a file describes but lacks. `ihqsp inspect` can still show the geometry."""
+
+    shape: tuple[int, ...]
+    problem: str  # the cause and the fix
+    dtype: np.dtype[Any] = field(default=np.dtype(np.float32))
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        raise InputError(self.problem)
 
 
 @dataclass(frozen=True)

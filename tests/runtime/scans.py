@@ -57,7 +57,7 @@ def stack_of(scanner, slices, noise=0.002):
 class Loaded:
     scan: Scan
     sinograms: np.ndarray
-    messages: str
+    messages: str  # all but the line of geometry, which every scan has
 
 
 def load(path, scanner=None, **options):
@@ -66,7 +66,9 @@ def load(path, scanner=None, **options):
         options["scanner"] = str(path.parent / "scanner.json")
         (path.parent / "scanner.json").write_text(json.dumps(scanner))
     with Scan(path, ScanOptions(**options), lambda _: None, Clock()) as scan:
-        return Loaded(scan, scan[:], "\n".join(scan.messages))
+        sinograms = scan[:]
+        said = [line for line in scan.messages if not line.startswith("geometry: ")]
+        return Loaded(scan, sinograms, "\n".join(said))
 
 
 def load_array(folder, values, scanner=FAN, **options):

@@ -8,7 +8,7 @@ from PIL import Image
 
 from ihqsp import open_scan
 from ihqsp.runtime.write.report import write_report
-from tests.runtime.scans import fan, image_of, load_array, sinogram_of, stack_of
+from tests.runtime.scans import FAN, fan, image_of, load_array, sinogram_of, stack_of
 
 
 def test_chunks_do_not_matter_and_one_bad_slice_does_not_lose_the_others(tmp_path):
@@ -16,7 +16,7 @@ def test_chunks_do_not_matter_and_one_bad_slice_does_not_lose_the_others(tmp_pat
     counts[2], counts[4, 3, 50] = np.nan, np.inf
     whole = load_array(tmp_path, counts, intensity=True, remove_rings=True)
     assert np.isfinite(whole.sinograms).all((1, 2)).tolist() == [k != 2 for k in range(7)]
-    with open_scan(counts, scanner=fan(), intensity=True, remove_rings=True) as scan:
+    with open_scan(counts, scanner=FAN, intensity=True, remove_rings=True) as scan:
         with pytest.warns(UserWarning, match="slice 2 is unusable"):
             parts = [scan[start:stop] for start, stop in ((0, 1), (1, 5), (5, 7), (4, 5))]
         np.testing.assert_array_equal(np.concatenate(parts[:3]), whole.sinograms)

@@ -58,6 +58,7 @@ def read(request: Request) -> Source:
         source = source_around(name, datasets, request)
         if _is_exchange(name):
             _describe_exchange(source, datasets, request)
+    source.assumed.add("beam")
     for frames in (source.flats, source.darks):
         if frames is not None and not isinstance(frames, Picked):
             paths += check_stored(frames)

@@ -1,0 +1,67 @@
+"""Where each value of a scan's geometry came from, and the line that says so."""
+
+from collections.abc import Collection, Mapping
+from typing import Literal
+
+from ihqsp.engine.scanner import Scanner
+
+Origin = Literal["file", "user", "data", "default"]
+# By the name of a scanner's field. `arc_deg` and `start_deg` also stand for a list of angles.
+# `direction` is the sense of rotation, and `layout` the order of the array's axes.
+Origins = dict[str, Origin]
+
+_NAMES = (*(name for name in Scanner.model_fields if name != "angles_deg"), "direction", "layout")
+_IMPLIED = {"angles_deg": ("arc_deg", "start_deg", "direction"), "arc_deg": ("direction",)}
+
+
+def origins_of(in_file: Collection[str], from_user: Collection[str]) -> Origins:
+    """From the names of the values that the file states, and of those that the user gives."""
+    origins: Origins = dict.fromkeys(_NAMES, "default")
+    stated: Mapping[Origin, Collection[str]] = {
+        "file": {*in_file, "views", "detector_cells"},
+        "user": from_user,
+    }
+    for origin, names in stated.items():
+        for name in names:
+            origins |= {one: origin for one in (name, *_IMPLIED.get(name, ())) if one in origins}
+    if origins["beam"] == "default":  # distances say that it is a fan
+        origins["beam"] = origins["source_to_center_mm"]
+    return origins
+
+
+def is_stated(origins: Origins, name: str) -> bool:
+    """A stated value may be questioned, but is never replaced by what the data suggest."""
+    return origins[name] in ("file", "user")
+
+
+def describe_geometry(scanner: Scanner, origins: Origins) -> list[tuple[str, str]]:
+    """Each part of the geometry in words, with its origin."""
+
+    def origin(*names: str) -> str:
+        return " and ".join(dict.fromkeys(origins[name] for name in names))
+
+    parts = [(f"{scanner.beam} beam", origin("beam"))]
+    if scanner.beam != "parallel":
+        to_center, to_detector = "source_to_center_mm", "source_to_detector_mm"
+        parts += [
+            (f"source to centre {scanner.source_to_center_mm:g} mm", origin(to_center)),
+            (f"source to detector {scanner.source_to_detector_mm:g} mm", origin(to_detector)),
+        ]
+    first, last = scanner.view_angles_deg[[0, -1]] + 0.0  # no negative zero
+    axis = (scanner.detector_cells - 1) / 2 + scanner.center_offset_cells
+    views = f"{scanner.views} views from {first:.5g} to {last:.5g} degrees"
+    return [
+        *parts,
+        (views, origin("arc_deg", "direction")),
+        (f"{scanner.detector_cells} cells of {scanner.cell_mm:.4g} mm", origin("cell_mm")),
+        (f"axis at cell {axis:.2f}", origin("center_offset_cells")),
+        (
+            f"image of {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm",
+            origin("image_size", "pixel_mm"),
+        ),
+    ]
+
+
+def geometry_line(scanner: Scanner, origins: Origins) -> str:
+    parts = describe_geometry(scanner, origins)
+    return "geometry: " + ", ".join(f"{words} ({origin})" for words, origin in parts)
