@@ -81,7 +81,8 @@ def _own_files() -> dict[str, Path]:
         "lib/cmake/ihqsp/ihqspConfig.cmake": native / "ihqspConfig.cmake",
         "lib/cmake/ihqsp/ihqspConfigVersion.cmake": native / "ihqspConfigVersion.cmake",
         "licenses/ihqsp/LICENSE": native / "LICENSE",
-        "licenses/ihqsp/model-card.md": native / "model-card.md",  # credits the training data
+        "licenses/ihqsp/model-card.md": native / "model-card.md",
+        "licenses/ihqsp/CREDITS": Path(__file__).parent / "models" / "CREDITS",
     }
     return _existing(files, "run `pip install .` in the ihqsp checkout")
 

@@ -14,6 +14,7 @@ def expected_names():
     sources = (path for folder in FOLDERS for path in (ROOT / folder).rglob("*"))
     names = {str(path.relative_to(ROOT)) for path in sources if path.suffix in SHIPPED_SUFFIXES}
     names = {name for name in names if not name.startswith("engine/cmake/")}
+    names |= {"runtime/models/CREDITS", "runtime/models/noise.json"}
     names |= {"py.typed", *(path.name for path in (ROOT / "src/ihqsp").glob("*.py"))}
     return {f"ihqsp/{name}" for name in names} | LAUNCHERS
 

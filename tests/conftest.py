@@ -19,14 +19,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def shared_data():
-    """The folder of real scans, which are not part of the project. See docs/testing.md."""
+    """The folder of real scans, which are not part of the project. See CONTRIBUTING.md."""
     if not (named := os.environ.get("IHQSP_TEST_DATA")):
         pytest.skip("needs real scans, which are not distributed; set IHQSP_TEST_DATA")
     folder = (START / Path(named).expanduser()).resolve()
     if missing := [f"{name}/" for name in ("ct", "measured") if not (folder / name).is_dir()]:
         pytest.fail(
             f"IHQSP_TEST_DATA names {folder}, which has no {' or '.join(missing)}; "
-            "see docs/testing.md, or unset it",
+            "see CONTRIBUTING.md, or unset it",
             pytrace=False,
         )
     return folder

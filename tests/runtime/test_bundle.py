@@ -29,6 +29,7 @@ def test_a_bundle_is_complete_checked_and_made_without_torch():
     files = {str(path.relative_to("out")) for path in Path("out").rglob("*") if path.is_file()}
     assert set(checked.decode().split(": OK\n")) - {""} == files - {"SHA256SUMS"}
     assert {"include/ihqsp.h", "licenses/onnxruntime/ThirdPartyNotices.txt"} < files
+    assert "The Cancer Imaging Archive" in Path("out/licenses/ihqsp/CREDITS").read_text()
     assert "MIT License" in Path("out/licenses/onnxruntime/LICENSE").read_text()
     assert not any(path.is_symlink() for path in Path("out").rglob("*"))
     manifest = json.loads(Path("out/manifest.json").read_text())

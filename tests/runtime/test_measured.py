@@ -1,4 +1,4 @@
-"""Real scans, through the command. With -rP, the figures of docs/input.md are printed."""
+"""Real scans, through the command. With -rP, the figures of docs/results.md are printed."""
 
 import numpy as np
 import pytest
