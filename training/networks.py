@@ -19,6 +19,19 @@ def _convolution(inputs: int, outputs: int, stride: int = 1, dilation: int = 1) 
     return layer
 
 
+def _four_blocks_at_once(weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+    """A 3 x 3 layer for one block's pixels, as an equal 4 x 4 layer of stride 2 for 2 x 2 blocks.
+
+    Four outputs leave a runtime's vectors mostly empty. Sixteen fill them.
+    """
+    shifted = [
+        functional.pad(weight[2 * (row % 2) + column % 2], (right, 1 - right, down, 1 - down))
+        for row, down in enumerate((0, 0, 1, 1))
+        for column, right in enumerate((0, 0, 1, 1))
+    ]
+    return torch.stack(shifted), bias.view(2, 2).repeat(2, 2).flatten()
+
+
 class _HalfResolution(nn.Module):
     """Works on blocks of 2 x 2 pixels, which is four times cheaper and loses nothing."""
 
@@ -44,8 +57,12 @@ class _HalfResolution(nn.Module):
         if self.training:
             inputs = inputs.contiguous(memory_format=torch.channels_last)
         features = self.body(self._recall(0, self.head(inputs), recalled), recalled)
-        blocks_out = functional.conv2d(features[0], *self._tail_parameters(), padding=1)
-        return functional.pixel_shuffle(blocks_out, 2), features
+        weight, bias = self._tail_parameters()
+        if self.training:
+            pixels = functional.conv2d(features[0], weight, bias, padding=1)
+            return functional.pixel_shuffle(pixels, 2), features
+        pixels = functional.conv2d(features[0], *_four_blocks_at_once(weight, bias), 2, 1)
+        return functional.pixel_shuffle(pixels, 4), features
 
     def body(self, features: Tensor, recalled: Features) -> Features:
         raise NotImplementedError

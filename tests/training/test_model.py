@@ -53,3 +53,11 @@ def test_revision_2_starts_from_what_revision_1_learned():
     *_, actual = new.unroll(problem, state, ops)
     *_, expected = old.unroll(problem._replace(conditions=problem.conditions[:, :3]), state, ops)
     torch.testing.assert_close(actual.u_bar, expected.u_bar, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("revision", [1, 2])
+def test_the_layout_for_inference_computes_what_was_trained(revision):
+    model = random_model(revision=revision)
+    image = torch.rand(2, 1, 32, 48)
+    seen = True, 0, image, image.flip(2), torch.rand(2, model.schedule.shape[2] - 4, 1, 1), []
+    torch.testing.assert_close(model.eval().guess(*seen)[0], model.train().guess(*seen)[0])
