@@ -101,7 +101,7 @@ def _likelier_layout(array: Array, first: Layout, rivals: list[Layout]) -> Layou
     """As a scan turns, its views change shape but keep their sum. No other axis does that."""
     if not rivals:
         return None
-    change, drift = _change_and_drift(as_stack(array, first))
+    change, drift = change_and_drift(as_stack(array, first))
     if change > _LEAST_CHANGE and drift < 0.1:
         return None
     for rival in rivals:
@@ -109,7 +109,7 @@ def _likelier_layout(array: Array, first: Layout, rivals: list[Layout]) -> Layou
         _, views, cells = stack.shape
         if not (8 <= views <= MAX_VIEWS and 8 <= cells <= MAX_CELLS):
             continue
-        rival_change, rival_drift = _change_and_drift(stack)
+        rival_change, rival_drift = change_and_drift(stack)
         if rival.index("cells") == first.index("views") and change * drift > 0.25:
             is_likelier = rival_change * rival_drift < 0.2 * change * drift
         else:
@@ -120,7 +120,7 @@ def _likelier_layout(array: Array, first: Layout, rivals: list[Layout]) -> Layou
     return None
 
 
-def _change_and_drift(stack: Array) -> tuple[float, float]:
+def change_and_drift(stack: Array) -> tuple[float, float]:
     """The share of a sinogram's variance that lies between views, and of that, in their sums."""
     slices, views, _ = stack.shape
     middle = slice(slices // 2, slices // 2 + 1)

@@ -169,6 +169,8 @@ def _origins(source: Source, given: dict[str, Any], options: ScanOptions) -> Ori
         center_offset_cells=options.center, layout=options.layout, direction=options.reverse or None
     )
     origins = origins_of(in_file | {*source.scanner_fields} - source.assumed, flags | {*given})
+    if "direction" in source.assumed and origins["direction"] == "file":
+        origins["direction"] = "default"
     if options.center == "auto":
         origins["center_offset_cells"] = "data"
     return origins

@@ -12,12 +12,13 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.binary import open_raw
 from ihqsp.runtime.read.source import Request, Source, check_numeric, reading
+from ihqsp.runtime.read.unsupported import refuse_known_format
 from ihqsp.runtime.registry import Registry
 
 READERS = Registry(__name__)
 _SIGNED_SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
-_FORMATS = ".npy, .npz, MATLAB, HDF5, NeXus, TIFF and text"
+_FORMATS = ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, text, Nikon, Zeiss, SkyScan and Waygate"
 
 
 def open_source(request: Request) -> Source:
@@ -52,7 +53,9 @@ def _reader_of(request: Request) -> Callable[[Request], Source]:
     # What no format claims for certain: a folder of pictures, text, or raw binary.
     suffix = path.suffix.lower()
     if path.is_dir():
-        return READERS["tiff"].read_folder
+        from ihqsp.runtime.read.tiff_folder import read_folder
+
+        return read_folder
     if suffix in _TEXT_SUFFIXES:
         return READERS["table"].read
     if request.options.shape or request.options.dtype:
@@ -61,6 +64,7 @@ def _reader_of(request: Request) -> Callable[[Request], Source]:
         check_numeric(np.dtype(object), path)
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is only a Git LFS pointer; fetch the data with git lfs pull")
+    refuse_known_format(path, head)
     if suffix in _SIGNED_SUFFIXES:
         raise InputError(
             f"{path} does not begin as a {suffix} file does; it is truncated, damaged or misnamed"

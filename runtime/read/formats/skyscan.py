@@ -1,0 +1,145 @@
+"""Bruker SkyScan: a .log file and TIFF projections."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.read import instrument
+from ihqsp.runtime.read.folders import files_in
+from ihqsp.runtime.read.settings import Settings, has_lines
+from ihqsp.runtime.read.source import Absent, Request, Source
+
+_TO_CENTER = "Acquisition/Object to Source (mm)"
+_TO_DETECTOR = "Acquisition/Camera to Source (mm)"
+_PREFIX = "Acquisition/Filename Prefix"
+_DIRECTION = "Acquisition/Rotation Direction"
+_SENSES = {"": 1, "CC": 1, "CCW": 1, "CW": -1}
+_PARALLEL_MM = 10_000  # by the format's rule, a source further away means a parallel beam
+
+
+def recognises(path: Path, head: bytes) -> bool:
+    if path.is_dir():
+        return bool(_logs_in(path))
+    return has_lines(head, "[System]", "Scanner=") or has_lines(
+        head, "[Acquisition]", "Object to Source (mm)="
+    )
+
+
+def read(request: Request) -> Source:
+    return instrument.read_scan(request, _scans_in(request.path), _read_file)
+
+
+def _logs_in(folder: Path) -> list[Path]:
+    def head(path: Path) -> bytes:
+        with path.open("rb") as file:
+            return file.read(4096)
+
+    return [path for path in files_in(folder, ".log") if recognises(path, head(path))]
+
+
+def _scans_in(folder: Path) -> list[Path]:
+    """Several logs may describe one scan. The one that is named as its projections is best."""
+    chosen: dict[str, Path] = {}
+    for path in _logs_in(folder) if folder.is_dir() else ():
+        prefix = Settings(path).text(_PREFIX).lower() or path.stem.lower()
+        if prefix not in chosen or prefix == path.stem.lower():
+            chosen[prefix] = path
+    return list(chosen.values())
+
+
+def _read_file(path: Path, request: Request) -> Source:
+    settings = Settings(path)
+    trajectory = "Acquisition/Scanning Trajectory"
+    if settings.text(trajectory).upper() not in ("", "ROUND", "CIRCULAR"):
+        raise InputError(
+            f"{path} states {settings.quote(trajectory)}; only a round orbit is supported, and "
+            "no helical one"
+        )
+    views = settings.count("Acquisition/Number of Files", MAX_VIEWS)
+    rows = settings.count("Acquisition/Number of Rows", MAX_CELLS)
+    cells = settings.count("Acquisition/Number of Columns", MAX_CELLS)
+    if (sense := _SENSES.get(settings.text(_DIRECTION).upper())) is None:
+        raise settings.error(_DIRECTION, "CC or CW")
+    if not (step := settings.number("Acquisition/Rotation Step (deg)")):
+        raise settings.error("Acquisition/Rotation Step (deg)", "other than 0")
+    fields = _beam(settings)
+
+    # For a wide object the camera moves sideways, and the log gives the width of one position.
+    moves = settings.count("Acquisition/Number Of Horizontal Offset Positions", 9, 1) - 1
+    if moves:
+        cells += moves * (cells - settings.count("Acquisition/Horizontal Overlap (pixel)", cells))
+    try:
+        source = _open_projections(settings, (views, rows, cells))
+    except InputError as error:
+        if not moves:
+            raise
+        raise InputError(
+            f"each view was taken at {moves + 1} camera positions, and joining them is not "
+            f"supported: {error}"
+        ) from error
+    angles = sense * step * np.arange(source.array.shape[0])
+    source.scanner_fields = fields | {"angles_deg": angles}
+    source.assumed.add("direction")  # other readers disagree on what CC means, so the data decide
+    source.is_cone_beam = fields["beam"] != "parallel"
+    # Lines count from the bottom of a projection.
+    source.orbit_row = rows - 1 - settings.number("Acquisition/Optical Axis (line)", (rows - 1) / 2)
+    if settings.flag("Acquisition/Flat Field Correction") is False:
+        if request.options.flat is None:
+            request.notify(
+                "warning: the scanner made no flat-field correction, so expect rings; give the "
+                "open beam with --flat"
+            )
+    elif "Acquisition/Reference Intensity" in settings:
+        source.flats = np.array([settings.positive("Acquisition/Reference Intensity")])
+    _name_the_rest(settings, source, request)
+    return source
+
+
+def _beam(settings: Settings) -> dict[str, object]:
+    """The pixel size at the object is calibrated and includes binning. The camera's is nominal."""
+    names = [f"Acquisition/{word} Pixel Size (um)" for word in ("Scaled Image", "Image")]
+    pixel_mm = settings.positive(names[names[0] not in settings]) / 1000
+    if settings.positive(_TO_CENTER) > _PARALLEL_MM:
+        return {"beam": "parallel", "cell_mm": pixel_mm}
+    # Old logs do not say where the camera is. A detector through the axis sees the same rays.
+    to_detector = _TO_DETECTOR if _TO_DETECTOR in settings else _TO_CENTER
+    fields = instrument.fan_fields(settings, _TO_CENTER, to_detector)
+    magnification = fields["source_to_detector_mm"] / fields["source_to_center_mm"]
+    return fields | {"cell_mm": pixel_mm * magnification}
+
+
+def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> Source:
+    folder, prefix = settings.path.parent, settings.text(_PREFIX) or settings.path.stem
+    names = instrument.Names(prefix, 0, settings.count("Acquisition/Filename Index Length", 20, 4))
+    kind = "Acquisition/Image Format"
+    if not settings.text(kind).upper().startswith("TIF") and kind in settings:
+        raise InputError(f"{settings.path} states {settings.quote(kind)}, but only TIFF is read")
+    source = instrument.open_projections(settings, folder, names, shape)
+    if not isinstance(source.array, Absent):
+        return source
+    # Some versions count one file that is no view.
+    fewer = instrument.open_projections(settings, folder, names, (shape[0] - 1, *shape[1:]))
+    if not isinstance(fewer.array, Absent):
+        fewer.left_out.append(f"the last of its {shape[0]} files, which is not in the folder")
+        return fewer
+    if settings.path.stem.lower().endswith("_rec"):
+        problem = f"{settings.path} is the log of a reconstruction; give that of its projections"
+        source.array = Absent(shape, problem)
+    return source
+
+
+def _name_the_rest(settings: Settings, source: Source, request: Request) -> None:
+    for name in ("Acquisition/Image Rotation", "Reconstruction/Postalignment"):
+        if settings.number(name, 0):
+            source.left_out.append(f"{settings.quote(name)}, whose convention is not published")
+    if (parts := settings.number("Acquisition/Number of connected scans", 1)) > 1:
+        source.left_out.append(f"the rest of {parts:g} connected scans, each with its own log")
+    if "Acquisition/TS modified according to" in settings:
+        source.left_out.append("the correction of thermal drift (TS)")
+    if settings.flag("Acquisition/Camera Offset"):
+        request.notify(
+            "warning: the camera took each view at several positions. Joining them is not "
+            "supported, so the image is right only if each TIFF file holds a whole view"
+        )

@@ -1,0 +1,117 @@
+"""Waygate (GE phoenix): a .pca file, TIFF projections, and a .pcp file with a line for each."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.read import instrument
+from ihqsp.runtime.read.folders import files_in
+from ihqsp.runtime.read.settings import Settings, has_lines
+from ihqsp.runtime.read.source import Request, Source
+from ihqsp.runtime.read.view_table import read_view_table
+
+_MOST_DRIFT = 0.1  # of the open beam; more means that the object crossed the monitor's window
+
+
+def recognises(path: Path, head: bytes) -> bool:
+    if path.is_dir():
+        return bool(files_in(path, ".pca"))
+    return path.suffix.lower() == ".pca" or has_lines(head, "[Geometry]", "FDD=", "FOD=")
+
+
+def read(request: Request) -> Source:
+    scans = files_in(request.path, ".pca") if request.path.is_dir() else []
+    return instrument.read_scan(request, scans, _read_file)
+
+
+def _read_file(path: Path, request: Request) -> Source:
+    settings = Settings(path)
+    if settings.flag("Trajectory/Active"):
+        raise InputError(
+            f"{path} describes a helical or other special trajectory, which is not supported"
+        )
+    fields = instrument.fan_fields(settings, "Geometry/FOD", "Geometry/FDD")
+    magnification = fields["source_to_detector_mm"] / fields["source_to_center_mm"]
+    stated = settings.positive("Geometry/Magnification", magnification)
+    if not math.isclose(stated, magnification, rel_tol=0.01):
+        raise settings.error("Geometry/Magnification", f"FDD / FOD, or {magnification:.6g}")
+    views = settings.count("CT/NumberImages", MAX_VIEWS)
+    rows, cells = (settings.count(f"Image/Dim{axis}", MAX_CELLS) for axis in "YX")
+    cell_mm = _pitch_mm(settings, "X", magnification)
+
+    names = instrument.Names(path.stem, 1, 5)
+    source = instrument.open_projections(settings, path.parent, names, (views, rows, cells))
+    source.scanner_fields = fields | {"cell_mm": cell_mm}
+    source.row_mm = _pitch_mm(settings, "Y", magnification, cell_mm)
+    source.orbit_row = settings.number("Geometry/cy", (rows - 1) / 2)
+    if white := settings.number("Image/FreeRay", 0):
+        source.flats = np.array([settings.positive("Image/FreeRay")])
+    _add_views(settings, source, white, request)
+
+    correction = settings.number("Geometry/CalibValue", 0)
+    offset_cells = settings.number("Geometry/cx", (cells - 1) / 2) + correction - (cells - 1) / 2
+    if abs(offset_cells) > cells / 2:
+        raise InputError(
+            f"{path} puts the axis of rotation off the detector; check cx and CalibValue"
+        )
+    source.scanner_fields["center_offset_cells"] = offset_cells
+    # The file does not state the direction, nor the sign of CalibValue: the data may correct both.
+    source.assumed |= {"center_offset_cells", "direction"}
+    instrument.name_sideways_axis(source, correction)
+    for name in ("Geometry/DetectorRot", "Geometry/Tilt"):
+        instrument.name_lean(source, settings.quote(name), settings.number(name, 0), request)
+    for name in ("Image/Rotation", "Image/MirrorX", "Image/MirrorY"):
+        if settings.number(name, 0):
+            source.left_out.append(f"{settings.quote(name)}, so the image may be mirrored")
+    if settings.flag("Multiscan/Active"):
+        source.left_out.append("the other parts of this multiscan")
+    return source
+
+
+def _pitch_mm(settings: Settings, axis: str, magnification: float, default: float = 0) -> float:
+    """The voxel size includes every binning. The detector's own pitch includes none."""
+    voxel, pixel = f"Geometry/VoxelSize{axis}", f"Detector/Pixelsize{axis}"
+    if voxel not in settings and default:
+        return default
+    if voxel not in settings and pixel in settings and not settings.number("Detector/Binning", 0):
+        return settings.positive(pixel)
+    pitch_mm = settings.positive(voxel) * magnification
+    binning = pitch_mm / settings.positive(pixel, pitch_mm)
+    if not 0.45 < binning < 17:
+        raise settings.error(voxel, f"near {settings.quote(pixel)} times the binning, at the axis")
+    return pitch_mm
+
+
+def _add_views(settings: Settings, source: Source, white: float, request: Request) -> None:
+    """The angle of each view, and its open beam."""
+    views, stem = source.array.shape[0], settings.path.stem.lower()
+    records = [path for path in files_in(settings.path.parent, ".pcp") if path.stem.lower() == stem]
+    if not records:
+        if not (sector := settings.number("CT/RotationSector")):
+            raise settings.error("CT/RotationSector", "other than 0")
+        source.scanner_fields["angles_deg"] = np.arange(views) * sector / views
+        return
+    table = read_view_table(records[0])
+    number, angle, beam, use = (table.find(f"^{n}$") for n in ("ImgNr", "RotPos", "MeanGV", "Use"))
+    fix = "is it truncated or damaged? Move it away to use RotationSector"
+    if number is None or angle is None:
+        raise InputError(f"{table.path} has no columns ImgNr and RotPos; {fix}")
+    # After an interruption a view is taken again, and its later line counts.
+    lines = {view: line for line, view in enumerate(table.column(number).tolist())}
+    if missing := [view for view in range(1, views + 1) if view not in lines]:
+        raise InputError(f"{table.path} has no line for projection {missing[0]} of {views}; {fix}")
+    order = [lines[view] for view in range(1, views + 1)]
+    source.scanner_fields["angles_deg"] = table.column(angle)[order]
+    source.paths.append(table.path)
+    request.notify(f"the angles are taken from {table.path.name}")
+    if use is not None and (unused := np.count_nonzero(table.column(use)[order] == 0)):
+        source.left_out.append(f"the mark Use=0 on {unused} views in {table.path.name}")
+    if beam is not None and white:
+        monitor = table.column(beam)[order] / white
+        if np.abs(monitor - 1).max() <= _MOST_DRIFT:
+            source.monitor = monitor
+        else:
+            source.left_out.append(f"MeanGV in {table.path.name}, which strays far from FreeRay")
