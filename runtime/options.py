@@ -118,6 +118,7 @@ class ScanOptions(Checked):
     decimal: str | None = option(one_of(["point", "comma"]), "the decimal mark of a text file")
     slices: str | None = option(rules.SLICES, "slices to keep, from 0: 5, 10:20, ::4 or 1,8,9")
     every: int = option(COUNT, "keep every Nth view", 1)
+    bin: int = option(COUNT, "join N x N detector pixels; --slices and --center count the bins", 1)
 
     scanner: Any = option(
         rules.path_or("a Scanner, or a dictionary of its fields", "model_dump", "keys"),

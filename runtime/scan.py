@@ -49,6 +49,7 @@ class Scan:
         self.is_stack, self.slice_spacing_mm = recording.is_stack, recording.slice_spacing_mm
         self.slice_numbers, self.source_paths = recording.rows, recording.paths
         self.path = next(iter(files_among(data)), None)
+        self.recorded_scanner, self.kept_views = recording.scanner, self._plan.kept_views
 
     def __enter__(self) -> Self:
         return self

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_VIEWS
 from ihqsp.runtime.read.arrays import Arranged, Picked, load, squeezed, take
 from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Layout, describe_shape
@@ -27,6 +28,8 @@ def mean_frame(
     """[len(rows), cells]. The shape is the data's as a stack, and the layout that of its file."""
     slices, _, cells = shape
     stack = _as_frames(frames, layout, slices, cells, name)
+    if stack.shape[1] > MAX_VIEWS:
+        raise InputError(f"{name} claim {stack.shape[1]} frames, past the limit of {MAX_VIEWS}")
     picked = Picked(stack, rows if stack.shape[0] == slices else [0])
     total, count = np.zeros((picked.shape[0], cells)), np.zeros((picked.shape[0], cells))
     for number in range(stack.shape[1]):

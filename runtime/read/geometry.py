@@ -31,7 +31,8 @@ scanner.toml, put in your own figures, and pass --scanner scanner.toml:
     cell_mm = 1.2                # the pitch at the detector
     arc_deg = 360                # negative if the scan turns clockwise
 
-If views and cells are the other way round, pass --layout too."""
+`ihqsp inspect` with -o scanner.toml writes such a file, with all that is known. If views and \
+cells are the other way round, pass --layout too."""
 
 
 def given_fields(options: ScanOptions) -> dict[str, Any]:

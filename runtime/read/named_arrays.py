@@ -1,4 +1,4 @@
-"""Find the data among a file's named arrays, with the angles, flats and darks beside them."""
+"""Find the data among a file's named arrays, and read the units of their values."""
 
 import posixpath
 import re
@@ -21,11 +21,16 @@ from ihqsp.runtime.read.source import (
     is_numeric,
 )
 
+ANGLE_NAMES = r"(rotation_?|projection_?)?(angle|theta)s?(_?(in_?)?(deg|rad)[a-z]*)?"
 _NAMES = {
-    "flats": r"(data_?)?(flat|white|bright)s?(_?fields?)?|open_?beam",
-    "darks": r"(data_?)?darks?(_?fields?)?",
-    "angles": r"(rotation_?|projection_?)?(angle|theta)s?(_?(deg|rad)[a-z]*)?",
+    "flats": r"((data|img|images?)_?)?(flat|white|bright)s?(_?fields?)?|open_?beam|ob|.*bak(_#.*)?",
+    "darks": r"((data|img|images?)_?)?darks?(_?fields?)?|dc|.*drk(_#.*)?",
+    "angles": ANGLE_NAMES,
+    "geometry": "vectors",
 }
+_DATA_NAMES = r"sino(gram)?s?|proj(ection)?s?"
+_TWO_TURNS_RAD = 13.0
+_GOLDEN_STEPS_RAD = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 _LEAST_LENGTH = 4  # shorter axes belong to settings, such as a 3 x 3 matrix
 _MOST_LISTED = 20
 _MM_PER_UNIT = {
@@ -48,6 +53,8 @@ def choose_name(arrays: Mapping[str, Array], request: Request) -> str:
         problem = f"has no array named {request.key!r}"
     else:
         names = _plausible(arrays, request.role)
+        plainly = [n for n in names if re.fullmatch(_DATA_NAMES, posixpath.basename(n).lower())]
+        names = plainly if len(plainly) == 1 and request.role == "data" else names
         problem = "holds no array of numbers that could be a scan"
     if len(names) == 1:
         check_numeric(arrays[names[0]].dtype, f"{names[0]} in {request.path}")
@@ -64,23 +71,18 @@ def several_arrays(arrays: Mapping[str, Array], request: Request) -> InputError:
     return InputError(f"{request.path} holds several arrays; {fix}: {_listing(arrays)}")
 
 
-def source_around(name: str, arrays: Mapping[str, Array], request: Request) -> Source:
-    source = Source(arrays[name], takes_key=True)
-    if request.role != "data":
-        return source
+def attach_frames(source: Source, name: str, arrays: Mapping[str, Array]) -> None:
+    """The flats and darks that lie beside the data."""
     folder = posixpath.dirname(name)
-    beside = {
-        _role_of(other): other
-        for other in sorted(arrays, reverse=True)
-        if other != name and posixpath.dirname(other) == folder and is_numeric(arrays[other].dtype)
-    }
-    source.flats = arrays[beside["flats"]] if "flats" in beside else None
-    source.darks = arrays[beside["darks"]] if "darks" in beside else None
-    if "angles" in beside and np.prod(arrays[beside["angles"]].shape) > 1:
-        angles = beside["angles"]
-        unit = unit_of(arrays[angles]) or angles.rpartition("/")[2]
-        source.scanner_fields["angles_deg"] = to_degrees(arrays[angles], unit, request.notify)
-    return source
+    for other in sorted(arrays, reverse=True):
+        is_beside = other != name and posixpath.dirname(other) == folder
+        if is_beside and role_of(other) in ("flats", "darks") and is_numeric(arrays[other].dtype):
+            setattr(source, role_of(other), arrays[other])
+
+
+def could_be_data(array: Array, least_axes: int = 2) -> bool:
+    long_axes = sum(length >= _LEAST_LENGTH for length in array.shape)
+    return is_numeric(array.dtype) and long_axes >= least_axes
 
 
 def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
@@ -98,7 +100,29 @@ def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
     if known.size > 1 and 0 < np.ptp(known) <= RADIAN_SPAN:
         notify(f"the file's angles span only {np.ptp(known):.3g}, so they are taken as radians")
         return np.degrees(angles)
+    if known.size > 3 and "deg" not in unit.lower() and _are_turns_in_radians(known):
+        span = np.degrees(np.ptp(known))
+        notify(f"the file's angles have no unit, and are taken as radians: {span:.5g} degrees")
+        return np.degrees(angles)
     return angles
+
+
+def _are_turns_in_radians(angles: NDArray[np.float64]) -> bool:
+    """Past two turns, only if the steps are round numbers of degrees when they are read so."""
+    span = np.ptp(angles)
+    if span <= _TWO_TURNS_RAD:
+        return bool(span > 0)
+    step = span / (len(angles) - 1)
+    arcs = np.array([span, span + step])
+
+    def is_whole(values: NDArray[np.float64]) -> bool:
+        return bool(np.any(np.abs(values - np.round(values)) < 3e-7 * values))
+
+    if is_whole(np.append(arcs, 100 * step)):
+        return False
+    is_golden = np.isclose(step, _GOLDEN_STEPS_RAD, 1e-4).any()
+    is_few_turns = span < 45 and is_whole(np.degrees(arcs))  # more would be whole by chance
+    return bool(is_golden or is_few_turns or is_whole(arcs / np.pi))
 
 
 def text_attribute(array: object, name: str) -> str:
@@ -121,22 +145,18 @@ def as_text(value: object) -> str:
     return ":".join(words).strip()
 
 
-def _role_of(name: str) -> str:
+def role_of(name: str) -> str:
     last = name.rpartition("/")[2].lower()
+    last = re.sub(r"^([a-z_]+?)[_ -]*#(\.tiff?)?$", r"\1", last)  # a series of frames
     return next((role for role, words in _NAMES.items() if re.fullmatch(words, last)), "data")
 
 
 def _plausible(arrays: Mapping[str, Array], role: str) -> list[str]:
     numeric = [name for name, array in arrays.items() if is_numeric(array.dtype)]
-    if role != "data" and (named := [name for name in numeric if _role_of(name) == role]):
+    if role != "data" and (named := [name for name in numeric if role_of(name) == role]):
         return named
     least_axes = 2 if role == "data" else 1
-    return [
-        name
-        for name in numeric
-        if _role_of(name) == "data"
-        and sum(length >= _LEAST_LENGTH for length in arrays[name].shape) >= least_axes
-    ]
+    return [n for n in numeric if role_of(n) == "data" and could_be_data(arrays[n], least_axes)]
 
 
 def _matching(key: str, arrays: Mapping[str, Array]) -> list[str]:

@@ -13,10 +13,10 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions, files_among
-from ihqsp.runtime.origins import Origins, is_stated, origins_of
+from ihqsp.runtime.origins import Origins
 from ihqsp.runtime.read import geometry
 from ihqsp.runtime.read.arrays import Picked, load
-from ihqsp.runtime.read.formats import open_source
+from ihqsp.runtime.read.binning import Binned, binned_place, binned_scanner
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.layout import (
     as_stack,
@@ -25,18 +25,17 @@ from ihqsp.runtime.read.layout import (
     settle_layout,
     without_spare_axes,
 )
-from ihqsp.runtime.read.memory import in_memory
+from ihqsp.runtime.read.per_view import checked_monitor, checked_shifts
 from ihqsp.runtime.read.selection import select_slices
 from ihqsp.runtime.read.shifts import Unshifted
 from ihqsp.runtime.read.source import (
     SINOGRAM_ORDER,
-    Absent,
     Array,
     Layout,
-    Request,
     Source,
     reading,
 )
+from ihqsp.runtime.read.statement import Statement, name_left_out, open_any, open_statement
 from ihqsp.runtime.read.unpack import readable_by_slice
 
 
@@ -80,77 +79,71 @@ class Recording:
 def open_recording(
     data: Any, options: ScanOptions, resources: ExitStack, notify: Notify
 ) -> Recording:
-    def open_any(given: Any, role: str) -> tuple[object, Source]:
-        for path in files_among(given):
-            return path, open_source(Request(path, resources, notify, options, role))
-        if role == "data" and (
-            options.key or options.shape or options.dtype or options.header_bytes
-        ):
-            raise InputError("key, shape, dtype and header_bytes are for files, not for an array")
-        return "the array", Source(in_memory(given, role))
-
-    has_frames = options.flat is not None or options.dark is not None
-    if options.line_integrals and (options.intensity or has_frames):
-        raise InputError("--line-integrals contradicts --intensity, --flat and --dark; choose one")
-    given = geometry.given_fields(options)
-    name, source = open_any(data, "data")
-    if isinstance(source.array, Absent):
-        raise InputError(source.array.problem)
-    paths = source.paths + files_among(options.scanner)
-    fields = geometry.merge_fields(source.scanner_fields, given)
-    origins = _origins(source, given, options)
+    statement = open_statement(data, options, resources, notify)
+    if statement.problems:
+        raise InputError(statement.problems[0])
+    name, source, origins = statement.name, statement.source, statement.origins
     with reading(name):
         array = without_spare_axes(source.array, name)
-        layout = _find_layout(array, source, fields, options, notify)
-        if not is_stated(origins, "layout") and layout != SINOGRAM_ORDER[-len(layout) :]:
-            origins["layout"] = "data"
+        layout = find_layout(array, statement, options, notify)
         stack = as_stack(array, layout)
         row_count, views, cells = stack.shape
-        if source.axis_cell is not None:
-            fields.setdefault("center_offset_cells", source.axis_cell - (cells - 1) / 2)
-        scanner = geometry.build_scanner(fields, views, cells, name, notify)
-        if geometry.describes_scanner(source.scanner_fields) and "cell_mm" not in fields:
-            notify("the file gives no cell size, so 1 mm stands for one cell")
-        rows = select_slices(options.slices, row_count)
-        shifts = _shifts(source, stack.shape, name)
+        scanner = build_scanner(statement, views, cells, notify)
+        row_mm = _row_mm(source, scanner)
+        orbit_row = (row_count - 1) / 2 if source.orbit_row is None else source.orbit_row
+        if not 0 < row_mm < np.inf or not np.isfinite(orbit_row):
+            raise InputError(f"{name} states an impossible size or place of its rows")
 
-        means = {}
+        paths, frames = source.paths + files_among(options.scanner), {}
         for role, named in (("flats", options.flat), ("darks", options.dark)):
-            where, frames = name, None if options.line_integrals else getattr(source, role)
             if named is not None:
-                where, other = open_any(named, role)
-                frames, paths = other.array, paths + other.paths
-            if frames is not None:
-                needed = rows if shifts is None else list(range(row_count))
-                means[role] = mean_frame(
-                    frames, layout, stack.shape, needed, f"the {role} in {where}"
-                )
+                where, other = open_any(named, role, options, resources, notify)
+                frames[role], paths = (other.array, where), paths + other.paths
+            elif getattr(source, role) is not None and not options.line_integrals:
+                frames[role] = getattr(source, role), name
+        is_counts = bool(frames) or options.intensity
+        is_counts |= source.is_counts and not options.line_integrals
+        monitor = checked_monitor(source, stack if is_counts else None, name, notify)
+        shifts = checked_shifts(source, stack.shape, name)
+
+        has_rows = source.is_cone_beam or source.row_mm is not None or "flats" in frames
+        rows_share_detector = has_rows or (row_count > 1 and layout[0] == "views")
+        row_bin = min(options.bin, row_count) if rows_share_detector else 1
+        rows = select_slices(options.slices, row_count // row_bin)
+        unbinned = [row * row_bin + k for row in rows for k in range(row_bin)]
+        needed = unbinned if shifts is None else list(range(row_count))
+        means = {
+            role: mean_frame(stored, layout, stack.shape, needed, f"the {role} in {where}")
+            for role, (stored, where) in frames.items()
+        }
         flat, dark = means.get("flats"), means.get("darks")
         if shifts is not None:
             notify(f"undid each view's shift, of up to {np.abs(shifts).max():.3g} pixels")
             stack = unshifted = Unshifted(stack, shifts, flat, dark)
-            level = np.full((len(rows), cells), unshifted.flat_level, np.float32)
+            level = np.full((len(unbinned), cells), unshifted.flat_level, np.float32)
             flat, dark = None if flat is None else level, None
-        selected = readable_by_slice(Picked(stack, rows), resources, notify)
-
-    is_counts = bool(means) or options.intensity
-    is_counts |= source.is_counts and not options.line_integrals
-    monitor = _monitor(source, views, is_counts, name, notify)
-    if source.left_out:
-        notify(f"not used from the file: {'; '.join(source.left_out)}")
+        if options.bin > 1:
+            scanner = binned_scanner(scanner, options.bin, origins)
+        selected = readable_by_slice(Picked(stack, unbinned), resources, notify)
+        if options.bin > 1:
+            selected = binned = Binned(selected, (row_bin, options.bin), is_counts, flat, dark)
+            flat, dark = binned.flat, binned.dark
+            notify(
+                f"binned {row_count} x {cells} pixels to {row_count // row_bin} x "
+                f"{scanner.detector_cells}; slice and cell numbers count the bins"
+            )
+    name_left_out(statement, views, notify)
     is_one_number = options.slices is not None and not {*":,"} & {*options.slices}
-    is_projections = row_count > 1 and layout[0] == "views"
-    has_rows = source.is_cone_beam or source.row_mm is not None
     return Recording(
         name=name,
         paths=list(dict.fromkeys(paths)),
         stack=selected,
         rows=rows,
-        row_count=row_count,
-        row_mm=_row_mm(source, scanner),
-        orbit_row=(row_count - 1) / 2 if source.orbit_row is None else source.orbit_row,
+        row_count=row_count // row_bin,
+        row_mm=row_mm * row_bin,
+        orbit_row=binned_place(orbit_row, row_bin),
         is_stack=len(layout) == 3 and not is_one_number,
-        rows_share_detector=is_projections or has_rows or "flats" in means,
+        rows_share_detector=rows_share_detector,
         scanner=scanner,
         origins=origins,
         is_counts=is_counts,
@@ -160,71 +153,27 @@ def open_recording(
     )
 
 
-def _origins(source: Source, given: dict[str, Any], options: ScanOptions) -> Origins:
-    def named(**values: object) -> set[str]:
-        return {name for name, value in values.items() if value is not None}
-
-    in_file = named(center_offset_cells=source.axis_cell, layout=source.layout)
-    flags = named(
-        center_offset_cells=options.center, layout=options.layout, direction=options.reverse or None
-    )
-    origins = origins_of(in_file | {*source.scanner_fields} - source.assumed, flags | {*given})
-    if "direction" in source.assumed and origins["direction"] == "file":
-        origins["direction"] = "default"
-    if options.center == "auto":
-        origins["center_offset_cells"] = "data"
-    return origins
+def build_scanner(statement: Statement, views: int, cells: int, notify: Notify) -> Scanner:
+    source, fields = statement.source, dict(statement.fields)
+    if source.axis_cell is not None:
+        fields.setdefault("center_offset_cells", source.axis_cell - (cells - 1) / 2)
+    scanner = geometry.build_scanner(fields, views, cells, statement.name, notify)
+    if geometry.describes_scanner(source.scanner_fields) and "cell_mm" not in fields:
+        notify("the file gives no cell size, so 1 mm stands for one cell")
+    return scanner
 
 
 def _row_mm(source: Source, scanner: Scanner) -> float:
     """A user who corrects the cell size keeps the shape of the file's pixels."""
     if source.row_mm is None:
         return scanner.cell_mm
-    return source.row_mm * scanner.cell_mm / source.scanner_fields.get("cell_mm", scanner.cell_mm)
+    return (
+        source.row_mm * scanner.cell_mm / (source.scanner_fields.get("cell_mm") or scanner.cell_mm)
+    )
 
 
-def _per_view(values: NDArray[np.float64], views: int, what: str) -> NDArray[np.float64]:
-    if values.shape != (views,):
-        raise InputError(f"{what} have {values.size} values for {views} views; is it damaged?")
-    if not np.isfinite(values).all():
-        raise InputError(f"{what} hold NaN or infinite values; is the file damaged?")
-    return values
-
-
-def _shifts(source: Source, shape: tuple[int, ...], name: object) -> NDArray[np.float64] | None:
-    """[views, 2]: rows, then cells. None if no view is shifted."""
-    _, views, cells = shape
-    shifts = np.zeros((views, 2))
-    for column, values in enumerate((source.row_shifts, source.cell_shifts)):
-        if values is not None:
-            shifts[:, column] = _per_view(values, views, f"the shifts in {name}")
-    if np.abs(shifts).max() > max(cells, shape[0]):
-        raise InputError(
-            f"{name} shifts a view by {np.abs(shifts).max():.4g} pixels, which is off its "
-            "detector; is the file damaged?"
-        )
-    return shifts if shifts.any() else None
-
-
-def _monitor(
-    source: Source, views: int, is_counts: bool, name: object, notify: Notify
-) -> NDArray[np.float64] | None:
-    if source.monitor is None:
-        return None
-    beam = _per_view(source.monitor, views, f"the beam monitor's readings in {name}")
-    if not is_counts or not 1e-3 < beam.min() <= beam.max() < 1e3:
-        reason = "reads nothing in some frames" if is_counts else "applies only to counts"
-        source.left_out.append(f"the beam monitor, which {reason}")
-        return None
-    if np.all(beam == 1):
-        return None
-    notify(f"divided the counts by the beam monitor, from {beam.min():.3g} to {beam.max():.3g}")
-    return beam
-
-
-def _find_layout(
-    array: Array, source: Source, fields: dict[str, Any], options: ScanOptions, notify: Notify
-) -> Layout:
+def find_layout(array: Array, statement: Statement, options: ScanOptions, notify: Notify) -> Layout:
+    source, fields = statement.source, statement.fields
     if options.layout is not None:
         layout = parse_layout(options.layout, array.shape)
     elif source.layout is not None and len(source.layout) == len(array.shape):
@@ -234,6 +183,7 @@ def _find_layout(
         layout = settle_layout(array, geometry.known_lengths(fields), paper_cells)
         if layout != SINOGRAM_ORDER[-len(layout) :]:
             notify(f"the axes are read as [{', '.join(layout)}], which fits the scanner")
+            statement.origins["layout"] = "data"
     check_limits(array.shape, layout)
     if array.shape[layout.index("views")] < 2 or array.shape[layout.index("cells")] < 2:
         raise InputError("a scan needs at least 2 views and 2 cells; check --layout")

@@ -63,6 +63,10 @@ class Source:
     row_shifts: NDArray[np.float64] | None = None
     monitor: NDArray[np.float64] | None = None
     left_out: list[str] = field(default_factory=list)  # each ends "not used from the file: ..."
+    unused_lists: dict[str, int] = field(default_factory=dict)  # named if as long as the views
+    # Why a value of the file cannot be used, by its name in `Origins`, or "flats" or "darks".
+    # Each is an error, unless the user gives that value.
+    problems: dict[str, str] = field(default_factory=dict)
     takes_key: bool = False  # whether the file names its arrays
 
 
@@ -70,7 +74,7 @@ class Source:
 class Absent:
     """Projections that a file describes but lacks. `ihqsp inspect` can still show the geometry."""
 
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # 0 where a length is not known
     problem: str  # the cause and the fix
     dtype: np.dtype[Any] = field(default=np.dtype(np.float32))
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.binary import open_raw
-from ihqsp.runtime.read.source import Request, Source, check_numeric, reading
+from ihqsp.runtime.read.byte_order import check_byte_order
+from ihqsp.runtime.read.source import Absent, Request, Source, check_numeric, reading
 from ihqsp.runtime.read.unsupported import refuse_known_format
 from ihqsp.runtime.registry import Registry
 
@@ -32,7 +33,7 @@ def open_source(request: Request) -> Source:
     if request.key is not None and not source.takes_key:
         raise InputError(f"{path} holds a single array, so --key does not apply")
     check_numeric(source.array.dtype, path)
-    if 0 in source.array.shape:
+    if 0 in source.array.shape and not isinstance(source.array, Absent):
         raise InputError(f"{path} holds an empty array")
     source.paths = list(dict.fromkeys([path, *source.paths]))
     return source
@@ -83,4 +84,7 @@ def _read_raw(request: Request) -> Source:
             "--shape and --dtype, such as --shape 90,800 --dtype float32"
         )
     shape = tuple(options.shape) if request.role == "data" else (-1,)
-    return Source(open_raw(request.path, shape, options.dtype, options.header_bytes))
+    array = open_raw(request.path, shape, options.dtype, options.header_bytes)
+    if request.role == "data":
+        check_byte_order(array, request.path)
+    return Source(array)

@@ -1,46 +1,25 @@
-"""HDF5: Data Exchange, NeXus NXtomo, and any other file with a plausible dataset."""
+"""HDF5: NeXus, CIL, Data Exchange, a dataset for each frame, or any plausible dataset."""
 
 import posixpath
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.arrays import Picked, load
+from ihqsp.runtime.read.hdf5 import cil, exchange, frame_series, nexus
+from ihqsp.runtime.read.hdf5.contents import Contents, check_stored, open_contents
 from ihqsp.runtime.read.named_arrays import (
+    attach_frames,
     choose_name,
-    mm_per,
+    could_be_data,
+    role_of,
     several_arrays,
-    source_around,
-    text_attribute,
-    to_degrees,
-    unit_of,
 )
-from ihqsp.runtime.read.source import (
-    MAX_SLICES,
-    PROJECTION_ORDER,
-    Request,
-    Source,
-    describe_shape,
-    is_numeric,
-)
+from ihqsp.runtime.read.named_geometry import source_around
+from ihqsp.runtime.read.source import Absent, Array, Request, Source
 
-Datasets = Mapping[str, Any]  # h5py's datasets, by name
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-_PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image_key; any other value is left out
-_EXCHANGE_AXES = {"theta": "views", "y": "slices", "x": "cells"}
-# Only sizes at the sample: Data Exchange's plain pixel_size is before the microscope's optics.
-_EXCHANGE_CELL_SIZES = (
-    "measurement/instrument/detector/actual_pixel_size_x",
-    "measurement/instrument/detector/x_actual_pixel_size",
-    "measurement/instrument/objective/resolution",
-    "measurement/instrument/detection_system/objective/resolution",
-)
-_NEXUS_CELL_SIZES = ("sample/x_pixel_size", "instrument/detector/x_pixel_size")
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -49,159 +28,111 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(request: Request) -> Source:
-    datasets = open_datasets(request)
-    name = _choose(datasets, request)
-    paths = check_stored(datasets[name])
-    if _image_key(name, datasets) is not None:
-        source = _nxtomo(name, datasets, request)
+    contents = open_contents(request)
+    arrays: dict[str, Array] = dict(contents.datasets)
+    if not any(_follows_standard(name, contents) for name in arrays):
+        arrays = frame_series.gather(contents, request.key)
+    name = _choose(arrays, contents, request)
+    if name in contents.broken:
+        array: Array = Absent((0, 0, 0), f"{request.path}: {contents.broken[name]}")
+        if request.role != "data":
+            raise InputError(f"{request.path}: {contents.broken[name]}")
     else:
-        source = source_around(name, datasets, request)
-        if _is_exchange(name):
-            _describe_exchange(source, datasets, request)
-    source.assumed.add("beam")
-    for frames in (source.flats, source.darks):
-        if frames is not None and not isinstance(frames, Picked):
-            paths += check_stored(frames)
-    source.paths, source.takes_key = paths, True
+        array = arrays[name]
+    source = Source(array, takes_key=True)
+    if nexus.is_nexus(name, contents) and not cil.is_cil(array):
+        attach_frames(source, name, arrays)
+        nexus.describe(source, name, contents, request)
+    elif request.role != "data":
+        return Source(array, _paths_of(array), takes_key=True)
+    elif cil.is_cil(array):
+        cil.describe(source, name, contents, request)
+    elif exchange.is_exchange(name):
+        attach_frames(source, name, arrays)
+        exchange.describe(source, name, contents, request)
+    elif not isinstance(array, Absent):
+        source = source_around(name, _attributes(name, contents) | arrays, request)
+        frame_series.describe(source, name, contents, request)
+    source.paths += _paths_of(array, source.flats, source.darks)
+    _note_dead_links(source, name, contents)
     return source
 
 
-def open_datasets(request: Request) -> Datasets:
-    """Every dataset by name, through soft and external links."""
-    import h5py
-
-    # We only read, and locks fail on many network file systems.
-    try:
-        file = h5py.File(request.path, "r", locking=False)
-    except OSError:  # already open in this process, with locks
-        file = h5py.File(request.path, "r")
-    request.resources.enter_context(file)
-    datasets = {}
-
-    def walk(group: h5py.Group, prefix: str, ancestors: list[h5py.Group]) -> None:
-        for name in group:
-            item = group.get(name)
-            if isinstance(item, h5py.Dataset) and item.shape is not None:
-                datasets[f"{prefix}{name}"] = item
-            elif isinstance(item, h5py.Group) and item not in ancestors:
-                walk(item, f"{prefix}{name}/", [*ancestors, item])
-            elif item is None and isinstance(
-                link := group.get(name, getlink=True), h5py.ExternalLink
-            ):
-                request.notify(
-                    f"warning: {prefix}{name} links to {link.filename}, which is missing"
-                )
-
-    walk(file, "", [file])
-    return datasets
+def _paths_of(*arrays: Array | None) -> list[Path]:
+    datasets = (one for array in arrays for one in getattr(array, "members", [array]))
+    return [path for one in datasets if hasattr(one, "is_virtual") for path in check_stored(one)]
 
 
-def check_stored(dataset: Any) -> list[Path]:
-    """The files that hold a dataset. HDF5 would read zeros for any that is missing."""
-    import h5py
-
-    home = Path(dataset.file.filename)
-    if dataset.is_virtual:
-        names = {part.file_name for part in dataset.virtual_sources()} - {"."}
-        return [home, *(_find_part(name, home) for name in sorted(names))]
-    if dataset.size and not dataset.id.get_storage_size():
-        raise InputError(
-            f"{dataset.name} in {home} claims the shape {describe_shape(dataset.shape)}, "
-            "but no data were ever written to it"
-        )
-    creation = dataset.id.get_create_plist()
-    filters = [creation.get_filter(k)[0] for k in range(creation.get_nfilters())]
-    if not all(map(h5py.h5z.filter_avail, filters)):
-        with suppress(ImportError):
-            import hdf5plugin  # noqa: F401  (importing it registers its filters)
-        if not all(map(h5py.h5z.filter_avail, filters)):
-            raise InputError(f"{home} needs a compression filter: pip install hdf5plugin")
-    return [home, *(Path(name) for name, _, _ in dataset.external or ())]
+def _follows_standard(name: str, contents: Contents) -> bool:
+    return exchange.is_exchange(name) or nexus.image_key(name, contents) is not None
 
 
-def _find_part(name: str, home: Path) -> Path:
-    for path in (home.parent / name, home.parent / Path(name).name, Path(name)):
-        if path.exists():
-            return path
-    raise InputError(f"{home} keeps its data in {name}, which is missing; copy that too")
+def _choose(arrays: dict[str, Array], contents: Contents, request: Request) -> str:
+    """The name of the data. It is that of a dead link if the data are behind one."""
 
+    def identity(name: str) -> object:
+        return contents.datasets.get(name, name)
 
-def _choose(datasets: Datasets, request: Request) -> str:
     # NeXus links one dataset under several names: keep the name that says most about it.
-    first_names: dict[Any, str] = {}
-    for name in sorted(datasets, key=lambda n: (_image_key(n, datasets) is None, -n.count("/"))):
-        first_names.setdefault(datasets[name], name)
-    distinct = {name: dataset for dataset, name in first_names.items()}
+    first_names: dict[object, str] = {}
+    for name in sorted(arrays, key=lambda n: (nexus.image_key(n, contents) is None, -n.count("/"))):
+        first_names.setdefault(identity(name), name)
+    distinct = {name: arrays[name] for name in first_names.values()}
+    dead = sorted(contents.broken, key=lambda name: -name.count("/"))
     if request.key is not None:
-        return first_names[datasets[choose_name(datasets, request)]]
-    standard = [n for n in distinct if _image_key(n, datasets) is not None]
-    if request.role == "data":
-        standard = standard or [n for n in distinct if _is_exchange(n)]
-    if len(standard) > 1:
-        raise several_arrays({name: datasets[name] for name in standard}, request)
-    return standard[0] if standard else choose_name(distinct, request)
+        if (key := request.key.strip("/")) in dead:
+            return key
+        return first_names[identity(choose_name(arrays, request))]
+
+    for is_standard in (
+        lambda name: nexus.image_key(name, contents) is not None,
+        lambda name: request.role == "data" and exchange.is_exchange(name),
+    ):
+        if len(names := [name for name in distinct if is_standard(name)]) > 1:
+            raise several_arrays({name: arrays[name] for name in names}, request)
+        if names := names or [name for name in dead if is_standard(name)]:
+            return _with_all_causes(names, contents)
+    plotted = [name for name in distinct if nexus.is_nexus(name, contents)]
+    if len(plotted) == 1:
+        return plotted[0]
+    has_data = any(could_be_data(a) and role_of(n) == request.role for n, a in distinct.items())
+    lost = [name for name in dead if posixpath.basename(name) == "data"]
+    if (lost or dead) and not has_data and request.role == "data":
+        return _with_all_causes(lost or dead, contents)
+    return choose_name(distinct, request)
 
 
-def _is_exchange(name: str) -> bool:
-    folder, _, last = name.rpartition("/")
-    return posixpath.basename(folder).startswith("exchange") and last == "data"
+def _with_all_causes(names: list[str], contents: Contents) -> str:
+    """The first name. Of dead links, we cannot tell which one held the scan, so all are named."""
+    if names[0] in contents.broken:
+        causes = {contents.broken[name].removeprefix(name): name for name in reversed(names)}
+        listed = [name + cause for cause, name in causes.items()]
+        contents.broken[names[0]] = ". ".join(listed[:4])
+    return names[0]
 
 
-def _describe_exchange(source: Source, datasets: Datasets, request: Request) -> None:
-    axes = [_EXCHANGE_AXES.get(a, "") for a in text_attribute(source.array, "axes").split(":")]
-    rank = len(source.array.shape)
-    if all(axes) and len(set(axes)) == rank and {"views", "cells"} <= {*axes}:
-        source.layout = tuple(axes)
-    elif rank == 3:
-        source.layout = PROJECTION_ORDER
-    source.scanner_fields |= _parallel_beam(datasets, _EXCHANGE_CELL_SIZES)
+def _attributes(name: str, contents: Contents) -> dict[str, Array]:
+    """Those of the data and of every group, named as if they were datasets."""
+    found: dict[str, Array] = {}
+    owners = [*contents.groups.items()]
+    if name in contents.datasets:
+        owners.append((posixpath.dirname(name), contents.datasets[name]))
+    for folder, owner in owners:
+        for key in owner.attrs:
+            with suppress(OSError, TypeError):  # a type that h5py cannot read
+                value = np.asarray(owner.attrs[key])
+                found[posixpath.join(folder, key)] = (
+                    value.astype(str) if value.dtype == object else value
+                )
+    return found
 
 
-def _image_key(name: str, datasets: Datasets) -> Any:
-    folder, last = posixpath.split(name)
-    if last != "data" or datasets[name].ndim != 3:
-        return None
-    # image_key_control also marks frames taken for alignment, which image_key calls projections.
-    names = (posixpath.join(folder, key) for key in ("image_key_control", "image_key"))
-    return next((datasets[key] for key in names if key in datasets), None)
-
-
-def _nxtomo(name: str, datasets: Datasets, request: Request) -> Source:
-    frames, image_key = datasets[name], _image_key(name, datasets)
-    if image_key is None or image_key.size != len(frames) or len(frames) > MAX_SLICES:
-        raise InputError(f"image_key in {request.path} does not match its {len(frames)} frames")
-    kinds = load(image_key).ravel()
-
-    def frames_of(kind: int) -> Picked | None:
-        positions = np.flatnonzero(kinds == kind).tolist()
-        return Picked(frames, positions) if positions else None
-
-    wanted = frames_of({"data": _PROJECTION, "flats": _FLAT, "darks": _DARK}[request.role])
-    if wanted is None:
-        raise InputError(f"image_key in {request.path} marks no frame as {request.role}")
-    source = Source(wanted, layout=PROJECTION_ORDER, flats=frames_of(_FLAT), darks=frames_of(_DARK))
-
-    folder = posixpath.dirname(name)
-    entry = name.partition("instrument/")[0] if "instrument/" in name else posixpath.dirname(folder)
-    sizes = [posixpath.join(entry, size) for size in _NEXUS_CELL_SIZES]
-    source.scanner_fields = _parallel_beam(datasets, (*sizes, f"{folder}/x_pixel_size"))
-    for place in (posixpath.join(entry, "sample"), folder, posixpath.join(entry, "data")):
-        if (stored := datasets.get(posixpath.join(place, "rotation_angle"))) is not None:
-            angles = load(stored).ravel() if stored.size <= len(frames) else stored
-            if angles.size == len(frames):
-                angles = angles[kinds == _PROJECTION]
-            source.scanner_fields["angles_deg"] = to_degrees(
-                angles, unit_of(stored), request.notify
-            )
-            break
-    return source
-
-
-def _parallel_beam(datasets: Datasets, size_names: tuple[str, ...]) -> dict[str, Any]:
-    """Both standards come from synchrotrons. A cell size counts only if it has a unit."""
-    for size in (datasets[name] for name in size_names if name in datasets):
-        if (unit_mm := mm_per(unit_of(size))) and size.size == 1 and is_numeric(size.dtype):
-            cell_mm = float(load(size).item()) * unit_mm
-            if cell_mm > 0:
-                return {"beam": "parallel", "cell_mm": cell_mm}
-    return {"beam": "parallel"}
+def _note_dead_links(source: Source, name: str, contents: Contents) -> None:
+    """Flats, darks and angles beside the data matter. Other dead links do not."""
+    for other, cause in contents.broken.items():
+        role = role_of(other)
+        if posixpath.dirname(other) == posixpath.dirname(name) and role != "data":
+            if role != "angles":
+                source.problems[role] = cause
+            elif "angles_deg" not in source.scanner_fields:
+                source.problems["arc_deg"] = cause

@@ -39,7 +39,8 @@ def read(request: Request) -> Source:
 def _read_archive(request: Request) -> Source:
     from zipfile import ZipFile
 
-    from ihqsp.runtime.read.named_arrays import choose_name, source_around
+    from ihqsp.runtime.read.named_arrays import choose_name
+    from ihqsp.runtime.read.named_geometry import source_around
 
     archive = request.resources.enter_context(ZipFile(request.path))
     members = [info for info in archive.infolist() if info.filename.endswith(".npy")]

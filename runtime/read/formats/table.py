@@ -19,6 +19,10 @@ _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,'’ ]*([eEdD][+-]?\d+)?")
 _MISSING = re.compile(
     r"|[+-]?(nan(\(ind\))?|inf(inity)?|∞)|n/?a|null|none|#(n/a|div/0!|num!|value!)", re.IGNORECASE
 )
+_NUMBER_IN_NAME = re.compile(r"(?:(?<![^\s=(])[+-])?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?")
+_ANGLE = re.compile(
+    r"angle|theta|winkel|[θφ°]|deg|(?<![a-z])(phi|omega|tilt|rot(ation)?|rad(ians)?)(?![a-z])", re.I
+)
 _LEAST_LABELS = 4  # fewer evenly spaced values could be measurements
 
 
@@ -40,9 +44,9 @@ def read(request: Request) -> Source:
         rows = [_Row(row.line, row.cells[1:]) for row in rows]
         heading = heading[1:]
     decimal = _find_decimal_mark(rows, delimiter, request)
-    if not _is_value(rows[0].cells[0]):  # a name in the corner, then a number for each cell
-        labels = _to_numbers([_Row(rows[0].line, rows[0].cells[1:])], decimal, request)[0]
-        if _counts_evenly(labels):
+    if not all(map(_is_value, rows[0].cells)):  # a number for each cell, and a name or two
+        numbers = [cell for cell in rows[0].cells if cell and _is_value(cell)]
+        if _counts_evenly(_to_numbers([_Row(rows[0].line, numbers)], decimal, request)[0]):
             heading, rows = rows[0].cells, rows[1:]
     values = _to_numbers(rows, decimal, request)
     return _without_labels(values, heading, request)
@@ -184,15 +188,39 @@ def _without_labels(values: NDArray[np.float64], heading: list[str], request: Re
     if _counts_evenly(values[0, 1:]) and not (len(values) > 1 and _counts_evenly(values[1, 1:])):
         request.notify("the first row is evenly spaced, so it is taken as a heading")
         values = values[1:]
-    if len(heading) == values.shape[1] and re.search("angle|theta|θ|deg", heading[0], re.I):
-        source.scanner_fields["angles_deg"] = to_degrees(values[:, 0], heading[0], request.notify)
-        request.notify(f"the angles are taken from the column {heading[0]!r}")
-        values = values[:, 1:]
-    elif values.shape[1] > 1 and _counts_evenly(values[:, 0]) and not _counts_evenly(values[:, 1]):
+    if len(heading) == values.shape[1]:
+        values = _use_heading(source, values, heading, request)
+    has_labels = values.shape[1] > 1 and _counts_evenly(values[:, 0])
+    if has_labels and not _counts_evenly(values[:, 1]):
         request.notify("the first column is evenly spaced, so it is taken as labels and left out")
         values = values[:, 1:]
     source.array = values
     return source
+
+
+def _use_heading(
+    source: Source, values: NDArray[np.float64], heading: list[str], request: Request
+) -> NDArray[np.float64]:
+    """Take the angles, and leave out the columns that are not named as the cells are."""
+    patterns = [_NUMBER_IN_NAME.sub("#", name) for name in heading]
+    usual, count = Counter(patterns).most_common(1)[0]
+    is_numbered = usual.count("#") == 1 and count >= max(_LEAST_LABELS, 0.8 * len(heading))
+    others = [k for k, pattern in enumerate(patterns) if is_numbered and pattern != usual]
+    if is_numbered and _ANGLE.search(usual):  # a column for each view
+        numbers = _NUMBER_IN_NAME.findall(" ".join(np.delete(heading, others)))
+        angles = np.array([float(number.replace(",", ".")) for number in numbers])
+        source.layout = ("cells", "views")
+        if re.search("deg|°|rad", usual, re.IGNORECASE):  # angle_7 may only be the seventh
+            source.scanner_fields["angles_deg"] = to_degrees(angles, usual, request.notify)
+            request.notify("the angles are taken from the headings")
+        return np.delete(values, others, axis=1)
+    named = [k for k, name in enumerate(heading) if _ANGLE.search(name)]
+    for k in named[:1]:
+        source.scanner_fields["angles_deg"] = to_degrees(values[:, k], heading[k], request.notify)
+        request.notify(f"the angles are taken from the column {heading[k]!r}")
+    others = sorted({*others, *named})
+    source.left_out += [f"the column {heading[k]!r}" for k in others if k not in named[:1]]
+    return np.delete(values, others, axis=1)
 
 
 def _counts_evenly(values: NDArray[np.float64]) -> bool:

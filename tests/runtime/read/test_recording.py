@@ -5,7 +5,7 @@ import pytest
 
 import ihqsp
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read import recording
+from ihqsp.runtime.read import statement
 from ihqsp.runtime.read.source import PROJECTION_ORDER, Absent, Source
 from tests.runtime.scans import FAN, PARALLEL, fan, load, parallel, sinogram_of, stack_of
 
@@ -20,7 +20,7 @@ def stating(tmp_path, monkeypatch):
 
     def load_source(array, stated, **options):
         stated = {"scanner_fields": dict(PARALLEL), "layout": PROJECTION_ORDER} | stated
-        monkeypatch.setattr(recording, "open_source", lambda _: Source(array, **stated))
+        monkeypatch.setattr(statement, "open_source", lambda _: Source(array, **stated))
         return load(tmp_path / "scan", **options)
 
     return load_source

@@ -1,0 +1,40 @@
+"""`ihqsp inspect`: a scan's geometry and where each value came from, with no reconstruction."""
+
+import argparse
+from pathlib import Path
+
+from ihqsp.runtime.commands.console import SUCCESS, notify
+from ihqsp.runtime.commands.options import add_flags
+from ihqsp.runtime.options import ScanOptions
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scan", type=Path, metavar="FILE", help="what ihqsp-infer would be given")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE.toml", help="write a scanner file to edit"
+    )
+    add_flags(parser, ScanOptions)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ihqsp.engine.errors import InputError
+    from ihqsp.runtime.inspection import inspect_scan
+    from ihqsp.runtime.write.scanner_template import write_template
+
+    if args.output and args.output.suffix.lower() != ".toml":
+        raise InputError(f"-o {args.output} should end in .toml, as in -o scanner.toml")
+    found = inspect_scan(args.scan, ScanOptions.part_of(args), notify)
+    print(f"{args.scan}: {found.contents}")
+    for name, value in found.values.items():
+        shown = "" if value is None else f"{value:.6g}" if isinstance(value, float) else value
+        if isinstance(value, list):
+            shown = f"{value[0]:.6g} ... {value[-1]:.6g}"
+        print(f"  {name:23}{shown!s:24}{found.origin_of(name)}")
+    for problem in found.missing:
+        print(f"missing: {problem}", flush=True)
+    if found.error:
+        raise found.error
+    if args.output:
+        write_template(args.output, found)
+        print(f"wrote {args.output}: give it to ihqsp-infer with --scanner")
+    return SUCCESS

@@ -1,0 +1,1 @@
+"""The conventions that HDF5 files follow, one module for each."""

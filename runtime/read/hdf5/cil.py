@@ -1,0 +1,146 @@
+"""The NeXus files of the Core Imaging Library, which keep their geometry in attributes."""
+
+import posixpath
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import chunks_of
+from ihqsp.runtime.read.hdf5.contents import Contents
+from ihqsp.runtime.read.named_arrays import text_attribute, to_degrees
+from ihqsp.runtime.read.named_values import number_in, numbers_in
+from ihqsp.runtime.read.source import Array, Index, Request, Source
+
+_AXES = {"angle": "views", "horizontal": "cells", "vertical": "slices", "channel": "slices"}
+_HARMLESS_TILT_RAD = 0.002
+
+
+def is_cil(dataset: object) -> bool:
+    return text_attribute(dataset, "data_type") in ("AcquisitionData", "ImageData")
+
+
+def describe(source: Source, name: str, contents: Contents, request: Request) -> None:
+    """CIL's lengths have no unit. They are taken as mm, which is what its own readers give."""
+    dataset, folder = contents.datasets[name], posixpath.dirname(name)
+    if text_attribute(dataset, "data_type") == "ImageData":
+        raise InputError(f"{request.path} holds a reconstructed image; give the projections")
+
+    def number(*keys: str) -> float | None:
+        return next(
+            (number_in(np.asarray(dataset.attrs[k])) for k in keys if k in dataset.attrs), None
+        )
+
+    labels = (text_attribute(dataset, f"dim{k}") for k in range(dataset.ndim))
+    axes = [_AXES.get(label.rpartition(".")[2].lower(), "") for label in labels]
+    if dataset.ndim > 3:
+        axes = [axis for axis, length in zip(axes, dataset.shape, strict=True) if length > 1]
+    if all(axes) and len({*axes}) == len(axes) and {"views", "cells"} <= {*axes}:
+        source.layout = tuple(axes)
+    if scale := number("scale"):
+        source.array = _Unscaled(dataset, scale, number("offset") or 0)
+
+    fields = source.scanner_fields
+    for field, value in (
+        ("cell_mm", number("pixel_size_h")),
+        ("detector_cells", number("num_pixels_h", "pixel_num_h")),
+    ):
+        if value is not None:
+            fields[field] = value
+    rows = number("num_pixels_v", "pixel_num_v") or 1
+    source.row_mm = number("pixel_size_v") if rows > 1 else None
+
+    config = posixpath.join(posixpath.dirname(folder), "config")
+    stored = contents.at(config, "angles") or contents.at(folder, "rotation_angle")
+    if stored is None:
+        raise InputError(f"{request.path} is a CIL file with no angles; export it again")
+    unit = text_attribute(stored, "angle_unit")
+    angles = to_degrees(stored, unit, request.notify)
+    start = number_in(np.asarray(stored.attrs.get("initial_angle", 0))) or 0
+    angles += np.degrees(start) if "rad" in unit.lower() else start
+    if config in contents.groups:
+        origin = text_attribute(dataset, "panel_origin")
+        _read_positions(source, angles, origin, rows, contents, config)
+        return
+    # Files from before 2021 state neither the unit of their angles nor their sense.
+    fields["angles_deg"] = angles
+    source.assumed.add("direction")
+    to_center, past_center = number("dist_source_center"), number("dist_center_detector")
+    source.is_cone_beam = "cone" in text_attribute(dataset, "geom_type")
+    if not source.is_cone_beam:
+        fields["beam"] = "parallel"
+    elif to_center is not None and past_center is not None:
+        fields["source_to_center_mm"] = abs(to_center)
+        fields["source_to_detector_mm"] = abs(to_center) + abs(past_center)
+    else:
+        fields["beam"] = "fan-flat"
+
+
+def _read_positions(
+    source: Source,
+    angles: NDArray[np.float64],
+    origin: str,
+    rows: float,
+    contents: Contents,
+    config: str,
+) -> None:
+    def vector(*names: str, default: Any = None) -> NDArray[np.float64]:
+        stored = (numbers_in(contents.at(config, name)) for name in names)
+        values = next((one for one in stored if one is not None), default)
+        if values is None or np.shape(values) not in ((2,), (3,)) or not np.isfinite(values).all():
+            raise InputError(f"{contents.path} lacks a valid {config}/{names[0]}; export it again")
+        return np.append(values, 0.0)[:3]
+
+    def level(point: NDArray[np.float64]) -> complex:
+        return complex(point[0], point[1])
+
+    fields, axis = source.scanner_fields, vector("rotation_axis/position")
+    middle = vector("detector/position") - axis
+    along = vector("detector/direction_x", "detector/direction_row")
+    up = vector("detector/direction_y", "detector/direction_col", default=(0, 0, 1))
+    upright = vector("rotation_axis/direction", default=(0, 0, 1))
+    source.is_cone_beam = contents.at(config, "source/position") is not None
+    spot = vector("source/position") - axis if source.is_cone_beam else -vector("ray/direction")
+    if not (level(spot) and level(along) and upright[2] and up[2]):
+        raise InputError(f"the positions in {config} of {contents.path} describe no CT scan")
+
+    # Turn the plane until the ray through the axis runs up, as ours does at angle 0.
+    turn = -1j * abs(level(spot)) / level(spot)
+    step, center = level(along) * turn * (-1 if "right" in origin else 1), level(middle) * turn
+    tilts = abs(step.imag / abs(step)), abs(along[2]), abs(level(upright)), abs(level(up))
+    tilt = max(*tilts, 0 if source.is_cone_beam else abs(spot[2] / level(spot)))
+    if tilt > 0.5:
+        raise InputError(f"{contents.path} has a strongly tilted axis or detector: not supported")
+    if tilt > _HARMLESS_TILT_RAD:
+        source.left_out.append(f"a tilt of {np.degrees(tilt):.2g} degrees, of the axis or detector")
+    offset_mm = -center.real / step.real
+    if abs(offset_mm) > 1e-9:  # a zero is only what CIL starts with
+        fields["center_offset_cells"] = offset_mm / (fields.get("cell_mm") or 1)
+    # CIL turns the object, so the scanner turns the other way.
+    angles = -angles * np.sign(upright[2])
+    if step.real < 0:  # cells that run to the left of a fan can only be met by a mirror image
+        angles = 180 - angles if source.is_cone_beam else 180 + angles
+        source.left_out += [
+            "the side of the first cell, so the image is mirrored"
+        ] * source.is_cone_beam
+    fields["angles_deg"] = angles
+    if not source.is_cone_beam:
+        fields["beam"] = "parallel"
+        return
+    fields["source_to_center_mm"] = abs(level(spot))
+    fields["source_to_detector_mm"] = abs(level(spot)) + (center + offset_mm * step).imag
+    if source.row_mm:
+        rise = (spot[2] - middle[2]) / (up[2] * source.row_mm)
+        source.orbit_row = (rows - 1) / 2 + (-rise if "top" in origin else rise)
+
+
+class _Unscaled:
+    """Values that were stored as integers: value × scale + offset."""
+
+    def __init__(self, stored: Array, scale: float, offset: float) -> None:
+        self._stored, self._scale, self._offset = stored, scale, offset
+        self.shape, self.dtype, self.chunks = stored.shape, np.dtype(np.float32), chunks_of(stored)
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        return ((self._stored[index] - self._offset) / self._scale).astype(np.float32)

@@ -1,0 +1,229 @@
+"""NeXus: NXtomo's fields, and angles that an NXdata group names as an axis of the frames."""
+
+import posixpath
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import Picked, load
+from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
+from ihqsp.runtime.read.named_arrays import text_attribute, to_degrees, unit_of
+from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in, varying_lists
+from ihqsp.runtime.read.source import (
+    MAX_SLICES,
+    PROJECTION_ORDER,
+    Absent,
+    Request,
+    Source,
+    is_numeric,
+)
+
+_KINDS = {"data": 0, "flats": 1, "darks": 2}  # of image_key; any other value is left out
+_ANGLE_NAME = re.compile("theta|angle|rot|omega|phi", re.IGNORECASE)
+
+
+def image_key(name: str, contents: Contents) -> Any:
+    folder, last = posixpath.split(name)
+    if last != "data" or (name in contents.datasets and contents.datasets[name].ndim != 3):
+        return None
+    # image_key_control also marks frames taken for alignment, which image_key calls projections.
+    keys = (contents.at(folder, key) for key in ("image_key_control", "image_key"))
+    return next((key for key in keys if key is not None), None)
+
+
+def is_nexus(name: str, contents: Contents) -> bool:
+    if image_key(name, contents) is not None:
+        return True
+    dataset = contents.datasets.get(name)
+    if dataset is not None and (dataset.ndim not in (2, 3) or sorted(dataset.shape)[-2] < 4):
+        return False
+    return any(_is_angle(field, contents) for field, _ in _axes_of(name, contents))
+
+
+def describe(source: Source, name: str, contents: Contents, request: Request) -> None:
+    folder = posixpath.dirname(name)
+    entry = name.partition("instrument/")[0] if "instrument/" in name else posixpath.dirname(folder)
+    kinds = _split_frames(source, image_key(name, contents), request)
+    if request.role != "data":
+        return
+    used = _read_angles(source, name, entry, kinds, contents, request)
+    detector = folder if "instrument/" in name else posixpath.join(entry, "instrument/detector")
+    _read_lengths(source, entry, [detector, folder], contents)
+    _read_axis(source, detector, contents)
+    if kinds is not None:
+        used.append(monitor := contents.at(entry, "control/data"))
+        _read_monitor(source, numbers_in(monitor), kinds, request)
+    if number_in(contents.at(detector, "x_flipped")):
+        source.left_out.append("x_flipped, so the image is mirrored")
+
+    homes = (folder, posixpath.join(entry, "sample"), *_plots_of(name, contents))
+    rest = {
+        one: other
+        for other, one in contents.datasets.items()
+        if posixpath.dirname(other) in homes and not any(one == taken for taken in used)
+    }
+    lengths = set(source.array.shape) if kinds is None else {len(kinds)}
+    for other, length in varying_lists({n: one for one, n in rest.items()}, lengths).items():
+        source.unused_lists[other] = length if kinds is None else source.array.shape[0]
+
+
+def _split_frames(source: Source, key: Any, request: Request) -> NDArray[Any] | None:
+    """Part the projections, flats and darks. Returns the kind of each frame, if it is stated."""
+    if key is None:
+        return None
+    frames = source.array
+    count = key.size if isinstance(frames, Absent) else frames.shape[0]
+    if key.size != count or count > MAX_SLICES or not is_numeric(key.dtype):
+        raise InputError(f"image_key in {request.path} does not match its {count} frames")
+    kinds = load(key).ravel()
+    places = {role: np.flatnonzero(kinds == kind).tolist() for role, kind in _KINDS.items()}
+    if not places[request.role]:
+        raise InputError(f"image_key in {request.path} marks no frame as {request.role}")
+    source.layout = PROJECTION_ORDER
+    if isinstance(frames, Absent):
+        source.array = Absent((len(places["data"]), 0, 0), frames.problem)
+        return kinds
+    source.array = Picked(frames, places[request.role])
+    for role in ("flats", "darks"):
+        if places[role]:
+            setattr(source, role, Picked(frames, places[role]))
+    return kinds
+
+
+def _plots_of(name: str, contents: Contents) -> list[str]:
+    """The NXdata groups that hold this dataset, under any of its names."""
+    dataset = contents.at(name)
+    return [
+        folder
+        for folder, members in contents.plots.items()
+        if folder == posixpath.dirname(name) or (dataset is not None and dataset in members)
+    ]
+
+
+def _axes_of(name: str, contents: Contents) -> list[tuple[str, int]]:
+    """Each field that runs along an axis of the data, with that axis. Default axes come first."""
+    found = []
+    for folder in _plots_of(name, contents):
+        group = contents.groups[folder]
+        axes = text_attribute(group, "axes") or text_attribute(contents.at(name), "axes")
+        fields = {field.strip(): k for k, field in enumerate(re.split("[:,]", axes))}
+        for field in group:
+            stored, indices = contents.at(folder, field), group.attrs.get(f"{field}_indices")
+            if indices is not None and (index := number_in(np.asarray(indices))) is not None:
+                fields[field] = int(index)
+            elif (number := text_attribute(stored, "axis")).isdecimal():  # the old way, from 1
+                fields.setdefault(field, int(number) - 1)
+        found += [(posixpath.join(folder, field), k) for field, k in fields.items() if field != "."]
+    return [
+        (field, k) for field, k in found if field in contents.datasets or field in contents.broken
+    ]
+
+
+def _is_angle(field: str, contents: Contents) -> bool:
+    if unit := unit_of(contents.at(field)):
+        return bool(re.fullmatch("deg(rees?)?|m?rad(ians?)?|°", unit.lower()))
+    return bool(_ANGLE_NAME.search(posixpath.basename(field)))
+
+
+def _read_angles(
+    source: Source,
+    name: str,
+    entry: str,
+    kinds: NDArray[Any] | None,
+    contents: Contents,
+    request: Request,
+) -> list[Any]:
+    """Returns the datasets that it has dealt with."""
+    places = (
+        posixpath.join(entry, "sample"),
+        posixpath.dirname(name),
+        posixpath.join(entry, "data"),
+    )
+    axes = _axes_of(name, contents)
+    candidates = [(posixpath.join(place, "rotation_angle"), 0) for place in places]
+    candidates += [(field, axis) for field, axis in axes if _is_angle(field, contents)]
+    stored = [(contents.datasets[f], axis) for f, axis in candidates if f in contents.datasets]
+    lists = [(one, axis) for one, axis in stored if one.size > 1 and is_numeric(one.dtype)]
+    lists.sort(key=lambda pair: number_in(pair[0]) is not None)  # a motor that stood still is last
+    if not lists:
+        if causes := [contents.broken[f] for f, _ in candidates if f in contents.broken]:
+            source.problems["arc_deg"] = ". ".join(causes[:3])
+        return []
+    dataset, axis = lists[0]
+    source.paths += check_stored(dataset)
+    angles = dataset
+    if kinds is not None and dataset.size == len(kinds):
+        angles = load(dataset).ravel()[kinds == _KINDS["data"]]
+    source.scanner_fields["angles_deg"] = to_degrees(angles, unit_of(dataset), request.notify)
+    rank = len(source.array.shape)
+    axis = next((k for field, k in axes if contents.at(field) == dataset), axis)
+    if kinds is None and 0 <= axis < rank:
+        layout = ["slices", "cells"][3 - rank :]
+        layout.insert(axis, "views")
+        source.layout = tuple(layout)
+    return [dataset]
+
+
+def _read_lengths(source: Source, entry: str, detectors: list[str], contents: Contents) -> None:
+    def length(field: str, *groups: str) -> float | None:
+        for stored in (contents.at(group, field) for group in groups):
+            if value := length_mm(stored):
+                return abs(value)  # the source is upstream, so its distance is negative
+            if number_in(stored):
+                source.left_out.append(f"{stored.name}, whose unit is not clear")
+        return None
+
+    sample = posixpath.join(entry, "sample")
+    to_center = length("distance", posixpath.join(entry, "instrument/source"))
+    past_center = to_center and length("distance", *detectors)
+    magnification = 1 + past_center / to_center if to_center and past_center else 1.0
+    cell_mm, row_mm = (  # at the axis
+        length(field, sample) or (length(field, *detectors) or 0) / magnification
+        for field in ("x_pixel_size", "y_pixel_size")
+    )
+    fields, radius_cells = source.scanner_fields, source.array.shape[-1] / 2
+    # A distant source moves no point of the shadow by half a cell, so its beam is parallel.
+    if to_center and past_center and radius_cells**2 * cell_mm > to_center:
+        fields |= {
+            "source_to_center_mm": to_center,
+            "source_to_detector_mm": to_center + past_center,
+        }
+        cell_mm, row_mm = cell_mm * magnification, row_mm * magnification
+        source.is_cone_beam = True
+        source.assumed.add("direction")
+    else:
+        fields["beam"] = "parallel"
+        if not (past_center and cell_mm):
+            source.assumed.add("beam")
+            source.left_out += ["the source's distance"] * bool(to_center)
+    if cell_mm:
+        fields["cell_mm"], source.row_mm = cell_mm, row_mm or None
+
+
+def _read_axis(source: Source, detector: str, contents: Contents) -> None:
+    """It counts from the first cell, but some of ESRF's programs count from the middle."""
+    field = "x_rotation_axis_pixel_position"
+    cell, cells = number_in(contents.at(detector, field)), source.array.shape[-1]
+    if not cell:  # writers put 0 or NaN for unknown
+        return
+    from_esrf = any(contents.at(detector, one) for one in ("image_key_control", "field_of_view"))
+    if cell < (cells / 4 if from_esrf else 0):
+        source.left_out.append(f"{field}, which may count from the middle")
+    else:
+        source.axis_cell = cell
+
+
+def _read_monitor(
+    source: Source, readings: NDArray[np.float64] | None, kinds: NDArray[Any], request: Request
+) -> None:
+    if readings is None or readings.ndim != 1:
+        return
+    if len(readings) != len(kinds) or not np.isfinite(readings[kinds < _KINDS["darks"]]).all():
+        source.left_out.append("the beam monitor, which lacks a reading for some frames")
+        return
+    views, flats = (readings[kinds == _KINDS[role]] for role in ("data", "flats"))
+    reference = (flats if flats.size and request.options.flat is None else views).mean()
+    source.monitor = views / reference if reference else np.zeros_like(views)

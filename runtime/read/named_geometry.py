@@ -1,0 +1,160 @@
+"""The scan around an array: what the other names in a MATLAB, .npz or HDF5 file say of it."""
+
+import math
+import posixpath
+from collections.abc import Mapping
+
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read import toolkits
+from ihqsp.runtime.read.named_arrays import (
+    ANGLE_NAMES,
+    attach_frames,
+    could_be_data,
+    mm_per,
+    role_of,
+    to_degrees,
+    unit_of,
+)
+from ihqsp.runtime.read.named_values import NamedValues, number_in, numbers_in, plain, varying_lists
+from ihqsp.runtime.read.source import Array, Request, Source, is_numeric
+
+# Names are in lower case, with no separators. A length's name may end with its unit.
+_SOURCE, _DETECTOR = "(source|src)", "det(ector)?"
+_AXIS = "(origin|obj(ect)?|cent(er|re)|axis|iso(cent(er|re))?|sample)"
+_BETWEEN = "(d|dist|distance)?{}(to|2)?{}(dist|distance)?"
+_TO_CENTER = f"sod|dso|sad|srcradius|distanceoriginsource|{_BETWEEN.format(_SOURCE, _AXIS)}"
+_TO_DETECTOR = f"sdd|dsd|{_BETWEEN.format(_SOURCE, _DETECTOR)}"
+_PAST_CENTER = f"odd|dod|detradius|{_BETWEEN.format(_AXIS, _DETECTOR)}"
+_PITCH = f"{_DETECTOR}((pix(el)?|cell|element)(size|pitch|spacing)|pitch|spacing)|pixelpitch"
+_CELL = (
+    f"({_PITCH})[xuh]?|({_DETECTOR})?(pixel|cell|col)width|cell(size|pitch|(?=mm))|du|xpixelsize"
+)
+_ROW = f"({_PITCH})[yv]|({_DETECTOR})?(pixel|cell|row)height|row(size|pitch|(?=mm))|dv|ypixelsize"
+_CELL_AT_AXIS = "effectivepixelsize(post)?"
+_LOOSE_CELL = f"pix(el)?size|{_DETECTOR}width"  # also said of the image, or the whole detector
+_AXIS_CELL = "cor|(rot(ation)?)?cent(er|re)|cent(er|re)ofrotation|rot(ation)?axis"
+_OTHER_ANGLES = (
+    "((tilt|proj|view|scan|rot|gantry|source|sample)(angle|ang|theta)s?|phis?|omega|betas?|alphas?"
+    "|tilts?|(raw)?tlt|angs?|(angle|theta)s?(list|array|vec|vector|values)|deg(rees)?|rad(ians)?)"
+    "((in)?(deg|rad)[a-z]*)?"
+)
+_RELEVANT = (
+    f".*(offset|shift|tilt|pitch|spacing|distance|voxel|pixelsize).*|{_AXIS_CELL}|{_LOOSE_CELL}"
+    f"|{_TO_CENTER}|{_TO_DETECTOR}|sid|gridrowcount|offorigin|rotdetector|angle(step|range)|arc|i0"
+)
+
+
+def source_around(
+    name: str, arrays: Mapping[str, Array], request: Request, is_matlab: bool = False
+) -> Source:
+    source = Source(arrays[name], takes_key=True)
+    if request.role != "data":
+        return source
+    attach_frames(source, name, arrays)
+    settings = NamedValues(arrays, name)
+    if mm_per(settings.unit) is None:
+        raise InputError(
+            f"{request.path} has the distance unit {settings.unit!r:.40}; expected mm, cm, m or um"
+        )
+    _read_angles(source, settings, request)
+    _read_lengths(source, settings)
+    toolkits.read_astra(source, settings, is_matlab)
+    toolkits.read_tigre(source, settings, is_matlab)
+    toolkits.read_leap(source, settings)
+    toolkits.read_helsinki(source, settings)
+    if not is_matlab:  # which may count from 0 or from 1
+        _read_axis(source, settings)
+    _name_the_rest(source, settings, request)
+    return source
+
+
+def _read_angles(source: Source, settings: NamedValues, request: Request) -> None:
+    """A list that is plainly called angles must fit the data. Others count only if they fit."""
+    shape, arrays = source.array.shape, settings.arrays
+    plainly = [
+        name
+        for name in settings.find(ANGLE_NAMES)
+        if is_numeric(arrays[name].dtype) and math.prod(arrays[name].shape) > 1
+    ]
+    names = [*plainly, *settings.find(_OTHER_ANGLES)]
+    fitting = varying_lists({name: arrays[name] for name in names}, set(shape))
+    for name in [*fitting, *plainly][:1]:
+        stored, unit = arrays[name], unit_of(arrays[name]) or posixpath.basename(name)
+        unit += " " + settings.text("angles?units?")
+        if toolkits.is_astra(settings) and plain(unit) == "projectionangles":
+            unit = "rad"
+        elif name not in fitting and (euler := numbers_in(stored)) is not None and euler.ndim == 2:
+            euler = euler if len(euler) == 3 else euler.T  # TIGRE's three angles for each view
+            stored = stored if len(euler) != 3 or euler[1:].any() else euler[0]
+        source.scanner_fields["angles_deg"] = to_degrees(stored, unit, request.notify)
+        settings.known.add(name)
+        if name not in plainly:
+            request.notify(f"the angles are taken from the array {name}")
+        return
+    for field, pattern in (("arc_deg", "arcdeg|angularrange"), ("start_deg", "startdeg")):
+        if value := settings.number(pattern):
+            source.scanner_fields[field] = value
+
+
+def _read_lengths(source: Source, settings: NamedValues) -> None:
+    kind = settings.text("beam(type)?|p?geom(etry)?(type)?|type|mode")
+    to_center, to_detector = settings.length_mm(_TO_CENTER), settings.length_mm(_TO_DETECTOR)
+    past_center = settings.length_mm(_PAST_CENTER)
+    if to_center and not to_detector:
+        # SID ends at the isocentre for some, and at the image for others: it is the missing one.
+        is_virtual = settings.number(_PAST_CENTER) == 0  # a detector through the axis
+        to_detector = to_center + (past_center or 0) if past_center or is_virtual else None
+        to_detector = to_detector or settings.length_mm("sid")
+    elif to_detector and not to_center:
+        to_center = to_detector - past_center if past_center else settings.length_mm("sid")
+
+    fields = source.scanner_fields
+    if "parallel" in kind:
+        fields["beam"], to_center, to_detector = "parallel", None, None
+    elif to_center and "curved" in kind + settings.text("detector(type|shape)"):
+        fields["beam"] = "fan-curved"
+    source.is_cone_beam = "cone" in kind
+
+    # Where there is a pixelSizePost, pixelSize is the pitch before binning.
+    cell = settings.length_mm("pixelsizepost") or settings.length_mm(_CELL)
+    if (at_axis := settings.length_mm(_CELL_AT_AXIS)) and to_center and to_detector:
+        cell = cell or at_axis * to_detector / to_center
+    if cell or "beam" in fields or to_center or settings.find("parameterspixelsize"):
+        loose = settings.length_mm(_LOOSE_CELL)
+        cell = cell or loose
+    lengths = {
+        "source_to_center_mm": to_center,
+        "source_to_detector_mm": to_detector,
+        "cell_mm": cell,
+        "center_offset_cells": settings.number("centeroffsetcells"),
+    }
+    fields |= {field: value for field, value in lengths.items() if value is not None}
+    source.row_mm = settings.length_mm(_ROW)
+
+
+def _read_axis(source: Source, settings: NamedValues) -> None:
+    """Such a value may count from the first cell or from the middle, so it must be plain which."""
+    *others, cells = source.array.shape or (0,)
+    if len(others) == 1 and len(source.scanner_fields.get("angles_deg", ())) == cells:
+        cells = others[0]
+    for name in set(settings.find(_AXIS_CELL)[:1]) - settings.known:
+        cell = number_in(settings.arrays[name])
+        if cell is not None and abs(cell - cells / 2) < cells / 4:
+            source.axis_cell = cell
+            settings.known.add(name)
+
+
+def _name_the_rest(source: Source, settings: NamedValues, request: Request) -> None:
+    rest = {name: one for name, one in settings.arrays.items() if name not in settings.known}
+    source.unused_lists = varying_lists(rest, set(source.array.shape))
+    for name in settings.find(_RELEVANT):
+        values = numbers_in(rest.get(name))
+        if name not in source.unused_lists and values is not None and values.any():
+            source.left_out.append(name)
+    for name, array in rest.items():
+        if array is source.flats or array is source.darks:
+            continue
+        if array.dtype.hasobject and not hasattr(array, "attrs"):
+            source.left_out.append(f"{name}, which is pickled")
+        elif could_be_data(array) and (request.key is None or role_of(name) != "data"):
+            source.left_out.append(f"the array {name}")

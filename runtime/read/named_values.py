@@ -1,0 +1,125 @@
+"""The small values beside the data in a file of named arrays, looked up by their usual names."""
+
+import math
+import posixpath
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.scanner import MAX_VIEWS
+from ihqsp.runtime.read.arrays import load
+from ihqsp.runtime.read.named_arrays import as_text, mm_per, unit_of
+from ihqsp.runtime.read.source import Array, is_numeric
+
+_MOST_VALUES = 12 * MAX_VIEWS  # ASTRA's vectors
+_UNIT_IN_NAME = "(?:in)?(mm|cm|um|m|microns?)"
+_BOOKKEEPING = re.compile(r"time|date|index|indices|unique|number|count(er)?$|ids?$|key|epicsts")
+
+
+def plain(name: str) -> str:
+    """detPixelSize, det_pixel_size and "Det pixel size" are one name."""
+    return re.sub("[^a-z0-9]", "", name.lower())
+
+
+def text_in(array: Array | None) -> str:
+    if array is None or math.prod(array.shape) != 1:
+        return ""
+    if array.dtype.hasobject and not hasattr(array, "attrs"):  # pickled, and not HDF5's text
+        return ""
+    return as_text(load(array))
+
+
+def numbers_in(array: Array | None) -> NDArray[np.float64] | None:
+    """None if there is no such array, or it is large, or it holds words."""
+    if array is None or not 0 < math.prod(array.shape) <= _MOST_VALUES:
+        return None
+    if is_numeric(array.dtype) or array.dtype == bool:
+        return np.squeeze(load(array)).astype(np.float64)
+    with suppress(ValueError):
+        return np.array(float(text_in(array)))
+    return None
+
+
+def number_in(array: Array | None) -> float | None:
+    """One finite number, which the file may repeat for each frame."""
+    values = numbers_in(array)
+    if values is None or not np.isfinite(values).all():
+        return None
+    return float(values.flat[0]) if np.allclose(values, values.flat[0], 1e-6, 0) else None
+
+
+def length_mm(array: Array | None, default_unit: str = "") -> float | None:
+    """None unless it is one number with a known unit. Files write 0 for unknown."""
+    value, unit_mm = number_in(array), mm_per(unit_of(array) or default_unit)
+    return value * unit_mm if value and unit_mm else None
+
+
+def varying_lists(arrays: Mapping[str, Array], lengths: set[int]) -> dict[str, int]:
+    """The lists of these lengths that could say something of each view, with their lengths."""
+    found = {}
+    for name, array in arrays.items():
+        size = math.prod(array.shape)
+        is_list = size in lengths and size in array.shape and size > 3 and is_numeric(array.dtype)
+        if is_list and not _BOOKKEEPING.search(plain(posixpath.basename(name))):
+            with suppress(OSError):  # what we do not use need not be readable
+                if number_in(array) is None:
+                    found[name] = size
+    return found
+
+
+class NamedValues:
+    """Remembers what was asked for, so that the rest can be named."""
+
+    def __init__(self, arrays: Mapping[str, Array], data_name: str) -> None:
+        home, last = posixpath.split(data_name)
+        # What lies beside another array of the same name describes that other scan.
+        others = tuple(
+            f"{folder}/"
+            for folder, name in map(posixpath.split, arrays)
+            if name == last and folder and not f"{home}/".startswith(f"{folder}/")
+        )
+
+        def distance(name: str) -> tuple[int, int, str]:
+            shared = posixpath.commonpath([f"/{home}", f"/{posixpath.dirname(name)}"])
+            return -len(shared), name.count("/"), name
+
+        names = [name for name in arrays if name != data_name and not name.startswith(others)]
+        self.arrays = {name: arrays[name] for name in sorted(names, key=distance)}
+        self._spellings = {
+            name: {plain("".join(name.split("/")[-parts:])) for parts in (1, 2)} for name in names
+        }
+        self.known: set[str] = set()
+        self.unit = self.text("(distance|length)units?") or "mm"
+
+    def find(self, pattern: str) -> list[str]:
+        """The nearest to the data comes first. A name may start with that of its group."""
+        fits = re.compile(pattern).fullmatch
+        return [name for name in self.arrays if any(map(fits, self._spellings[name]))]
+
+    def take(self, pattern: str) -> list[str]:
+        self.known.update(names := self.find(pattern))
+        return names
+
+    def text(self, pattern: str) -> str:
+        """Of all that have such a name, in lower case."""
+        return " ".join(text_in(self.arrays[name]) for name in self.take(pattern)).lower().strip()
+
+    def numbers(self, pattern: str) -> NDArray[np.float64] | None:
+        return next((numbers_in(self.arrays[name]) for name in self.take(pattern)), None)
+
+    def number(self, pattern: str) -> float | None:
+        return next((number_in(self.arrays[name]) for name in self.take(pattern)), None)
+
+    def length_mm(self, pattern: str) -> float | None:
+        """In the unit that its attribute, its name or the file gives; otherwise in mm."""
+        names = self.find(f"(?:{pattern})(?:{_UNIT_IN_NAME})?")
+        for name in names:
+            suffix = re.search(f"(?:{pattern}){_UNIT_IN_NAME}$", plain(name))
+            unit = suffix[suffix.re.groups] if suffix else self.unit
+            if (length := length_mm(self.arrays[name], unit)) is not None:
+                self.known.update(names)
+                return length
+        return None
