@@ -95,11 +95,16 @@ def _check_is_scan(file: "CompoundFile") -> None:
         kind = "a reconstructed Zeiss volume"
     elif _number(file, "ImageInfo/NoOfImages", "<i4") == 1:
         kind = "a single Zeiss picture, which can serve only as --flat or --dark"
-    elif mode != _TOMOGRAPHY:
+    elif mode != _TOMOGRAPHY and not _turns(file):
         kind = f"a Zeiss volume, mosaic or series (AcquisitionMode {mode}), and no tomography"
     else:
         return
     raise InputError(f"{file.path} is {kind}; give the .txrm file of the projections")
+
+
+def _turns(file: "CompoundFile") -> bool:
+    name, views = "ImageInfo/Angles", _count(file, "ImageInfo/NoOfImages", MAX_VIEWS)
+    return name in file and bool(np.ptp(_each_view(file, name, views)) > 1)
 
 
 def _projections(file: "CompoundFile", request: Request) -> Array:

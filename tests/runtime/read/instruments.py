@@ -231,13 +231,15 @@ def write_compound_file(path, streams, is_fragmented=False):
     child = add(tree)
     entries[0] = entry("Root Entry", 5, free, child, chain(b"".join(short)), 64 * len(short))
     directory, short_table = chain(b"".join(entries)), chain(packed(short_links))
-    count = len(sectors) // 127 + 1
+    count = len(sectors) // 126 + 1
     places = list(range(len(sectors), len(sectors) + count))
+    extra = int(count > 109)  # the header lists 109 sectors of the table, and one sector the rest
     header = struct.pack(
         "<8s16x5H10x3I5I",
         *(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", 62, 3, 0xFFFE, 9, 6, count, directory, 0),
-        *(4096, short_table, len(packed(short_links)) // 512, end, 0),
+        *(4096, short_table, len(packed(short_links)) // 512, places[-1] + 1 if extra else end, extra),
     )
     fat = packed(links + [table] * count).ljust(512 * count, b"\xff")
-    path.write_bytes(header + packed(places)[:436] + b"".join(sectors) + fat)
+    rest = packed(places[109:])
+    path.write_bytes(header + packed(places)[:436] + b"".join(sectors) + fat + rest * extra)
     return path

@@ -262,9 +262,9 @@ def test_a_zeiss_reference_may_be_a_file_of_its_own_or_several_images(tmp_path):
 
 
 def test_zeiss_images_are_read_in_place_however_they_are_scattered(tmp_path):
-    frames = np.random.default_rng(0).integers(1, 60000, (104, 100, 90)).astype("<u2")
+    frames = np.random.default_rng(0).integers(1, 60000, (104, 200, 180)).astype("<u2")
     streams = {f"ImageData{k // 100 + 1}/Image{k + 1}": f.tobytes() for k, f in enumerate(frames)}
-    for name, value in {"NoOfImages": 104, "ImageHeight": 100, "ImageWidth": 90}.items():
+    for name, value in {"NoOfImages": 104, "ImageHeight": 200, "ImageWidth": 180}.items():
         streams[f"ImageInfo/{name}"] = whole(value)
     streams |= {name: ZEISS[name] for name in ("ImageInfo/DataType", "ImageInfo/PixelSize")}
     streams["ImageInfo/Angles"] = np.arange(104, dtype="<f4").tobytes()
@@ -276,7 +276,7 @@ def test_zeiss_images_are_read_in_place_however_they_are_scattered(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_array_equal(rows, frames[:, 7:10])
-    assert peak < frames.nbytes / 3
+    assert peak < frames.nbytes / 5
 
 
 @pytest.mark.parametrize(
@@ -284,6 +284,7 @@ def test_zeiss_images_are_read_in_place_however_they_are_scattered(tmp_path):
     [
         ("a.txm", {}, "reconstructed Zeiss volume"),
         ("a.xrm", {"ImageInfo/NoOfImages": whole(1)}, "single Zeiss picture"),
+        ("a.txrm", {"ImageInfo/AcquisitionMode": whole(3), "ImageInfo/Angles": None}, "mosaic"),
         ("a.xls", {"ImageInfo/NoOfImages": None}, "no Zeiss scan"),
         ("a.txrm", {"ImageInfo/NoOfImages": whole(2**30)}, "from 1 to 16384"),
         ("a.txrm", {"ImageInfo/ImageWidth": whole(16000)}, "has 1024 bytes"),
