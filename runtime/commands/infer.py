@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         epilog="To try it: ihqsp simulate -o sinogram.npy && ihqsp-infer sinogram.npy -o image.png",
         allow_abbrev=False,  # an abbreviation would break when a flag is added
     )
-    kinds = "a slice or a stack: NumPy, MATLAB, HDF5, NeXus, TIFF, text or raw binary"
+    kinds = "NumPy, MATLAB, HDF5, NeXus, TIFF, text, raw binary, Nikon, Zeiss, SkyScan or Waygate"
     parser.add_argument("sinograms", nargs="+", type=Path, metavar="SINOGRAM", help=kinds)
     add_flags(parser, Options)
     args = parser.parse_intermixed_args(argv)

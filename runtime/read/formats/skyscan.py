@@ -16,7 +16,7 @@ _TO_DETECTOR = "Acquisition/Camera to Source (mm)"
 _PREFIX = "Acquisition/Filename Prefix"
 _DIRECTION = "Acquisition/Rotation Direction"
 _SENSES = {"": 1, "CC": 1, "CCW": 1, "CW": -1}
-_PARALLEL_MM = 10_000  # by the format's rule, a source further away means a parallel beam
+_PARALLEL_MM = 10_000  # logs give a parallel beam as a source that is further away
 
 
 def recognises(path: Path, head: bytes) -> bool:

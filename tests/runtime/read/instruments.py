@@ -237,7 +237,13 @@ def write_compound_file(path, streams, is_fragmented=False):
     header = struct.pack(
         "<8s16x5H10x3I5I",
         *(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", 62, 3, 0xFFFE, 9, 6, count, directory, 0),
-        *(4096, short_table, len(packed(short_links)) // 512, places[-1] + 1 if extra else end, extra),
+        *(
+            4096,
+            short_table,
+            len(packed(short_links)) // 512,
+            places[-1] + 1 if extra else end,
+            extra,
+        ),
     )
     fat = packed(links + [table] * count).ljust(512 * count, b"\xff")
     rest = packed(places[109:])

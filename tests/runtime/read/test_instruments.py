@@ -48,7 +48,7 @@ def assert_right_image(path, is_from_below=True, **options):
     truth = truth[:, ::-1] if is_from_below else truth
     is_inside = truth > 0
     error = np.abs(result.image - truth)[is_inside].mean() / truth[is_inside].mean()
-    assert error < 0.06  # a mirror image, or an axis one cell off, gives over 0.1
+    assert error < 0.06  # an axis one cell off gives 0.1, and a mirror image 0.35
     assert result.image[is_inside].mean() == pytest.approx(truth[is_inside].mean(), rel=0.03)
     return "\n".join(result.messages)
 
@@ -66,6 +66,14 @@ def test_the_settings_file_or_its_folder_gives_the_image(originals, vendor):
 def test_the_geometry_of_the_rows_is_kept(originals, vendor, row_mm, orbit_row):
     recording = load(originals[vendor]).scan._recording
     assert (recording.row_mm, recording.orbit_row) == pytest.approx((row_mm, orbit_row))
+
+
+@pytest.mark.parametrize("vendor", WRITERS)
+def test_a_projection_is_read_only_when_it_is_asked_for(scan_of, vendor):
+    path = scan_of(vendor)
+    source = open_source(Request(path, ExitStack(), print, ScanOptions()))
+    tifffile.imwrite(sorted(path.parent.glob("*.tif"))[9], np.full((ROWS, CELLS), 7, "u2"))
+    assert source.array[9:10, 2:3, :].tolist() == [[[7] * CELLS]]
 
 
 def test_an_older_nikon_file_gives_the_axis_at_the_detector(scan_of):
