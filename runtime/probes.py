@@ -10,10 +10,12 @@ from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.dead_pixels import MOST_MISSING
 from ihqsp.runtime.prepare.line_integrals import LineIntegrals, to_line_integrals
+from ihqsp.runtime.prepare.rays import bin_cells
 from ihqsp.runtime.read.recording import Recording
 
 _PROBES = (5, 17)  # the least and the most
 _PROBE_VALUES = 8_000_000
+_LEAST_CONTRAST = 0.25  # of the strongest probe
 
 
 def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[int, LineIntegrals]:
@@ -38,6 +40,9 @@ def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[in
                 raw_counts.check_counts(recorded.astype(np.float32))
         if (found := to_line_integrals(recording, index, recorded)) is not None:
             probes[index] = found
+    for index in _near_object(probes, count):
+        found = to_line_integrals(recording, index, recording.read(range(index, index + 1))[0])
+        probes |= {} if found is None else {index: found}
     if not probes:
         raise InputError(
             f"{recording.name} has no usable slice: over {MOST_MISSING:.0%} of the values are "
@@ -53,3 +58,25 @@ def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[in
             f"raw counts: the open beam is {'the flats' if has_flat else 'the air at the edges'}"
         )
     return probes
+
+
+def with_object(probes: dict[int, LineIntegrals]) -> list[int]:
+    """The probes that hold more than air, in order. The ends of a stack often hold none."""
+    if len(probes) < 2:
+        return list(probes)
+    contrasts = {
+        index: bin_cells(found.sinogram[:: max(1, len(found.sinogram) // 32)], 32)[0].std()
+        for index, found in probes.items()
+    }
+    return sorted(k for k in probes if contrasts[k] >= _LEAST_CONTRAST * max(contrasts.values()))
+
+
+def _near_object(probes: dict[int, LineIntegrals], count: int) -> set[int]:
+    """More slices to probe, if too few hold the object to show a tilted axis."""
+    held = with_object(probes)
+    if not held or len(held) >= _PROBES[0]:
+        return set()
+    before = max((index for index in probes if index < held[0]), default=-1)
+    after = min((index for index in probes if index > held[-1]), default=count)
+    places = np.linspace(before, after, _PROBES[0] + 3)[1:-1]
+    return {round(place) for place in places} - {*probes, before, after}

@@ -9,15 +9,17 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.checks.advice import Advice
 from ihqsp.runtime.checks.cone_angle import cone_message
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.origins import geometry_line
 from ihqsp.runtime.prepare import dead_pixels, truncation
+from ihqsp.runtime.prepare.axis import shift_cells
 from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.prepare.plan import make_plan
-from ihqsp.runtime.prepare.rays import axis_cell
+from ihqsp.runtime.prepare.rays import axis_cell, with_axis
 from ihqsp.runtime.prepare.repairs import RepairLog
 from ihqsp.runtime.probes import probe
 from ihqsp.runtime.read.recording import open_recording
@@ -37,11 +39,12 @@ class Scan:
         with clock.step("read"), ExitStack() as resources:
             recording = self._recording = open_recording(data, options, resources, self.notify)
             probes = probe(recording, options, self.notify)
-            self._plan = make_plan(recording.scanner, probes, options, self.notify)
-            self.scanner, self.output_scanner = self._plan.scanner, self._plan.output_scanner
             self.origins = recording.origins
+            self.advice = Advice(recording.scanner, options, self.origins, recording.is_counts)
+            self._plan = make_plan(probes, recording.rows, self.advice, self.notify)
+            self.scanner, self.output_scanner = self._plan.scanner, self._plan.output_scanner
             self.notify(geometry_line(self.output_scanner, self.origins))
-            if message := cone_message(self.output_scanner, recording):
+            if message := cone_message(self.output_scanner, recording, options):
                 self.notify(message)
             self._resources: ExitStack | None = resources.pop_all()
         self._repairs = RepairLog(len(recording.rows))
@@ -116,17 +119,24 @@ class Scan:
         if found is None or found.is_lost[kept].mean() > dead_pixels.MOST_MISSING:
             return np.nan
         sinogram, repairs = found.sinogram, found.repairs
+        axis = plan.axis.at(self.slice_numbers[index])
+        shift = plan.axis.cell - axis  # 0 unless the axis is tilted
+        scanner = (
+            with_axis(self.scanner, axis_cell(self.scanner) - shift) if shift else self.scanner
+        )
         if self._options.remove_rings:
             from ihqsp.runtime.prepare.rings import remove_rings  # loads PyWavelets
 
-            sinogram = remove_rings(sinogram, axis_cell(self.output_scanner))
+            sinogram = remove_rings(sinogram, axis)
         sinogram = sinogram[kept]
         repairs[dead_pixels.FILLED_VIEWS] = int(found.is_lost[kept].sum())
         if not plan.is_truncated and index not in plan.checked:
-            repairs[truncation.TOO_WIDE] = truncation.is_too_wide(self.scanner, sinogram, plan.peak)
+            cells = self.output_scanner.detector_cells
+            measured = scanner.replace(detector_cells=cells) if self.added_cells else scanner
+            repairs[truncation.TOO_WIDE] = truncation.is_too_wide(measured, sinogram, plan.peak)
         self._repairs.add(index, repairs, found.dead_cells)
         if self.added_cells:
             from ihqsp.runtime.prepare.extrapolation import extrapolate
 
-            return extrapolate(self.scanner, sinogram)
-        return sinogram
+            sinogram = extrapolate(scanner, sinogram)
+        return shift_cells(sinogram, shift) if shift else sinogram

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.rays import reach_mm
 from ihqsp.runtime.read.recording import Recording
 
 _HARMLESS_TILT_DEG = 1.0
 
 
-def cone_message(scanner: Scanner, recording: Recording) -> str | None:
+def cone_message(scanner: Scanner, recording: Recording, options: ScanOptions) -> str | None:
     """A plain stack of sinograms may also be slices scanned one by one, so gets only a note."""
     if scanner.beam == "parallel":
         return None
@@ -28,7 +29,7 @@ def cone_message(scanner: Scanner, recording: Recording) -> str | None:
         return None
     last_row = recording.row_count - 1
     first, last = np.clip([math.ceil(middle - safe_rows), int(middle + safe_rows)], 0, last_row)
-    central = f"--slices {first}:{last + 1}"
+    central = f"{'--slices ' * (options.slices is None)}{first}:{last + 1}"
     if not recording.rows_share_detector:
         return (
             "each slice is taken as a fan-beam scan of its own. If they are rows of one cone-beam "

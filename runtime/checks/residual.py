@@ -7,42 +7,65 @@ import numpy as np
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.checks.advice import Advice
+from ihqsp.runtime.noise_spectrum import estimate_spectrum
+
+_FAR_ABOVE = 3.0  # times the noise
+_SHIFT_PIXELS = 0.5
 
 
 class Fit(NamedTuple):
     residual: float  # ‖Au − f‖ / ‖f‖
-    warnings: list[str]
+    warning: str | None
 
 
 def check_fit(
     scanner: Scanner,
     sinogram: Floats,
     image: Floats,
+    advice: Advice,
+    *,
+    is_direct: bool = False,
     added_cells: int = 0,
     threads: int | None = None,
 ) -> Fit:
     """Judge one slice, leaving out ``added_cells`` at each end that were not measured.
 
-    FBP from few views has a large residual with the right geometry too, so a large residual only
-    starts the search. The warning comes from the sinogram's own consistency.
+    A direct method, such as FBP, does not fit the data. From few views it has a large residual
+    with the right geometry too, so only the sinogram's own consistency can give it a warning.
     """
     if added_cells:
         scanner = scanner.replace(detector_cells=scanner.detector_cells - 2 * added_cells)
         sinogram = np.ascontiguousarray(sinogram[:, added_cells:-added_cells])
     signal = _root_mean_square(sinogram)
     if not signal:
-        return Fit(0.0, [])
-    residual = _root_mean_square(Projector(scanner, threads).forward(image) - sinogram) / signal
-    noise = float(estimate_noise(sinogram[None])[0]) / signal
-    if residual <= noise:  # a good fit absorbs some of the noise, so lies well below it
-        return Fit(residual, [])
-    from ihqsp.runtime.checks.geometry import diagnose
+        return Fit(0.0, None)
+    misfit = _root_mean_square(Projector(scanner, threads).forward(image) - sinogram)
+    residual, spectrum = misfit / signal, estimate_spectrum(sinogram[None])
+    sigma = float(spectrum.sigma[0])
+    if misfit <= sigma:  # a good fit absorbs some of the noise, so lies well below it
+        return Fit(residual, None)
+    is_far = not is_direct and misfit > _FAR_ABOVE * sigma + _sampling_error(scanner, sinogram)
+    if advice.is_given:
+        cause = "see the warning about the geometry" if is_far else None
+    else:
+        from ihqsp.runtime.checks.geometry import diagnose
 
-    if not (cause := diagnose(scanner, sinogram, noise)):
-        return Fit(residual, [])
-    finding = f"the data residual ({residual:.2%}) is above the noise ({noise:.2%})"
-    return Fit(residual, [f"{finding}: {cause}"])
+        cause = diagnose(scanner, sinogram, float(spectrum.white_sigma[0]), advice)
+        if is_far and not cause:
+            cause = (
+                "the image does not explain the data. If no setting of the method smooths it or "
+                f"stops it early, the data are at fault. {advice.causes()}"
+            )
+    size = f"{'far ' * is_far}above the noise ({sigma / signal:.2%})"
+    return Fit(residual, cause and f"the data residual ({residual:.2%}) is {size}: {cause}")
+
+
+def _sampling_error(scanner: Scanner, sinogram: Floats) -> float:
+    """Pixels cannot place an edge exactly, so even data with no noise leave a residual."""
+    cells_per_pixel = max(1, scanner.pixel_mm * scanner.magnification / scanner.cell_mm)
+    step = min(round(cells_per_pixel), scanner.detector_cells - 1)
+    return _SHIFT_PIXELS * _root_mean_square(sinogram[:, step:] - sinogram[:, :-step])
 
 
 def _root_mean_square(values: Floats) -> float:

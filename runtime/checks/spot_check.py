@@ -87,10 +87,16 @@ class SpotCheck:
             return
         if sample.image is None:
             ((_, (sample.image,)),) = self._workers.map(scan.scanner, [sample.sinogram[None]])
-        fit = check_fit(scan.scanner, sample.sinogram, sample.image, scan.added_cells, threads)
-        sample.residual = fit.residual
-        where = f"slice {sample.number}: " if len(scan) > 1 else ""
-        for warning in fit.warnings:
-            if warning not in self._warned:
-                self._warned.add(warning)
-                scan.notify(f"warning: {where}{warning}")
+        sample.residual, warning = check_fit(
+            scan.scanner,
+            sample.sinogram,
+            sample.image,
+            scan.advice,
+            is_direct=self._options.method == "fbp",
+            added_cells=scan.added_cells,
+            threads=threads,
+        )
+        # Slices differ in their figures, and need not repeat the cause.
+        if warning and (cause := warning.partition(": ")[2]) not in self._warned:
+            self._warned.add(cause)
+            scan.notify(f"warning: {f'slice {sample.number}: ' * (len(scan) > 1)}{warning}")

@@ -7,7 +7,10 @@ Whatever those harmonics cannot fit is noise or a wrong geometry. This needs no 
 not depend on the method, and it holds for few views, any angles and a half turn.
 """
 
+import copy
 import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +30,16 @@ from ihqsp.runtime.prepare.rays import (
 _LEAST_VIEWS = 12
 _LEAST_CELLS = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_PHASE_STEP = 1.0  # of ωR; independent frequencies are π apart
+_CLEAR_DIP = 0.7
+
+
+class Misfit(NamedTuple):
+    """Shares of the signal that no object explains, each from 0 to 1."""
+
+    total: float
+    varying: float  # without what all views have in common, so blind to stripes
+    cost: float  # of the two parts, each weighted by its own size; the best axis has the least
 
 
 class Consistency:
@@ -38,25 +51,42 @@ class Consistency:
     def __init__(
         self, scanner: Scanner, sinogram: NDArray[np.floating], most_views: int = 40
     ) -> None:
-        self._scanner = scanner
+        self.scanner, self._most_views = scanner, most_views
         self.can_judge = scanner.views >= _LEAST_VIEWS and scanner.detector_cells >= _LEAST_CELLS
+        self.covers_half_turn = False
         if not self.can_judge:
             return
         self.is_truncated = bool(truncated_sides(sinogram).any())
-        self.is_full_turn = is_full_turn(scanner.view_angles_deg)
         binned, places = bin_cells(sinogram, 4 * most_views)
-        binned, headings = _to_parallel(scanner, binned, places, self.is_full_turn)
-        # Over less than a half turn, no ray has an opposite, and nearly anything is consistent.
-        self.covers_half_turn = np.ptp(headings) * (1 + 2.5 / len(headings)) > 0.97 * np.pi
-        binned, headings = (_average_rows(rows, most_views) for rows in (binned, headings))
-        bin_width = places[1] - places[0]
+        self._bin_width = places[1] - places[0]
+        self.step_cells = max(1.5, float(self._bin_width))  # a shift that the bins resolve
         if not self.is_truncated:  # close both ends with the level of the air
-            binned = np.pad(binned, ((0, 0), (1, 1)), constant_values=edges(sinogram).mean())
-            places = np.pad(places, 1, "reflect", reflect_type="odd")
-        # Slopes, because an offset in the air or a truncated edge then leaves no trace.
-        self._slopes, self._places = np.diff(binned), places[1:] - bin_width / 2
+            air = np.broadcast_to(edges(sinogram).mean(), (len(binned), 1))
+            binned = np.hstack([air, binned, air])
+            places = places[0] + self._bin_width * np.arange(-1, len(places) + 1)
+        self._binned, self._bin_places = binned, places
+        self._arrange()
 
-        phases = np.arange(0.5, len(places) / 2, 0.5)  # ωR, up to a third of what the bins resolve
+    def under(self, scanner: Scanner) -> Self:
+        """The same readings, taken as those of another scanner with as many views and cells."""
+        other = copy.copy(self)
+        other.scanner = scanner
+        other._arrange()
+        return other
+
+    def _arrange(self) -> None:
+        scanner, places = self.scanner, self._bin_places
+        self.is_full_turn = is_full_turn(scanner.view_angles_deg)
+        binned, headings = _to_parallel(scanner, self._binned, places, self.is_full_turn)
+        # Over less than a half turn, no ray has an opposite, and nearly anything is consistent.
+        self.covers_half_turn = bool(np.ptp(headings) * (1 + 2.5 / len(headings)) > 0.97 * np.pi)
+        self.overlap_deg = math.degrees(np.ptp(headings)) - 180
+        self._rows_averaged = max(1, round(len(headings) / self._most_views))
+        binned, headings = (_average_rows(rows, self._rows_averaged) for rows in (binned, headings))
+        # Slopes, because an offset in the air or a truncated edge then leaves no trace.
+        self._slopes, self._places = np.diff(binned), places[1:] - self._bin_width / 2
+
+        phases = np.arange(0.5, len(places) / 2, _PHASE_STEP)  # ωR, to a third of what bins resolve
         orders = phases + 1.5 * np.cbrt(phases) + 1  # where the Bessel functions have died away
         if self.is_truncated:  # the object is larger than R, and the window blurs frequencies
             orders = 1.5 * phases + 6
@@ -67,47 +97,98 @@ class Consistency:
         self._frequencies = phases[usable] / reach_mm(scanner)
         self._bases = [_basis(headings, parity, orders[usable]) for parity in (1, 0)]
         self.can_judge = bool(usable.sum() >= 2 and self._slopes.any())
+        # A stripe is the same in every view. The even harmonics absorb it; the odd ones cannot.
+        odd, is_allowed = self._bases[0]
+        steady = 1 - odd @ (odd.sum(0)[:, None] * is_allowed)
+        self._steady = steady / np.maximum(np.linalg.norm(steady, axis=0), 1e-12)
+        free = sum(steady.size - int(is_allowed.sum()) for _, is_allowed in self._bases)
+        self._steady_share = steady.shape[1] / max(free, steady.shape[1] + 1)
+        self._freedom = max(free, 1) * _PHASE_STEP / math.pi
 
-    def __call__(self, axis: float) -> float:
-        """The unexplained share of the signal, from 0 to 1."""
-        from_axis = self._places - axis
-        phases = np.outer(trace(self._scanner, from_axis)[1], self._frequencies)
-        weights = self._window(from_axis, axis)[:, None]
-        unexplained = total = 0.0
-        for wave, (basis, is_allowed) in zip((np.cos, np.sin), self._bases, strict=True):
-            spectrum = self._slopes @ (weights * wave(phases))
-            energy = np.square(spectrum).sum()
-            total += energy
-            unexplained += energy - np.square(basis.T @ spectrum)[is_allowed].sum()
-        return math.sqrt(max(unexplained, 0) / total) if total else 1.0
+    def can_judge_axis(self, axis: float) -> bool:
+        off_middle = abs(axis / self.scanner.detector_cells - 0.5)
+        return self.can_judge and self.covers_half_turn and off_middle <= 0.5 - self._margin
+
+    @property
+    def _margin(self) -> float:
+        """A truncated half turn has only its seam to go by, which is too little near the edges."""
+        return 0.25 if self.is_truncated and not self.is_full_turn else 0.05
+
+    def misfit(self, axis: float) -> Misfit:
+        spectra = [self._slopes @ wave for wave in self._waves(axis)]
+        energy = sum(np.vdot(spectrum, spectrum) for spectrum in spectra)
+        if not energy:
+            return Misfit(1.0, 1.0, 0.0)
+        fits = zip(spectra, self._bases, strict=True)
+        explained = sum(np.square(basis.T @ one)[allowed].sum() for one, (basis, allowed) in fits)
+        total = max(1 - explained / energy, 1e-12)
+        steady = np.square((self._steady * spectra[0]).sum(0)).sum() / energy
+        varying, share = max(total - steady, 1e-12), self._steady_share
+        # The likelihood, where noise and stripes each have a size of their own that is not known.
+        sizes = varying / (1 - share), steady / share
+        cost = math.log(total)
+        if sizes[1] > sizes[0]:
+            cost = (1 - share) * math.log(sizes[0]) + share * math.log(sizes[1])
+        return Misfit(math.sqrt(total), math.sqrt(varying), cost)
 
     def search(self) -> float:
-        """The best of a coarse row of candidates across the detector."""
-        cells = self._scanner.detector_cells
-        # A truncated half turn has only its seam to go by, which is too little near the edges.
-        margin = 0.25 if self.is_truncated and not self.is_full_turn else 0.05
-        return float(min(np.arange(margin, 1 - margin, 0.0125) * cells, key=self))
+        """The best cell across the detector."""
+        cells = self.scanner.detector_cells
+        candidates = np.arange(self._margin, 1 - self._margin, 0.0125) * cells
+        total, varying, _ = np.transpose([self.misfit(axis) for axis in candidates])
+        guesses = {total.argmin()}
+        if varying.min() < _CLEAR_DIP * varying.mean():  # a disc on the axis has no such dip
+            guesses.add(varying.argmin())
+        found = [self.refine(candidates[k], max(2, 0.025 * cells)) for k in sorted(guesses)]
+        return float(min(found, key=self._cost))
 
     def nearest_best(self, axis: float) -> float:
-        """Like a search, but quick where the given cell is already at the bottom of a clear dip."""
-        here, beside = self(axis), min(self(axis - 1.5), self(axis + 1.5))
-        if beside > 1.05 * here:
-            return axis
-        return self.refine(self.search(), max(2, 0.015 * self._scanner.detector_cells))
+        """Like a search, but quick where the given cell is in a clear dip."""
+        step = self.step_cells
+        before, here, after = (self.misfit(axis + shift).total for shift in (-step, 0, step))
+        return self.refine(axis, step) if min(before, after) > 1.05 * here else self.search()
 
     def refine(self, axis: float, reach_cells: float) -> float:
-        """The best cell within reach of a guess, by golden-section search."""
-        low, high = axis - reach_cells, axis + reach_cells
-        left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
-        at_left, at_right = self(left), self(right)
-        while high - low > 0.05:
-            if at_left < at_right:
-                high, right, at_right = right, left, at_left
-                at_left = self(left := high - _GOLDEN * (high - low))
-            else:
-                low, left, at_left = left, right, at_right
-                at_right = self(right := low + _GOLDEN * (high - low))
-        return (low + high) / 2
+        """The best cell within reach of a guess."""
+        return least_between(self._cost, axis - reach_cells, axis + reach_cells, 0.05)
+
+    def noise_misfit(self, axis: float, sigma: float) -> float:
+        """The misfit that white noise of this size gives by itself."""
+        waves = self._waves(axis)
+        energy = sum(np.square(self._slopes @ wave).sum() for wave in waves)
+        if self.is_truncated:  # otherwise the two ends are constants, with no noise
+            waves = [np.pad(wave, ((1, 1), (0, 0))) for wave in waves]
+        noise_energy = sum(
+            np.square(np.diff(wave, axis=0)).sum(0) @ (len(basis) - is_allowed.sum(0))
+            for wave, (basis, is_allowed) in zip(waves, self._bases, strict=True)
+        )
+        readings = self._bin_width * self._rows_averaged
+        return sigma * math.sqrt(noise_energy / readings / energy) if energy else 1.0
+
+    def degrees_of_freedom(self, axis: float) -> float:
+        """How many independent tests the misfit sums."""
+        return self._freedom * max(float(self._window(self._places - axis, axis).mean()), 0.01)
+
+    def asymmetry(self, axis: float) -> float:
+        """The share of the signal by which views differ from their own mirror images."""
+        odd, even = (self._slopes @ wave for wave in self._waves(axis))
+        energy = np.square(odd).sum() + np.square(even).sum()
+        return math.sqrt(np.square(odd - odd.mean(0)).sum() / energy) if energy else 0.0
+
+    def middle_of_change(self) -> float:
+        """Over a full turn, cells on both sides of the axis change alike, so this is near it."""
+        change = self._binned[:, 1:-1].var(0)
+        change -= change.min()
+        return float(change @ self._bin_places[1:-1] / (change.sum() or 1))
+
+    def _waves(self, axis: float) -> list[Doubles]:
+        from_axis = self._places - axis
+        phases = np.outer(trace(self.scanner, from_axis)[1], self._frequencies)
+        weights = self._window(from_axis, axis)[:, None]
+        return [weights * np.cos(phases), weights * np.sin(phases)]
+
+    def _cost(self, axis: float) -> float:
+        return self.misfit(axis).cost
 
     def _window(self, from_axis: Doubles, axis: float) -> Doubles:
         """Where the views are truncated, only what both sides of the axis see can be compared."""
@@ -117,9 +198,24 @@ class Consistency:
         return np.cos(np.pi / 2 * np.minimum(np.abs(from_axis) / half_width, 1) ** 2) ** 2
 
 
-def _average_rows(rows: Doubles, most: int) -> Doubles:
+def least_between(
+    function: Callable[[float], float], low: float, high: float, precision: float
+) -> float:
+    """Where a function with one dip is least, by golden-section search."""
+    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+    at_left, at_right = function(left), function(right)
+    while high - low > precision:
+        if at_left < at_right:
+            high, right, at_right = right, left, at_left
+            at_left = function(left := high - _GOLDEN * (high - low))
+        else:
+            low, left, at_left = left, right, at_right
+            at_right = function(right := low + _GOLDEN * (high - low))
+    return float(low + high) / 2
+
+
+def _average_rows(rows: Doubles, group: int) -> Doubles:
     """A blur about the axis, which leaves consistent data consistent."""
-    group = max(1, round(len(rows) / most))
     count = len(rows) // group
     return rows[: count * group].reshape(count, group, *rows.shape[1:]).mean(1)
 
@@ -159,8 +255,9 @@ def _to_parallel(
     if not is_closed:
         low, high = angles[0] - fan_rad.min(), angles[-1] - fan_rad.max()
         headings = np.linspace(low, high, max(2, round(len(angles) * (high - low) / angles[-1])))
-    columns = [
-        np.interp(headings + fan, angles, column, period=2 * np.pi)
-        for fan, column in zip(fan_rad, binned[order].T, strict=True)
-    ]
-    return np.stack(columns, axis=1), headings
+    around = np.r_[angles[-1] - 2 * np.pi, angles, 2 * np.pi + angles[0]]
+    rows = binned[np.r_[order[-1], order, order[0]]]
+    at = np.interp(np.add.outer(headings, fan_rad) % (2 * np.pi), around, np.arange(len(around)))
+    before = np.minimum(at.astype(int), len(around) - 2)
+    low, high = (np.take_along_axis(rows, index, 0) for index in (before, before + 1))
+    return low + (at - before) * (high - low), headings

@@ -8,7 +8,8 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare import preview
 from ihqsp.runtime.prepare.rays import Doubles, bin_cells, edges, reach_mm
 
-_ITERATIONS = 40
+_COARSE, _FINE = (preview.CELLS, 40), (128, 80)  # the pixels along a side, and the iterations
+_AIR = 0.03  # of the peak
 
 
 def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
@@ -21,18 +22,21 @@ def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
     scale = np.abs(sinogram).max() or 1
     levels = np.maximum(edges(sinogram).mean(2), 0) / scale
     extended = _tapered(sinogram / scale, levels, extra)
-    half_width_mm = reach_mm(wide_scanner)
+    radius_mm = reach_mm(wide_scanner)
+    half_width_mm = min(radius_mm, wide_scanner.image_size * wide_scanner.pixel_mm / 2)
 
-    guess, places = bin_cells(extended, preview.CELLS)
-    whole = Projector(preview.preview_scanner(wide_scanner, places, half_width_mm), threads=1)
-    measured, measured_places = bin_cells(sinogram / scale, preview.CELLS)
-    seen = Projector(
-        preview.preview_scanner(wide_scanner, measured_places + extra, half_width_mm), threads=1
-    )
-    steps = np.linspace(-1, 1, preview.CELLS)
-    disc = (np.hypot(steps, steps[:, None]) < 1).astype(np.float32)
-    start = np.maximum(whole.fbp(guess, "hann"), 0) * disc
-    image = preview.fit_image(seen, measured.astype(np.float32), start, disc, _ITERATIONS)
+    # Where most views hold the whole object, the others need its outline in more detail.
+    size, iterations = _FINE if (levels > _AIR).mean() < 0.5 else _COARSE
+
+    guess, places = bin_cells(extended, size)
+    whole = Projector(preview.preview_scanner(wide_scanner, places, half_width_mm, size), threads=1)
+    measured, places_seen = bin_cells(sinogram / scale, size)
+    seen = preview.preview_scanner(wide_scanner, places_seen + extra, half_width_mm, size)
+    projector = Projector(seen, threads=1)
+    steps = np.linspace(-1, 1, size)
+    support = (np.hypot(steps, steps[:, None]) < radius_mm / half_width_mm).astype(np.float32)
+    start = np.maximum(whole.fbp(guess, "hann"), 0) * support
+    image = preview.fit_image(projector, measured.astype(np.float32), start, support, iterations)
 
     cells = np.arange(wide_scanner.detector_cells)
     smooth = np.stack([np.interp(cells, places, view) for view in whole.forward(image)])

@@ -10,15 +10,17 @@ from ihqsp.runtime.prepare.rays import Doubles, axis_cell, bin_cells, largest_ha
 CELLS = 64
 
 
-def preview_scanner(scanner: Scanner, places: Doubles, half_width_mm: float) -> Scanner:
+def preview_scanner(
+    scanner: Scanner, places: Doubles, half_width_mm: float, size: int = CELLS
+) -> Scanner:
     """The scanner whose cells are centred on these evenly spaced places of its detector."""
     width = places[1] - places[0]
     return scanner.replace(
         detector_cells=len(places),
         cell_mm=scanner.cell_mm * width,
         center_offset_cells=(axis_cell(scanner) - places.mean()) / width,
-        image_size=CELLS,
-        pixel_mm=2 * min(half_width_mm, largest_half_width_mm(scanner)) / CELLS,
+        image_size=size,
+        pixel_mm=2 * min(half_width_mm, largest_half_width_mm(scanner)) / size,
     )
 
 
@@ -38,12 +40,13 @@ def fit_image(
 def least_misfit(
     scanner: Scanner, sinogram: Floats, half_width_mm: float, iterations: int
 ) -> float:
-    """How much of the sinogram no coarse image of this size can explain."""
+    """The root mean square of what no coarse image of this size can explain."""
     stride = max(1, scanner.views // CELLS)
     binned, places = bin_cells(sinogram[::stride], CELLS)
-    target = (binned / (np.abs(binned).max() or 1)).astype(np.float32)
+    scale = np.abs(binned).max() or 1
+    target = (binned / scale).astype(np.float32)
     sparse = scanner.replace(angles_deg=scanner.view_angles_deg[::stride])
     projector = Projector(preview_scanner(sparse, places, half_width_mm), threads=1)
     empty = np.zeros(projector.scanner.image_shape, np.float32)
     image = fit_image(projector, target, empty, 1.0, iterations)
-    return float(np.linalg.norm(projector.forward(image) - target))
+    return float(scale * np.sqrt(np.square(projector.forward(image) - target).mean()))

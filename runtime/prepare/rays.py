@@ -4,9 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.noise_spectrum import estimate_spectrum
 
 Doubles = NDArray[np.float64]
 
+_NOISE_SAMPLE = 40_000  # values
 _ROUNDING_DEG = 2e-4  # single precision, at 360 degrees, with room to spare
 _TRUNCATED_SHARE = 0.05  # of the peak; real air is within 1 or 2% of zero
 
@@ -15,6 +17,14 @@ def quantile(values: NDArray[np.floating], share: float = 0.5) -> float:
     """NumPy's own median and quantile import numpy.ma, which takes longer than all our checks."""
     rank = round(share * (values.size - 1))
     return float(np.partition(values, rank, axis=None)[rank])
+
+
+def white_sigma(sinogram: NDArray[np.floating]) -> float:
+    """The noise in broad features, as that of white noise. From a sample of the views."""
+    stride = max(1, sinogram.size // _NOISE_SAMPLE)
+    pairs = sinogram[: len(sinogram) // 2 * 2].reshape(-1, 2, sinogram.shape[1])[::stride]
+    sample = pairs.reshape(1, -1, sinogram.shape[1])
+    return float(estimate_spectrum(sample).white_sigma[0])
 
 
 def axis_cell(scanner: Scanner) -> float:

@@ -14,6 +14,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import MAX_CELLS, MAX_IMAGE_SIZE, Scanner
 from ihqsp.runtime.prepare.preview import least_misfit
 from ihqsp.runtime.prepare.rays import (
+    Doubles,
     axis_cell,
     bin_cells,
     edges,
@@ -32,12 +33,14 @@ _MOST_UNSEEN = 1.2  # an image this much wider than the field of view has more t
 _FIT_ITERATIONS = 60
 TOO_WIDE = (
     "warning: in {} slices the object is wider than the image or the projections are truncated, "
-    "which spoils them; reconstruct those on their own with --slices, or set a wider image"
+    "which spoils them; reconstruct those slices on their own, or set a wider image"
 )
 
 
-def needed_half_width_mm(scanner: Scanner, sinogram: Floats, stack_peak: float) -> float:
-    """Half the side of the smallest square about the axis that every ray with matter touches."""
+def _rays_with_matter(
+    scanner: Scanner, sinogram: Floats, stack_peak: float
+) -> tuple[Doubles, Doubles]:
+    """Their headings in radians, and their distances from the axis in mm."""
     stride = max(1, scanner.views // 90)
     binned, places = bin_cells(sinogram[::stride], _BINS)
     steps = np.abs(np.diff(sinogram[:: max(1, scanner.views // 8)], axis=1))
@@ -45,15 +48,27 @@ def needed_half_width_mm(scanner: Scanner, sinogram: Floats, stack_peak: float) 
     peak = max(binned.max(), stack_peak)
     air = min(max(float(edges(sinogram).mean()), 0), 0.05 * peak)
     views, bins = np.nonzero(binned > air + max(_MATTER_SHARE * peak, 6 * noise))
-    if len(views) < 3:
-        return 0.0
     # The inner edge of each bin, so that an object which just fills the image still fits.
     from_axis = places - axis_cell(scanner)
     inner = np.sign(from_axis) * np.maximum(np.abs(from_axis) - (places[1] - places[0]) / 2, 0)
     fan_rad, distance_mm = trace(scanner, inner)
     headings = np.radians(scanner.view_angles_deg[::stride])[views] - fan_rad[bins]
-    half_widths = np.abs(distance_mm[bins]) / (np.abs(np.cos(headings)) + np.abs(np.sin(headings)))
-    return float(np.partition(half_widths, -3)[-3])  # not the largest: one ray may be a fault
+    return headings, np.abs(distance_mm[bins])
+
+
+def _third_largest(values: Doubles) -> float:
+    """Not the largest, since one ray may be a fault."""
+    return float(np.partition(values, -3)[-3]) if len(values) >= 3 else 0.0
+
+
+def object_radius_mm(scanner: Scanner, sinogram: Floats, stack_peak: float) -> float:
+    return _third_largest(_rays_with_matter(scanner, sinogram, stack_peak)[1])
+
+
+def needed_half_width_mm(scanner: Scanner, sinogram: Floats, stack_peak: float) -> float:
+    """Half the side of the smallest square about the axis that every ray with matter touches."""
+    headings, distances_mm = _rays_with_matter(scanner, sinogram, stack_peak)
+    return _third_largest(distances_mm / (np.abs(np.cos(headings)) + np.abs(np.sin(headings))))
 
 
 def exceeds_image(scanner: Scanner, sinogram: Floats, stack_peak: float = 0) -> bool:
@@ -69,12 +84,21 @@ def is_truncated(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
     return bool(first or last)
 
 
-def needs_extrapolation(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
-    """Whether the views are truncated by matter that lies outside the image, too.
+def is_slightly_truncated(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
+    """Whether a part of the object leaves the detector in a few views only.
 
-    A simulated picture that fills its square is truncated at its corners only. The grid is then
-    exactly right, and guessing at what lies beyond would spoil the result.
+    A simulated picture that fills its square does so at all four corners. The grid then holds it
+    exactly, and guessing at its corners would spoil it.
     """
+    outermost = np.array([0, scanner.detector_cells - 1]) - axis_cell(scanner)
+    turns_deg = np.array([180, 0]) - np.degrees(trace(scanner, outermost)[0])
+    normals_deg = np.add.outer(turns_deg, scanner.view_angles_deg)
+    is_cut = edges(sinogram).mean(2) > _MATTER_SHARE * max(sinogram.max(), stack_peak)
+    return bool(is_cut.mean(1).max() < 0.5 and len(set(normals_deg[is_cut] % 360 // 90)) < 4)
+
+
+def needs_wider_image(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
+    """Whether the views are truncated by matter that lies outside the image, too."""
     if not is_truncated(scanner, sinogram, stack_peak):
         return False
     half_width_mm = scanner.image_size * scanner.pixel_mm / 2
@@ -90,7 +114,7 @@ def needs_extrapolation(scanner: Scanner, sinogram: Floats, stack_peak: float) -
 
 
 def is_too_wide(scanner: Scanner, sinogram: Floats, stack_peak: float) -> bool:
-    return any(test(scanner, sinogram, stack_peak) for test in (exceeds_image, needs_extrapolation))
+    return any(test(scanner, sinogram, stack_peak) for test in (exceeds_image, needs_wider_image))
 
 
 def widen_image(scanner: Scanner, sinograms: Sequence[Floats], stack_peak: float) -> Scanner:
@@ -102,7 +126,7 @@ def widen_image(scanner: Scanner, sinograms: Sequence[Floats], stack_peak: float
 
 
 def widen_detector(scanner: Scanner, sinograms: Sequence[Floats]) -> Scanner:
-    """More cells at both ends, and a grid to match, for these truncated sinograms."""
+    """More cells at both ends, for these truncated sinograms."""
     reach_cells = scanner.detector_cells / 2 + abs(scanner.center_offset_cells)
     room = (MAX_CELLS - scanner.detector_cells) // 2
     extra = min(math.ceil((_widening(sinograms) - 1) * reach_cells), room)
@@ -110,8 +134,12 @@ def widen_detector(scanner: Scanner, sinograms: Sequence[Floats]) -> Scanner:
         ratio = math.radians(42) if scanner.beam == "fan-curved" else math.tan(math.radians(42))
         most_cells = ratio * (scanner.source_to_detector_mm or 0) / scanner.cell_mm
         extra = max(0, min(extra, int(most_cells - reach_cells)))
-    wider = scanner.replace(detector_cells=scanner.detector_cells + 2 * extra)
-    return _with_half_width(wider, reach_mm(wider))
+    return scanner.replace(detector_cells=scanner.detector_cells + 2 * extra)
+
+
+def cover_detector(scanner: Scanner) -> Scanner:
+    """A grid that holds the whole field of view."""
+    return _with_half_width(scanner, reach_mm(scanner))
 
 
 def _widening(sinograms: Sequence[Floats]) -> float:

@@ -1,12 +1,16 @@
 """Which views to keep, and at what angles they were taken."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.rays import Doubles, axis_cell, bin_cells, quantile
+from ihqsp.runtime.prepare.rays import Doubles, axis_cell, bin_cells, quantile, white_sigma
+
+_BINS = 200
+_ROUNDING = 1e-10  # of a view's energy
+_MOST_NOISE = 2.5  # times the expected difference of two readings of one view
 
 
 def angles_repeat(scanner: Scanner) -> bool:
@@ -20,26 +24,45 @@ def angles_repeat(scanner: Scanner) -> bool:
     return any(abs(turn - whole) < 0.1 * step for whole in turns)
 
 
-def data_repeat(scanner: Scanner, sinograms: Sequence[Floats]) -> bool:
+def data_repeat(scanner: Scanner, sinograms: Iterable[Floats]) -> bool:
     """Whether an arc includes its end: the last view is the first, far more than the second is."""
     is_half_turn = scanner.beam == "parallel" and abs(scanner.arc_deg) == 180
-    if scanner.views < 8 or not (is_half_turn or abs(scanner.arc_deg) == 360):
+    is_closed = scanner.angles_deg is None and (is_half_turn or abs(scanner.arc_deg) == 360)
+    if scanner.views < 8 or not is_closed:
         return False
-    across_seam = beside_seam = between_views = 0.0
+    sinograms, binned = list(sinograms), []
     for sinogram in sinograms:
-        ends = sinogram[[0, 1, -2, -1]].astype(np.float64)
+        ends = sinogram[[0, 1, 2, -3, -2, -1]].astype(np.float64)
         if is_half_turn:
             cells = np.arange(scanner.detector_cells)
-            ends[2:] = [np.interp(2 * axis_cell(scanner) - cells, cells, view) for view in ends[2:]]
-        first, second, last_but_one, last = bin_cells(ends, 200)[0]
-        across_seam += _distance(first, last)
-        beside_seam += _distance(second, last_but_one)
-        between_views += min(_distance(first, second), _distance(last_but_one, last))
+            ends[3:] = [np.interp(2 * axis_cell(scanner) - cells, cells, view) for view in ends[3:]]
+        ends, places = bin_cells(ends, _BINS)
+        binned.append(ends - ends.mean(1, keepdims=True))  # the beam may have drifted
+    first, second, third, last_but_two, last_but_one, last = np.hstack(binned)
+    across_seam, beside_seam = _distance(first, last), _distance(second, last_but_one)
+    between_views = min(_distance(first, second), _distance(last_but_one, last))
+    if between_views <= _ROUNDING * (first @ first):  # a disc on the axis, with no noise
+        return False
     # An object that is symmetric about the seam has equal first and last views too, as a phantom
     # has whose angles are the middles of equal steps. Only at a round start is a repeat likelier.
     if beside_seam < 1.5 * between_views and scanner.start_deg % 45:
         return False
-    return across_seam < 0.15 * between_views
+    if across_seam < 0.15 * between_views:
+        return True
+
+    # In noise, measure how far the object moves across the seam, along its motion in other views.
+    # That is nothing for a repeat, and otherwise a third of the three steps beside the seam.
+    motion = third - last_but_two
+    moved, one_step = (first - last) @ motion, (second - last_but_one) @ motion / 3
+    error = np.sqrt(across_seam / len(motion)) * np.linalg.norm(motion)
+    if (
+        across_seam > 1.2 * between_views
+        or abs(moved) > one_step / 2
+        or one_step - moved < 4 * error
+    ):
+        return False
+    variances = [white_sigma(sinogram) ** 2 / (places[1] - places[0]) for sinogram in sinograms]
+    return bool(across_seam < _MOST_NOISE * 2 * len(places) * sum(variances))
 
 
 def angles_with_end(scanner: Scanner) -> Doubles:

@@ -3,20 +3,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ihqsp import reconstruct
 from ihqsp.engine.projector import Projector
-from ihqsp.runtime.checks.residual import check_fit
-from tests.runtime.scans import FAN, fan, image_of, load_array, parallel, sinogram_of, stack_of
+from tests.runtime.scans import FAN, PARALLEL, fan, load_array, parallel, sinogram_of, stack_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def warnings_for(scanner, sinogram):
-    return check_fit(scanner, sinogram, Projector(scanner, 1).fbp(sinogram), threads=1).warnings
+def warnings_for(scanner, sinogram, method="fbp", **options):
+    result = reconstruct(sinogram, scanner=scanner, method=method, threads=1, **options)
+    return [one for one in result.messages if one.is_warning and "limited-angle" not in one]
 
 
 def test_the_residual_is_relative():
-    scanner = fan()
-    sinogram, image = sinogram_of(scanner), image_of(scanner)
-    assert check_fit(scanner, sinogram, 0.75 * image).residual == pytest.approx(0.25, abs=0.005)
-    assert check_fit(scanner, 0 * sinogram, 0 * image).residual == 0
+    scanner, sinogram = fan(), sinogram_of(fan())
+    result = reconstruct(sinogram, scanner=scanner, method="fbp", threads=1)
+    misfit = Projector(scanner, 1).forward(result.image) - sinogram
+    assert result.residual == pytest.approx(np.linalg.norm(misfit) / np.linalg.norm(sinogram))
+    assert reconstruct(0 * sinogram, scanner=scanner, method="fbp", threads=1).residual == 0
 
 
 @given(
@@ -66,6 +70,7 @@ def test_only_outer_rows_of_a_cone_beam_are_warned_of(tmp_path):
     stack = stack_of(fan(), 21)
     projections, fields = stack.transpose(1, 0, 2), FAN | {"views": 36}
     assert "cone-beam" in load_array(tmp_path, projections, fields, slices="0").messages
+    assert "--slices" not in load_array(tmp_path, projections, fields, slices="0").messages
     assert "--slices 6:15" in load_array(tmp_path, projections, fields).messages
     assert "cone-beam" not in load_array(tmp_path, projections, fields, slices="6:15").messages
     assert load_array(tmp_path, stack, fields).messages.startswith("each slice is taken as")

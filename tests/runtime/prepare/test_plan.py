@@ -83,7 +83,9 @@ def test_a_wide_object_does_not_wreck_the_image(tmp_path, cells, size, most_erro
     assert np.abs(error).mean() < most_error * truth.mean()
     assert scan.output_scanner == scanner
     assert ("truncated" if cells == size else "wider than the image") in loaded.messages
-    assert not check_fit(scan.scanner, sinogram, image, scan.added_cells).warnings
+    assert not check_fit(
+        scan.scanner, sinogram, image, scan.advice, added_cells=scan.added_cells
+    ).warning
 
 
 def assert_untouched(loaded, sinograms, scanner):
