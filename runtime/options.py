@@ -138,6 +138,9 @@ class ScanOptions(Checked):
     )
     line_integrals: bool = option(SWITCH, "the data are line integrals, and not counts", False)
     remove_rings: bool = option(SWITCH, "suppress rings from non-uniform detector cells", False)
+    no_repair: bool = option(
+        SWITCH, "keep outliers, stuck cells and a drifting beam; only fill in NaN", False
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

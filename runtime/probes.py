@@ -38,10 +38,12 @@ def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[in
         if is_counts and not has_flat and position == len(spread) // 2:
             with np.errstate(over="ignore"):
                 raw_counts.check_counts(recorded.astype(np.float32))
-        if (found := to_line_integrals(recording, index, recorded)) is not None:
+        found = to_line_integrals(recording, index, recorded, options.no_repair)
+        if found is not None:
             probes[index] = found
     for index in _near_object(probes, count):
-        found = to_line_integrals(recording, index, recording.read(range(index, index + 1))[0])
+        recorded = recording.read(range(index, index + 1))[0]
+        found = to_line_integrals(recording, index, recorded, options.no_repair)
         probes |= {} if found is None else {index: found}
     if not probes:
         raise InputError(

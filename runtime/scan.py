@@ -15,7 +15,7 @@ from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.origins import geometry_line
-from ihqsp.runtime.prepare import dead_pixels, truncation
+from ihqsp.runtime.prepare import dead_pixels, gaps, rings, truncation
 from ihqsp.runtime.prepare.axis import shift_cells
 from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.prepare.plan import make_plan
@@ -115,7 +115,7 @@ class Scan:
     def _prepare_slice(self, index: int, recorded: NDArray[Any]) -> Floats | float:
         """Every correction of one slice, in order."""
         plan, kept = self._plan, self._plan.kept_views
-        found = to_line_integrals(self._recording, index, recorded)
+        found = to_line_integrals(self._recording, index, recorded, self._options.no_repair)
         if found is None or found.is_lost[kept].mean() > dead_pixels.MOST_MISSING:
             return np.nan
         sinogram, repairs = found.sinogram, found.repairs
@@ -125,10 +125,10 @@ class Scan:
             with_axis(self.scanner, axis_cell(self.scanner) - shift) if shift else self.scanner
         )
         if self._options.remove_rings:
-            from ihqsp.runtime.prepare.rings import remove_rings  # loads PyWavelets
-
-            sinogram = remove_rings(sinogram, axis)
-        sinogram = sinogram[kept]
+            sinogram = rings.remove_rings(sinogram, axis)
+        else:
+            repairs[rings.STRONG] = rings.has_strong_rings(sinogram, axis)
+        sinogram = gaps.fill_gaps(scanner, sinogram[kept], found.is_missing[kept], repairs)
         repairs[dead_pixels.FILLED_VIEWS] = int(found.is_lost[kept].sum())
         if not plan.is_truncated and index not in plan.checked:
             cells = self.output_scanner.detector_cells

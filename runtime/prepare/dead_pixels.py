@@ -4,9 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.prepare.filters import mask_threshold, moving_mean, runs
 
 MOST_MISSING = 0.3  # past this share of a slice, filling in would be inventing
+MOST_DEAD = 0.5  # of the cells; other views see much of what a dead cell misses
 _WIDEST_DEAD_SHARE = 0.02
+_LEAST_STEP = 0.02  # of the range
+_BESIDE = 4  # cells that show how a view arrives at a run
 FILLED_VALUES = "repaired {} NaN, infinite or dropped values from their neighbours"
 FILLED_VIEWS = "warning: filled in {} lost views from the views beside them"
 
@@ -19,12 +23,13 @@ def mark_stuck(sinogram: Floats, is_counts: bool) -> None:
     highest, lowest = np.fmax.reduce(sinogram, axis=0), np.fmin.reduce(sinogram, axis=0)
     is_still = highest == lowest
     if is_still.any():
-        bounds = np.flatnonzero(np.diff(is_still, prepend=False, append=False)).reshape(-1, 2)
         span = np.fmax.reduce(highest[~is_still], initial=0)
-        for start, stop in bounds:
+        for start, stop in zip(*runs(is_still)[1:], strict=True):
             for first, last in _narrow_parts(highest, start, stop):
                 if _stands_out(sinogram, first, last, span, is_counts):
                     sinogram[:, first:last] = np.nan
+        _mark_gaps(sinogram, is_still, highest)
+    _mark_dropouts(sinogram, is_still)
     is_blank = ~sinogram.any(1)
     if is_blank.any() and not is_blank.all():
         # Only a small object, in a noise-free scan, can be off the detector in many views.
@@ -49,7 +54,68 @@ def fill_missing(sinogram: Floats, is_missing: NDArray[np.bool_]) -> None:
 
 
 def lost_views(is_missing: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    return np.asarray(is_missing.mean(1) > 0.5)
+    """Those that lack most of the cells that work at all."""
+    works = ~is_missing.all(0)
+    return np.asarray(2 * (~is_missing).sum(1) < max(np.count_nonzero(works), 1))
+
+
+def _mark_gaps(sinogram: Floats, is_still: NDArray[np.bool_], values: Floats) -> None:
+    """Runs of still cells, of any width, that cut into the object's shadow."""
+    is_known = np.isfinite(sinogram)
+    profile = np.where(is_known, sinogram, 0).sum(0) / is_known.sum(0)
+    cells = len(profile)
+    least = _LEAST_STEP * (np.fmax.reduce(profile) - np.fmin.reduce(profile))
+    # A noise-free, centred object is still too, so stretches of one value are tried on their own.
+    _, starts, stops = runs(is_still[1:] & is_still[:-1] & (np.diff(values) == 0))
+    stretches = {(a, b + 1) for a, b in zip(starts, stops, strict=True) if b - a > 1}
+    for start, stop in stretches | {*zip(*runs(is_still)[1:], strict=True)}:
+        sides = [np.arange(start, -1, -1)[: _BESIDE + 1], np.arange(stop - 1, cells)[: _BESIDE + 1]]
+        sides = [side for side in sides if len(side) > _BESIDE]
+        cuts = [side for side in sides if _is_cliff(profile[side], least)]
+        if len(sides) == 2:
+            beside = sinogram[:, [start - 1, stop]]
+            changes = np.abs(np.diff(beside, axis=0)) > least / 1000
+            steps = np.abs(np.nan_to_num(beside - values[[start, stop - 1]])).mean(0)
+            is_gap = bool(cuts) or (changes.mean(0).min() > 0.7 and steps.max() > least)
+        else:  # the wall of a centred container is a cliff too, but the same in every view
+            inner = [
+                (sinogram[:, side[-1]] - values[side[0]])[is_known[:, side[-1]]] for side in cuts
+            ]
+            is_gap = any(moving_mean(one, 2).std() > 0.04 * abs(one.mean()) for one in inner)
+        if is_gap and stop - start <= MOST_DEAD * cells:
+            sinogram[:, start:stop] = np.nan
+
+
+def _is_cliff(values: Floats, least: float) -> NDArray[np.bool_]:
+    """Whether values leave the first in one step, and stay. A real shadow goes on rising."""
+    step = np.abs(values[..., 1] - values[..., 0])
+    wander = np.abs(values[..., 2:] - values[..., 1:2]).max(-1)
+    return np.asarray((step > least) & (wander < 0.35 * step))
+
+
+def _mark_dropouts(sinogram: Floats, is_still: NDArray[np.bool_]) -> None:
+    """Runs that are zero or saturated in some views only, which shows in those views' sums."""
+    cells, highest = sinogram.shape[1], np.fmax.reduce(sinogram, axis=None)
+    is_suspect = np.zeros(sinogram.shape, bool)
+    excess = np.zeros(len(sinogram))
+    least = max(_LEAST_STEP * highest, min(2 * mask_threshold(sinogram), 0.2 * highest))
+    for value in {0.0, float(highest)}:
+        views, starts, stops = runs(sinogram == value)
+        is_inside = (stops - starts > 2) & (starts >= _BESIDE) & (stops <= cells - _BESIDE)
+        views, starts, stops = views[is_inside], starts[is_inside], stops[is_inside]
+        steps = np.arange(_BESIDE + 1)
+        before = sinogram[views[:, None], starts[:, None] - steps]
+        after = sinogram[views[:, None], stops[:, None] - 1 + steps]
+        for k in np.flatnonzero(_is_cliff(before, least) & _is_cliff(after, least)):
+            if not is_still[starts[k] : stops[k]].all():
+                is_suspect[views[k], starts[k] : stops[k]] = True
+                excess[views[k]] += (stops[k] - starts[k]) * (
+                    value - (before[k, 1] + after[k, 1]) / 2
+                )
+    if 0 < np.count_nonzero(excess) < len(excess):
+        sums, sound = np.nansum(sinogram, axis=1, dtype=np.float64), np.flatnonzero(excess == 0)
+        found = sums - np.interp(np.arange(len(sums)), sound, sums[sound])
+        sinogram[is_suspect & (found * excess > 0.4 * excess**2)[:, None]] = np.nan
 
 
 def _narrow_parts(values: Floats, start: int, stop: int) -> list[tuple[int, int]]:

@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.prepare.rays import edges
+from ihqsp.runtime.prepare.rays import edges, quantile
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'
+_DIMMEST_BEAM = 0.2  # of the typical one, as behind a bow-tie filter
 _NEIGHBOURS = 9
 _BRIGHT = 0.05  # a transmission at which a count of zero cannot be chance
 _FLOORED = "raised {} counts at or near zero to a floor before the log"
@@ -22,7 +23,9 @@ def take_log(counts: Floats, flat: Floats | None, dark: Floats | None, repairs: 
     signal = counts - (0 if dark is None else dark)
     if flat is not None:
         open_beam = flat if dark is None else flat - dark
-        signal[:, _is_dead(open_beam)] = np.nan
+        # Within a wide gap the neighbours are dead too, and read only their own noise.
+        typical = max(quantile(np.nan_to_num(open_beam), 0.75), 0)
+        signal[:, _is_dead(open_beam, _DIMMEST_BEAM * typical)] = np.nan
     signal[:, _is_dead(np.fmax.reduce(signal, axis=0))] = np.nan
     signal[~(signal > 0).any(1)] = np.nan  # a frame that was lost
     if flat is None:
@@ -33,11 +36,12 @@ def take_log(counts: Floats, flat: Floats | None, dark: Floats | None, repairs: 
     return -np.log(transmission)
 
 
-def _is_dead(response: Floats) -> NDArray[np.bool_]:
+def _is_dead(response: Floats, least: float = 0) -> NDArray[np.bool_]:
+    """A dead cell hardly responds, beside its neighbours or beside `least`."""
     response = np.nan_to_num(response)
     padded = np.pad(response, _NEIGHBOURS // 2, "reflect")
     around = np.median(np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS), axis=1)
-    return np.asarray(response <= _DEAD_RESPONSE * np.maximum(around, 0))
+    return np.asarray(response <= _DEAD_RESPONSE * np.maximum(around, least))
 
 
 def _air_level(signal: Floats) -> tuple[Floats, bool]:

@@ -1,13 +1,55 @@
 """Remove the stripes that non-uniform detector cells leave in a sinogram, and so the rings."""
 
 import numpy as np
-import pywt
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.prepare.filters import MEDIAN_REACH, ranked, robust_sigma, running_median
+
+STRONG = "warning: non-uniform detector cells draw strong rings in {} slices; try --remove-rings"
 
 _WAVELET = "haar"  # the shortest, so that a strong stripe does not ring into its neighbours
 _LEVELS = 2  # stripes up to about 4 cells wide
 _NEAR_AXIS_CELLS = 2
+_MOST_VIEWS = 64  # that are searched for stripes
+# Strong stripes exceed both a multiple of the noise and a share of the sinogram's range.
+_MANY_SIGMAS, _MANY_SHARE = 0.8, 0.003
+_SINGLE_SIGMAS, _SINGLE_SHARE = 5, 0.03
+
+
+def has_strong_rings(sinogram: Floats, axis_cell: float) -> bool:
+    """Whether stripes stand out, that have no mirror image as a circle about the axis has."""
+    views, cells = sinogram.shape
+    if views < 12 or cells < 32:
+        return False
+    sample = sinogram[:: -(-views // _MOST_VIEWS)]
+    detail = sample[:, MEDIAN_REACH:-MEDIAN_REACH] - running_median(sample)
+    # A stripe is in every part of the scan. A grain lingers on one cell only where it turns.
+    parts = np.stack([ranked(part.T) for part in np.array_split(detail, 3)])
+    stripes = np.clip(0, parts.min(0), parts.max(0))
+    bends = np.diff(sample, 2) / 6**0.5
+    common = ranked(bends.T)
+    sigma, span = robust_sigma(bends[::4] - common), float(np.ptp(sample))
+    singles = np.flatnonzero(np.abs(stripes) > max(_SINGLE_SIGMAS * sigma, _SINGLE_SHARE * span))
+    has_many = robust_sigma(common) > max(_MANY_SIGMAS * sigma, _MANY_SHARE * span)
+
+    def stands_out(axis: float) -> bool:
+        opposite = np.rint(2 * (axis - MEDIAN_REACH) - singles).astype(int)[:, None] + np.r_[-3:4]
+        twins = np.sign(stripes[singles, None]) * detail[:, opposite % len(stripes)]
+        is_alone = ranked(twins.max(2).T) < 0.1 * np.abs(stripes[singles]) + 2.5 * sigma
+        is_alone &= (opposite.min(1) >= 0) & (opposite.max(1) < len(stripes))
+        return bool(is_alone.any() or (has_many and not _is_symmetric(common, axis - 1)))
+
+    # The axis may be wrong, but a centred object's shadow then shows where it is.
+    profile = np.maximum(sample.mean(0, dtype=np.float64), 0)
+    return stands_out(axis_cell) and stands_out(profile @ np.arange(cells) / (profile.sum() or 1))
+
+
+def _is_symmetric(values: Floats, middle: float) -> bool:
+    """As the many circles of a wound or layered cylinder are."""
+    places = np.arange(len(values))
+    values = np.convolve(values, [1, 2, 1], "same")  # the finest detail depends on the sampling
+    mirrored = np.interp(2 * middle - places, places, values, 0, 0)
+    return bool(values @ mirrored > 0.5 * (mirrored @ mirrored))
 
 
 def remove_rings(sinogram: Floats, axis_cell: float) -> Floats:
@@ -16,6 +58,8 @@ def remove_rings(sinogram: Floats, axis_cell: float) -> Floats:
     A real circle about the axis is such detail too, but it shows on both sides of the axis,
     where a faulty cell shows on one. So detail that is strong on both sides is kept.
     """
+    import pywt  # slow to import
+
     cells, block = sinogram.shape[1], 2**_LEVELS
     padded = np.pad(sinogram, ((0, 0), (block, block + -cells % block)), "reflect")
     # The undecimated transform treats a feature and its mirror image alike.

@@ -1,0 +1,56 @@
+"""Small filters that the repairs share. SciPy has them, but takes longer to import than to run."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.kernels import Floats
+
+MEDIAN_REACH = 3  # cells to each side
+SIGMAS_PER_MEDIAN = 1.4826  # a Gaussian's σ over its median magnitude
+# The comparisons that leave the median of seven values in the middle.
+_NETWORK = "05 03 16 24 01 35 26 23 36 45 14 13 34"
+
+
+def running_median(padded: Floats) -> Floats:
+    """Of seven cells along the last axis, which has `MEDIAN_REACH` spare cells at each end."""
+    cells = padded.shape[-1] - 2 * MEDIAN_REACH
+    values = [padded[..., start : start + cells] for start in range(2 * MEDIAN_REACH + 1)]
+    for low, high in (map(int, pair) for pair in _NETWORK.split()):
+        pair = values[low], values[high]
+        values[low], values[high] = np.minimum(*pair), np.maximum(*pair)
+    return values[MEDIAN_REACH]
+
+
+def ranked(values: NDArray[np.floating], share: float = 0.5) -> NDArray[np.floating]:
+    """A quantile along the last axis. NumPy's own imports numpy.ma, which is slow."""
+    rank = round(share * (values.shape[-1] - 1))
+    return np.partition(values, rank, axis=-1)[..., rank]
+
+
+def robust_sigma(values: NDArray[np.floating]) -> float:
+    """Of values about zero, of which a minority may be anything."""
+    return SIGMAS_PER_MEDIAN * float(ranked(np.abs(values).ravel())) if values.size else 0.0
+
+
+def mask_threshold(sinogram: Floats) -> float:
+    """The smallest magnitude that is not zero, in data whose faint values were set to zero."""
+    sizes = np.abs(sinogram)
+    if np.count_nonzero(sizes == 0) < 0.01 * sizes.size:
+        return 0.0
+    return float(sizes.min(initial=np.inf, where=sizes > 0))
+
+
+def moving_mean(values: NDArray[np.floating], reach: int) -> NDArray[np.floating]:
+    """Along the last axis, over `reach` values to each side, and over fewer near the ends."""
+    count = values.shape[-1]
+    sums = np.cumsum(np.insert(values, 0, 0, axis=-1), axis=-1, dtype=np.float64)
+    places = np.arange(count)
+    starts, stops = np.maximum(places - reach, 0), np.minimum(places + reach + 1, count)
+    return (sums[..., stops] - sums[..., starts]) / (stops - starts)
+
+
+def runs(is_set: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
+    """The row, the start and the stop of every run of true values along the rows."""
+    changes = np.flatnonzero(np.diff(np.atleast_2d(is_set), prepend=False, append=False))
+    rows, places = np.divmod(changes, is_set.shape[-1] + 1)
+    return rows[::2], places[::2], places[1::2]

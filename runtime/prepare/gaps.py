@@ -1,0 +1,119 @@
+"""Fill wide gaps with what the other rays imply.
+
+A method takes every ray as measured, and turns a gap that was only interpolated into a ring. So a
+quick solve, in which the missing rays have no weight, finds an image, whose projection fills them.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
+from ihqsp.engine.projector import Projector, data_weight
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.prepare.filters import moving_mean, runs
+from ihqsp.runtime.prepare.rays import (
+    axis_cell,
+    bin_cells,
+    is_full_turn,
+    largest_half_width_mm,
+    reach_mm,
+)
+from ihqsp.runtime.prepare.repairs import Repairs
+
+_SOLVED = "filled {} readings in wide gaps with what the other rays imply"
+_UNSEEN = (
+    "warning: in {} slices a wide gap hides rays that no other view measures, "
+    "so detail near its ring may be wrong"
+)
+
+_WIDEST_BRIDGED = 3  # cells
+_WIDEST_UNSEEN_SHARE = 0.05  # of the cells
+_MATTER_SHARE = 0.03  # of the peak
+_SIGNED_SHARE = 0.1  # of the peak; rays below minus this show an object of both signs
+_MOST_BINS, _MOST_VIEWS = 300, 200
+_ITERATIONS, _CG_ITERATIONS, _GAMMA = 20, 4, 1.0
+# In the object's bulk value. A high threshold settles the shapes, and a low one the detail.
+_FIRST_TAU, _LAST_TAU = 0.08, 0.002
+_SEAM_CELLS = 6
+_NOISE_SHARE = 0.7
+
+
+def fill_gaps(
+    scanner: Scanner, sinogram: Floats, is_missing: NDArray[np.bool_], repairs: Repairs
+) -> Floats:
+    """Improve on the interpolated gaps. The scanner may have more cells, as many at each end."""
+    if not is_missing.any():
+        return sinogram
+    is_gap, peak = np.zeros_like(is_missing), float(np.abs(sinogram).max())
+    for view, start, stop in zip(*runs(is_missing), strict=True):
+        is_gap[view, start:stop] = stop - start > _WIDEST_BRIDGED
+    is_gap[is_gap.all(1)] = False  # a lost view is interpolated from the next ones
+    hides_matter = is_gap & (np.abs(sinogram) > _MATTER_SHARE * peak)
+    if not hides_matter.any():
+        return sinogram
+    half_width_mm = min(reach_mm(scanner), largest_half_width_mm(scanner))
+    scanner = scanner.replace(detector_cells=sinogram.shape[1])
+    repairs[_SOLVED] = int(is_gap.sum())
+    repairs[_UNSEEN] = _unseen_share(scanner, is_gap, hides_matter) > _WIDEST_UNSEEN_SHARE
+
+    image = _solve(scanner, sinogram / peak, is_gap, half_width_mm)
+    grid = scanner.replace(image_size=len(image), pixel_mm=2 * half_width_mm / len(image))
+    implied = peak * Projector(grid, threads=1).forward(image)
+    # Meet the measured cells without a step.
+    misfit = moving_mean((sinogram - implied) * ~is_gap, _SEAM_CELLS)
+    misfit /= np.maximum(moving_mean(1.0 - is_gap, _SEAM_CELLS), 1e-6)
+    cells = np.arange(sinogram.shape[1])
+    for view in np.flatnonzero(is_gap.any(1)):
+        implied[view] += np.interp(cells, cells[~is_gap[view]], misfit[view, ~is_gap[view]])
+    # The methods estimate the noise from all rays. Smooth ones would make them smooth too little.
+    sigma = _NOISE_SHARE * float(estimate_noise(np.where(is_gap, 0, sinogram)[None])[0])
+    implied += np.random.default_rng(0).normal(0, sigma, implied.shape)
+    return np.where(is_gap, implied, sinogram)
+
+
+def _unseen_share(
+    scanner: Scanner, is_gap: NDArray[np.bool_], hides_matter: NDArray[np.bool_]
+) -> float:
+    """Of the cells. In a full turn, the cell across the axis measures the same rays."""
+    is_dead = is_gap.mean(0) > 0.5
+    is_unseen = is_dead & hides_matter.any(0)
+    if is_full_turn(scanner.view_angles_deg):
+        cells = np.arange(len(is_dead))
+        is_unseen &= np.interp(2 * axis_cell(scanner) - cells, cells, is_dead, 1, 1) > 0.5
+    return float(is_unseen.mean())
+
+
+def _solve(
+    scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_], half_width_mm: float
+) -> Floats:
+    """An image with few edges that fits the measured rays, by half-quadratic splitting."""
+    stride = math.ceil(scanner.views / _MOST_VIEWS)
+    binned, places = bin_cells(sinogram[::stride], _MOST_BINS)
+    is_measured = bin_cells(1.0 * is_gap[::stride], _MOST_BINS)[0] == 0
+    width = places[1] - places[0]
+    size = math.ceil(2 * half_width_mm * scanner.magnification / (scanner.cell_mm * width))
+    size = min(size, 2 * _MOST_BINS)
+    coarse = scanner.replace(
+        angles_deg=scanner.view_angles_deg[::stride],
+        detector_cells=len(places),
+        cell_mm=scanner.cell_mm * width,
+        center_offset_cells=(axis_cell(scanner) - places.mean()) / width,
+        image_size=size,
+        pixel_mm=2 * half_width_mm / size,
+    )
+    projector = Projector(coarse, threads=1)
+    solve = Operator("CgSolve", {**geometry_attributes(coarse), "iterations": _CG_ITERATIONS})
+    shrink = Operator("FrameletProx", {"p": 0.7})
+    weights = (is_measured * data_weight(projector))[None, None]
+    image = ahead = projector.fbp(binned, "hann")[None, None]
+    bulk = float(np.square(image, dtype=np.float64).sum() / np.abs(image).sum())
+    one = np.ones((1, 1, 1, 1), np.float32)
+    lowest = 0 if binned.min() > -_SIGNED_SHARE else -np.inf
+    for count, tau in enumerate(np.geomspace(_FIRST_TAU, _LAST_TAU, _ITERATIONS)):
+        smooth = shrink(np.maximum(ahead, lowest), one * tau * bulk)
+        image, previous = solve(image, binned[None, None], weights, smooth, one * _GAMMA), image
+        ahead = image + count / (count + 3) * (image - previous)
+    return np.asarray(image[0, 0])

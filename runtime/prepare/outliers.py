@@ -1,0 +1,245 @@
+"""Replace isolated outliers (zingers), and spare the fine detail that is real.
+
+A spike within a view is only a suspect. A wire or a grain gives one too, but it goes on along a
+curve through the other views. So does a crack or a thin plate that one view sees edge-on, but its
+two ends move apart in the other views. A spike with neither sign is an outlier.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.prepare.filters import (
+    MEDIAN_REACH,
+    SIGMAS_PER_MEDIAN,
+    mask_threshold,
+    ranked,
+    running_median,
+)
+from ihqsp.runtime.prepare.rays import Doubles
+
+REPLACED = "replaced {} outlying readings with values from their neighbours"
+
+_LEAST_VIEWS, _LEAST_CELLS = 12, 32
+_LEAST_SIGMAS = 8  # of the noise and fine structure around a spike
+_LEAST_SHARE = 0.01  # of the sinogram's range, which decides where there is no noise
+_NOISE_REACH = 20  # cells to each side
+_WITNESSES = 4  # the nearest views
+_TRACE_SHARE, _TRACE_SIGMAS = 0.25, 3.5  # a spike's curve is at least this high in other views
+_PLATE_SHARE, _PLATE_SIGMAS = 0.3, 4  # a plate's shadow holds this much of the spike's area
+_FASTEST = 2.5  # half widths of the detector for each radian; over 1 near a source
+_SPEEDS_AT_ONCE = 200_000
+
+
+class _Suspects(NamedTuple):
+    """Each field has one row for each spike."""
+
+    view: NDArray[np.intp]
+    cell: NDArray[np.intp]
+    height: Floats  # with its sign
+    is_wide: NDArray[np.bool_]  # as against one cell
+    sigma: Floats  # of detail that is as narrow as the spike
+    coarse_sigma: Floats
+    witnesses: NDArray[np.intp]  # the nearest views, the nearest first
+    turns_rad: Doubles  # from the spike's view to those
+
+    def where(self, chosen: NDArray[np.bool_] | slice) -> "_Suspects":
+        return _Suspects(*(field[chosen] for field in self))
+
+
+def replace_outliers(sinogram: Floats, angles_deg: Doubles) -> int:
+    """In place. Returns how many were replaced; one may be up to three cells wide."""
+    views, cells = sinogram.shape
+    if views < _LEAST_VIEWS or cells < _LEAST_CELLS:
+        return 0
+    witnesses, turns_rad = _nearest_views(angles_deg)
+    smooth = running_median(np.pad(sinogram, ((0, 0), (MEDIAN_REACH, MEDIAN_REACH)), "reflect"))
+    spikes = sinogram - smooth
+    span = float(np.ptp(smooth))
+    least = max(_LEAST_SHARE * span, min(2 * mask_threshold(sinogram), 0.2 * span))
+    found = _suspects(sinogram, spikes, witnesses, turns_rad, least)
+    found = found.where(_is_isolated(found, sinogram) & ~_is_starved(found))
+    for is_real in (_has_trace, _is_plate):
+        if not len(found.view):
+            return 0
+        speeds = _speeds(found, cells)
+        count = max(1, _SPEEDS_AT_ONCE // len(speeds))
+        parts = (found.where(slice(k, k + count)) for k in range(0, len(found.view), count))
+        found = found.where(~np.concatenate([is_real(p, speeds, sinogram, spikes) for p in parts]))
+    _interpolate(sinogram, spikes, found)
+    return len(found.view)
+
+
+def _nearest_views(angles_deg: Doubles) -> tuple[NDArray[np.intp], Doubles]:
+    """For each view: the nearest others by angle, whatever their order, and the turns to them."""
+    order = np.argsort(angles_deg % 360, kind="stable")
+    steps = np.delete(np.arange(-_WITNESSES, _WITNESSES + 1), _WITNESSES)
+    near = order[(np.argsort(order)[:, None] + steps) % len(order)]
+    turns_rad = np.radians((angles_deg[near] - angles_deg[:, None] + 180) % 360 - 180)
+    nearest = np.argsort(np.abs(turns_rad), axis=1, kind="stable")[:, :_WITNESSES]
+    return np.take_along_axis(near, nearest, 1), np.take_along_axis(turns_rad, nearest, 1)
+
+
+def _suspects(
+    sinogram: Floats, spikes: Floats, witnesses: NDArray[np.intp], turns_rad: Doubles, least: float
+) -> _Suspects:
+    """Structure and correlated noise are wide, so one cell need only exceed the finest detail."""
+    finest, wider = _roughness(sinogram, 1), _roughness(sinogram, MEDIAN_REACH)
+    view, cell = _stand_out(spikes, finest, least)
+    height = spikes[view, cell]
+    beside = _gather(spikes, view[:, None], np.abs(cell[:, None] + np.array([-1, 1])))
+    beside[cell == spikes.shape[1] - 1, 1] = 0
+    is_wide = (beside / height[:, None]).max(1) > 0.3
+    fine, coarse = (_local_sigma(one, view, cell, witnesses[view]) for one in (finest, wider))
+    sigma = np.where(is_wide, coarse, np.clip(2 * fine, coarse / 2, coarse))
+    found = _Suspects(view, cell, height, is_wide, sigma, coarse, witnesses[view], turns_rad[view])
+    return found.where(np.abs(height) > _LEAST_SIGMAS * sigma)
+
+
+def _roughness(sinogram: Floats, lag: int) -> Floats:
+    """Second differences between cells this far apart, with the size of white noise."""
+    bends = sinogram[:, lag:-lag] - (sinogram[:, : -2 * lag] + sinogram[:, 2 * lag :]) / 2
+    return np.pad(np.abs(bends) / np.float32(1.5**0.5), ((0, 0), (lag, lag)), "reflect")
+
+
+def _stand_out(
+    spikes: Floats, roughness: Floats, least: float
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The tips of the spikes that a quick and lenient test cannot dismiss."""
+    cells, block = spikes.shape[1], 2 * _NOISE_REACH
+    starts = np.arange(0, cells, block)
+    typical = np.add.reduceat(roughness, starts, axis=1) / np.diff(starts, append=cells)
+    typical = np.minimum(typical, np.roll(typical, 1, axis=0))  # a spike raises its own block
+    sizes = np.abs(spikes)
+    limits = np.maximum(0.6 * _LEAST_SIGMAS * typical, least).astype(np.float32)
+    view, cell = np.divmod(np.flatnonzero(sizes > limits.repeat(block, 1)[:, :cells]), cells)
+    around = _gather(sizes, view[:, None], cell[:, None] + np.arange(-2, 3))
+    is_tip = around.argmax(1) == np.where(cell == 0, 0, 2)
+    return view[is_tip], cell[is_tip]
+
+
+def _local_sigma(
+    roughness: Floats, view: NDArray[np.intp], cell: NDArray[np.intp], witnesses: NDArray[np.intp]
+) -> Floats:
+    """In the spike's own view or in the nearest ones, whichever is rougher."""
+    width = min(2 * _NOISE_REACH + 1, roughness.shape[1])
+    window = np.clip(cell - _NOISE_REACH, 0, roughness.shape[1] - width)[:, None] + np.arange(width)
+    own = SIGMAS_PER_MEDIAN * ranked(roughness[view[:, None], window])
+    others = roughness[witnesses[:, :, None], window[:, None]].reshape(-1, _WITNESSES * width)
+    return np.maximum(own, ranked(others, 0.68))
+
+
+def _is_isolated(found: _Suspects, sinogram: Floats) -> NDArray[np.bool_]:
+    """Whether the view runs on in one line past the spike, as it does not at a kink or an edge."""
+    view, cell, sizes = found.view[:, None], found.cell[:, None], np.abs(found.height)
+    a, b, c, d = _gather(sinogram, view, cell + MEDIAN_REACH * np.array([-2, -1, 1, 2])).T
+    kink, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
+    is_straight = (np.abs(kink) < 0.7 * sizes) & (np.abs(step) < sizes)
+    # At an end of the detector, a shadow may just be falling to air, or rising from it.
+    is_end = np.minimum(found.cell, sinogram.shape[1] - 1 - found.cell) < MEDIAN_REACH
+    around = _gather(sinogram, found.witnesses[..., None], cell[..., None] + np.arange(-8, 9))
+    signs = np.sign(found.height)
+    furthest = (signs[:, None, None] * around).max((1, 2), initial=0)
+    is_beyond = signs * sinogram[found.view, found.cell] > furthest + sizes / 4
+    return np.where(is_end, is_beyond, is_straight)
+
+
+def _is_starved(found: _Suspects) -> NDArray[np.bool_]:
+    """Where a ray has under 50 photons, chance leaves some with hardly any: a long upper tail."""
+    return (found.sigma > 50**-0.5) & (found.height > 0) & (found.height < np.log(100))
+
+
+def _gather(values: Floats, view: NDArray[np.intp], cell: NDArray[np.intp]) -> Floats:
+    return values[view, np.clip(cell, 0, values.shape[1] - 1)]
+
+
+def _speeds(found: _Suspects, cells: int) -> Doubles:
+    """In cells for each radian: all at which a point can cross the detector, a cell apart."""
+    fastest = _FASTEST * cells / 2
+    turn_rad = min(float(np.abs(found.turns_rad).max()), 1 / _FASTEST)
+    return np.linspace(-fastest, fastest, 2 * int(fastest * turn_rad) + 9)
+
+
+def _along_curves(rows: Floats, found: _Suspects, witness: int, speeds: Doubles) -> Floats:
+    """What each suspect's row of a witness holds at each speed, or near it: [suspects, speeds].
+
+    The curve is a parallel beam's about a centred axis. The slack allows for any other.
+    """
+    count, cells = rows.shape
+    turn_rad, middle = found.turns_rad[:, witness, None], (cells - 1) / 2
+    slack, reach = 1 + int(0.5 * middle * float(ranked(turn_rad.ravel() ** 2, 0.9))), 0
+    rows = np.pad(rows, ((0, 0), (slack + 1, slack + 1)))
+    while reach < slack:
+        step = min(reach + 1, slack - reach)
+        wider = rows.copy()
+        np.maximum(wider[:, step:], rows[:, :-step], out=wider[:, step:])
+        np.maximum(wider[:, :-step], rows[:, step:], out=wider[:, :-step])
+        rows, reach = wider, reach + step
+    places = middle + (found.cell[:, None] - middle) * np.cos(turn_rad) + speeds * np.sin(turn_rad)
+    return _gather(rows, np.arange(count)[:, None], (places + slack + 1.5).astype(np.intp))
+
+
+def _has_trace(
+    found: _Suspects, speeds: Doubles, sinogram: Floats, spikes: Floats
+) -> NDArray[np.bool_]:
+    """Whether two other views have a like spike on one curve. One could be another outlier.
+
+    A wide spike is more often real, so fainter signs count, and one in the nearest views will do.
+    """
+    signs, sizes, is_wide = np.sign(found.height)[:, None], np.abs(found.height), found.is_wide
+    least = np.maximum(_TRACE_SHARE * sizes / (1 + is_wide), _TRACE_SIGMAS * found.sigma)[:, None]
+    votes = np.zeros((len(signs), len(speeds)), np.int8)
+    for witness, views in enumerate(found.witnesses.T):
+        is_seen = _along_curves(signs * spikes[views] > least, found, witness, speeds)
+        votes += is_seen
+        votes += is_seen & (is_wide & (witness < 2))[:, None]
+    return np.asarray(votes.max(1) >= 2)
+
+
+def _is_plate(
+    found: _Suspects, speeds: Doubles, sinogram: Floats, spikes: Floats
+) -> NDArray[np.bool_]:
+    """Whether the two nearest views show the spike's area spread between two sharp edges."""
+    signs = np.sign(found.height)[:, None]
+    rises, falls = [], []
+    for witness, views in enumerate(found.witnesses.T[:2]):
+        turn_rad = found.turns_rad[:, witness, None]
+        steps = signs * np.sign(turn_rad) * _steps(sinogram[views])  # the ends change places
+        steps *= np.abs(steps) > _PLATE_SIGMAS * found.coarse_sigma[:, None]
+        for edges, sign in ((rises, 1), (falls, -1)):
+            edges.append(_along_curves(sign * steps, found, witness, speeds) * np.abs(turn_rad))
+    is_inside = np.abs(speeds) < 1.2 * speeds[-1] / _FASTEST  # else chance finds two edges
+    rise, fall = np.minimum(*rises) * is_inside, np.minimum(*falls) * is_inside
+    # For each height that an edge may have, the widest shadow whose two edges are that high.
+    area = np.zeros(len(signs))
+    highest = np.minimum(rise.max(1), fall.max(1))
+    for share in 0.7 ** np.arange(6):
+        height = (share * highest)[:, None]
+        first, last = (rise >= height).argmax(1), (fall >= height)[:, ::-1].argmax(1)
+        area = np.maximum(area, height[:, 0] * (speeds[::-1][last] - speeds[first]))
+    return np.asarray(area > _PLATE_SHARE * np.abs(found.height))
+
+
+def _steps(rows: Floats) -> Floats:
+    """The rise over two cells, less what the slope around them explains."""
+    padded = np.pad(rows, ((0, 0), (2 * MEDIAN_REACH + 1,) * 2), "edge")
+    rises = padded[:, 2:] - padded[:, :-2]
+    slopes = np.empty_like(rows)
+    for start in (0, 1):
+        slopes[:, start::2] = running_median(rises[:, start::2])
+    return rises[:, 2 * MEDIAN_REACH : -2 * MEDIAN_REACH] - slopes
+
+
+def _interpolate(sinogram: Floats, spikes: Floats, found: _Suspects) -> None:
+    """Over each tip, and over the cells beside it that its light has spread to."""
+    cells = np.arange(sinogram.shape[1])
+    is_outlier = np.zeros(sinogram.shape, bool)
+    beside = np.clip(found.cell[:, None] + np.arange(-2, 3), 0, cells[-1])
+    heights = np.sign(found.height)[:, None] * spikes[found.view[:, None], beside]
+    is_raised = heights > 3 * found.sigma[:, None]
+    is_outlier[found.view[:, None].repeat(5, 1)[is_raised], beside[is_raised]] = True
+    for view in np.flatnonzero(is_outlier.any(1)):
+        bad = is_outlier[view]
+        sinogram[view, bad] = np.interp(cells[bad], cells[~bad], sinogram[view, ~bad])
