@@ -52,7 +52,7 @@ def beam_offsets(
     offsets = _air_levels(sinogram, angles_deg, has_flats)
     if offsets is None:
         return 0.0
-    share = offsets[0] / (np.ptp(sinogram) or 1e-9)
+    share = offsets[0] / (np.ptp(moving_mean(sinogram, 2)) or 1e-9)
     if not has_flats and not np.ptp(offsets) and (0 < share < _SCATTER_SHARE or share > 1):
         repairs[_LEFT] = 1
         return 0.0

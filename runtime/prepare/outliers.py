@@ -136,7 +136,7 @@ def _is_isolated(found: _Suspects, sinogram: Floats) -> NDArray[np.bool_]:
     view, cell, sizes = found.view[:, None], found.cell[:, None], np.abs(found.height)
     a, b, c, d = _gather(sinogram, view, cell + MEDIAN_REACH * np.array([-2, -1, 1, 2])).T
     kink, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
-    is_straight = (np.abs(kink) < 0.7 * sizes) & (np.abs(step) < sizes)
+    is_straight = np.maximum(np.abs(kink), np.abs(step) / 1.5) < 0.4 * sizes + 1.5 * found.sigma
     # At an end of the detector, a shadow may just be falling to air, or rising from it.
     is_end = np.minimum(found.cell, sinogram.shape[1] - 1 - found.cell) < MEDIAN_REACH
     around = _gather(sinogram, found.witnesses[..., None], cell[..., None] + np.arange(-8, 9))
@@ -190,11 +190,14 @@ def _has_trace(
     """
     signs, sizes, is_wide = np.sign(found.height)[:, None], np.abs(found.height), found.is_wide
     least = np.maximum(_TRACE_SHARE * sizes / (1 + is_wide), _TRACE_SIGMAS * found.sigma)[:, None]
+    least_wide = np.maximum(_TRACE_SHARE * sizes, _TRACE_SIGMAS * found.coarse_sigma)[:, None]
     votes = np.zeros((len(signs), len(speeds)), np.int8)
     for witness, views in enumerate(found.witnesses.T):
-        is_seen = _along_curves(signs * spikes[views] > least, found, witness, speeds)
-        votes += is_seen
-        votes += is_seen & (is_wide & (witness < 2))[:, None]
+        is_spike, rows = signs * spikes[views] > least, sinogram[views]
+        is_bump = signs * (rows - _wide_median(rows)) > least_wide
+        votes += _along_curves(is_spike | is_bump, found, witness, speeds)
+        if witness < 2 and is_wide.any():
+            votes += _along_curves(is_spike & is_wide[:, None], found, witness, speeds)
     return np.asarray(votes.max(1) >= 2)
 
 
@@ -224,12 +227,13 @@ def _is_plate(
 
 def _steps(rows: Floats) -> Floats:
     """The rise over two cells, less what the slope around them explains."""
-    padded = np.pad(rows, ((0, 0), (2 * MEDIAN_REACH + 1,) * 2), "edge")
+    padded = np.pad(rows, ((0, 0), (1, 1)), "edge")
     rises = padded[:, 2:] - padded[:, :-2]
-    slopes = np.empty_like(rows)
-    for start in (0, 1):
-        slopes[:, start::2] = running_median(rises[:, start::2])
-    return rises[:, 2 * MEDIAN_REACH : -2 * MEDIAN_REACH] - slopes
+    return rises - _wide_median(rises)
+
+
+def _wide_median(rows: Floats) -> Floats:
+    return running_median(np.pad(rows, ((0, 0), (2 * MEDIAN_REACH,) * 2), "edge"), stride=2)
 
 
 def _interpolate(sinogram: Floats, spikes: Floats, found: _Suspects) -> None:

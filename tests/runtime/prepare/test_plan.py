@@ -127,7 +127,8 @@ def test_slices_of_air_with_an_offset_do_not_widen_a_stack(tmp_path, count):
     stack[count // 2 - 1 : count // 2 + 1] += sinogram_of(scanner)
     loaded = load_array(tmp_path, stack, PARALLEL | {"views": 36})
     assert_untouched(loaded, stack, scanner)
-    assert not loaded.messages
+    assert loaded.messages.startswith("the air is above zero")
+    assert "\n" not in loaded.messages
 
 
 def test_the_axis_is_found_from_the_views_that_were_taken(tmp_path):
