@@ -1,6 +1,6 @@
 """All that is known of a scan's geometry, also when that is too little to reconstruct it."""
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions, files_among
-from ihqsp.runtime.origins import Origins
+from ihqsp.runtime.origins import Origins, origin_of_angles
 from ihqsp.runtime.prepare.rays import axis_cell
 from ihqsp.runtime.read import geometry
 from ihqsp.runtime.read.binning import unbinned_place
@@ -38,10 +38,8 @@ class Inspection:
     def origin_of(self, name: str) -> str:
         if self.values[name] is None:
             return "missing"
-        if name not in ("arc_deg", "angles_deg"):
-            return self.origins[name]
-        arc, direction = self.origins["arc_deg"], self.origins["direction"]
-        return arc if arc == direction else f"{arc}, direction {direction}"
+        is_angles = name in ("arc_deg", "angles_deg")
+        return origin_of_angles(self.origins) if is_angles else self.origins[name]
 
 
 def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
@@ -50,19 +48,20 @@ def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
         statement = open_statement(data, options, resources, said.append)
         with reading(statement.name):
             found = _from_statement(statement, options, said.append)
-    if not found.missing:
+    if not (found.missing or found.error):
         try:
             with Scan(data, options, notify, Clock()) as scan:
-                _settle(found, scan, options)
+                _settle(found, scan, options, notify)
         except InputError as error:
             found.error = error
-    for message in said if found.missing else ():
+        return found
+    for message in said:
         notify(message)
     return found
 
 
 def _from_statement(statement: Statement, options: ScanOptions, notify: Notify) -> Inspection:
-    source, fields = statement.source, dict(statement.fields)
+    source, origins = statement.source, statement.origins
     array, contents = source.array, "no projections"
     layout: Layout = source.layout or ()
     if not isinstance(array, Absent):
@@ -70,39 +69,60 @@ def _from_statement(statement: Statement, options: ScanOptions, notify: Notify) 
         layout = find_layout(array, statement, options, notify)
         shape = " x ".join(f"{n} {axis}" for n, axis in zip(array.shape, layout, strict=True))
         frames = [role for role in ("flats", "darks") if getattr(source, role) is not None]
-        contents = f"{shape} of {array.dtype.name}" + f", with {' and '.join(frames)}" * bool(
-            frames
-        )
+        contents = f"{shape} (order: {origins['layout']}) of {array.dtype.name}"
+        contents += f", with {' and '.join(frames)}" * bool(frames)
     lengths = dict(zip(layout, array.shape, strict=False))
-    views, cells = lengths.get("views", 0), lengths.get("cells", 0)
-    name_left_out(statement, views, notify)
-    fields = {name: n for name, n in (("views", views), ("detector_cells", cells)) if n} | fields
-    if source.axis_cell is not None and cells:
-        fields.setdefault("center_offset_cells", source.axis_cell - (cells - 1) / 2)
-
-    needed = [] if fields.get("beam") == "parallel" else [n for n in _LENGTHS if n not in fields]
-    if not geometry.describes_scanner(fields) and cells == geometry.PAPER_CELLS:
-        needed = []
-    if needed and "beam" not in fields and {*_LENGTHS[:2]} <= {*needed}:
-        needed.insert(0, "beam")
-    missing = list(statement.problems)
-    if needed:
-        parallel = '. A parallel beam needs only beam = "parallel"' * ("beam" in needed)
-        missing.append(f"{', '.join(needed)}; give a scanner file with --scanner{parallel}")
-    left_open = set()
-    if not needed:
-        with suppress(InputError):
-            complete = _fields_of(Scanner(**fields))
-            fields, left_open = complete, {*complete} - {*fields}
-    fields |= dict.fromkeys(needed)
-    values = {
-        name: np.asarray(fields[name]).tolist() for name in Scanner.model_fields if name in fields
-    }
+    name_left_out(statement, lengths.get("views", 0), notify)
+    sizes = {"views": lengths.get("views"), "detector_cells": lengths.get("cells")}
+    fields = {name: size for name, size in sizes.items() if size} | statement.fields
+    fields = _with_flags(fields, statement, options)
     paths = source.paths + files_among(options.scanner, options.flat, options.dark)
-    return Inspection(contents, values, statement.origins, paths, missing, left_open)
+    found = Inspection(contents, {}, origins, paths, list(statement.problems))
+
+    if needed := _needed(fields):
+        parallel = '. A parallel beam needs only beam = "parallel"' * ("beam" in needed)
+        found.missing.append(f"{', '.join(needed)}; to be given in a scanner file{parallel}")
+        fields |= dict.fromkeys(needed)
+    elif found.missing and {*sizes} <= {*fields} and geometry.describes_scanner(fields):
+        try:
+            complete = _fields_of(Scanner(**fields))
+            fields, found.left_open = complete, {*complete} - {*fields}
+        except InputError as error:
+            found.error = error
+    names = filter(fields.__contains__, Scanner.model_fields)
+    found.values = {name: np.asarray(fields[name]).tolist() for name in names}
+    return found
 
 
-def _settle(found: Inspection, scan: Scan, options: ScanOptions) -> None:
+def _needed(fields: dict[str, Any]) -> list[str]:
+    is_paper = fields.get("detector_cells") == geometry.PAPER_CELLS
+    if fields.get("beam") == "parallel" or (is_paper and not geometry.describes_scanner(fields)):
+        return []
+    may_be_parallel = not {"beam", *_LENGTHS[:2]} & {*fields}
+    return ["beam"] * may_be_parallel + [name for name in _LENGTHS if name not in fields]
+
+
+def _with_flags(
+    fields: dict[str, Any], statement: Statement, options: ScanOptions
+) -> dict[str, Any]:
+    """The axis and the direction, as far as they can be known with no projection read."""
+    axis = None if "center_offset_cells" in fields else statement.source.axis_cell
+    if options.center is not None:
+        fields.pop("center_offset_cells", None)
+        axis = (
+            None if options.center == "auto" else unbinned_place(float(options.center), options.bin)
+        )
+    if axis is not None and "detector_cells" in fields:
+        fields["center_offset_cells"] = axis - (fields["detector_cells"] - 1) / 2
+    elif options.center is not None:
+        statement.origins["center_offset_cells"] = "default"
+    if options.reverse and "angles_deg" not in fields:
+        fields.setdefault("arc_deg", 180.0 if fields.get("beam") == "parallel" else 360.0)
+    turned = {"angles_deg", "start_deg", "arc_deg"} & {*fields} if options.reverse else ()
+    return fields | {name: np.negative(fields[name]) for name in turned}
+
+
+def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify) -> None:
     """Put the geometry that a run would use in terms of the recorded views and cells."""
     used, recorded, kept = scan.output_scanner, scan.recorded_scanner, scan.kept_views
     angles, values = used.view_angles_deg, _fields_of(used)
@@ -126,8 +146,11 @@ def _settle(found: Inspection, scan: Scan, options: ScanOptions) -> None:
     found.left_open = {
         name for name in ("image_size", "pixel_mm") if scan.origins[name] == "default"
     }
+    if scan.is_axis_tilted:  # which no field describes
+        found.left_open.add("center_offset_cells")
+        notify("a scanner file cannot hold a tilted axis, so use it together with --center auto")
     if scan.origins["beam"] == scan.origins["cell_mm"] == "default" and used.beam != "parallel":
-        found.left_open.clear()  # the paper's scanner has a grid of its own
+        found.left_open -= {"image_size", "pixel_mm"}  # the paper's scanner has a grid of its own
 
 
 def _fields_of(scanner: Scanner) -> dict[str, Any]:

@@ -34,6 +34,11 @@ def is_stated(origins: Origins, name: str) -> bool:
     return origins[name] in ("file", "user")
 
 
+def origin_of_angles(origins: Origins) -> str:
+    arc, direction = origins["arc_deg"], origins["direction"]
+    return arc if arc == direction else f"{arc}; direction: {direction}"
+
+
 def describe_geometry(scanner: Scanner, origins: Origins) -> list[tuple[str, str]]:
     """Each part of the geometry in words, with its origin."""
 
@@ -52,7 +57,7 @@ def describe_geometry(scanner: Scanner, origins: Origins) -> list[tuple[str, str
     views = f"{scanner.views} views from {first:.5g} to {last:.5g} degrees"
     return [
         *parts,
-        (views, origin("arc_deg", "direction")),
+        (views, origin_of_angles(origins)),
         (f"{scanner.detector_cells} cells of {scanner.cell_mm:.4g} mm", origin("cell_mm")),
         (f"axis at cell {axis:.2f}", origin("center_offset_cells")),
         (

@@ -53,6 +53,7 @@ class Scan:
         self.slice_numbers, self.source_paths = recording.rows, recording.paths
         self.path = next(iter(files_among(data)), None)
         self.recorded_scanner, self.kept_views = recording.scanner, self._plan.kept_views
+        self.is_axis_tilted = bool(self._plan.axis.cells_per_row)
 
     def __enter__(self) -> Self:
         return self

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
             shown = f"{value[0]:.6g} ... {value[-1]:.6g}"
         print(f"  {name:23}{shown!s:24}{found.origin_of(name)}")
     for problem in found.missing:
-        print(f"missing: {problem}", flush=True)
+        print(f"missing: {problem}")
     if found.error:
         raise found.error
     if args.output:

@@ -22,9 +22,10 @@ from ihqsp.runtime.read.source import (
 )
 
 ANGLE_NAMES = r"(rotation_?|projection_?)?(angle|theta)s?(_?(in_?)?(deg|rad)[a-z]*)?"
+_FRAMES = r"((data|img|images?)_?)?({})s?(_?fields?)?([_ -]*#.*)?|.*{}_#.*"  # a series has a #
 _NAMES = {
-    "flats": r"((data|img|images?)_?)?(flat|white|bright)s?(_?fields?)?|open_?beam|ob|.*bak(_#.*)?",
-    "darks": r"((data|img|images?)_?)?darks?(_?fields?)?|dc|.*drk(_#.*)?",
+    "flats": _FRAMES.format("flat|white|bright|open_?beam|ob", "bak"),
+    "darks": _FRAMES.format("dark|dc", "drk"),
     "angles": ANGLE_NAMES,
     "geometry": "vectors",
 }
@@ -72,11 +73,11 @@ def several_arrays(arrays: Mapping[str, Array], request: Request) -> InputError:
 
 
 def attach_frames(source: Source, name: str, arrays: Mapping[str, Array]) -> None:
-    """The flats and darks that lie beside the data."""
+    """The flats and darks that lie beside the data. One number could be a switch, so is neither."""
     folder = posixpath.dirname(name)
     for other in sorted(arrays, reverse=True):
         is_beside = other != name and posixpath.dirname(other) == folder
-        if is_beside and role_of(other) in ("flats", "darks") and is_numeric(arrays[other].dtype):
+        if is_beside and role_of(other) in ("flats", "darks") and could_be_data(arrays[other], 1):
             setattr(source, role_of(other), arrays[other])
 
 
@@ -91,7 +92,10 @@ def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
         raise InputError(
             f"the file claims {describe_shape(stored.shape)} angles; the limit is {MAX_VIEWS} views"
         )
-    angles = load(stored).astype(np.float64).ravel()
+    try:
+        angles = load(stored).astype(np.float64).ravel()
+    except (TypeError, ValueError):
+        raise InputError("the file's angles are not numbers; is it damaged?") from None
     if re.search("(?<![a-z])(m|milli-?)rad", unit.lower()):
         return np.degrees(angles / 1000)
     if re.search("(?<!g)rad", unit.lower()):  # Grad, gradi and grados are degrees
@@ -147,7 +151,6 @@ def as_text(value: object) -> str:
 
 def role_of(name: str) -> str:
     last = name.rpartition("/")[2].lower()
-    last = re.sub(r"^([a-z_]+?)[_ -]*#(\.tiff?)?$", r"\1", last)  # a series of frames
     return next((role for role, words in _NAMES.items() if re.fullmatch(words, last)), "data")
 
 

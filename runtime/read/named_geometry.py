@@ -2,6 +2,7 @@
 
 import math
 import posixpath
+import re
 from collections.abc import Mapping
 
 from ihqsp.engine.errors import InputError
@@ -40,7 +41,8 @@ _OTHER_ANGLES = (
 )
 _RELEVANT = (
     f".*(offset|shift|tilt|pitch|spacing|distance|voxel|pixelsize).*|{_AXIS_CELL}|{_LOOSE_CELL}"
-    f"|{_TO_CENTER}|{_TO_DETECTOR}|sid|gridrowcount|offorigin|rotdetector|angle(step|range)|arc|i0"
+    f"|{_TO_CENTER}|{_TO_DETECTOR}|sid|gridrowcount|offorigin|rotdetector|(angle|theta)(s|step|range)?|arc|i0"
+    "|(flat|white|dark)(field)?"
 )
 
 
@@ -56,7 +58,7 @@ def source_around(
         raise InputError(
             f"{request.path} has the distance unit {settings.unit!r:.40}; expected mm, cm, m or um"
         )
-    _read_angles(source, settings, request)
+    _read_angles(source, settings, posixpath.dirname(name), request)
     _read_lengths(source, settings)
     toolkits.read_astra(source, settings, is_matlab)
     toolkits.read_tigre(source, settings, is_matlab)
@@ -68,8 +70,8 @@ def source_around(
     return source
 
 
-def _read_angles(source: Source, settings: NamedValues, request: Request) -> None:
-    """A list that is plainly called angles must fit the data. Others count only if they fit."""
+def _read_angles(source: Source, settings: NamedValues, home: str, request: Request) -> None:
+    """A list near the data that is plainly called angles must fit. Others count if they fit."""
     shape, arrays = source.array.shape, settings.arrays
     plainly = [
         name
@@ -78,7 +80,13 @@ def _read_angles(source: Source, settings: NamedValues, request: Request) -> Non
     ]
     names = [*plainly, *settings.find(_OTHER_ANGLES)]
     fitting = varying_lists({name: arrays[name] for name in names}, set(shape))
-    for name in [*fitting, *plainly][:1]:
+    near = [
+        name
+        for name in plainly
+        if home in (folder := posixpath.dirname(name), posixpath.dirname(folder))
+        and (folder == home or re.search("param|geo", folder, re.IGNORECASE))
+    ]
+    for name in [*fitting, *near][:1]:
         stored, unit = arrays[name], unit_of(arrays[name]) or posixpath.basename(name)
         unit += " " + settings.text("angles?units?")
         if toolkits.is_astra(settings) and plain(unit) == "projectionangles":

@@ -15,7 +15,7 @@ from ihqsp.runtime.read.named_arrays import as_text, mm_per, unit_of
 from ihqsp.runtime.read.source import Array, is_numeric
 
 _MOST_VALUES = 12 * MAX_VIEWS  # ASTRA's vectors
-_UNIT_IN_NAME = "(?:in)?(mm|cm|um|m|microns?)"
+_UNITS_IN_NAMES = ("mm", "cm", "um", "microns", "micron", "m")
 _BOOKKEEPING = re.compile(r"time|date|index|indices|unique|number|count(er)?$|ids?$|key|epicsts")
 
 
@@ -115,11 +115,11 @@ class NamedValues:
 
     def length_mm(self, pattern: str) -> float | None:
         """In the unit that its attribute, its name or the file gives; otherwise in mm."""
-        names = self.find(f"(?:{pattern})(?:{_UNIT_IN_NAME})?")
-        for name in names:
-            suffix = re.search(f"(?:{pattern}){_UNIT_IN_NAME}$", plain(name))
-            unit = suffix[suffix.re.groups] if suffix else self.unit
-            if (length := length_mm(self.arrays[name], unit)) is not None:
-                self.known.update(names)
+        units = dict.fromkeys(self.find(pattern), self.unit)
+        for unit in _UNITS_IN_NAMES:
+            units = dict.fromkeys(self.find(f"(?:{pattern})(?:in)?{unit}"), unit) | units
+        for name in filter(units.__contains__, self.arrays):
+            if (length := length_mm(self.arrays[name], units[name])) is not None:
+                self.known.update(units)
                 return length
         return None

@@ -17,9 +17,9 @@ _MOST_LISTED = 6
 _FIXES = {
     "flats": "give the flats with --flat",
     "darks": "give the darks with --dark",
-    "arc_deg": "give arc_deg or angles_deg in a --scanner file",
+    "arc_deg": "give arc_deg or angles_deg in a scanner file",
     "center_offset_cells": "give the axis with --center",
-    "beam": "give the whole geometry in a --scanner file",
+    "beam": "give the whole geometry in a scanner file",
 }
 
 
@@ -47,7 +47,7 @@ def open_statement(
     problems = [source.array.problem] if isinstance(source.array, Absent) else []
     for value, problem in source.problems.items():
         if not is_given[value]:
-            fix = _FIXES.get(value, f"give {value} in a --scanner file")
+            fix = _FIXES.get(value, f"give {value} in a scanner file")
             problems.append(f"{name}: {problem}. To go on without that, {fix}")
     fields = geometry.merge_fields(source.scanner_fields, given)
     return Statement(name, source, fields, origins, problems)

@@ -13,7 +13,7 @@ _HEADING = """\
 # It describes every view and the unbinned detector. A line that starts with # has no effect.
 """
 _HINTS = {
-    "beam": '"fan-flat", "fan-curved", or "parallel" with no distances',
+    "beam": '"fan-flat", "fan-curved" or "parallel"',
     "cell_mm": "the pitch at the detector",
     "center_offset_cells": "from the middle of the detector",
     "arc_deg": "negative if the scan turns clockwise",
@@ -31,6 +31,6 @@ def write_template(path: Path, found: Inspection) -> None:
         else:
             setting = f"{name} = {'' if value is None else json.dumps(value)}"
             is_open = value is None or name in found.left_open
-            lines.append(f"{'# ' * is_open + setting:40}  # {remark}")
+            lines.append(f"{'# ' * is_open + setting:42}  # {remark}")
     with atomic_path(path) as temporary:
         temporary.write_text(_HEADING + "\n".join(lines) + "\n", encoding="utf-8")

@@ -29,7 +29,8 @@ def open_source(request: Request) -> Source:
         is_shaped = options.shape or options.dtype or options.header_bytes
         if read is not _read_raw and request.role == "data" and is_shaped:
             raise InputError(f"{path} states its own shape and type; leave out --shape and --dtype")
-        source = read(request)
+        with np.errstate(all="ignore"):  # what overflows is refused later, by name
+            source = read(request)
     if request.key is not None and not source.takes_key:
         raise InputError(f"{path} holds a single array, so --key does not apply")
     check_numeric(source.array.dtype, path)

@@ -34,9 +34,10 @@ def read(request: Request) -> Source:
         arrays = frame_series.gather(contents, request.key)
     name = _choose(arrays, contents, request)
     if name in contents.broken:
-        array: Array = Absent((0, 0, 0), f"{request.path}: {contents.broken[name]}")
+        problem = f"{request.path}: {contents.broken[name]}"
         if request.role != "data":
-            raise InputError(f"{request.path}: {contents.broken[name]}")
+            raise InputError(problem)
+        array: Array = Absent((0, 0, 0), problem)
     else:
         array = arrays[name]
     source = Source(array, takes_key=True)
@@ -48,8 +49,7 @@ def read(request: Request) -> Source:
     elif cil.is_cil(array):
         cil.describe(source, name, contents, request)
     elif exchange.is_exchange(name):
-        attach_frames(source, name, arrays)
-        exchange.describe(source, name, contents, request)
+        source = exchange.read(array, name, contents, request)
     elif not isinstance(array, Absent):
         source = source_around(name, _attributes(name, contents) | arrays, request)
         frame_series.describe(source, name, contents, request)

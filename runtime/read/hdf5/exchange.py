@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
 from ihqsp.runtime.read.layout import as_stack
-from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, to_degrees, unit_of
-from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in, varying_lists
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Absent, Request, Source
+from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, unit_of
+from ihqsp.runtime.read.named_geometry import source_around
+from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in
+from ihqsp.runtime.read.source import PROJECTION_ORDER, Absent, Array, Request, Source
 
 _AXES = {"theta": "views", "y": "slices", "x": "cells"}
 _INSTRUMENT = "measurement/instrument"
@@ -22,32 +23,31 @@ def is_exchange(name: str) -> bool:
     return posixpath.basename(folder).startswith("exchange") and last == "data"
 
 
-def describe(source: Source, name: str, contents: Contents, request: Request) -> None:
+def read(array: Array, name: str, contents: Contents, request: Request) -> Source:
     folder = posixpath.dirname(name)
+    beside = {n: one for n, one in contents.datasets.items() if posixpath.dirname(n) == folder}
+    stored_shifts = {axis: beside.pop(f"{folder}/data_shift_{axis}", None) for axis in "xy"}
+    source = source_around(name, beside | {name: array}, request)
+    source.paths = [
+        path for n in beside if role_of(n) == "angles" for path in check_stored(beside[n])
+    ]
     axes = [_AXES.get(axis, "") for axis in text_attribute(source.array, "axes").split(":")]
     rank = len(source.array.shape)
     if all(axes) and len(set(axes)) == rank and {"views", "cells"} <= {*axes}:
         source.layout = tuple(axes)
     elif rank == 3:
         source.layout = PROJECTION_ORDER
-    source.scanner_fields["beam"] = "parallel"
-    source.assumed.add("beam")
-    if cell_mm := _pixel_mm("x", source, contents):
-        source.scanner_fields["cell_mm"] = cell_mm
-        source.row_mm = _pixel_mm("y", source, contents)
-
-    beside = {n: one for n, one in contents.datasets.items() if posixpath.dirname(n) == folder}
-    names = sorted((n for n in beside if role_of(n) == "angles"), key=lambda n: "theta" not in n)
+    fields = source.scanner_fields
+    if "source_to_center_mm" not in fields:
+        fields["beam"] = "parallel"
+        source.assumed.add("beam")
+    if "cell_mm" not in fields and (size_mm := _pixel_mm("x", source, contents)):
+        fields["cell_mm"], source.row_mm = size_mm, _pixel_mm("y", source, contents)
     step = number_in(contents.at("process/acquisition/rotation/rotation_step"))
-    if names and beside[names[0]].size > 1:
-        stored = beside.pop(names[0])
-        source.paths += check_stored(stored)
-        unit = unit_of(stored) or posixpath.basename(names[0])
-        source.scanner_fields["angles_deg"] = to_degrees(stored, unit, request.notify)
-    elif step and source.layout and not isinstance(source.array, Absent):
+    if step and "angles_deg" not in fields and source.layout and not isinstance(array, Absent):
         start = number_in(contents.at("process/acquisition/rotation/rotation_start")) or 0
         views = source.array.shape[source.layout.index("views")]
-        source.scanner_fields |= {"start_deg": start, "arc_deg": step * views}
+        fields |= {"start_deg": start, "arc_deg": step * views}
 
     for role, kind in (("flats", "flat"), ("darks", "dark")):
         value = number_in(contents.at(f"process/acquisition/{kind}_fields/{kind}_field_value"))
@@ -56,9 +56,9 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
         if value and (frames is None or (frames.shape[:1] == (1,) and not frames[0, ::16].any())):
             setattr(source, role, np.array(value))
     for axis, field in (("x", "cell_shifts"), ("y", "row_shifts")):
-        if (stored := beside.pop(f"{folder}/data_shift_{axis}", None)) is not None:
+        if (stored := stored_shifts[axis]) is not None:
             shifts, unit_mm = numbers_in(stored), mm_per(unit_of(stored))
-            pixel_mm = source.row_mm if axis == "y" and source.row_mm else cell_mm
+            pixel_mm = source.row_mm if axis == "y" and source.row_mm else fields.get("cell_mm")
             if shifts is None or (unit_mm and not pixel_mm):
                 source.left_out.append(f"data_shift_{axis}, which is not in pixels")
             else:
@@ -69,7 +69,7 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
             None if shifts is None else -shifts
             for shifts in (source.cell_shifts, source.row_shifts)
         )
-    source.unused_lists = varying_lists(beside, set(source.array.shape))
+    return source
 
 
 def _pixel_mm(axis: str, source: Source, contents: Contents) -> float | None:

@@ -22,6 +22,7 @@ from ihqsp.runtime.read.source import (
 )
 
 _KINDS = {"data": 0, "flats": 1, "darks": 2}  # of image_key; any other value is left out
+_LEAST_CELLS = 4  # narrower frames are the readings of other sensors
 _ANGLE_NAME = re.compile("theta|angle|rot|omega|phi", re.IGNORECASE)
 
 
@@ -30,16 +31,28 @@ def image_key(name: str, contents: Contents) -> Any:
     if last != "data" or (name in contents.datasets and contents.datasets[name].ndim != 3):
         return None
     # image_key_control also marks frames taken for alignment, which image_key calls projections.
-    keys = (contents.at(folder, key) for key in ("image_key_control", "image_key"))
-    return next((key for key in keys if key is not None), None)
+    for key in ("image_key_control", "image_key"):
+        if (beside := contents.at(folder, key)) is not None:
+            return beside
+    if name not in contents.datasets or contents.datasets[name].shape[-1] < _LEAST_CELLS:
+        return None
+    # It may be kept elsewhere, such as with the motors. Beside other data, it is theirs.
+    keys = [other for other in contents.datasets if re.search("/image_key(/value)?$", other)]
+    if any(contents.at(posixpath.dirname(other), "data") is not None for other in keys):
+        return None
+    fitting = {contents.at(k) for k in keys if contents.at(k).size == len(contents.at(name))}
+    return fitting.pop() if len(fitting) == 1 else None
 
 
 def is_nexus(name: str, contents: Contents) -> bool:
     if image_key(name, contents) is not None:
         return True
-    dataset = contents.datasets.get(name)
-    if dataset is not None and (dataset.ndim not in (2, 3) or sorted(dataset.shape)[-2] < 4):
+    shape = contents.datasets[name].shape if name in contents.datasets else None
+    if shape is not None and (len(shape) not in (2, 3) or sorted(shape)[-2] < _LEAST_CELLS):
         return False
+    entry, _, last = name.partition("instrument/")
+    if last == "detector/data" and contents.at(entry, "sample/rotation_angle") is not None:
+        return True
     return any(_is_angle(field, contents) for field, _ in _axes_of(name, contents))
 
 
