@@ -24,12 +24,12 @@ from ihqsp.runtime.read.source import (
 ANGLE_NAMES = r"(rotation_?|projection_?)?(angle|theta)s?(_?(in_?)?(deg|rad)[a-z]*)?"
 _FRAMES = r"((data|img|images?)_?)?({})s?(_?fields?)?([_ -]*#.*)?|.*{}_#.*"  # a series has a #
 _NAMES = {
-    "flats": _FRAMES.format("flat|white|bright|open_?beam|ob", "bak"),
+    "flats": _FRAMES.format("flat|white|bright|open_?beam|ob|img_bkg", "bak"),
     "darks": _FRAMES.format("dark|dc", "drk"),
     "angles": ANGLE_NAMES,
     "geometry": "vectors",
 }
-_DATA_NAMES = r"sino(gram)?s?|proj(ection)?s?"
+_DATA_NAMES = r"sino(gram)?s?|proj(ection)?s?|data|(img_)?tomo"
 _TWO_TURNS_RAD = 13.0
 _GOLDEN_STEPS_RAD = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 _LEAST_LENGTH = 4  # shorter axes belong to settings, such as a 3 x 3 matrix
@@ -75,10 +75,31 @@ def several_arrays(arrays: Mapping[str, Array], request: Request) -> InputError:
 def attach_frames(source: Source, name: str, arrays: Mapping[str, Array]) -> None:
     """The flats and darks that lie beside the data. One number could be a switch, so is neither."""
     folder = posixpath.dirname(name)
-    for other in sorted(arrays, reverse=True):
-        is_beside = other != name and posixpath.dirname(other) == folder
-        if is_beside and role_of(other) in ("flats", "darks") and could_be_data(arrays[other], 1):
-            setattr(source, role_of(other), arrays[other])
+    frames = {
+        other: role_of(other)
+        for other in sorted(arrays, reverse=True)
+        if other != name
+        and role_of(other) in ("flats", "darks")
+        and could_be_data(arrays[other], 1)
+    }
+    # They may have groups of their own. Without flats, a dark field is a kind of contrast.
+    homes = (folder, posixpath.dirname(folder))
+    grouped = [
+        n for n in frames if _is_grouped(n) and posixpath.dirname(posixpath.dirname(n)) in homes
+    ]
+    if "flats" not in map(frames.get, grouped):
+        grouped = []
+    for other in grouped + [
+        n for n in frames if posixpath.dirname(n) == folder and not _is_grouped(n)
+    ]:
+        setattr(source, frames[other], arrays[other])
+
+
+def _is_grouped(name: str) -> bool:
+    """Whether the name of its group says what an array is, as in flats/data or darks/frame_#."""
+    *_, group, last = f"/{name}".lower().split("/")
+    is_frames = any(re.fullmatch(_NAMES[role], group) for role in ("flats", "darks"))
+    return is_frames and (last in ("data", "frames", "images") or "#" in last)
 
 
 def could_be_data(array: Array, least_axes: int = 2) -> bool:
@@ -150,7 +171,7 @@ def as_text(value: object) -> str:
 
 
 def role_of(name: str) -> str:
-    last = name.rpartition("/")[2].lower()
+    last = name.lower().split("/")[-2 if _is_grouped(name) else -1]
     return next((role for role, words in _NAMES.items() if re.fullmatch(words, last)), "data")
 
 

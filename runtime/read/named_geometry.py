@@ -95,7 +95,7 @@ def _read_angles(source: Source, settings: NamedValues, home: str, request: Requ
             euler = euler if len(euler) == 3 else euler.T  # TIGRE's three angles for each view
             stored = stored if len(euler) != 3 or euler[1:].any() else euler[0]
         source.scanner_fields["angles_deg"] = to_degrees(stored, unit, request.notify)
-        settings.known.add(name)
+        del arrays[name]  # most files hold nothing more, and then no other name is sought
         if name not in plainly:
             request.notify(f"the angles are taken from the array {name}")
         return

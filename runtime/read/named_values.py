@@ -91,11 +91,16 @@ class NamedValues:
         self._spellings = {
             name: {plain("".join(name.split("/")[-parts:])) for parts in (1, 2)} for name in names
         }
+        # Compiling a pattern costs more than all else here, so none is tried in vain.
+        lasts = [plain(name) for name in names]
+        self._units_in_names = [u for u in _UNITS_IN_NAMES if any(n.endswith(u) for n in lasts)]
         self.known: set[str] = set()
         self.unit = self.text("(distance|length)units?") or "mm"
 
     def find(self, pattern: str) -> list[str]:
         """The nearest to the data comes first. A name may start with that of its group."""
+        if not self.arrays:
+            return []
         fits = re.compile(pattern).fullmatch
         return [name for name in self.arrays if any(map(fits, self._spellings[name]))]
 
@@ -116,7 +121,7 @@ class NamedValues:
     def length_mm(self, pattern: str) -> float | None:
         """In the unit that its attribute, its name or the file gives; otherwise in mm."""
         units = dict.fromkeys(self.find(pattern), self.unit)
-        for unit in _UNITS_IN_NAMES:
+        for unit in self._units_in_names:
             units = dict.fromkeys(self.find(f"(?:{pattern})(?:in)?{unit}"), unit) | units
         for name in filter(units.__contains__, self.arrays):
             if (length := length_mm(self.arrays[name], units[name])) is not None:

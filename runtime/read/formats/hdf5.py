@@ -131,8 +131,8 @@ def _note_dead_links(source: Source, name: str, contents: Contents) -> None:
     """Flats, darks and angles beside the data matter. Other dead links do not."""
     for other, cause in contents.broken.items():
         role = role_of(other)
-        if posixpath.dirname(other) == posixpath.dirname(name) and role != "data":
-            if role != "angles":
+        if posixpath.dirname(other) == posixpath.dirname(name):
+            if role in ("flats", "darks"):
                 source.problems[role] = cause
-            elif "angles_deg" not in source.scanner_fields:
+            elif role == "angles" and "angles_deg" not in source.scanner_fields:
                 source.problems["arc_deg"] = cause

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,8 @@ _MISSING = re.compile(
 )
 _NUMBER_IN_NAME = re.compile(r"(?:(?<![^\s=(])[+-])?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?")
 _ANGLE = re.compile(
-    r"angle|theta|winkel|[θφ°]|deg|(?<![a-z])(phi|omega|tilt|rot(ation)?|rad(ians)?)(?![a-z])", re.I
+    r"angle|theta|winkel|[θφ°]|deg|(?<![a-z])(phi|omega|tilt|rot(ation)?|m?rad(ians?)?)(?![a-z])",
+    re.I,
 )
 _LEAST_LABELS = 4  # fewer evenly spaced values could be measurements
 
@@ -123,7 +125,9 @@ def _find_body(rows: list[_Row], request: Request) -> tuple[list[str], list[_Row
                 f"others have {width}. Is the file truncated?"
             )
     margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in body)
-    heading = rows[first - 1].cells if first else []
+    heading = _heading_of(rows[:first], width)
+    for name in filter(_ANGLE.search, heading[width:]):
+        request.notify(f"warning: the column {name!r} is empty, so it gives no angles")
     # An empty column with a heading is a dead cell; leaving it out would move the axis.
     if len(heading) >= width and all(heading[margin:width]):
         margin = min(margin, next(k for k, name in enumerate(heading) if name))
@@ -134,6 +138,17 @@ def _find_body(rows: list[_Row], request: Request) -> tuple[list[str], list[_Row
         ):
             width += 1
     return heading[margin:width], [_Row(row.line, row.cells[margin:width]) for row in body]
+
+
+def _heading_of(above: list[_Row], width: int) -> list[str]:
+    """The last row, unless that holds the units of a row of names. Those of angles are kept."""
+    *_, names, units = [[], [], *(row.cells for row in above)]
+    if len(names) < width or len({*units}) > min(3, len({*names}) - 1):
+        return units
+    return [
+        f"{name} ({unit})" if _ANGLE.search(unit) else name
+        for name, unit in zip_longest(names, units[: len(names)], fillvalue="")
+    ]
 
 
 def _find_decimal_mark(rows: list[_Row], delimiter: str | None, request: Request) -> str:
@@ -206,20 +221,28 @@ def _use_heading(
     usual, count = Counter(patterns).most_common(1)[0]
     is_numbered = usual.count("#") == 1 and count >= max(_LEAST_LABELS, 0.8 * len(heading))
     others = [k for k, pattern in enumerate(patterns) if is_numbered and pattern != usual]
+    numbered = [k for k in range(len(heading)) if is_numbered and k not in others]
+    words = _NUMBER_IN_NAME.findall(" ".join(heading[k] for k in numbered))
+    numbers = np.array([float(word.replace(",", ".")) for word in words])
     if is_numbered and _ANGLE.search(usual):  # a column for each view
-        numbers = _NUMBER_IN_NAME.findall(" ".join(np.delete(heading, others)))
-        angles = np.array([float(number.replace(",", ".")) for number in numbers])
         source.layout = ("cells", "views")
         if re.search("deg|°|rad", usual, re.IGNORECASE):  # angle_7 may only be the seventh
-            source.scanner_fields["angles_deg"] = to_degrees(angles, usual, request.notify)
+            source.scanner_fields["angles_deg"] = to_degrees(numbers, usual, request.notify)
             request.notify("the angles are taken from the headings")
-        return np.delete(values, others, axis=1)
-    named = [k for k, name in enumerate(heading) if _ANGLE.search(name)]
+            return values[:, numbered]
+        named = []
+    else:
+        named = [k for k, name in enumerate(heading) if _ANGLE.search(name)]
     for k in named[:1]:
         source.scanner_fields["angles_deg"] = to_degrees(values[:, k], heading[k], request.notify)
         request.notify(f"the angles are taken from the column {heading[k]!r}")
     others = sorted({*others, *named})
     source.left_out += [f"the column {heading[k]!r}" for k in others if k not in named[:1]]
+    if len({*np.sign(np.diff(numbers))}) > 1 and _counts_evenly(np.sort(numbers)):
+        request.notify("the columns are out of order, so they are sorted by their headings")
+        return values[:, np.take(numbered, np.argsort(numbers))]
+    if len(numbers) and numbers[0] > numbers[-1]:
+        request.notify("the headings count downwards, but the first column is taken as the first")
     return np.delete(values, others, axis=1)
 
 

@@ -30,6 +30,10 @@ class Contents:
             plots.get(posixpath.dirname(name), set()).add(dataset)
         return plots
 
+    @cached_property
+    def image_keys(self) -> list[str]:
+        return [name for name in self.datasets if name.endswith(("/image_key", "/image_key/value"))]
+
     def at(self, *parts: str) -> Any:
         """The dataset, or None."""
         return self.datasets.get(posixpath.join(*parts))

@@ -23,6 +23,10 @@ from ihqsp.runtime.read.source import (
 
 _KINDS = {"data": 0, "flats": 1, "darks": 2}  # of image_key; any other value is left out
 _LEAST_CELLS = 4  # narrower frames are the readings of other sensors
+_UNSUPPORTED = (
+    "[xy]_flipped|transformations/.*|pixel_mask|flatfield|estimated_cor_from_motor"
+    "|y_rotation_axis_pixel_position"
+)
 _ANGLE_NAME = re.compile("theta|angle|rot|omega|phi", re.IGNORECASE)
 
 
@@ -37,7 +41,7 @@ def image_key(name: str, contents: Contents) -> Any:
     if name not in contents.datasets or contents.datasets[name].shape[-1] < _LEAST_CELLS:
         return None
     # It may be kept elsewhere, such as with the motors. Beside other data, it is theirs.
-    keys = [other for other in contents.datasets if re.search("/image_key(/value)?$", other)]
+    keys = contents.image_keys
     if any(contents.at(posixpath.dirname(other), "data") is not None for other in keys):
         return None
     fitting = {contents.at(k) for k in keys if contents.at(k).size == len(contents.at(name))}
@@ -51,7 +55,10 @@ def is_nexus(name: str, contents: Contents) -> bool:
     if shape is not None and (len(shape) not in (2, 3) or sorted(shape)[-2] < _LEAST_CELLS):
         return False
     entry, _, last = name.partition("instrument/")
-    if last == "detector/data" and contents.at(entry, "sample/rotation_angle") is not None:
+    if (
+        last in ("detector/data", "sample/data")
+        and contents.at(entry, "sample/rotation_angle") is not None
+    ):
         return True
     return any(_is_angle(field, contents) for field, _ in _axes_of(name, contents))
 
@@ -69,8 +76,12 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
     if kinds is not None:
         used.append(monitor := contents.at(entry, "control/data"))
         _read_monitor(source, numbers_in(monitor), kinds, request)
-    if number_in(contents.at(detector, "x_flipped")):
-        source.left_out.append("x_flipped, so the image is mirrored")
+    for other, stored in contents.datasets.items():
+        field = other.removeprefix(f"{detector}/")
+        if field != other and re.fullmatch(_UNSUPPORTED, field):
+            values = numbers_in(stored)
+            if stored.size > 1 or (values is not None and np.nan_to_num(values).any()):
+                source.left_out.append(f"the detector's {field}")
 
     homes = (folder, posixpath.join(entry, "sample"), *_plots_of(name, contents))
     rest = {

@@ -151,6 +151,22 @@ def test_an_angle_column_may_stand_anywhere(tmp_path, place, cell_name):
     assert scan.scanner.angles_deg == tuple(DEGREES + 5) and "the column 'mA'" in scan.said
 
 
+def test_a_row_of_units_and_columns_in_alphabetical_order(tmp_path):
+    names = sorted(f"c{k}" for k in range(96))
+    table = np.c_[SINOGRAM[:, [int(name[1:]) for name in names]], np.radians(DEGREES) * 1000]
+    heading = ",".join([*names, "stage"]) + "\n" + "1/mm," * 96 + "mrad"
+    np.savetxt(tmp_path / "a.csv", table, "%.7g", ",", header=heading, comments="")
+    assert_explains(recorded(tmp_path / "a.csv", scanner=FAN), SINOGRAM)
+
+
+def test_flats_and_darks_may_have_groups_of_their_own(tmp_path):
+    items = {"scan/projections/data": SINOGRAM, "scan/dark_field/data": np.full((2, 96), 3)}
+    assert recorded(write_hdf5(tmp_path / "a.h5", items), scanner=FAN).dark is None
+    items["scan/bright_field/data"] = np.full((2, 96), 9)
+    scan = recorded(write_hdf5(tmp_path / "a.h5", items), scanner=FAN)
+    assert (scan.flat.mean(), scan.dark.mean()) == (9, 3)
+
+
 def test_headings_may_be_the_angles(tmp_path):
     heading = ",".join(f"{angle - 20.5:g} deg" for angle in DEGREES)
     np.savetxt(tmp_path / "a.csv", SINOGRAM.T, "%.7g", ",", header=heading, comments="")
