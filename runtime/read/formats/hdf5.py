@@ -82,6 +82,9 @@ def _choose(arrays: dict[str, Array], contents: Contents, request: Request) -> s
     if request.key is not None:
         if (key := request.key.strip("/")) in dead:
             return key
+        if key not in arrays:
+            with suppress(InputError):  # an entry holds its frames under several names
+                return choose_name(distinct, request)
         return first_names[identity(choose_name(arrays, request))]
 
     for is_standard in (

@@ -142,7 +142,7 @@ def _find_body(rows: list[_Row], request: Request) -> tuple[list[str], list[_Row
 
 def _heading_of(above: list[_Row], width: int) -> list[str]:
     """The last row, unless that holds the units of a row of names. Those of angles are kept."""
-    *_, names, units = [[], [], *(row.cells for row in above)]
+    names, units = (above[k].cells if len(above) >= -k else [] for k in (-2, -1))
     if len(names) < width or len({*units}) > min(3, len({*names}) - 1):
         return units
     return [

@@ -73,7 +73,9 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
     detector = folder if "instrument/" in name else posixpath.join(entry, "instrument/detector")
     _read_lengths(source, entry, [detector, folder], contents)
     _read_axis(source, detector, contents)
-    if kinds is not None:
+    if kinds is None and source.layout:
+        kinds = np.zeros(min(source.array.shape[source.layout.index("views")], MAX_SLICES))
+    if kinds is not None and kinds.size:
         used.append(monitor := contents.at(entry, "control/data"))
         _read_monitor(source, numbers_in(monitor), kinds, request)
     for other, stored in contents.datasets.items():
@@ -83,15 +85,20 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
             if stored.size > 1 or (values is not None and np.nan_to_num(values).any()):
                 source.left_out.append(f"the detector's {field}")
 
+    # With no angles, any list of the entry could hold them.
     homes = (folder, posixpath.join(entry, "sample"), *_plots_of(name, contents))
+    has_angles = "angles_deg" in source.scanner_fields
     rest = {
         one: other
         for other, one in contents.datasets.items()
-        if posixpath.dirname(other) in homes and not any(one == taken for taken in used)
+        if (posixpath.dirname(other) in homes if has_angles else other.startswith(entry))
+        and one not in used
     }
     lengths = set(source.array.shape) if kinds is None else {len(kinds)}
     for other, length in varying_lists({n: one for one, n in rest.items()}, lengths).items():
-        source.unused_lists[other] = length if kinds is None else source.array.shape[0]
+        source.unused_lists[other] = (
+            length if kinds is None else int(np.sum(kinds == _KINDS["data"]))
+        )
 
 
 def _split_frames(source: Source, key: Any, request: Request) -> NDArray[Any] | None:

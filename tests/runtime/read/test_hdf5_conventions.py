@@ -119,6 +119,19 @@ def test_the_image_key_may_be_kept_elsewhere_or_be_absent(read):
     assert read(alone).scanner == read(NXTOMO).scanner
 
 
+def test_a_list_that_could_be_the_missing_angles_is_named(read):
+    stage = {"entry/sample/rotation_angle": None, "entry/instrument/stage/value": np.r_[0, DEGREES]}
+    assert "one value for each view in entry/instrument/stage/value" in read(NXTOMO | stage).said
+
+
+def test_a_key_chooses_an_entry(read):
+    first = NXTOMO | {"entry/data/data": h5py.SoftLink(f"/{DETECTOR}/data")}
+    both = first | {name.replace("entry", "later"): value for name, value in NXTOMO.items()}
+    with pytest.raises(InputError, match="several arrays"):
+        read(both)
+    assert read(both, key="entry").scanner == read(NXTOMO).scanner
+
+
 def test_nxdata_names_the_angles_and_the_order_and_its_dead_links_make_no_noise(read):
     scan = read(NXDATA, scanner={"cell_mm": 1})
     np.testing.assert_allclose(scan.scanner.view_angles_deg, DEGREES)
