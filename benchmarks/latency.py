@@ -14,6 +14,7 @@ from benchmarks.yardstick import AstraProjector, median_seconds, print_heading, 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.pipeline import open_scan
 from ihqsp.runtime.reconstructor import Reconstructor
 
 ASTRA = "ASTRA `line_fanflat` pair: T"
@@ -69,6 +70,7 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
                 for name, one in _scanners().items()
             },
             STACKED_PAIR: partial(_pair, Projector(paper, count), images),
+            "preparation of a clean slice": partial(scan.prepare, range(1)),
             "`fbp`": partial(Reconstructor(paper, "fbp", threads=count), sinogram),
             "`net-lite`": partial(lite, sinogram),
             "`net`": partial(net, sinogram),
@@ -78,7 +80,7 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
             "`ihqsp-infer --help`": partial(run, [*command, "--help"]),
         }
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, open_scan(sinogram, scanner=paper) as scan:
         source = Path(folder, "sinogram.npy")
         np.save(source, sinogram)
         by_count = {count: works(count) for count in {threads, 1}}

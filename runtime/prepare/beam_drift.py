@@ -93,6 +93,8 @@ def _air_levels(sinogram: Floats, angles_deg: Doubles, has_flats: bool) -> Float
     scatter = max(least, 3 * strips.level_error)
     changes = levels - ranked(levels)
     if changes.std() > scatter or np.abs(changes).max() > 6 * scatter:
+        if _is_slab(angles_deg[seen], levels):
+            return None
         if _moves_whole_views(sinogram[seen], angles_deg[seen], levels):
             slow = moving_mean(levels, 2)
             levels = slow if np.std(levels - slow) < 1.5 * strips.level_error else levels
@@ -156,8 +158,6 @@ def _sides_in_shadow(
 
 def _moves_whole_views(sinogram: Floats, angles_deg: Doubles, levels: Doubles) -> bool:
     """A beam raises a view's mean with its edges. An object that covers the edges does not."""
-    if np.ptp(angles_deg) < 150 and levels.min() > 0 and _is_slab(angles_deg, levels):
-        return False
     # In a fan beam, the mean also follows the object's distance from the source.
     angles = np.radians(angles_deg)
     basis = np.linalg.qr(np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1))[0]
@@ -171,7 +171,9 @@ def _moves_whole_views(sinogram: Floats, angles_deg: Doubles, levels: Doubles) -
 
 def _is_slab(angles_deg: Doubles, levels: Doubles) -> bool:
     """A tilted plate that covers the detector adds its thickness over a cosine to every ray."""
+    if np.ptp(angles_deg) > 160 or levels.min() <= 0:
+        return False
     angles = np.radians(angles_deg)
     basis = np.stack([np.cos(angles), np.sin(angles)], 1) * levels[:, None]
     fitted = basis @ np.linalg.lstsq(basis, np.ones_like(levels))[0]
-    return bool(np.std(levels * (1 - fitted)) < 0.3 * levels.std())
+    return bool(np.std(levels * (1 - fitted)) < 0.15 * levels.std())

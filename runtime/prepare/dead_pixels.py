@@ -9,6 +9,7 @@ from ihqsp.runtime.prepare.filters import mask_threshold, moving_mean, runs
 MOST_MISSING = 0.3  # past this share of a slice, filling in would be inventing
 MOST_DEAD = 0.5  # of the cells; other views see much of what a dead cell misses
 _WIDEST_DEAD_SHARE = 0.02
+_TAPER_SHARE = 0.2  # of the cells
 _LEAST_STEP = 0.02  # of the range
 _BESIDE = 4  # cells that show how a view arrives at a run
 FILLED_VALUES = "repaired {} NaN, infinite or dropped values from their neighbours"
@@ -46,6 +47,12 @@ def fill_missing(sinogram: Floats, is_missing: NDArray[np.bool_]) -> None:
     for view in np.flatnonzero(is_missing.any(1) & ~is_lost):
         gaps, known = is_missing[view], ~is_missing[view]
         sinogram[view, gaps] = np.interp(cells[gaps], cells[known], sinogram[view, known])
+        # Beyond the last cell that works, a shadow falls off; the fainter, the sooner.
+        first, last = cells[known][[0, -1]]
+        fall = np.abs(sinogram[view]).max() / (_TAPER_SHARE * len(cells))
+        for end in (sinogram[view, :first][::-1], sinogram[view, last + 1 :]):
+            if len(end) > _BESIDE:
+                end[:] = np.sign(end) * np.maximum(np.abs(end) - fall * cells[: len(end)], 0)
     kept = np.flatnonzero(~is_lost)
     for view in np.flatnonzero(is_lost):
         place = np.interp(view, kept, np.arange(len(kept)))

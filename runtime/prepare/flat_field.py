@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.prepare.filters import runs
 from ihqsp.runtime.prepare.rays import edges, quantile
 from ihqsp.runtime.prepare.repairs import Repairs
 
@@ -26,7 +27,8 @@ def take_log(counts: Floats, flat: Floats | None, dark: Floats | None, repairs: 
         # Within a wide gap the neighbours are dead too, and read only their own noise.
         typical = max(quantile(np.nan_to_num(open_beam), 0.75), 0)
         signal[:, _is_dead(open_beam, _DIMMEST_BEAM * typical)] = np.nan
-    signal[:, _is_dead(np.fmax.reduce(signal, axis=0))] = np.nan
+    brightest = np.fmax.reduce(signal, axis=0)
+    signal[:, _is_dead(brightest) | _is_dead_run(signal, brightest)] = np.nan
     signal[~(signal > 0).any(1)] = np.nan  # a frame that was lost
     if flat is None:
         open_beam, has_air = _air_level(signal)
@@ -42,6 +44,18 @@ def _is_dead(response: Floats, least: float = 0) -> NDArray[np.bool_]:
     padded = np.pad(response, _NEIGHBOURS // 2, "reflect")
     around = np.median(np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS), axis=1)
     return np.asarray(response <= _DEAD_RESPONSE * np.maximum(around, least))
+
+
+def _is_dead_run(signal: Floats, brightest: Floats) -> NDArray[np.bool_]:
+    """Dark in every view, between cells that never are. Only on the axis can metal do that."""
+    cells = len(brightest)
+    is_dead = np.zeros(cells, bool)
+    is_dark = brightest < _DEAD_RESPONSE * _DIMMEST_BEAM * np.fmax.reduce(brightest)
+    for start, stop in zip(*runs(is_dark)[1:], strict=True):
+        if start > 0 and stop < cells and not (start < 0.55 * cells and stop > 0.45 * cells):
+            beside = quantile(np.nan_to_num(signal[:, [start - 1, stop]]), 0.1)
+            is_dead[start:stop] = brightest[start:stop].max() < _DEAD_RESPONSE * beside
+    return is_dead
 
 
 def _air_level(signal: Floats) -> tuple[Floats, bool]:

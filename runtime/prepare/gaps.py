@@ -29,7 +29,6 @@ _UNSEEN = (
     "so detail near its ring may be wrong"
 )
 
-_WIDEST_BRIDGED = 3  # cells
 _WIDEST_UNSEEN_SHARE = 0.05  # of the cells
 _MATTER_SHARE = 0.03  # of the peak
 _SIGNED_SHARE = 0.1  # of the peak; rays below minus this show an object of both signs
@@ -48,8 +47,9 @@ def fill_gaps(
     if not is_missing.any():
         return sinogram
     is_gap, peak = np.zeros_like(is_missing), float(np.abs(sinogram).max())
+    widest_bridged = 1 + math.ceil(sinogram.shape[1] / _MOST_BINS)  # the solve sees no finer
     for view, start, stop in zip(*runs(is_missing), strict=True):
-        is_gap[view, start:stop] = stop - start > _WIDEST_BRIDGED
+        is_gap[view, start:stop] = stop - start > widest_bridged
     is_gap[is_gap.all(1)] = False  # a lost view is interpolated from the next ones
     hides_matter = is_gap & (np.abs(sinogram) > _MATTER_SHARE * peak)
     if not hides_matter.any():

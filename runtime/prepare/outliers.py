@@ -20,7 +20,7 @@ from ihqsp.runtime.prepare.filters import (
 )
 from ihqsp.runtime.prepare.rays import Doubles
 
-REPLACED = "replaced {} outlying readings with values from their neighbours"
+REPLACED = "replaced {} outlying readings by interpolation"
 
 _LEAST_VIEWS, _LEAST_CELLS = 12, 32
 _LEAST_SIGMAS = 8  # of the noise and fine structure around a spike
@@ -30,6 +30,7 @@ _WITNESSES = 4  # the nearest views
 _TRACE_SHARE, _TRACE_SIGMAS = 0.25, 3.5  # a spike's curve is at least this high in other views
 _PLATE_SHARE, _PLATE_SIGMAS = 0.3, 4  # a plate's shadow holds this much of the spike's area
 _FASTEST = 2.5  # half widths of the detector for each radian; over 1 near a source
+_MOST_PASSES = 3
 _SPEEDS_AT_ONCE = 200_000
 
 
@@ -54,17 +55,25 @@ def replace_outliers(sinogram: Floats, angles_deg: Doubles) -> int:
     views, cells = sinogram.shape
     if views < _LEAST_VIEWS or cells < _LEAST_CELLS:
         return 0
-    witnesses, turns_rad = _nearest_views(angles_deg)
+    nearest, total = _nearest_views(angles_deg), 0
+    for _ in range(_MOST_PASSES):
+        total += (count := _replace_once(sinogram, *nearest))
+        if count < views / 20:  # more than that shield one another, by lining up
+            break
+    return total
+
+
+def _replace_once(sinogram: Floats, witnesses: NDArray[np.intp], turns_rad: Doubles) -> int:
     smooth = running_median(np.pad(sinogram, ((0, 0), (MEDIAN_REACH, MEDIAN_REACH)), "reflect"))
     spikes = sinogram - smooth
     span = float(np.ptp(smooth))
     least = max(_LEAST_SHARE * span, min(2 * mask_threshold(sinogram), 0.2 * span))
     found = _suspects(sinogram, spikes, witnesses, turns_rad, least)
-    found = found.where(_is_isolated(found, sinogram) & ~_is_starved(found))
+    found = found.where(_is_isolated(found, sinogram, smooth) & ~_is_starved(found))
     for is_real in (_has_trace, _is_plate):
         if not len(found.view):
             return 0
-        speeds = _speeds(found, cells)
+        speeds = _speeds(found, sinogram.shape[1])
         count = max(1, _SPEEDS_AT_ONCE // len(speeds))
         parts = (found.where(slice(k, k + count)) for k in range(0, len(found.view), count))
         found = found.where(~np.concatenate([is_real(p, speeds, sinogram, spikes) for p in parts]))
@@ -131,10 +140,10 @@ def _local_sigma(
     return np.maximum(own, ranked(others, 0.68))
 
 
-def _is_isolated(found: _Suspects, sinogram: Floats) -> NDArray[np.bool_]:
+def _is_isolated(found: _Suspects, sinogram: Floats, smooth: Floats) -> NDArray[np.bool_]:
     """Whether the view runs on in one line past the spike, as it does not at a kink or an edge."""
     view, cell, sizes = found.view[:, None], found.cell[:, None], np.abs(found.height)
-    a, b, c, d = _gather(sinogram, view, cell + MEDIAN_REACH * np.array([-2, -1, 1, 2])).T
+    a, b, c, d = _gather(smooth, view, cell + MEDIAN_REACH * np.array([-2, -1, 1, 2])).T
     kink, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
     is_straight = np.maximum(np.abs(kink), np.abs(step) / 1.5) < 0.4 * sizes + 1.5 * found.sigma
     # At an end of the detector, a shadow may just be falling to air, or rising from it.
@@ -198,7 +207,9 @@ def _has_trace(
         votes += _along_curves(is_spike | is_bump, found, witness, speeds)
         if witness < 2 and is_wide.any():
             votes += _along_curves(is_spike & is_wide[:, None], found, witness, speeds)
-    return np.asarray(votes.max(1) >= 2)
+    # Matter hardly makes a ray brighter than the open beam, so that takes a third view.
+    is_bright = (found.height < 0) & (sinogram[found.view, found.cell] < found.height / 5)
+    return np.asarray(votes.max(1) >= 2 + is_bright)
 
 
 def _is_plate(
@@ -208,13 +219,15 @@ def _is_plate(
     signs = np.sign(found.height)[:, None]
     rises, falls = [], []
     for witness, views in enumerate(found.witnesses.T[:2]):
-        turn_rad = found.turns_rad[:, witness, None]
-        steps = signs * np.sign(turn_rad) * _steps(sinogram[views])  # the ends change places
+        turn_rad = found.turns_rad[:, witness, None]  # its sign says which end leads
+        steps = signs * np.sign(turn_rad) * _steps(sinogram[views])
         steps *= np.abs(steps) > _PLATE_SIGMAS * found.coarse_sigma[:, None]
         for edges, sign in ((rises, 1), (falls, -1)):
             edges.append(_along_curves(sign * steps, found, witness, speeds) * np.abs(turn_rad))
     is_inside = np.abs(speeds) < 1.2 * speeds[-1] / _FASTEST  # else chance finds two edges
-    rise, fall = np.minimum(*rises) * is_inside, np.minimum(*falls) * is_inside
+    # At an end of the arc, the second view is too far away to count.
+    is_between = found.turns_rad[:, :1] * found.turns_rad[:, 1:2] < 0
+    rise, fall = (np.where(is_between, np.minimum(a, b), a) * is_inside for a, b in (rises, falls))
     # For each height that an edge may have, the widest shadow whose two edges are that high.
     area = np.zeros(len(signs))
     highest = np.minimum(rise.max(1), fall.max(1))

@@ -1,6 +1,8 @@
 """Count what was repaired, so that no repair goes unmentioned."""
 
+import re
 from collections import Counter
+from itertools import groupby
 
 Repairs = Counter[str]  # of one slice: each message, with {} for its count, to that count
 _MOST_LISTED = 8
@@ -22,9 +24,9 @@ class RepairLog:
             self._dead_cells.update(dead_cells)
 
     def lines(self) -> list[str]:
-        lines = [line.format(count) for line, count in self._counts.items()]
-        if cells := sorted(self._dead_cells):
-            listing = [*map(str, cells[:_MOST_LISTED]), *["..."] * (len(cells) > _MOST_LISTED)]
+        lines = [_counted(line, count) for line, count in self._counts.items()]
+        if names := _ranges(sorted(self._dead_cells)):
+            listing = [*names[:_MOST_LISTED], *["..."] * (len(names) > _MOST_LISTED)]
             count = self._dead_cells.total()
             noun = "cell" if count == 1 else "cells"
             lines.insert(0, f"repaired {count} dead {noun} (number {', '.join(listing)})")
@@ -32,6 +34,20 @@ class RepairLog:
 
     def news(self) -> list[str]:
         """The kinds of repair that first occurred since the last call."""
-        new = [line.format(count) for line, count in self._counts.items() if line not in self._told]
+        new = [_counted(line, n) for line, n in self._counts.items() if line not in self._told]
         self._told.update(self._counts)
         return new
+
+
+def _counted(line: str, count: int) -> str:
+    if count == 1:
+        line = re.sub(r"(\{\} (?:\w+ )?(?:slice|reading|view|count))s", r"\1", line)
+    return line.format(count)
+
+
+def _ranges(cells: list[int]) -> list[str]:
+    names = []
+    for _, group in groupby(enumerate(cells), lambda pair: pair[1] - pair[0]):
+        run = [str(cell) for _, cell in group]
+        names += run if len(run) < 3 else [f"{run[0]} to {run[-1]}"]
+    return names

@@ -30,6 +30,12 @@ def has_strong_rings(sinogram: Floats, axis_cell: float) -> bool:
     common = ranked(bends.T)
     sigma, span = robust_sigma(bends[::4] - common), float(np.ptp(sample))
     singles = np.flatnonzero(np.abs(stripes) > max(_SINGLE_SIGMAS * sigma, _SINGLE_SHARE * span))
+    around = np.abs(stripes).take(singles[:, None] + np.r_[-3:4], mode="clip")
+    singles = singles[np.abs(stripes[singles]) == around.max(1)]
+    profile = np.maximum(sample.mean(0, dtype=np.float64), 0)
+    # A thin tube's wall may fall between the rays on one side. It has air outside it.
+    low, high = np.sort(profile[singles + MEDIAN_REACH + np.c_[[-2, 2]]], axis=0)
+    singles = singles[(low > 0.2 * high) | (high < 0.03 * np.abs(stripes[singles]))]
     has_many = robust_sigma(common) > max(_MANY_SIGMAS * sigma, _MANY_SHARE * span)
 
     def stands_out(axis: float) -> bool:
@@ -40,7 +46,6 @@ def has_strong_rings(sinogram: Floats, axis_cell: float) -> bool:
         return bool(is_alone.any() or (has_many and not _is_symmetric(common, axis - 1)))
 
     # The axis may be wrong, but a centred object's shadow then shows where it is.
-    profile = np.maximum(sample.mean(0, dtype=np.float64), 0)
     return stands_out(axis_cell) and stands_out(profile @ np.arange(cells) / (profile.sum() or 1))
 
 

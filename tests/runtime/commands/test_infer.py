@@ -164,7 +164,7 @@ def test_a_wide_slice_is_reported_once_and_not_as_a_python_warning(capsys, recwa
     stack[5] = 0.04 * np.sqrt(np.maximum(30**2 - (np.arange(64) - 31.5) ** 2, 0))  # is not probed
     np.save("wide.npy", stack)
     assert infer("wide.npy", "--method", "hqs-cg", "--max-iterations", 1) == 0
-    assert capsys.readouterr().err.count("in 1 slices the object is wider") == 1
+    assert capsys.readouterr().err.count("in 1 slice the object is wider") == 1
     assert not [one for one in recwarn if one.category is UserWarning]
 
 
