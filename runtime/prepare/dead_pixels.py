@@ -120,7 +120,7 @@ def _mark_dropouts(sinogram: Floats, is_still: NDArray[np.bool_]) -> None:
                     value - (before[k, 1] + after[k, 1]) / 2
                 )
     if 0 < np.count_nonzero(excess) < len(excess):
-        sums, sound = np.nansum(sinogram, axis=1, dtype=np.float64), np.flatnonzero(excess == 0)
+        sums, sound = np.nan_to_num(sinogram).sum(1, np.float64), np.flatnonzero(excess == 0)
         found = sums - np.interp(np.arange(len(sums)), sound, sums[sound])
         sinogram[is_suspect & (found * excess > 0.4 * excess**2)[:, None]] = np.nan
 

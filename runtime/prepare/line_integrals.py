@@ -34,7 +34,7 @@ def to_line_integrals(
             flat, dark = (None if mean is None else mean[index] for mean in (scan.flat, scan.dark))
             sinogram = take_log(sinogram, flat, dark, repairs)
         is_missing = ~np.isfinite(sinogram)
-        is_lost, is_dead = dead_pixels.lost_views(is_missing), is_missing.all(0)
+        is_lost, is_dead = dead_pixels.lost_views(is_missing), np.asarray(is_missing.all(0))
         if is_missing.any():
             scattered = is_missing[~is_lost][:, ~is_dead]
             if len(scattered) < 2 or is_dead.mean() > dead_pixels.MOST_DEAD:

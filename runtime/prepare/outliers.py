@@ -5,7 +5,7 @@ curve through the other views. So does a crack or a thin plate that one view see
 two ends move apart in the other views. A spike with neither sign is an outlier.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +47,8 @@ class _Suspects(NamedTuple):
     turns_rad: Doubles  # from the spike's view to those
 
     def where(self, chosen: NDArray[np.bool_] | slice) -> "_Suspects":
-        return _Suspects(*(field[chosen] for field in self))
+        fields: list[Any] = [field[chosen] for field in self]
+        return _Suspects(*fields)
 
 
 def replace_outliers(sinogram: Floats, angles_deg: Doubles) -> int:
@@ -171,7 +172,9 @@ def _speeds(found: _Suspects, cells: int) -> Doubles:
     return np.linspace(-fastest, fastest, 2 * int(fastest * turn_rad) + 9)
 
 
-def _along_curves(rows: Floats, found: _Suspects, witness: int, speeds: Doubles) -> Floats:
+def _along_curves(
+    rows: NDArray[Any], found: _Suspects, witness: int, speeds: Doubles
+) -> NDArray[Any]:
     """What each suspect's row of a witness holds at each speed, or near it: [suspects, speeds].
 
     The curve is a parallel beam's about a centred axis. The slack allows for any other.
@@ -217,7 +220,8 @@ def _is_plate(
 ) -> NDArray[np.bool_]:
     """Whether the two nearest views show the spike's area spread between two sharp edges."""
     signs = np.sign(found.height)[:, None]
-    rises, falls = [], []
+    rises: list[Doubles] = []
+    falls: list[Doubles] = []
     for witness, views in enumerate(found.witnesses.T[:2]):
         turn_rad = found.turns_rad[:, witness, None]  # its sign says which end leads
         steps = signs * np.sign(turn_rad) * _steps(sinogram[views])

@@ -52,9 +52,9 @@ def has_strong_rings(sinogram: Floats, axis_cell: float) -> bool:
 def _is_symmetric(values: Floats, middle: float) -> bool:
     """As the many circles of a wound or layered cylinder are."""
     places = np.arange(len(values))
-    values = np.convolve(values, [1, 2, 1], "same")  # the finest detail depends on the sampling
-    mirrored = np.interp(2 * middle - places, places, values, 0, 0)
-    return bool(values @ mirrored > 0.5 * (mirrored @ mirrored))
+    blurred = np.convolve(values, [1, 2, 1], "same")  # the finest detail depends on the sampling
+    mirrored = np.interp(2 * middle - places, places, blurred, 0, 0)
+    return bool(blurred @ mirrored > 0.5 * (mirrored @ mirrored))
 
 
 def remove_rings(sinogram: Floats, axis_cell: float) -> Floats:
