@@ -21,6 +21,7 @@ from ihqsp.runtime.read.recording import find_layout
 from ihqsp.runtime.read.source import Absent, Layout, reading
 from ihqsp.runtime.read.statement import Statement, name_left_out, open_statement
 from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.unstated import complete_statement
 
 _LENGTHS = ("source_to_center_mm", "source_to_detector_mm", "cell_mm")
 
@@ -46,6 +47,7 @@ def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
     said: list[str] = []
     with ExitStack() as resources:
         statement = open_statement(data, options, resources, said.append)
+        statement = complete_statement(statement, options, said.append)
         with reading(statement.name):
             found = _from_statement(statement, options, said.append)
     if not (found.missing or found.error):

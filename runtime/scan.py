@@ -23,6 +23,8 @@ from ihqsp.runtime.prepare.rays import axis_cell, with_axis
 from ihqsp.runtime.prepare.repairs import RepairLog
 from ihqsp.runtime.probes import probe
 from ihqsp.runtime.read.recording import open_recording
+from ihqsp.runtime.read.statement import open_statement
+from ihqsp.runtime.unstated import complete_statement
 
 
 class Scan:
@@ -37,7 +39,9 @@ class Scan:
         self._options, self._listener, self.clock = options, listener, clock
         self._messages: list[Message] = []
         with clock.step("read"), ExitStack() as resources:
-            recording = self._recording = open_recording(data, options, resources, self.notify)
+            statement = open_statement(data, options, resources, self.notify)
+            statement = complete_statement(statement, options, self.notify)
+            recording = self._recording = open_recording(statement, options, resources, self.notify)
             probes = probe(recording, options, self.notify)
             self.origins = recording.origins
             self.advice = Advice(recording.scanner, options, self.origins, recording.is_counts)

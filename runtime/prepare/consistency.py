@@ -175,6 +175,11 @@ class Consistency:
         energy = np.square(odd).sum() + np.square(even).sum()
         return math.sqrt(np.square(odd - odd.mean(0)).sum() / energy) if energy else 0.0
 
+    def change(self, axis: float) -> float:
+        """The share of the signal that differs between views."""
+        spectra = np.stack([self._slopes @ wave for wave in self._waves(axis)])
+        return math.sqrt(spectra.var(1).mean() / (np.square(spectra).mean() or 1))
+
     def middle_of_change(self) -> float:
         """Over a full turn, cells on both sides of the axis change alike, so this is near it."""
         change = self._binned[:, 1:-1].var(0)

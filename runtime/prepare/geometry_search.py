@@ -22,6 +22,8 @@ _GAIN, _GAIN_OF_SHORTER_ARC, _GAIN_OF_NUDGE = 0.6, 0.15, 0.97
 # A half turn has only its seam to go by, and there a wrong arc looks much like a wrong axis.
 _CERTAIN, _CERTAIN_IN_HALF_TURN = 0.5, 0.2
 _LIKELY_SIGMAS, _CERTAIN_SIGMAS = 5, 10  # of a shift of the axis that leaves only noise
+_NARROW_FAN_DEG = 4  # a fan of half of this may pass for a parallel beam
+_MOST_UNEXPLAINED = 0.3  # of the change between views
 _CHANCE = 12  # in degrees of freedom
 _LEAST_SHIFT_CELLS = 0.35
 _LEAST_FAN_SCALE = 1.2
@@ -102,6 +104,41 @@ class GeometrySearch:
             _CERTAIN if best.consistency.is_full_turn or is_slight else _CERTAIN_IN_HALF_TURN
         )
         return Finding(best.changes, is_plausible and left < most_left)
+
+    def is_a_scan(self) -> bool:
+        """Whether the views change, and under some geometry as those of a turning object do."""
+        return self._explaining() is not None
+
+    def is_parallel_beam(self) -> bool:
+        """Whether opposite views are mirror images, and a narrow fan would make them less so."""
+        if not (trial := self._explaining()) or not trial.consistency.is_full_turn:
+            return False
+        scanner, axis = trial.consistency.scanner, self._axis_of(trial.changes)
+        source_mm = scanner.detector_cells * scanner.cell_mm / math.radians(_NARROW_FAN_DEG)
+        fan = scanner.replace(
+            beam="fan-flat",
+            source_to_center_mm=source_mm,
+            source_to_detector_mm=source_mm,
+            pixel_mm=None,
+            image_size=2,
+        )
+        fans = (
+            trial.consistency.under(Changes(is_reversed=one).applied_to(fan))
+            for one in (False, True)
+        )
+        return min(one.misfit(axis).varying for one in fans) > 1.1 * trial.misfit.varying
+
+    def _explaining(self) -> _Trial | None:
+        found = self.find()
+        trial = (
+            self._trial(found.changes if found else Changes())
+            if self._consistency.can_judge
+            else None
+        )
+        if not (trial and self._is_plausible(trial)):
+            return None
+        change = trial.consistency.change(self._axis_of(trial.changes))
+        return trial if trial.misfit.varying < _MOST_UNEXPLAINED * change else None
 
     def _shift_in_noise(self) -> Finding | None:
         """Noise hides a gain in the misfit's size, but many readings still make it significant."""

@@ -65,7 +65,7 @@ def settle_geometry(evidence: Evidence, advice: Advice, notify: Notify) -> Settl
         notify(f"nothing states the arc, and the data show {found.arc_deg:g} degrees")
     if is_certain and found.is_reversed and not is_stated(origins, "direction"):
         taken, origins["direction"] = taken._replace(is_reversed=True), "data"
-        notify("nothing states the direction of rotation, and the data show that it is clockwise")
+        notify("nothing states the direction of rotation, and the data show the reverse one")
     has_end |= found.has_end and is_certain and found.arc_deg == taken.arc_deg
     scanner = taken.applied_to(scanner)
 

@@ -1,6 +1,7 @@
 """Which axis holds the slices, which the views and which the cells."""
 
 import re
+from collections.abc import Sequence
 from itertools import permutations
 
 import numpy as np
@@ -15,6 +16,14 @@ _LIMITS = {"slices": MAX_SLICES, "views": MAX_VIEWS, "cells": MAX_CELLS}
 _SYNONYMS = {"rows": "slices", "angles": "views", "columns": "cells"}
 _SAMPLE_LENGTH = 32
 _LEAST_CHANGE = 0.002
+
+
+class OpenLayout(InputError):
+    """The scanner leaves the order of the axes open. Only the `likely` orders can be right."""
+
+    def __init__(self, message: str, likely: Sequence[Layout] = ()) -> None:
+        super().__init__(message)
+        self.likely = list(likely)
 
 
 def without_spare_axes(array: Array, name: object) -> Array:
@@ -75,16 +84,18 @@ def settle_layout(array: Array, known: dict[str, int], default_cells: int | None
         rivals = [] if first[-1] == "cells" else rivals
         if rivals:
             choices = " or ".join(f"--layout {','.join(layout)}" for layout in fitting)
-            raise InputError(f"data of {describe_shape(shape)} can be read two ways: {choices}")
+            message = f"data of {describe_shape(shape)} can be read two ways: {choices}"
+            raise OpenLayout(message, fitting)
     rival = _likelier_layout(array, first, rivals)
     if rival is None:
         return first
     if shape[rival.index("cells")] == default_cells != shape[first.index("cells")]:
         return rival
-    raise InputError(
+    raise OpenLayout(
         f"the data ({describe_shape(shape)}) look like [{', '.join(rival)}], and the scanner does "
         f"not settle it. Pass --layout {','.join(rival)}, or --layout {','.join(first)} if that "
-        "is their order"
+        "is their order",
+        [rival],
     )
 
 

@@ -35,7 +35,7 @@ from ihqsp.runtime.read.source import (
     Source,
     reading,
 )
-from ihqsp.runtime.read.statement import Statement, name_left_out, open_any, open_statement
+from ihqsp.runtime.read.statement import Statement, name_left_out, open_any
 from ihqsp.runtime.read.unpack import readable_by_slice
 
 
@@ -77,9 +77,8 @@ class Recording:
 
 
 def open_recording(
-    data: Any, options: ScanOptions, resources: ExitStack, notify: Notify
+    statement: Statement, options: ScanOptions, resources: ExitStack, notify: Notify
 ) -> Recording:
-    statement = open_statement(data, options, resources, notify)
     if statement.problems:
         raise InputError(statement.problems[0])
     name, source, origins = statement.name, statement.source, statement.origins

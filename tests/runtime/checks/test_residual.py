@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from ihqsp import reconstruct
 from ihqsp.engine.projector import Projector
-from tests.runtime.scans import FAN, PARALLEL, fan, load_array, parallel, sinogram_of, stack_of
+from tests.runtime.scans import FAN, fan, load_array, parallel, sinogram_of, stack_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -14,6 +14,7 @@ from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.formats import open_source
 from ihqsp.runtime.read.recording import open_recording
 from ihqsp.runtime.read.source import Request
+from ihqsp.runtime.read.statement import open_statement
 from tests.commands import run
 from tests.runtime.read import instruments as lab
 from tests.runtime.read.instruments import CELLS, IRREGULAR, ROWS, VIEWS, write_settings
@@ -216,7 +217,8 @@ def opens_or_is_refused(path):
     tracemalloc.start()
     try:
         with ExitStack() as resources:
-            recording = open_recording(path, ScanOptions(slices="4"), resources, print)
+            opening = ScanOptions(slices="4"), resources, print
+            recording = open_recording(open_statement(path, *opening), *opening)
             assert recording.read(range(1))[0].shape == recording.scanner.sinogram_shape
     except InputError:
         pass

@@ -27,11 +27,19 @@ def test_the_usual_order_needs_no_option(tmp_path, stack):
         (STACK, (0, 2, 1), "slices,cells,views"),
     ],
 )
-def test_another_order_that_the_scanner_leaves_open_is_named(tmp_path, values, axes, layout):
-    with pytest.raises(InputError, match=f"Pass --layout {layout},"):
-        load_array(tmp_path, values.transpose(axes))
-    loaded = load_array(tmp_path, values.transpose(axes), layout=layout)
+def test_another_order_that_the_data_settle_is_taken(tmp_path, values, axes, layout):
+    loaded = load_array(tmp_path, values.transpose(axes))
     np.testing.assert_array_equal(loaded.sinograms.reshape(values.shape), values)
+    assert f"the data show [{layout.replace(',', ', ')}]" in loaded.messages
+    assert loaded.scan.origins["layout"] == "data"
+
+
+def test_an_order_that_the_data_leave_in_doubt_is_named(tmp_path):
+    shuffled = np.random.default_rng(0).permutation(STACK[0])
+    with pytest.raises(InputError, match="Pass --layout cells,views,"):
+        load_array(tmp_path, shuffled.T)
+    loaded = load_array(tmp_path, shuffled.T, layout="cells,views")
+    np.testing.assert_array_equal(loaded.sinograms[0], shuffled)
 
 
 def test_without_a_scanner_only_the_papers_width_is_taken(tmp_path):
