@@ -16,10 +16,10 @@ DISC_X_MM, DISC_Y_MM, DISC_RADIUS_MM = 4.0, 2.0, 6.0
 INPUTS = ["scanner.json", "slice.npy", "stack.npy"]  # what the fixture scan_folder writes
 
 
-def disc_sinogram(attenuation=0.02):
+def disc_sinogram(attenuation=0.02, offset_cells=0):
     """The chords of a disc, from geometry alone."""
     angles = np.radians(SCANNER.view_angles_deg)[:, None]
-    cells_mm = (np.arange(64) - 31.5) * 0.5
+    cells_mm = (np.arange(64) - 31.5 - offset_cells) * 0.5
     miss_mm = cells_mm - DISC_X_MM * np.cos(angles) - DISC_Y_MM * np.sin(angles)
     chords_mm = 2 * np.sqrt(np.maximum(DISC_RADIUS_MM**2 - miss_mm**2, 0))
     return (attenuation * chords_mm).astype(np.float32)
@@ -28,6 +28,11 @@ def disc_sinogram(attenuation=0.02):
 def disc_stack(count):
     """Slice k has the attenuation 0.01 (k + 1), so that order shows."""
     return np.stack([disc_sinogram(0.01 * (index + 1)) for index in range(count)])
+
+
+def tilted_stack():
+    """One disc in 27 slices, about an axis that moves by a whole cell every three slices."""
+    return np.stack([disc_sinogram(offset_cells=(index - 13) / 3) for index in range(27)])
 
 
 def disc_value(images):

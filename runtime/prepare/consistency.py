@@ -27,6 +27,7 @@ from ihqsp.runtime.prepare.rays import (
     truncated_sides,
 )
 
+NEGLIGIBLE = 0.003  # a misfit that sampling alone can give
 _LEAST_VIEWS = 12
 _LEAST_CELLS = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -169,6 +170,11 @@ class Consistency:
         """How many independent tests the misfit sums."""
         return self._freedom * max(float(self._window(self._places - axis, axis).mean()), 0.01)
 
+    def sigmas_better(self, axis: float, other: Misfit) -> float:
+        """How significant the gain over another misfit is, if only noise is left here."""
+        before, after = (math.exp(one.cost) + NEGLIGIBLE**2 for one in (other, self.misfit(axis)))
+        return math.sqrt(self.degrees_of_freedom(axis) * max(math.log(before / after), 0))
+
     def asymmetry(self, axis: float) -> float:
         """The share of the signal by which views differ from their own mirror images."""
         odd, even = (self._slopes @ wave for wave in self._waves(axis))
@@ -241,6 +247,8 @@ def _to_parallel(
     """Interpolate between views so that the rays of each row are parallel; give their angles."""
     angles = np.radians(scanner.view_angles_deg)
     fan_rad = trace(scanner, places - axis_cell(scanner))[0]
+    if math.isclose(abs(angles[-1] - angles[0]), 2 * np.pi):  # the last view is the first again
+        angles, binned = angles[:-1], binned[:-1]
     steps = np.diff(angles)
     is_even = np.allclose(
         steps, math.copysign(2 * np.pi / len(angles), steps[0]), rtol=1e-3, atol=0

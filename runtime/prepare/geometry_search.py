@@ -11,11 +11,10 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.consistency import Consistency, Misfit, least_between
+from ihqsp.runtime.prepare.consistency import NEGLIGIBLE, Consistency, Misfit, least_between
 from ihqsp.runtime.prepare.rays import axis_cell, white_sigma, with_axis
 
-# Misfits: one too small to seek a fix for, and one that right data stay below, but for noise.
-_NEGLIGIBLE, _PLAUSIBLE, _PLAUSIBLE_IF_TRUNCATED = 0.003, 0.03, 0.1
+_PLAUSIBLE, _PLAUSIBLE_IF_TRUNCATED = 0.03, 0.1  # right data stay below this misfit, but for noise
 # Each change must leave at most this share of the misfit. A shorter arc has fewer opposite rays
 # that can contradict each other, so it must do far better.
 _GAIN, _GAIN_OF_SHORTER_ARC, _GAIN_OF_NUDGE = 0.6, 0.15, 0.97
@@ -144,12 +143,10 @@ class GeometrySearch:
         """Noise hides a gain in the misfit's size, but many readings still make it significant."""
         for trial in self._trials[1:]:
             if trial.changes._replace(axis=None) == Changes() and self._is_noise(trial):
-                costs = (one.misfit.cost for one in (self._given, trial))
-                before, after = (math.exp(cost) + _NEGLIGIBLE**2 for cost in costs)
-                freedom = trial.consistency.degrees_of_freedom(self._axis_of(trial.changes))
-                evidence = freedom * math.log(before / after)
-                if evidence > _LIKELY_SIGMAS**2:
-                    is_certain = evidence > _CERTAIN_SIGMAS**2 and trial.consistency.is_full_turn
+                axis = self._axis_of(trial.changes)
+                sigmas = trial.consistency.sigmas_better(axis, self._given.misfit)
+                if sigmas > _LIKELY_SIGMAS:
+                    is_certain = sigmas > _CERTAIN_SIGMAS and trial.consistency.is_full_turn
                     return Finding(trial.changes, is_certain)
         return None
 
@@ -164,7 +161,7 @@ class GeometrySearch:
 
     def _is_suspect(self) -> bool:
         given, step = self._given.misfit, self._consistency.step_cells
-        if given.total < _NEGLIGIBLE:
+        if given.total < NEGLIGIBLE:
             return False
         before, after = (self._consistency.misfit(self._axis + one) for one in (-step, step))
         # A squared misfit is a parabola near its least, which gives the gain of a small shift.
@@ -308,7 +305,7 @@ class GeometrySearch:
 
     def _floor(self, trial: _Trial) -> float:
         """A misfit that noise and sampling can give. Real noise is not quite white."""
-        return _NEGLIGIBLE + 1.7 * self._noise(trial)
+        return NEGLIGIBLE + 1.7 * self._noise(trial)
 
     def _is_noise(self, trial: _Trial) -> bool:
         return trial.misfit.varying < self._floor(trial)

@@ -6,9 +6,11 @@ import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare.consistency import Consistency
 from ihqsp.runtime.prepare.rays import Doubles, axis_cell, bin_cells, quantile, white_sigma
 
 _BINS = 200
+_SIGMAS = 3.5
 _ROUNDING = 1e-10  # of a view's energy
 _MOST_NOISE = 2.5  # times the expected difference of two readings of one view
 
@@ -55,14 +57,22 @@ def data_repeat(scanner: Scanner, sinograms: Iterable[Floats]) -> bool:
     motion = third - last_but_two
     moved, one_step = (first - last) @ motion, (second - last_but_one) @ motion / 3
     error = np.sqrt(across_seam / len(motion)) * np.linalg.norm(motion)
-    if (
-        across_seam > 1.2 * between_views
-        or abs(moved) > one_step / 2
-        or one_step - moved < 4 * error
-    ):
+    if across_seam > 1.5 * between_views or abs(moved) > _SIGMAS * error:
         return False
     variances = [white_sigma(sinogram) ** 2 / (places[1] - places[0]) for sinogram in sinograms]
-    return bool(across_seam < _MOST_NOISE * 2 * len(places) * sum(variances))
+    if across_seam > _MOST_NOISE * 2 * len(places) * sum(variances):
+        return False
+    if is_half_turn:
+        return bool(abs(moved) < one_step / 2 and one_step - moved > _SIGMAS * error)
+    # In a full turn, every pair of opposite views shows the size of the step.
+    plain = Consistency(scanner, sinograms[len(sinograms) // 2])
+    if not plain.can_judge:
+        return False
+    ended, axis = (
+        plain.under(scanner.replace(angles_deg=angles_with_end(scanner))),
+        axis_cell(scanner),
+    )
+    return ended.sigmas_better(axis, plain.misfit(axis)) > 1.5 * _SIGMAS
 
 
 def angles_with_end(scanner: Scanner) -> Doubles:

@@ -74,3 +74,9 @@ def load(path, scanner=None, **options):
 def load_array(folder, values, scanner=FAN, **options):
     np.save(folder / "data.npy", values)
     return load(folder / "data.npy", scanner, **options)
+
+
+def opened(values, scanner=None, **options):
+    """As `load_array`, with no file."""
+    with Scan(values, ScanOptions(scanner=scanner, **options), lambda _: None, Clock()) as scan:
+        return Loaded(scan, scan[:], "\n".join(scan.messages))

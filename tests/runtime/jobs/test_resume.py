@@ -20,6 +20,7 @@ from tests.small_scan import (
     infer,
     names_in,
     run_python,
+    tilted_stack,
 )
 
 pytestmark = pytest.mark.usefixtures("scan_folder")
@@ -92,6 +93,15 @@ def test_a_stopped_job_looks_unfinished_and_resumes(stop, status, reconstructed)
         np.lib.format.open_memmap("a.npy.partial", "r")
     assert_resume_gives_the_uninterrupted_result()
     assert reconstructed[:3] == [1, 8, 3]  # one slice again for its residual, then the rest
+
+
+def test_a_stack_with_a_tilted_axis_resumes(capsys):
+    np.save("stack.npy", tilted_stack())
+    fill_the_disk("--center", "auto")
+    assert infer("stack.npy", "-o", "a.npy", "--center", "auto", "--resume") == 0
+    assert "resuming after 16" in capsys.readouterr().err
+    images = np.load("a.npy")
+    assert np.std(images - images[13], axis=(1, 2)).max() < 0.1 * images.std()
 
 
 def test_a_full_disk_is_survived(capsys):

@@ -136,3 +136,18 @@ def test_the_axis_is_found_from_the_views_that_were_taken(tmp_path):
     sinogram[36:] = 0
     scan = load_array(tmp_path, sinogram, PARALLEL | {"arc_deg": 360}, center="auto").scan
     assert scan.scanner.center_offset_cells == pytest.approx(3, abs=0.5)
+
+
+@pytest.mark.parametrize(("make", "fields"), [(parallel, PARALLEL), (fan, FAN)])
+def test_a_part_that_leaves_the_detector_in_a_few_views_is_extrapolated(tmp_path, make, fields):
+    def projected(scanner):
+        discs = ((0, 0), (28, 28)), ((-24, -24), (18, 18))
+        return sum(ellipse_sinogram(scanner, *disc) for disc in discs) / 48
+
+    loaded = load_array(tmp_path, projected(make(views=60)), fields)
+    assert "in a few views" in loaded.messages
+    assert loaded.scan.scanner.image_size == 96
+    whole, added = projected(loaded.scan.scanner), loaded.scan.added_cells
+    outside = np.r_[:added, -added:0]
+    error = (loaded.sinograms[0] - whole)[:, outside]
+    assert np.linalg.norm(error) < 0.4 * np.linalg.norm(whole[:, outside])
