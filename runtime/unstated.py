@@ -72,7 +72,8 @@ def _search_middle_slice(
     one_slice = replace(options, slices=str(slices // options.bin // 2))
     with ExitStack() as resources, suppress(InputError):
         recording = open_recording(_copy(statement), one_slice, resources, _ignore)
-        if found := to_line_integrals(recording, 0, recording.read(range(1))[0]):
+        recorded = recording.read(range(1))[0]
+        if found := to_line_integrals(recording, 0, recorded, options.no_repair):
             return GeometrySearch(recording.scanner, found.sinogram)
     return None
 

@@ -11,7 +11,8 @@ from ihqsp.runtime.checks.advice import Advice
 from ihqsp.runtime.noise_spectrum import estimate_spectrum
 
 _FAR_ABOVE = 3.0  # times the noise
-_SHIFT_PIXELS = 0.5
+_SHIFT_PIXELS = 0.1
+_LEAST_FAR_RESIDUAL = 0.01
 
 
 class Fit(NamedTuple):
@@ -45,7 +46,8 @@ def check_fit(
     sigma = float(spectrum.sigma[0])
     if misfit <= sigma:  # a good fit absorbs some of the noise, so lies well below it
         return Fit(residual, None)
-    is_far = not is_direct and misfit > _FAR_ABOVE * sigma + _sampling_error(scanner, sinogram)
+    is_far = not is_direct and residual > _LEAST_FAR_RESIDUAL
+    is_far = is_far and misfit > _FAR_ABOVE * sigma + _sampling_error(scanner, sinogram)
     if advice.is_given:
         cause = "see the warning about the geometry" if is_far else None
     else:

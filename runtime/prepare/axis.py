@@ -107,10 +107,10 @@ def _find_in_slice(scanner: Scanner, sinogram: Floats, row: int) -> _InSlice | N
     guess = coarse.search()
     stride = max(2, 0.025 * scanner.detector_cells)
     fine = Consistency(with_axis(scanner, guess), sinogram, _FINE_VIEWS)
-    axis = fine.refine(guess, stride / 2)
+    axis = fine.refine(guess, stride)
 
     def rise(cells: float) -> float:
-        before, here, after = (coarse.misfit(axis + shift)[:2] for shift in (-cells, 0, cells))
+        before, here, after = (coarse.misfit(axis + shift) for shift in (-cells, 0, cells))
         return float(np.max(np.minimum(before, after) / here))
 
     return _InSlice(row, axis, rise(2) > 1.03) if rise(3 * stride) > 1.1 else None

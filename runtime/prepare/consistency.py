@@ -32,7 +32,7 @@ _LEAST_VIEWS = 12
 _LEAST_CELLS = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _PHASE_STEP = 1.0  # of ωR; independent frequencies are π apart
-_CLEAR_DIP = 0.7
+_EFFECTIVE_SHARE = 5 / 9  # of independent terms, in a sum whose terms grow as ω²
 
 
 class Misfit(NamedTuple):
@@ -40,7 +40,9 @@ class Misfit(NamedTuple):
 
     total: float
     varying: float  # without what all views have in common, so blind to stripes
-    cost: float  # of the two parts, each weighted by its own size; the best axis has the least
+
+    def cost(self, steady_weight: float) -> float:
+        return self.varying**2 + steady_weight * (self.total**2 - self.varying**2)
 
 
 class Consistency:
@@ -104,7 +106,7 @@ class Consistency:
         self._steady = steady / np.maximum(np.linalg.norm(steady, axis=0), 1e-12)
         free = sum(steady.size - int(is_allowed.sum()) for _, is_allowed in self._bases)
         self._steady_share = steady.shape[1] / max(free, steady.shape[1] + 1)
-        self._freedom = max(free, 1) * _PHASE_STEP / math.pi
+        self._freedom = max(free, 1) * _PHASE_STEP / math.pi * _EFFECTIVE_SHARE
 
     def can_judge_axis(self, axis: float) -> bool:
         off_middle = abs(axis / self.scanner.detector_cells - 0.5)
@@ -119,29 +121,25 @@ class Consistency:
         spectra = [self._slopes @ wave for wave in self._waves(axis)]
         energy = sum(np.vdot(spectrum, spectrum) for spectrum in spectra)
         if not energy:
-            return Misfit(1.0, 1.0, 0.0)
+            return Misfit(1.0, 1.0)
         fits = zip(spectra, self._bases, strict=True)
         explained = sum(np.square(basis.T @ one)[allowed].sum() for one, (basis, allowed) in fits)
         total = max(1 - explained / energy, 1e-12)
         steady = np.square((self._steady * spectra[0]).sum(0)).sum() / energy
-        varying, share = max(total - steady, 1e-12), self._steady_share
-        # The likelihood, where noise and stripes each have a size of their own that is not known.
-        sizes = varying / (1 - share), steady / share
-        cost = math.log(total)
-        if sizes[1] > sizes[0]:
-            cost = (1 - share) * math.log(sizes[0]) + share * math.log(sizes[1])
-        return Misfit(math.sqrt(total), math.sqrt(varying), cost)
+        return Misfit(math.sqrt(total), math.sqrt(max(total - steady, 1e-12)))
 
     def search(self) -> float:
         """The best cell across the detector."""
         cells = self.scanner.detector_cells
         candidates = np.arange(self._margin, 1 - self._margin, 0.0125) * cells
-        total, varying, _ = np.transpose([self.misfit(axis) for axis in candidates])
-        guesses = {total.argmin()}
-        if varying.min() < _CLEAR_DIP * varying.mean():  # a disc on the axis has no such dip
-            guesses.add(varying.argmin())
-        found = [self.refine(candidates[k], max(2, 0.025 * cells)) for k in sorted(guesses)]
-        return float(min(found, key=self._cost))
+        total, varying = np.transpose([self.misfit(axis) for axis in candidates])
+        reach_cells = max(2, 0.025 * cells)
+        best, weight = self._refine(candidates[total.argmin()], reach_cells)
+        other = candidates[varying.argmin()]
+        if weight == 1 or abs(other - best) < reach_cells / 2:
+            return best
+        found = best, self._least(other, reach_cells, weight)  # stripes may have misled the total
+        return min(found, key=lambda axis: self.misfit(axis).cost(weight))
 
     def nearest_best(self, axis: float) -> float:
         """Like a search, but quick where the given cell is in a clear dip."""
@@ -151,7 +149,23 @@ class Consistency:
 
     def refine(self, axis: float, reach_cells: float) -> float:
         """The best cell within reach of a guess."""
-        return least_between(self._cost, axis - reach_cells, axis + reach_cells, 0.05)
+        return self._refine(axis, reach_cells)[0]
+
+    def _refine(self, axis: float, reach_cells: float) -> tuple[float, float]:
+        """Also gives the weight. What all views share, and no axis explains, is stripes."""
+        best = self._least(axis, reach_cells, 1)
+        weight = self._steady_weight(self.misfit(best))
+        return (best if weight == 1 else self._least(axis, reach_cells, weight)), weight
+
+    def _least(self, axis: float, reach_cells: float, weight: float) -> float:
+        bounds = axis - reach_cells, axis + reach_cells
+        return least_between(lambda cell: self.misfit(cell).cost(weight), *bounds, 0.05)
+
+    def _steady_weight(self, misfit: Misfit) -> float:
+        """Least squares weighs each part by the inverse of its variance."""
+        steady = (misfit.total**2 - misfit.varying**2) / self._steady_share
+        varying = misfit.varying**2 / (1 - self._steady_share)
+        return varying / steady if steady > 2 * varying else 1.0
 
     def noise_misfit(self, axis: float, sigma: float) -> float:
         """The misfit that white noise of this size gives by itself."""
@@ -172,7 +186,9 @@ class Consistency:
 
     def sigmas_better(self, axis: float, other: Misfit) -> float:
         """How significant the gain over another misfit is, if only noise is left here."""
-        before, after = (math.exp(one.cost) + NEGLIGIBLE**2 for one in (other, self.misfit(axis)))
+        misfits = other, self.misfit(axis)
+        weight = self._steady_weight(min(misfits))
+        before, after = (one.cost(weight) + NEGLIGIBLE**2 for one in misfits)
         return math.sqrt(self.degrees_of_freedom(axis) * max(math.log(before / after), 0))
 
     def asymmetry(self, axis: float) -> float:
@@ -197,9 +213,6 @@ class Consistency:
         phases = np.outer(trace(self.scanner, from_axis)[1], self._frequencies)
         weights = self._window(from_axis, axis)[:, None]
         return [weights * np.cos(phases), weights * np.sin(phases)]
-
-    def _cost(self, axis: float) -> float:
-        return self.misfit(axis).cost
 
     def _window(self, from_axis: Doubles, axis: float) -> Doubles:
         """Where the views are truncated, only what both sides of the axis see can be compared."""

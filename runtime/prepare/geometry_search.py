@@ -23,7 +23,7 @@ _CERTAIN, _CERTAIN_IN_HALF_TURN = 0.5, 0.2
 _LIKELY_SIGMAS, _CERTAIN_SIGMAS = 5, 10  # of a shift of the axis that leaves only noise
 _NARROW_FAN_DEG = 4  # a fan of half of this may pass for a parallel beam
 _MOST_UNEXPLAINED = 0.3  # of the change between views
-_CHANCE = 12  # in degrees of freedom
+_CHANCE = 7  # in degrees of freedom
 _LEAST_SHIFT_CELLS = 0.35
 _LEAST_FAN_SCALE = 1.2
 _FAN_SCALES = (0.02, 0.1, 0.3, 0.6, 1, 1.6, 2.5, 5, 10, 20)
@@ -165,7 +165,7 @@ class GeometrySearch:
             return False
         before, after = (self._consistency.misfit(self._axis + one) for one in (-step, step))
         # A squared misfit is a parabola near its least, which gives the gain of a small shift.
-        for low, middle, high in np.square([before[:2], given[:2], after[:2]]).T:
+        for low, middle, high in np.square([before, given, after]).T:
             fall, bend = abs(low - high) / 2, max(low + high - 2 * middle, 0)
             is_far = fall * step > 0.7 * _LEAST_SHIFT_CELLS * bend
             if is_far and fall**2 > 2 * bend * middle * (1 - _GAIN_OF_NUDGE**2):
@@ -296,7 +296,7 @@ class GeometrySearch:
     def _excess(self, trial: _Trial) -> list[float]:
         """The total and the varying misfit without the noise, whose size is only roughly known."""
         noise = self._noise(trial)
-        return [math.sqrt(max(one**2 - noise**2, one**2 / 4)) for one in trial.misfit[:2]]
+        return [math.sqrt(max(one**2 - noise**2, one**2 / 4)) for one in trial.misfit]
 
     def _noise(self, trial: _Trial) -> float:
         if self._sigma is None:

@@ -72,7 +72,9 @@ def data_repeat(scanner: Scanner, sinograms: Iterable[Floats]) -> bool:
         plain.under(scanner.replace(angles_deg=angles_with_end(scanner))),
         axis_cell(scanner),
     )
-    return ended.sigmas_better(axis, plain.misfit(axis)) > 1.5 * _SIGMAS
+    as_given = plain.misfit(axis)
+    shows_turn = plain.change(axis) > 1.7 * as_given.varying  # noise alone gives about 1.4
+    return shows_turn and ended.sigmas_better(axis, as_given) > 1.5 * _SIGMAS
 
 
 def angles_with_end(scanner: Scanner) -> Doubles:

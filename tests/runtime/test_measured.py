@@ -8,6 +8,7 @@ from skimage.filters import threshold_otsu
 from ihqsp import open_scan
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.commands.infer import main
+from ihqsp.runtime.prepare.rays import axis_cell
 
 
 def infer(source, target, *flags):
@@ -24,6 +25,22 @@ def test_helsinki_discs_from_30_views(shared_data, tmp_path, capsys, name, least
     correlation = np.corrcoef((image > threshold_otsu(image)).ravel(), mask.ravel())[0, 1]
     print(f"{name}: correlation {correlation:.4f}")
     assert correlation >= least
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "axis", "tolerance"),
+    [
+        ("measured/wood.tif", {}, 283.7, 0.25),
+        ("measured/tooth.h5", {}, 296, 0.5),
+        ("measured/dendrite.mat", {"scanner": {"beam": "parallel"}, "center": "auto"}, 631, 1),
+        ("instruments/cil_rock.nxs", {"center": "auto"}, 200, 0.5),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*only roughly")
+def test_the_axis_is_found(shared_data, name, options, axis, tolerance):
+    with open_scan(shared_data / name, **options) as scan:
+        print(f"{name}: axis at cell {axis_cell(scan.output_scanner):.2f}")
+        assert axis_cell(scan.output_scanner) == pytest.approx(axis, abs=tolerance)
 
 
 def test_the_tooth_predicts_the_views_left_out(shared_data, tmp_path, capsys):

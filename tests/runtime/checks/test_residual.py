@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
 
 from ihqsp import reconstruct
 from ihqsp.engine.projector import Projector
@@ -59,6 +60,22 @@ def test_a_wrong_geometry_is_named_with_its_fix(real, believed, named, not_named
 def test_shuffled_views_are_warned_of():
     shuffled = np.random.default_rng(0).permutation(sinogram_of(fan(), noise=0.003))
     assert "contradict each other" in warnings_for(fan(), shuffled)[0]
+
+
+def test_a_residual_far_above_the_noise_gets_a_warning_with_no_known_cause():
+    sinogram = sinogram_of(parallel(views=90), noise=0.003)
+    assert not warnings_for(parallel(views=90), sinogram, "net-lite")
+    sinogram *= np.random.default_rng(0).normal(1, 0.04, (90, 1))
+    options = {"layout": "views,cells", "center": "auto"}
+    (warning,) = warnings_for(parallel(views=90), sinogram, "net-lite", **options)
+    assert "far above the noise" in warning
+    assert "--" not in warning
+
+
+def test_correlated_noise_is_not_taken_for_a_bad_fit():
+    scanner = parallel(views=60, detector_cells=192, cell_mm=0.5)
+    noise = gaussian_filter1d(np.random.default_rng(0).normal(size=scanner.sinogram_shape), 1.2)
+    assert not warnings_for(scanner, sinogram_of(scanner) + 0.08 * noise, "net-lite")
 
 
 def test_lengths_in_centimetres_are_refused(tmp_path):

@@ -13,7 +13,7 @@ from ihqsp.runtime.jobs import cluster as cluster_module
 from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
-from tests.small_scan import SCANNER, disc_stack, disc_value, infer, names_in
+from tests.small_scan import SCANNER, disc_stack, disc_value, infer, names_in, tilted_stack
 
 distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
@@ -79,6 +79,15 @@ def test_the_result_equals_the_local_one_with_one_load_a_worker(client):
     assert infer(*job, "-o", "spread.npy", "--scheduler", client.scheduler.address) == 0
     np.testing.assert_array_equal(np.load("spread.npy"), np.load("local.npy"))
     assert list(client.run(loads).values()) == [1, 1]
+
+
+def test_a_tilted_axis_is_followed_as_it_is_locally(client, capsys):
+    np.save("stack.npy", tilted_stack())
+    job = ("stack.npy", "--center", "auto")
+    assert infer(*job, "-o", "spread.npy", "--scheduler", client.scheduler.address) == 0
+    assert "tilted" in capsys.readouterr().err
+    assert infer(*job, "-o", "local.npy") == 0
+    np.testing.assert_array_equal(np.load("spread.npy"), np.load("local.npy"))
 
 
 def test_only_a_few_chunks_are_in_flight(client):

@@ -4,6 +4,7 @@ import pytest
 from ihqsp import reconstruct
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.axis import shift_cells
+from tests.engine.reference import ellipse_sinogram
 from tests.runtime.scans import FAN, PARALLEL, image_of, opened, parallel, sinogram_of
 
 ROWS = 30
@@ -30,6 +31,15 @@ def test_stripes_do_not_move_the_axis(fields, radius_mm):
     assert loaded.scan.scanner.center_offset_cells == pytest.approx(2.3, abs=0.2)
     stated = opened(sinogram, scanner, line_integrals=True)
     assert "off centre" not in stated.messages
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_does_not_move_the_axis_of_a_disc(seed):
+    scanner = parallel(views=90, arc_deg=360, center_offset_cells=1.2)
+    noise = np.random.default_rng(seed).normal(0, 0.1, scanner.sinogram_shape)
+    sinogram = ellipse_sinogram(scanner, (0, 0), (30, 30)) / 30 + noise
+    found = opened(sinogram, PARALLEL | {"arc_deg": 360}, center="auto").scan.scanner
+    assert found.center_offset_cells == pytest.approx(1.2, abs=0.2)
 
 
 @pytest.mark.parametrize("cells", [127, 128])
