@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.origins import Origins, is_stated
-from ihqsp.runtime.prepare.geometry_search import Changes
+from ihqsp.runtime.prepare.changes import Changes
 from ihqsp.runtime.prepare.rays import axis_cell
 
 _PARALLEL_FAN_SCALE = 0.05
@@ -88,11 +88,12 @@ class Advice:
         def is_near(factor: float) -> bool:
             return abs(math.log(scale / factor)) < _SAME_SCALE
 
+        cell_mm = scanner.cell_mm / self.options.bin  # as a scanner file gives it
         finding = f"the fan looks {scale:.2g} times as wide as the lengths say"
         if is_near(scanner.magnification):
             return (
                 f"{finding}. Is cell_mm the pitch at the axis? It must be the pitch at the "
-                f"detector: set cell_mm = {scanner.cell_mm * scanner.magnification:.5g}"
+                f"detector: set cell_mm = {cell_mm * scanner.magnification:.5g}"
             )
         if to_center and is_near(to_detector / (to_center + to_detector)):
             return (
@@ -105,6 +106,6 @@ class Advice:
         else:
             finding += "."
         return (
-            f"{finding} Check both distances, and that cell_mm is the pitch at the detector after "
-            f"any binning. With these distances, set cell_mm = {scanner.cell_mm * scale:.3g}"
+            f"{finding} Check both distances, and that cell_mm is the pitch at the detector, as "
+            f"the data are stored. With these distances, set cell_mm = {cell_mm * scale:.3g}"
         )

@@ -11,8 +11,9 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.prepare.changes import Changes
 from ihqsp.runtime.prepare.consistency import NEGLIGIBLE, Consistency, Misfit, least_between
-from ihqsp.runtime.prepare.rays import axis_cell, white_sigma, with_axis
+from ihqsp.runtime.prepare.rays import axis_cell, white_sigma
 
 _PLAUSIBLE, _PLAUSIBLE_IF_TRUNCATED = 0.03, 0.1  # right data stay below this misfit, but for noise
 # Each change must leave at most this share of the misfit. A shorter arc has fewer opposite rays
@@ -28,31 +29,6 @@ _LEAST_SHIFT_CELLS = 0.35
 _LEAST_FAN_SCALE = 1.2
 _FAN_SCALES = (0.02, 0.1, 0.3, 0.6, 1, 1.6, 2.5, 5, 10, 20)
 _ARC_STEP_DEG, _LEAST_OVERLAP_DEG = 12, 10
-
-
-class Changes(NamedTuple):
-    """To a scanner. The defaults change nothing."""
-
-    arc_deg: float | None = None  # its size; the direction stays
-    has_end: bool = False  # the last view is at the end of the arc
-    is_reversed: bool = False
-    fan_scale: float = 1.0
-    axis: float | None = None
-
-    def count(self) -> int:  # type: ignore[override]
-        return sum(value != default for value, default in zip(self, Changes(), strict=True))
-
-    def applied_to(self, scanner: Scanner) -> Scanner:
-        if self.is_reversed and scanner.angles_deg is not None:
-            scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
-        elif self.is_reversed or self.arc_deg or self.has_end:
-            arc_deg = math.copysign(self.arc_deg or scanner.arc_deg, scanner.arc_deg)
-            arc_deg *= scanner.views / (scanner.views - self.has_end)
-            scanner = scanner.replace(arc_deg=-arc_deg if self.is_reversed else arc_deg)
-        if self.fan_scale != 1:  # the grid plays no part, but must stay clear of the source
-            cell_mm = scanner.cell_mm * self.fan_scale
-            scanner = scanner.replace(cell_mm=cell_mm, pixel_mm=None, image_size=2)
-        return scanner if self.axis is None else with_axis(scanner, self.axis)
 
 
 class Finding(NamedTuple):
@@ -265,7 +241,7 @@ class GeometrySearch:
 
     def _needed_gain(self, trial: _Trial) -> float:
         is_shorter = trial.changes.arc_deg not in (None, 360) and self._consistency.is_full_turn
-        gain = _GAIN ** (trial.changes.count() - is_shorter) * _GAIN_OF_SHORTER_ARC**is_shorter
+        gain = _GAIN ** (trial.changes.how_many() - is_shorter) * _GAIN_OF_SHORTER_ARC**is_shorter
         return float(gain)
 
     def _share_left(self, trial: _Trial) -> float:

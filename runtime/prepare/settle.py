@@ -11,12 +11,14 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks.advice import Advice
 from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.origins import is_stated
+from ihqsp.runtime.origins import Origins, is_stated
 from ihqsp.runtime.prepare import views
 from ihqsp.runtime.prepare.axis import Axis, find_axis
-from ihqsp.runtime.prepare.geometry_search import Changes, Finding, GeometrySearch
+from ihqsp.runtime.prepare.changes import Changes
+from ihqsp.runtime.prepare.geometry_search import Finding, GeometrySearch
 from ihqsp.runtime.prepare.rays import axis_cell, with_angles, with_axis
 
+_AXIS = "center_offset_cells"
 _LEAST_QUESTIONED_SHIFT_CELLS = 0.75
 
 
@@ -47,57 +49,62 @@ class Evidence:
 
 def settle_geometry(evidence: Evidence, advice: Advice, notify: Notify) -> Settled:
     """Enters what it takes from the data in the origins that `advice` holds."""
-    origins, is_auto = advice.origins, advice.options.center == "auto"
     scanner = _with_flags(advice)
-    has_end = seems_to_repeat = views.data_repeat(scanner, evidence.sinograms.values())
-    start = Changes(has_end=has_end).applied_to(scanner)
+    seems_to_repeat = views.data_repeat(scanner, evidence.sinograms.values())
+    start = Changes(has_end=seems_to_repeat).applied_to(scanner)
     found, is_certain = evidence.search(start, evidence.middle_row) or (Changes(), False)
     likeliest = found._replace(axis=None).applied_to(start)
-
-    if found.arc_deg:
-        has_end = False
+    has_end = seems_to_repeat and not found.arc_deg
     if found.arc_deg == abs(scanner.arc_deg):  # only the repeated view is refuted
         found = found._replace(arc_deg=None)
 
-    taken = Changes()
-    if is_certain and found.arc_deg and not is_stated(origins, "arc_deg"):
-        taken, origins["arc_deg"] = taken._replace(arc_deg=found.arc_deg), "data"
-        notify(f"nothing states the arc, and the data show {found.arc_deg:g} degrees")
-    if is_certain and found.is_reversed and not is_stated(origins, "direction"):
-        taken, origins["direction"] = taken._replace(is_reversed=True), "data"
-        notify("nothing states the direction of rotation, and the data show the reverse one")
+    taken = _take_turn(found, advice.origins, notify) if is_certain else Changes()
     has_end |= found.has_end and is_certain and found.arc_deg == taken.arc_deg
     scanner = taken.applied_to(scanner)
 
-    doubts = []
-    moved = found.axis
+    moved, tilt_warning = found.axis, None
+    is_auto = advice.options.center == "auto"
     if not is_auto and moved is None and (tilt := _tilt(evidence, likeliest)):
         row, moved, is_certain = tilt
-        doubts.append(advice.for_tilt(row, moved))
-    axis = Axis(axis_cell(scanner))
-    is_free = is_certain and moved is not None and not is_stated(origins, "center_offset_cells")
-    if is_auto or is_free:
-        axis, doubts, moved = _take_axis(evidence, likeliest, moved, is_auto, notify), [], None
-        scanner, origins["center_offset_cells"] = with_axis(scanner, axis.cell), "data"
-    elif doubts or (moved and abs(moved - axis.cell) < _LEAST_QUESTIONED_SHIFT_CELLS):
+        tilt_warning = advice.for_tilt(row, moved)
+    axis, is_stated_axis = Axis(axis_cell(scanner)), is_stated(advice.origins, _AXIS)
+    takes_axis = is_auto or (is_certain and moved is not None and not is_stated_axis)
+    if takes_axis:
+        axis = _take_axis(evidence, likeliest, None if is_auto else moved, notify)
+        advice.origins[_AXIS], tilt_warning = "data", None
+    if takes_axis or tilt_warning or abs((moved or 0) - axis.cell) < _LEAST_QUESTIONED_SHIFT_CELLS:
         moved = None
 
-    open_arc = None if taken.arc_deg else found.arc_deg
-    left = Changes(open_arc, False, found.is_reversed != taken.is_reversed, found.fan_scale, moved)
-    for doubt in filter(None, [advice.for_changes(left), *doubts]):
+    left = found._replace(axis=moved, is_reversed=found.is_reversed and not taken.is_reversed)
+    left = left._replace(arc_deg=None) if taken.arc_deg else left
+    for warning in filter(None, [advice.for_changes(left), tilt_warning]):
         advice.is_given = True
-        notify(f"warning: {doubt}")
-    if not (has_end or seems_to_repeat) and (taken.count() or is_auto or is_free):
-        has_end = views.data_repeat(scanner, [evidence.sinograms[evidence.middle_row]])
-        if has_end and (is_auto or is_free):  # the extra step had moved the axis a little
+        notify(f"warning: {warning}")
+
+    if not (has_end or seems_to_repeat) and (taken.how_many() or takes_axis):
+        in_middle = with_axis(scanner, axis.at(evidence.middle_row))
+        has_end = views.data_repeat(in_middle, [evidence.sinograms[evidence.middle_row]])
+        if has_end and takes_axis:  # the extra step had moved the axis a little
             ended = Changes(has_end=True).applied_to(scanner)
-            axis = _take_axis(evidence, ended, axis.cell, False, lambda _: None)
-            scanner = with_axis(scanner, axis.cell)
-    if is_auto or is_free:
+            axis = _take_axis(evidence, ended, axis.cell, lambda _: None)
+    if takes_axis:
+        scanner = with_axis(scanner, axis.cell)
         notify(_describe(axis, scanner, evidence.rows))
     if has_end:
         scanner = scanner.replace(angles_deg=views.angles_with_end(scanner))
     return Settled(scanner, axis)
+
+
+def _take_turn(found: Changes, origins: Origins, notify: Notify) -> Changes:
+    """The arc and the direction that were found, where nothing states them."""
+    taken = Changes()
+    if found.arc_deg and not is_stated(origins, "arc_deg"):
+        taken, origins["arc_deg"] = taken._replace(arc_deg=found.arc_deg), "data"
+        notify(f"nothing states the arc, and the data show {found.arc_deg:g} degrees")
+    if found.is_reversed and not is_stated(origins, "direction"):
+        taken, origins["direction"] = taken._replace(is_reversed=True), "data"
+        notify("nothing states the direction of rotation, and the data show the reverse one")
+    return taken
 
 
 def _with_flags(advice: Advice) -> Scanner:
@@ -122,21 +129,20 @@ def _tilt(evidence: Evidence, scanner: Scanner) -> tuple[int, float, bool] | Non
     """A row at an end of the stack whose axis is elsewhere, that axis, and whether it is sure."""
     for row in sorted({evidence.rows[0], evidence.rows[-1]} - {evidence.middle_row}):
         changes, is_certain = evidence.search(scanner, row) or (Changes(), False)
-        if changes.axis is not None and changes.count() == 1:
+        if changes.axis is not None and changes.how_many() == 1:
             shift = abs(changes.axis - axis_cell(scanner))
             if shift >= _LEAST_QUESTIONED_SHIFT_CELLS:
                 return row, changes.axis, is_certain
     return None
 
 
-def _take_axis(
-    evidence: Evidence, scanner: Scanner, known: float | None, is_asked: bool, notify: Notify
-) -> Axis:
+def _take_axis(evidence: Evidence, scanner: Scanner, known: float | None, notify: Notify) -> Axis:
+    """`known` is a rougher cell, which serves if the finer search has too few views."""
     if found := find_axis(*evidence.measured(scanner)):
         if found.doubt:
             notify(f"warning: {found.doubt}")
         return found.axis
-    if is_asked or known is None:
+    if known is None:
         raise InputError(
             "--center auto cannot find the axis: it needs an object with some contrast, at least "
             "12 views, and angles that cover half a turn. Give the cell in place of auto"

@@ -88,6 +88,7 @@ def follow(warning, fields, options):
         (FAN, {"cell_mm": 1}, {}),
         (FAN, {"cell_mm": 0.15}, {}),
         (FAN, {"cell_mm": 0.5}, {"every": 2}),
+        (FAN, {"cell_mm": 1}, {"bin": 2}),
         (FAN | {"source_to_detector_mm": 500, "cell_mm": 2.5}, {"source_to_detector_mm": 300}, {}),
         (PARALLEL | {"arc_deg": -360}, {"arc_deg": -180}, {}),
         (PARALLEL | {"arc_deg": -360}, {"arc_deg": 180}, {"reverse": True}),
@@ -110,7 +111,7 @@ def test_a_stated_value_is_kept_and_its_advice_works(real, mistakes, options):
     angles = truth.view_angles_deg[second.scan.kept_views]
     np.testing.assert_allclose(used.view_angles_deg, angles, atol=1e-9)
     assert used.center_offset_cells == pytest.approx(truth.center_offset_cells, abs=0.15)
-    assert used.pixel_mm == pytest.approx(truth.pixel_mm, rel=0.03)
+    assert used.pixel_mm == pytest.approx(truth.pixel_mm * options.get("bin", 1), rel=0.03)
 
 
 def test_a_full_turn_of_a_parallel_beam_needs_no_scanner():
