@@ -9,8 +9,8 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks.advice import Advice
 from ihqsp.runtime.prepare import preview
-from ihqsp.runtime.prepare.consistency import Consistency
 from ihqsp.runtime.prepare.changes import Changes
+from ihqsp.runtime.prepare.consistency import Consistency
 from ihqsp.runtime.prepare.rays import axis_cell, reach_mm, truncated_sides
 
 _FIXED = 0.6  # a fix leaves at most this share of the misfit
