@@ -96,6 +96,8 @@ class Consistency:
         most_order = len(headings) * (0.5 if self.is_full_turn else 0.75)
         if self.is_full_turn:  # opposite views test the parity, which holds at any order
             orders = np.minimum(orders, most_order - 1)
+            if self.is_truncated:  # an offset detector's narrow window lets every order in
+                orders[:] = most_order - 1
         usable = (orders < most_order) & (phases < most_order - 3)
         self._frequencies = phases[usable] / reach_mm(scanner)
         self._bases = [_basis(headings, parity, orders[usable]) for parity in (1, 0)]

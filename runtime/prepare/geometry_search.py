@@ -206,7 +206,10 @@ class GeometrySearch:
         start, logs = start._replace(has_end=False), np.log(_FAN_SCALES)
         rough = min(logs, key=lambda one: self._varying(at(one)))
         best = least_between(lambda one: self._varying(at(one)), rough - 0.7, rough + 0.7, 0.01)
-        if abs(best) > math.log(_LEAST_FAN_SCALE):
+        # A beam that flickers also fits a narrower fan better, but then little else changes.
+        is_flicker = self._consistency.change(self._axis) < 2 * self._given.misfit.varying
+        is_flicker &= best < 0 and self._is_plausible(self._given)
+        if abs(best) > math.log(_LEAST_FAN_SCALE) and not is_flicker:
             self._try_with_any_axis(at(best)._replace(axis=self._axis_of(start)))
 
     def _try_arcs(self) -> None:
@@ -250,9 +253,9 @@ class GeometrySearch:
         given, floor, shares = self._given.misfit, self._floor(self._given), [1.0]
         was_full, is_full = self._consistency.is_full_turn, trial.consistency.is_full_turn
         # Far from the axis, a window holds more of what all views share, and so less that varies.
-        if given.varying > floor and (
-            was_full != is_full or trial.misfit.total < 1.2 * given.total
-        ):
+        most_total = 1.2 if is_full or not trial.consistency.is_truncated else _GAIN
+        is_comparable = was_full != is_full or trial.misfit.total < most_total * given.total
+        if given.varying > floor and is_comparable:
             shares.append(after[1] / before[1])
         hides_stripes = was_full and not is_full
         is_no_worse = trial.misfit.varying < max(1.1 * given.varying, self._floor(trial))

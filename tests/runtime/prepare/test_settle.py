@@ -44,6 +44,13 @@ def test_what_nothing_states_is_taken_from_the_data(stated, unstated):
     assert from_data == ({*unstated} - {"arc_deg"} | {"direction"} if is_reversed else {*unstated})
 
 
+@pytest.mark.parametrize("fields", [FAN, PARALLEL])
+def test_an_offset_detector_is_recognised(fields):
+    real = scanner_of(fields | {"views": 90, "arc_deg": 360, OFFSET: 35})
+    used = opened(sinogram_of(real, 70, 0.003), fields).scan.output_scanner
+    assert (used.arc_deg, used.center_offset_cells) == pytest.approx((360, 35), abs=0.2)
+
+
 @given(
     fields=st.sampled_from([FAN, PARALLEL]),
     views=st.integers(8, 120),
