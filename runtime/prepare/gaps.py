@@ -40,28 +40,29 @@ _SEAM_CELLS = 6
 _NOISE_SHARE = 0.7
 
 
-def fill_gaps(
-    scanner: Scanner, sinogram: Floats, is_missing: NDArray[np.bool_], repairs: Repairs
-) -> Floats:
-    """Improve on the interpolated gaps. The scanner may have more cells, as many at each end."""
+def wide_gaps(sinogram: Floats, is_missing: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The readings that interpolation cannot bridge. There are none if all gaps lie in air."""
+    is_gap = np.zeros_like(is_missing)
     if not is_missing.any():
-        return sinogram
-    is_gap, peak = np.zeros_like(is_missing), float(np.abs(sinogram).max())
+        return is_gap
     widest_bridged = 1 + math.ceil(sinogram.shape[1] / _MOST_BINS)  # the solve sees no finer
     for view, start, stop in zip(*runs(is_missing), strict=True):
         is_gap[view, start:stop] = stop - start > widest_bridged
     is_gap[is_gap.all(1)] = False  # a lost view is interpolated from the next ones
-    hides_matter = is_gap & (np.abs(sinogram) > _MATTER_SHARE * peak)
-    if not hides_matter.any():
-        return sinogram
-    half_width_mm = min(reach_mm(scanner), largest_half_width_mm(scanner))
-    scanner = scanner.replace(detector_cells=sinogram.shape[1])
-    repairs[_SOLVED] = int(is_gap.sum())
-    repairs[_UNSEEN] = _unseen_share(scanner, is_gap, hides_matter) > _WIDEST_UNSEEN_SHARE
+    return is_gap & _has_matter(sinogram)[is_gap].any()
 
-    image = _solve(scanner, sinogram / peak, is_gap, half_width_mm)
-    grid = scanner.replace(image_size=len(image), pixel_mm=2 * half_width_mm / len(image))
-    implied = peak * Projector(grid, threads=1).forward(image)
+
+def fill_gaps(
+    scanner: Scanner, sinogram: Floats, is_missing: NDArray[np.bool_], repairs: Repairs
+) -> Floats:
+    """Improve on the interpolated gaps. The scanner may have more cells, as many at each end."""
+    is_gap = wide_gaps(sinogram, is_missing)
+    if not is_gap.any():
+        return sinogram
+    repairs[_SOLVED] = int(is_gap.sum())
+    repairs[_UNSEEN] = _unseen_share(scanner, sinogram, is_gap) > _WIDEST_UNSEEN_SHARE
+
+    implied = _implied(scanner, sinogram, is_gap)
     # Meet the measured cells without a step.
     misfit = moving_mean((sinogram - implied) * ~is_gap, _SEAM_CELLS)
     misfit /= np.maximum(moving_mean(1.0 - is_gap, _SEAM_CELLS), 1e-6)
@@ -74,15 +75,32 @@ def fill_gaps(
     return np.where(is_gap, implied, sinogram)
 
 
-def _unseen_share(
-    scanner: Scanner, is_gap: NDArray[np.bool_], hides_matter: NDArray[np.bool_]
-) -> float:
+def measured_misfit(scanner: Scanner, sinogram: Floats, is_missing: NDArray[np.bool_]) -> float:
+    """What the solve leaves unexplained of the rays that were measured."""
+    return float(np.linalg.norm((_implied(scanner, sinogram, is_missing) - sinogram)[~is_missing]))
+
+
+def _implied(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> Floats:
+    peak = float(np.abs(sinogram).max())
+    half_width_mm = min(reach_mm(scanner), largest_half_width_mm(scanner))
+    scanner = scanner.replace(detector_cells=sinogram.shape[1])
+    image = _solve(scanner, sinogram / peak, is_gap, half_width_mm)
+    grid = scanner.replace(image_size=len(image), pixel_mm=2 * half_width_mm / len(image))
+    return peak * Projector(grid, threads=1).forward(image)
+
+
+def _has_matter(sinogram: Floats) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(sinogram) > _MATTER_SHARE * np.abs(sinogram).max())
+
+
+def _unseen_share(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> float:
     """Of the cells. In a full turn, the cell across the axis measures the same rays."""
     is_dead = is_gap.mean(0) > 0.5
-    is_unseen = is_dead & hides_matter.any(0)
+    is_unseen = is_dead & _has_matter(sinogram).any(0)
     if is_full_turn(scanner.view_angles_deg):
         cells = np.arange(len(is_dead))
-        is_unseen &= np.interp(2 * axis_cell(scanner) - cells, cells, is_dead, 1, 1) > 0.5
+        opposite = cells[::-1] + 2 * scanner.center_offset_cells
+        is_unseen &= np.interp(opposite, cells, is_dead, 1, 1) > 0.5
     return float(is_unseen.mean())
 
 

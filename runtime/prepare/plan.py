@@ -14,7 +14,7 @@ from ihqsp.runtime.prepare import truncation, views
 from ihqsp.runtime.prepare.axis import Axis, shift_cells
 from ihqsp.runtime.prepare.line_integrals import LineIntegrals
 from ihqsp.runtime.prepare.rays import with_angles
-from ihqsp.runtime.prepare.settle import Evidence, settle_geometry
+from ihqsp.runtime.prepare.settle_with_gaps import settle_with_gaps
 from ihqsp.runtime.probes import with_object
 
 
@@ -34,8 +34,8 @@ def make_plan(
     """`probes` are keyed by their index in `rows`."""
     options = advice.options
     is_lost = np.all([found.is_lost for found in probes.values()], axis=0)
-    evidence = Evidence({rows[k]: probes[k].sinogram for k in with_object(probes)}, is_lost)
-    scanner, axis = settle_geometry(evidence, advice, notify)
+    evidence = {rows[k]: probes[k] for k in with_object(probes)}
+    scanner, axis = settle_with_gaps(evidence, is_lost, advice, notify)
     angles, kept = scanner.view_angles_deg, np.arange(scanner.views)
     if views.angles_repeat(scanner):
         notify("the last view repeats the first, so it is left out")

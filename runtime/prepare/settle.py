@@ -49,7 +49,7 @@ class Evidence:
 
 def settle_geometry(evidence: Evidence, advice: Advice, notify: Notify) -> Settled:
     """Enters what it takes from the data in the origins that `advice` holds."""
-    scanner = _with_flags(advice)
+    scanner = with_flags(advice)
     seems_to_repeat = views.data_repeat(scanner, evidence.sinograms.values())
     start = Changes(has_end=seems_to_repeat).applied_to(scanner)
     found, is_certain = evidence.search(start, evidence.middle_row) or (Changes(), False)
@@ -107,7 +107,7 @@ def _take_turn(found: Changes, origins: Origins, notify: Notify) -> Changes:
     return taken
 
 
-def _with_flags(advice: Advice) -> Scanner:
+def with_flags(advice: Advice) -> Scanner:
     scanner, center = advice.scanner, advice.options.center
     if advice.options.reverse and scanner.angles_deg is not None:
         scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)

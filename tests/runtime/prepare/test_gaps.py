@@ -62,6 +62,14 @@ def test_rays_that_no_view_measures_get_a_warning(tmp_path):
     assert "warning: in 1 slice a wide gap" in load_array(tmp_path, damaged, PARALLEL).messages
 
 
+@pytest.mark.parametrize("center", ["auto", None])
+def test_a_gap_does_not_move_the_axis(tmp_path, center):
+    damaged = sinogram_of(parallel(views=60, center_offset_cells=3), noise=0.005)
+    damaged[:, 20:36] = 0
+    scan = load_array(tmp_path, damaged, PARALLEL, center=center).scan
+    assert scan.scanner.center_offset_cells == pytest.approx(3, abs=0.2)
+
+
 def test_interpolation_alone_bridges_a_narrow_gap(tmp_path):
     damaged = NOISY.copy()
     damaged[:, 40:42] = 0
