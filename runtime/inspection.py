@@ -78,11 +78,11 @@ def _from_statement(statement: Statement, options: ScanOptions, notify: Notify) 
     sizes = {"views": lengths.get("views"), "detector_cells": lengths.get("cells")}
     fields = {name: size for name, size in sizes.items() if size} | statement.fields
     fields = _with_flags(fields, statement, options)
-    paths = source.paths + files_among(options.scanner, options.flat, options.dark)
+    paths = source.paths + geometry.scanner_files(options) + files_among(options.flat, options.dark)
     found = Inspection(contents, {}, origins, paths, list(statement.problems))
 
     if needed := _needed(fields):
-        parallel = '. A parallel beam needs only beam = "parallel"' * ("beam" in needed)
+        parallel = ". A parallel beam needs only --scanner parallel" * ("beam" in needed)
         found.missing.append(f"{', '.join(needed)}; to be given in a scanner file{parallel}")
         fields |= dict.fromkeys(needed)
     elif found.missing and {*sizes} <= {*fields} and geometry.describes_scanner(fields):
@@ -97,11 +97,9 @@ def _from_statement(statement: Statement, options: ScanOptions, notify: Notify) 
 
 
 def _needed(fields: dict[str, Any]) -> list[str]:
-    is_paper = fields.get("detector_cells") == geometry.PAPER_CELLS
-    if fields.get("beam") == "parallel" or (is_paper and not geometry.describes_scanner(fields)):
-        return []
+    missing = geometry.missing_lengths(fields, fields.get("detector_cells"))
     may_be_parallel = not {"beam", *_LENGTHS[:2]} & {*fields}
-    return ["beam"] * may_be_parallel + [name for name in _LENGTHS if name not in fields]
+    return ["beam", *missing] if missing and may_be_parallel else missing
 
 
 def _with_flags(

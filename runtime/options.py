@@ -122,7 +122,7 @@ class ScanOptions(Checked):
 
     scanner: Any = option(
         rules.path_or("a Scanner, or a dictionary of its fields", "model_dump", "keys"),
-        "the geometry, as JSON or TOML; overrides the data file",
+        "the geometry, as JSON or TOML, or the word parallel; overrides the data file",
         heading="geometry",
     )
     center: float | str | None = option(

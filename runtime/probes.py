@@ -54,7 +54,7 @@ def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[in
     if has_flat:
         raw_counts.check_flat_field(strongest)
     elif not is_counts and not options.line_integrals:
-        raw_counts.check_line_integrals(strongest)
+        raw_counts.check_line_integrals(strongest, notify)
     if is_counts:
         notify(
             f"raw counts: the open beam is {'the flats' if has_flat else 'the air at the edges'}"

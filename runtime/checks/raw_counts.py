@@ -4,9 +4,11 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.prepare.rays import bin_cells, edges, quantile
 
 _LEAST_COUNTS = 100
+_LEAST_FLOOR = 0.1  # of the highest values
 _OVERRIDE = "If they really are line integrals, pass --line-integrals"
 
 
@@ -31,8 +33,16 @@ def air_is_bright(sinogram: Floats) -> bool | None:
     return False if bright_level < 0.1 else None
 
 
-def check_line_integrals(sinogram: Floats) -> None:
+def check_line_integrals(sinogram: Floats, notify: Notify) -> None:
     if not air_is_bright(sinogram):
+        sample = sinogram[:: max(1, len(sinogram) // 64)]
+        low, high = quantile(sample, 0.002), quantile(sample, 0.99)
+        if low > max(_LEAST_COUNTS, _LEAST_FLOOR * high):  # no air shows, so the edges cannot tell
+            notify(
+                f"warning: no value is near 0 (most are {low:.5g} to {high:.5g}), so these may be "
+                "raw counts, and the image their negative. If so, pass --flat and --dark, or "
+                f"--intensity. {_OVERRIDE}"
+            )
         return
     air = float(np.median(edges(sinogram)))
     if abs(air) < 0.5 * abs(sinogram.min()):

@@ -33,12 +33,17 @@ def listing(names: Iterable[object]) -> str:
 @dataclass(frozen=True)
 class Series:
     paths: list[Path]
+    folder: str = ""  # if they are not in the one that was given
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def __str__(self) -> str:
-        return self.paths[0].name if len(self) == 1 else f"{self.name} ({len(self)} files)"
+        return self.paths[0].name if len(self) == 1 else f"{self.place} ({len(self)} files)"
+
+    @property
+    def place(self) -> str:
+        return f"{self.folder}/{self.name}".lstrip("/")
 
     @cached_property
     def name(self) -> str:

@@ -13,6 +13,7 @@ from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Layout, describe_shape
 
 _DEAD_RESPONSE = 0.05  # of the typical pixel's
+_MOST_COUNTS = 1e25  # sums of larger values overflow in single precision
 
 
 def live_response(flat: NDArray[np.float32], dark: NDArray[np.float32] | None) -> NDArray[Any]:
@@ -41,7 +42,11 @@ def mean_frame(
     if not count.any():
         return np.zeros((len(rows), cells), np.float32)
     with np.errstate(invalid="ignore"):
-        return np.broadcast_to((total / count).astype(np.float32), (len(rows), cells))
+        mean = total / count
+    is_absurd = np.abs(mean) > _MOST_COUNTS
+    if is_absurd.mean() > 0.5:
+        raise InputError(f"{name} reach {np.nanmax(np.abs(mean)):.3g}; is the file damaged?")
+    return np.broadcast_to(np.where(is_absurd, np.nan, mean).astype(np.float32), (len(rows), cells))
 
 
 def _as_frames(frames: Array, layout: Layout, slices: int, cells: int, name: str) -> Array:

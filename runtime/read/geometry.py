@@ -14,31 +14,26 @@ from ihqsp.engine.scanner_checks import (
     scale_mismatch,
 )
 from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.options import ScanOptions, files_among
 
 PAPER_CELLS = 800
 _DISTANCES = {"source_to_center_mm", "source_to_detector_mm"}
 _MOST_SCALE_RATIO = 5  # catches cm for mm; `Scanner` itself refuses only the absurd
 _MOST_MAGNIFICATION = 500
 _LEAST_FAN_RAD = 0.002
-_TEMPLATE = """\
-{path} has {views} views of {cells} cells and does not say what scanner made it. Save this as \
-scanner.toml, put in your own figures, and pass --scanner scanner.toml:
-
-    beam = "fan-flat"            # or "fan-curved"; or "parallel", with no distances
-    source_to_center_mm = 600
-    source_to_detector_mm = 890
-    cell_mm = 1.2                # the pitch at the detector
-    arc_deg = 360                # negative if the scan turns clockwise
-
-`ihqsp inspect` with -o scanner.toml writes such a file, with all that is known. If views and \
-cells are the other way round, pass --layout too."""
+_EXAMPLES = {
+    "source_to_center_mm": "600",
+    "source_to_detector_mm": "890",
+    "cell_mm": "1.2                # the pitch at the detector",
+}
 
 
 def given_fields(options: ScanOptions) -> dict[str, Any]:
     """What the user says of the scanner: a file, a `Scanner` or a dictionary, and the flags."""
     scanner = options.scanner
-    if isinstance(scanner, Path):
+    if scanner == Path("parallel") and not scanner.is_file():
+        given: dict[str, Any] = {"beam": "parallel"}
+    elif isinstance(scanner, Path):
         from ihqsp.engine.scanner_file import read_scanner_fields
 
         given = read_scanner_fields(scanner, Scanner.model_fields)
@@ -47,6 +42,10 @@ def given_fields(options: ScanOptions) -> dict[str, Any]:
     else:
         given = plain_fields(dict(scanner or {}), Scanner.model_fields)
     return given | ({"image_size": options.image_size} if options.image_size else {})
+
+
+def scanner_files(options: ScanOptions) -> list[Path]:
+    return [path for path in files_among(options.scanner) if path.exists()]
 
 
 def merge_fields(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -76,12 +75,35 @@ def describes_scanner(fields: dict[str, Any]) -> bool:
     return bool({"beam", "cell_mm", *_DISTANCES} & {*fields})
 
 
+def missing_lengths(fields: dict[str, Any], cells: int | None) -> list[str]:
+    if fields.get("beam") == "parallel" or (cells == PAPER_CELLS and not describes_scanner(fields)):
+        return []
+    return [name for name in _EXAMPLES if fields.get(name) is None]
+
+
+def ask_for_scanner(fields: dict[str, Any], views: int, cells: int, path: object) -> InputError:
+    """Only for what is missing: any other line of a scanner file would override the data file."""
+    missing = missing_lengths(fields, cells)
+    lines = "".join(f"    {name} = {_EXAMPLES[name]}\n" for name in missing)
+    problem = f"does not state {' or '.join(missing)}. Save this"
+    if not {"beam", *_DISTANCES} & {*fields}:
+        problem = (
+            "does not say what scanner made it. For a parallel beam, as at a synchrotron or from "
+            "radon(), pass --scanner parallel. For a fan or cone beam, save this"
+        )
+    return InputError(
+        f"{path} has {views} views of {cells} cells and {problem} as scanner.toml, put in your "
+        f"own figures, and pass --scanner scanner.toml:\n\n{lines}\n"
+        "`ihqsp inspect` with -o scanner.toml writes such a file, with all that is known."
+    )
+
+
 def build_scanner(
     fields: dict[str, Any], views: int, cells: int, path: object, notify: Notify
 ) -> Scanner:
     if not describes_scanner(fields):
         if cells != PAPER_CELLS:
-            raise InputError(_TEMPLATE.format(path=path, views=views, cells=cells))
+            raise ask_for_scanner(fields, views, cells, path)
         notify(f"no scanner is given, so the {cells} cells are taken as the paper's scanner")
         fields = Scanner.paper(views).model_dump() | fields
     scanner = Scanner(**{"views": views, "detector_cells": cells} | fields)

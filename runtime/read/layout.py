@@ -4,18 +4,22 @@ import re
 from collections.abc import Sequence
 from itertools import permutations
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.read.arrays import Arranged, squeezed
-from ihqsp.runtime.read.source import MAX_SLICES, SINOGRAM_ORDER, Array, Layout, describe_shape
+from ihqsp.runtime.read.source import (
+    MAX_SLICES,
+    PROJECTION_ORDER,
+    SINOGRAM_ORDER,
+    Array,
+    Layout,
+    describe_shape,
+)
+from ihqsp.runtime.read.turning import measure_turning
 
 _LIMITS = {"slices": MAX_SLICES, "views": MAX_VIEWS, "cells": MAX_CELLS}
 _SYNONYMS = {"rows": "slices", "angles": "views", "columns": "cells"}
-_SAMPLE_LENGTH = 32
-_LEAST_CHANGE = 0.002
 
 
 class OpenLayout(InputError):
@@ -63,7 +67,9 @@ def check_limits(shape: tuple[int, ...], layout: Layout) -> None:
             )
 
 
-def settle_layout(array: Array, known: dict[str, int], default_cells: int | None) -> Layout:
+def settle_layout(
+    array: Array, known: dict[str, int], default_cells: int | None, notify: Notify
+) -> Layout:
     """The order that agrees with the known number of views and of cells.
 
     The usual order wins a tie, unless the values themselves speak against it. If they speak for an
@@ -81,22 +87,13 @@ def settle_layout(array: Array, known: dict[str, int], default_cells: int | None
     first, *rivals = fitting
     check_limits(shape, first)
     if first != usual and 1 not in shape:
-        rivals = [] if first[-1] == "cells" else rivals
-        if rivals:
-            choices = " or ".join(f"--layout {','.join(layout)}" for layout in fitting)
-            message = f"data of {describe_shape(shape)} can be read two ways: {choices}"
-            raise OpenLayout(message, fitting)
-    rival = _likelier_layout(array, first, rivals)
-    if rival is None:
-        return first
-    if shape[rival.index("cells")] == default_cells != shape[first.index("cells")]:
-        return rival
-    raise OpenLayout(
-        f"the data ({describe_shape(shape)}) look like [{', '.join(rival)}], and the scanner does "
-        f"not settle it. Pass --layout {','.join(rival)}, or --layout {','.join(first)} if that "
-        "is their order",
-        [rival],
-    )
+        if first[-1] == "cells" or not rivals:
+            return first
+        choices = " or ".join(f"--layout {','.join(layout)}" for layout in fitting)
+        raise OpenLayout(
+            f"data of {describe_shape(shape)} can be read two ways: {choices}", fitting
+        )
+    return _unless_contradicted(array, first, rivals, default_cells, notify) if rivals else first
 
 
 def _nearest_layout(shape: tuple[int, ...], known: dict[str, int]) -> Layout:
@@ -108,46 +105,32 @@ def _nearest_layout(shape: tuple[int, ...], known: dict[str, int]) -> Layout:
     )
 
 
-def _likelier_layout(array: Array, first: Layout, rivals: list[Layout]) -> Layout | None:
-    """As a scan turns, its views change shape but keep their sum. No other axis does that."""
-    if not rivals:
-        return None
-    change, drift = change_and_drift(as_stack(array, first))
-    if change > _LEAST_CHANGE and drift < 0.1:
-        return None
+def _unless_contradicted(
+    array: Array, first: Layout, rivals: list[Layout], default_cells: int | None, notify: Notify
+) -> Layout:
+    shape, own = array.shape, measure_turning(as_stack(array, first))
+    if own.clearly_turns:
+        return first
+    may_be_projections = False
     for rival in rivals:
         stack = as_stack(array, rival)
         _, views, cells = stack.shape
         if not (8 <= views <= MAX_VIEWS and 8 <= cells <= MAX_CELLS):
             continue
-        rival_change, rival_drift = change_and_drift(stack)
-        if rival.index("cells") == first.index("views") and change * drift > 0.25:
-            is_likelier = rival_change * rival_drift < 0.2 * change * drift
-        else:
-            turns = rival_change > _LEAST_CHANGE and rival_drift < 0.02
-            is_likelier = turns and (change < 0.1 * rival_change or drift > 0.1)
-        if is_likelier:
-            return rival
-    return None
-
-
-def change_and_drift(stack: Array) -> tuple[float, float]:
-    """The share of a sinogram's variance that lies between views, and of that, in their sums."""
-    slices, views, _ = stack.shape
-    middle = slice(slices // 2, slices // 2 + 1)
-    sample = stack[middle, slice(None, None, max(1, views // _SAMPLE_LENGTH)), slice(None)][0]
-    with np.errstate(all="ignore"):
-        sinogram = _binned(sample.astype(np.float64))
-        between_views = sinogram.var(0).mean()
-        change = between_views / sinogram.var()
-        drift = sinogram.mean(1).var() / between_views
-    return float(np.nan_to_num(change)), float(np.nan_to_num(drift))
-
-
-def _binned(sinogram: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Wide cells, so that noise does not count as change."""
-    starts = np.arange(0, sinogram.shape[1], max(1, sinogram.shape[1] // _SAMPLE_LENGTH))
-    known = np.isfinite(sinogram)
-    sums = np.add.reduceat(np.where(known, sinogram, 0), starts, axis=1)
-    counts = np.add.reduceat(known.astype(int), starts, axis=1)
-    return (sums / np.maximum(counts, 1))[counts.any(1)]
+        turning = measure_turning(stack)
+        if turning.is_likelier(own, is_transposed=rival.index("cells") == first.index("views")):
+            if cells == default_cells != shape[first.index("cells")]:
+                return rival
+            raise OpenLayout(
+                f"the data ({describe_shape(shape)}) look like [{', '.join(rival)}], and the "
+                f"scanner does not settle it. Pass --layout {','.join(rival)}, or --layout "
+                f"{','.join(first)} if that is their order",
+                [rival],
+            )
+        may_be_projections |= rival == PROJECTION_ORDER and turning.is_steadier(own)
+    if may_be_projections:
+        notify(
+            f"warning: nothing states the order of the axes, so it is taken as [{', '.join(first)}]"
+            f". If these are projections, pass --layout {','.join(PROJECTION_ORDER)}"
+        )
+    return first

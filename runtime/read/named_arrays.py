@@ -22,7 +22,10 @@ from ihqsp.runtime.read.source import (
 )
 
 ANGLE_NAMES = r"(rotation_?|projection_?)?(angle|theta)s?(_?(in_?)?(deg|rad)[a-z]*)?"
-_FRAMES = r"((data|img|images?)_?)?({})s?(_?fields?)?([_ -]*#.*)?|.*{}_#.*"  # a series has a #
+_FRAMES = (  # a series has a #
+    r"((data|img|images?|mean|avg)_?)?({})s?(_?(field|current)s?)?"
+    r"(_?(image|img|frame)s?|_?(data|mean|avg))?([_ -]*#.*)?|.*{}_#.*"
+)
 _NAMES = {
     "flats": _FRAMES.format("flat|white|bright|open_?beam|ob|img_bkg", "bak"),
     "darks": _FRAMES.format("dark|dc", "drk"),
@@ -30,6 +33,7 @@ _NAMES = {
     "geometry": "vectors",
 }
 _DATA_NAMES = r"sino(gram)?s?|proj(ection)?s?|data|(img_)?tomo"
+_LIKE_DATA_NAMES = r".*sino.*|(.*_)?proj(ection)?s?_?data|.*_proj(ection)?s"
 _TWO_TURNS_RAD = 13.0
 _GOLDEN_STEPS_RAD = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 _LEAST_LENGTH = 4  # shorter axes belong to settings, such as a 3 x 3 matrix
@@ -38,6 +42,7 @@ _MM_PER_UNIT = {
     name: mm
     for names, mm in {
         "m meter metre": 1e3,
+        "in inch inche": 25.4,  # the plural's s is dropped
         "cm centimeter centimetre": 10.0,
         "mm millimeter millimetre": 1.0,
         "um µm μm micron micrometer micrometre": 1e-3,
@@ -54,8 +59,7 @@ def choose_name(arrays: Mapping[str, Array], request: Request) -> str:
         problem = f"has no array named {request.key!r}"
     else:
         names = _plausible(arrays, request.role)
-        plainly = [n for n in names if re.fullmatch(_DATA_NAMES, posixpath.basename(n).lower())]
-        names = plainly if len(plainly) == 1 and request.role == "data" else names
+        names = _named_as_data(names) if request.role == "data" else names
         problem = "holds no array of numbers that could be a scan"
     if len(names) == 1:
         check_numeric(arrays[names[0]].dtype, f"{names[0]} in {request.path}")
@@ -65,6 +69,14 @@ def choose_name(arrays: Mapping[str, Array], request: Request) -> str:
     if request.key is None and arrays and all(a.dtype.hasobject for a in arrays.values()):
         check_numeric(np.dtype(object), request.path)
     raise InputError(f"{request.path} {problem}. It holds: {_listing(arrays) or 'nothing'}")
+
+
+def _named_as_data(names: list[str]) -> list[str]:
+    """The one that is called a scan, if there is just one. Otherwise all."""
+    for pattern in (_DATA_NAMES, _LIKE_DATA_NAMES):
+        if found := [n for n in names if re.fullmatch(pattern, posixpath.basename(n).lower())]:
+            return found if len(found) == 1 else names
+    return names
 
 
 def several_arrays(arrays: Mapping[str, Array], request: Request) -> InputError:

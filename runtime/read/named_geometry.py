@@ -16,33 +16,44 @@ from ihqsp.runtime.read.named_arrays import (
     to_degrees,
     unit_of,
 )
-from ihqsp.runtime.read.named_values import NamedValues, number_in, numbers_in, plain, varying_lists
+from ihqsp.runtime.read.named_values import (
+    NamedValues,
+    number_in,
+    numbers_in,
+    plain,
+    text_in,
+    varying_lists,
+)
 from ihqsp.runtime.read.source import Array, Request, Source, is_numeric
 
 # Names are in lower case, with no separators. A length's name may end with its unit.
 _SOURCE, _DETECTOR = "(source|src)", "det(ector)?"
 _AXIS = "(origin|obj(ect)?|cent(er|re)|axis|iso(cent(er|re))?|sample)"
 _BETWEEN = "(d|dist|distance)?{}(to|2)?{}(dist|distance)?"
-_TO_CENTER = f"sod|dso|sad|srcradius|distanceoriginsource|{_BETWEEN.format(_SOURCE, _AXIS)}"
-_TO_DETECTOR = f"sdd|dsd|{_BETWEEN.format(_SOURCE, _DETECTOR)}"
+_TO_CENTER = f"sod|dso|sad|fod|srcradius|distanceoriginsource|{_BETWEEN.format(_SOURCE, _AXIS)}"
+_TO_DETECTOR = f"sdd|dsd|fdd|{_BETWEEN.format(_SOURCE, _DETECTOR)}"
 _PAST_CENTER = f"odd|dod|detradius|{_BETWEEN.format(_AXIS, _DETECTOR)}"
-_PITCH = f"{_DETECTOR}((pix(el)?|cell|element)(size|pitch|spacing)|pitch|spacing)|pixelpitch"
+_PITCH = (
+    f"{_DETECTOR}((pix(el)?|cell|element)(size|pitch|spacing|(?=[mu]m))|pitch|spacing)|pixelpitch"
+)
 _CELL = (
     f"({_PITCH})[xuh]?|({_DETECTOR})?(pixel|cell|col)width|cell(size|pitch|(?=mm))|du|xpixelsize"
 )
 _ROW = f"({_PITCH})[yv]|({_DETECTOR})?(pixel|cell|row)height|row(size|pitch|(?=mm))|dv|ypixelsize"
 _CELL_AT_AXIS = "effectivepixelsize(post)?"
-_LOOSE_CELL = f"pix(el)?size|{_DETECTOR}width"  # also said of the image, or the whole detector
+# These are also said of the image, or of the whole detector.
+_LOOSE_CELL = f"pix(el)?size|{_DETECTOR}width|ddet(ector)?"
 _AXIS_CELL = "cor|(rot(ation)?)?cent(er|re)|cent(er|re)ofrotation|rot(ation)?axis"
-_OTHER_ANGLES = (
-    "((tilt|proj|view|scan|rot|gantry|source|sample)(angle|ang|theta)s?|phis?|omega|betas?|alphas?"
-    "|tilts?|(raw)?tlt|angs?|(angle|theta)s?(list|array|vec|vector|values)|deg(rees)?|rad(ians)?)"
+_OTHER_ANGLES = (  # but not those of the cells, or of the flats
+    "(?!fan|cone|det|cell|ray|bragg|two|2|d(elta)?(theta|ang)|err|flat|white|dark)"
+    "(.*(angle|theta)s?(list|array|arr|vec|vector|values)?|(tilt|proj|view|scan|rot)?angs?|th|phis?"
+    "|omega|betas?|alphas?|tilts?|(raw)?tlt|rot(ation)?s?|deg(rees)?|rad(ians)?)"
     "((in)?(deg|rad)[a-z]*)?"
 )
 _RELEVANT = (
     f".*(offset|shift|tilt|pitch|spacing|distance|voxel|pixelsize).*|{_AXIS_CELL}|{_LOOSE_CELL}"
-    f"|{_TO_CENTER}|{_TO_DETECTOR}|sid|gridrowcount|offorigin|rotdetector|(angle|theta)(s|step|range)?|arc|i0"
-    "|(flat|white|dark)(field)?"
+    f"|{_TO_CENTER}|{_TO_DETECTOR}|sid|gridrowcount|offorigin|rotdetector|{_DETECTOR}size"
+    "|mag(nification)?|(angle|theta)(s|step|range)?|arc|i0|(flat|white|dark).*"
 )
 
 
@@ -115,6 +126,10 @@ def _read_lengths(source: Source, settings: NamedValues) -> None:
         to_detector = to_detector or settings.length_mm("sid")
     elif to_detector and not to_center:
         to_center = to_detector - past_center if past_center else settings.length_mm("sid")
+    is_one_known = bool(to_center) != bool(to_detector)
+    if is_one_known and (ratio := settings.number("(geometric)?magnification") or 0) >= 1:
+        to_center = to_center or (to_detector or 0) / ratio
+        to_detector = to_center * ratio
 
     fields = source.scanner_fields
     if "parallel" in kind:
@@ -153,15 +168,18 @@ def _read_axis(source: Source, settings: NamedValues) -> None:
 
 
 def _name_the_rest(source: Source, settings: NamedValues, request: Request) -> None:
-    rest = {name: one for name, one in settings.arrays.items() if name not in settings.known}
+    rest = {
+        name: one
+        for name, one in settings.arrays.items()
+        if name not in settings.known and one is not source.flats and one is not source.darks
+    }
     source.unused_lists = varying_lists(rest, set(source.array.shape))
     for name in settings.find(_RELEVANT):
         values = numbers_in(rest.get(name))
-        if name not in source.unused_lists and values is not None and values.any():
+        is_set = values.any() if values is not None else re.match(r"\d", text_in(rest.get(name)))
+        if name not in source.unused_lists and is_set:
             source.left_out.append(name)
     for name, array in rest.items():
-        if array is source.flats or array is source.darks:
-            continue
         if array.dtype.hasobject and not hasattr(array, "attrs"):
             source.left_out.append(f"{name}, which is pickled")
         elif could_be_data(array) and (request.key is None or role_of(name) != "data"):

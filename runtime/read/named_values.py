@@ -16,6 +16,7 @@ from ihqsp.runtime.read.source import Array, is_numeric
 
 _MOST_VALUES = 12 * MAX_VIEWS  # ASTRA's vectors
 _UNITS_IN_NAMES = ("mm", "cm", "um", "microns", "micron", "m")
+_WITH_UNIT = re.compile(r"(-?\d{1,9}(?:\.\d+)?) *([^\W\d]+)")
 _BOOKKEEPING = re.compile(r"time|date|index|indices|unique|number|count(er)?$|ids?$|key|epicsts")
 
 
@@ -53,7 +54,10 @@ def number_in(array: Array | None) -> float | None:
 
 def length_mm(array: Array | None, default_unit: str = "") -> float | None:
     """None unless it is one number with a known unit. Files write 0 for unknown."""
-    value, unit_mm = number_in(array), mm_per(unit_of(array) or default_unit)
+    value, unit = number_in(array), unit_of(array) or default_unit
+    if value is None and (written := _WITH_UNIT.fullmatch(text_in(array))):
+        value, unit = float(written[1]), written[2]
+    unit_mm = mm_per(unit)
     return value * unit_mm if value and unit_mm else None
 
 

@@ -12,7 +12,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.options import ScanOptions, files_among
+from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.origins import Origins
 from ihqsp.runtime.read import geometry
 from ihqsp.runtime.read.arrays import Picked, load
@@ -37,6 +37,8 @@ from ihqsp.runtime.read.source import (
 )
 from ihqsp.runtime.read.statement import Statement, name_left_out, open_any
 from ihqsp.runtime.read.unpack import readable_by_slice
+
+_LEAST_SOURCE_TO_DETECTOR_MM = 5
 
 
 @dataclass(frozen=True)
@@ -87,13 +89,16 @@ def open_recording(
         layout = find_layout(array, statement, options, notify)
         stack = as_stack(array, layout)
         row_count, views, cells = stack.shape
+        if geometry.missing_lengths(statement.fields, cells) and options.scanner is None:
+            name_left_out(statement, views, notify)  # which may hold what is missing
+            raise geometry.ask_for_scanner(statement.fields, views, cells, name)
         scanner = build_scanner(statement, views, cells, notify)
         row_mm = _row_mm(source, scanner)
         orbit_row = (row_count - 1) / 2 if source.orbit_row is None else source.orbit_row
         if not 0 < row_mm < np.inf or not np.isfinite(orbit_row):
             raise InputError(f"{name} states an impossible size or place of its rows")
 
-        paths, frames = source.paths + files_among(options.scanner), {}
+        paths, frames = source.paths + geometry.scanner_files(options), {}
         for role, named in (("flats", options.flat), ("darks", options.dark)):
             if named is not None:
                 where, other = open_any(named, role, options, resources, notify)
@@ -159,6 +164,12 @@ def build_scanner(statement: Statement, views: int, cells: int, notify: Notify) 
     scanner = geometry.build_scanner(fields, views, cells, statement.name, notify)
     if geometry.describes_scanner(source.scanner_fields) and "cell_mm" not in fields:
         notify("the file gives no cell size, so 1 mm stands for one cell")
+    to_detector = source.scanner_fields.get("source_to_detector_mm", np.inf)
+    if scanner.source_to_detector_mm == to_detector < _LEAST_SOURCE_TO_DETECTOR_MM:
+        notify(
+            f"warning: the file puts the detector only {to_detector:g} mm from the source. If its "
+            "lengths are in metres, give them in mm in a scanner file"
+        )
     return scanner
 
 
@@ -179,9 +190,9 @@ def find_layout(array: Array, statement: Statement, options: ScanOptions, notify
         layout = source.layout
     else:
         paper_cells = None if geometry.describes_scanner(fields) else geometry.PAPER_CELLS
-        layout = settle_layout(array, geometry.known_lengths(fields), paper_cells)
+        layout = settle_layout(array, geometry.known_lengths(fields), paper_cells, notify)
         if layout != SINOGRAM_ORDER[-len(layout) :]:
-            notify(f"the axes are read as [{', '.join(layout)}], which fits the scanner")
+            notify(f"nothing states the order of the axes, and they fit [{', '.join(layout)}]")
             statement.origins["layout"] = "data"
     check_limits(array.shape, layout)
     if array.shape[layout.index("views")] < 2 or array.shape[layout.index("cells")] < 2:

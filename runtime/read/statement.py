@@ -71,7 +71,7 @@ def name_left_out(statement: Statement, views: int, notify: Notify) -> None:
     if lists and not is_stated(statement.origins, "arc_deg"):
         notify(
             f"warning: the file states no angles, but has one value for each view in "
-            f"{_listing(lists, ', ')}. If those are the angles, name the array angles, or list "
+            f"{_listing(lists, ', ')}. If those are the angles, name them angles, or list "
             "them as angles_deg in a scanner file"
         )
     else:

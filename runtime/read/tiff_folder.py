@@ -1,8 +1,10 @@
 """A folder of TIFF files: which series is the scan, and which are its flats, darks and angles."""
 
+import os
 import re
 import statistics
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -18,28 +20,32 @@ from ihqsp.runtime.read.folders import (
     steps_of,
 )
 from ihqsp.runtime.read.geometry import given_fields, known_lengths
-from ihqsp.runtime.read.layout import as_stack, change_and_drift
+from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.named_arrays import to_degrees
 from ihqsp.runtime.read.source import PROJECTION_ORDER, Request, Source, describe_shape
 from ihqsp.runtime.read.tiff_file import open_files
+from ihqsp.runtime.read.turning import measure_turning
 from ihqsp.runtime.read.unsupported import refuse_known_format
 from ihqsp.runtime.read.view_table import read_view_table
 
 # Words in a file's name, between anything that is not a letter.
 _ROLE_WORDS = {
-    "flats": r"(flat|white|bright)s?(fields?)?|openbeam|ob|ff|io|refs?",
-    "darks": r"darks?(fields?|currents?)?|df|di|dc",
+    "flats": r"(flat|white|bright)s?(field|image|img|frame)?s?|openbeam|ob|ff|io|refs?|bak",
+    "darks": r"darks?(field|current|image|img|frame)?s?|df|di|dc|drk",
 }
 _ANGLE_SUFFIXES = (".tlt", ".rawtlt", ".ang")
 _LIST_SUFFIXES = (*_ANGLE_SUFFIXES, ".txt", ".csv", ".tsv", ".dat", ".npy")
 _ANGLE_WORDS = r"(?<![a-z])(rot(ation)?|proj(ection)?|tilt|view)?(angle|theta|tilt)s?(?![a-z])"
+_SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".npy")
+_MOST_FOLDERS, _MOST_LISTS, _MOST_FRAMES = 50, 8, 100
 _RECONSTRUCTED = {"rec", "recon", "reconstruction"}
-_LEAST_CHANGE, _MOST_DRIFT = 0.002, 0.1
 _LONGER = 4  # a scan has this many times the files of any other series
 
 
 def read_folder(request: Request) -> Source:
     every = series_of(files_in(request.path, *TIFF_SUFFIXES))
+    if request.role == "data":
+        every += _in_subfolders(request, every)
     if not every:
         raise _no_pictures(request.path)
     scan = _choose(every, request)
@@ -56,6 +62,8 @@ def read_folder(request: Request) -> Source:
             setattr(source, role, open_files(paths))
             source.paths += paths
             others = [series for series in others if series not in frames]
+    if folders := dict.fromkeys(s.folder for s in every if s.folder and s not in others):
+        request.notify(f"read from its folders {listing(folders)}")
     if others:
         source.left_out.append(f"the TIFF files {listing(others)}")
     _add_angles(source, request)
@@ -65,7 +73,26 @@ def read_folder(request: Request) -> Source:
     return source
 
 
+def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
+    """The scan, its flats and its darks may each have a folder, if they are not in this one."""
+    known = {*map(_role_of, own)}
+    if any(len(series) > _MOST_FRAMES for series in own):  # a scan, whatever its name
+        known.add("data")
+    if request.options.line_integrals:
+        known |= {*_ROLE_WORDS}
+    inner = [p for p in sorted(request.path.iterdir()) if p.is_dir() and p.name[0] != "."]
+    found: list[Series] = []
+    for path in inner[:_MOST_FOLDERS]:
+        role = _role_in(set(re.findall("[a-z]+", path.name.lower())))
+        if role not in known and os.access(path, os.R_OK | os.X_OK):
+            found += [Series(s.paths, path.name) for s in series_of(files_in(path, *TIFF_SUFFIXES))]
+    return found
+
+
 def _no_pictures(folder: Path) -> InputError:
+    if scans := files_in(folder, *_SCAN_SUFFIXES):
+        names = listing(path.name for path in scans)
+        return InputError(f"{folder} is a folder with no .tif or .tiff file; give a file: {names}")
     for path in files_in(folder)[:50]:
         with path.open("rb") as file:
             refuse_known_format(path, file.read(4096))
@@ -75,12 +102,15 @@ def _no_pictures(folder: Path) -> InputError:
 
 
 def _words(series: Series) -> set[str]:
-    return set(re.findall("[a-z]+", series.pattern))
+    return set(re.findall("[a-z]+", f"{series.folder.lower()} {series.pattern}"))
 
 
 def _role_of(series: Series, scan: Series | None = None) -> str:
     """Words that the scan's own files share, as in dark_chocolate_#, say nothing."""
-    words = _words(series) - (_words(scan) if scan else set())
+    return _role_in(_words(series) - (_words(scan) if scan else set()))
+
+
+def _role_in(words: set[str]) -> str:
     for role, pattern in _ROLE_WORDS.items():
         if any(re.fullmatch(pattern, word) for word in words):
             return role
@@ -113,7 +143,7 @@ def _named(key: str, every: list[Series]) -> list[Series]:
     """By the whole name, else by all that comes before the counter, else by any beginning."""
     tests: list[Callable[[Series], bool]] = [
         lambda series: key in (series.name.lower(), series.paths[0].name.lower()),
-        lambda series: key == series.pattern,
+        lambda series: key in (series.pattern, series.folder.lower(), series.place.lower()),
         lambda series: key.rstrip("_- *") == series.name.lower().partition("#")[0].rstrip("_- "),
         lambda series: series.pattern.startswith(key),
         lambda series: all(path.name.lower().startswith(key.rstrip("*")) for path in series.paths),
@@ -125,7 +155,7 @@ def _frames_for(scan: Series, frames: list[Series], every: list[Series]) -> list
     """Flats or darks, without those that are named after another scan in the folder."""
 
     def parts(series: Series) -> set[str]:
-        return set(re.findall(r"[a-z]+\d*|\d+", series.name.lower()))
+        return set(re.findall(r"[a-z]+\d*|\d+", series.place.lower()))
 
     scans = [one for one in every if len(one) >= LEAST_VIEWS and _role_of(one, scan) == "data"]
     return [
@@ -170,6 +200,7 @@ def _add_angles(source: Source, request: Request) -> None:
         prefix = request.key.lower().rstrip("#_- *")
         lists = [path for path in lists if prefix in path.stem.lower()] or lists
     if not lists:
+        _note_other_lists(source, request.path)
         return
     names = listing(path.name for path in lists)
     if {"angles_deg", "arc_deg"} & {*given_fields(request.options)}:
@@ -193,6 +224,13 @@ def _add_angles(source: Source, request: Request) -> None:
     request.notify(f"the angles are taken from {path.name}")
 
 
+def _note_other_lists(source: Source, folder: Path) -> None:
+    """A text file with a line for each view may hold the angles, whatever its name."""
+    for path in files_in(folder, ".txt", ".csv", ".tsv", ".dat", ".log")[:_MOST_LISTS]:
+        with suppress(InputError, OSError):
+            source.unused_lists[path.name] = len(read_view_table(path).rows)
+
+
 def _are_projections(source: Source, scan: Series, request: Request) -> bool:
     """Rather than sinograms. If this is not certain, the rules for any array apply."""
     shape = source.array.shape
@@ -205,9 +243,6 @@ def _are_projections(source: Source, scan: Series, request: Request) -> bool:
             return True
     if shape[0] < 2 * LEAST_VIEWS or "sino" in scan.pattern:
         return False
-    # As a scan turns, its views change shape but keep their sum.
-    change, drift = change_and_drift(as_stack(source.array, PROJECTION_ORDER))
-    row_change, row_drift = change_and_drift(source.array)
-    rows_differ_in_sum = row_drift > max(_MOST_DRIFT, 4 * drift) and change > 0.1 * row_change
-    turns = change > _LEAST_CHANGE and drift < _MOST_DRIFT
-    return turns and (rows_differ_in_sum or row_change < 0.1 * change)
+    files, rows = map(measure_turning, (as_stack(source.array, PROJECTION_ORDER), source.array))
+    rows_differ_in_sum = rows.drift > max(0.1, 4 * files.drift) and files.change > 0.1 * rows.change
+    return files.turns and (rows_differ_in_sum or rows.change < 0.1 * files.change)

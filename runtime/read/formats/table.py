@@ -42,6 +42,7 @@ def read(request: Request) -> Source:
     lines = read_text(request.path, _MOST_BYTES).split("\n")
     delimiter = _find_delimiter(lines, request)
     heading, rows = _find_body(_split(lines, delimiter), request)
+    heading = heading or _commented_heading(lines, rows[0], delimiter)
     if all(not _is_value(row.cells[0]) for row in rows):  # a name for each row
         rows = [_Row(row.line, row.cells[1:]) for row in rows]
         heading = heading[1:]
@@ -151,6 +152,15 @@ def _heading_of(above: list[_Row], width: int) -> list[str]:
     ]
 
 
+def _commented_heading(lines: list[str], first: _Row, delimiter: str | None) -> list[str]:
+    """NumPy's savetxt writes its header as a comment. It counts if it names the angles."""
+    above = lines[max(0, first.line - 2) : first.line - 1]
+    for row in _split([line.lstrip(" #%/") for line in above], delimiter):
+        if len(row.cells) == len(first.cells) and any(map(_ANGLE.search, row.cells)):
+            return row.cells
+    return []
+
+
 def _find_decimal_mark(rows: list[_Row], delimiter: str | None, request: Request) -> str:
     if request.options.decimal:
         return {"point": ".", "comma": ","}[request.options.decimal]
@@ -196,21 +206,32 @@ def _to_numbers(rows: list[_Row], decimal: str, request: Request) -> NDArray[np.
 
 
 def _without_labels(values: NDArray[np.float64], heading: list[str], request: Request) -> Source:
-    """Drop a first row or column that numbers the others, as pandas writes by default."""
+    """Drop an outer row or column that numbers the others, as pandas writes by default."""
     source = Source(values)
     if request.role != "data":
         return source
     if _counts_evenly(values[0, 1:]) and not (len(values) > 1 and _counts_evenly(values[1, 1:])):
         request.notify("the first row is evenly spaced, so it is taken as a heading")
+        _note_labels(source, "its first row", values[0, 1:])
         values = values[1:]
     if len(heading) == values.shape[1]:
         values = _use_heading(source, values, heading, request)
-    has_labels = values.shape[1] > 1 and _counts_evenly(values[:, 0])
-    if has_labels and not _counts_evenly(values[:, 1]):
-        request.notify("the first column is evenly spaced, so it is taken as labels and left out")
-        values = values[:, 1:]
+    for side, outer, inner in (("first", 0, 1), ("last", -1, -2)):
+        has_labels = values.shape[1] > 1 and _counts_evenly(values[:, outer])
+        if has_labels and not _counts_evenly(values[:, inner]):
+            request.notify(
+                f"the {side} column is evenly spaced, so it is taken as labels and left out"
+            )
+            _note_labels(source, f"its {side} column", values[:, outer])
+            values = np.delete(values, outer, axis=1)
     source.array = values
     return source
+
+
+def _note_labels(source: Source, name: str, labels: NDArray[np.float64]) -> None:
+    """Labels that do more than count could be the angles."""
+    if labels[0] not in (0, 1) or labels[1] - labels[0] != 1:
+        source.unused_lists[name] = len(labels)
 
 
 def _use_heading(

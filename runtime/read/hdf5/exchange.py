@@ -32,15 +32,18 @@ def read(array: Array, name: str, contents: Contents, request: Request) -> Sourc
         path for n in beside if role_of(n) == "angles" for path in check_stored(beside[n])
     ]
     axes = [_AXES.get(axis, "") for axis in text_attribute(source.array, "axes").split(":")]
-    rank = len(source.array.shape)
+    fields, rank = source.scanner_fields, len(source.array.shape)
     if all(axes) and len(set(axes)) == rank and {"views", "cells"} <= {*axes}:
         source.layout = tuple(axes)
-    elif rank == 3:
-        source.layout = PROJECTION_ORDER
-    fields = source.scanner_fields
+    elif rank == 3:  # some programs save sinograms, and do not say so
+        first, second, _ = source.array.shape
+        is_swapped = first != len(fields.get("angles_deg", ())) == second > 0
+        source.layout = None if is_swapped else PROJECTION_ORDER
     if "source_to_center_mm" not in fields:
         fields["beam"] = "parallel"
         source.assumed.add("beam")
+        if number_in(contents.at(_INSTRUMENT, "source/distance")):
+            source.left_out.append("the source's distance, since the beam is taken as parallel")
     if "cell_mm" not in fields and (size_mm := _pixel_mm("x", source, contents)):
         fields["cell_mm"], source.row_mm = size_mm, _pixel_mm("y", source, contents)
     step = number_in(contents.at("process/acquisition/rotation/rotation_step"))

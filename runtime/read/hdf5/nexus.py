@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.arrays import Picked, load
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
-from ihqsp.runtime.read.named_arrays import text_attribute, to_degrees, unit_of
+from ihqsp.runtime.read.named_arrays import role_of, text_attribute, to_degrees, unit_of
 from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in, varying_lists
 from ihqsp.runtime.read.source import (
     MAX_SLICES,
@@ -176,6 +176,11 @@ def _read_angles(
     axes = _axes_of(name, contents)
     candidates = [(posixpath.join(place, "rotation_angle"), 0) for place in places]
     candidates += [(field, axis) for field, axis in axes if _is_angle(field, contents)]
+    candidates += [
+        (field, 0)
+        for field in contents.datasets
+        if posixpath.dirname(field) in places and role_of(field) == "angles"
+    ]
     stored = [(contents.datasets[f], axis) for f, axis in candidates if f in contents.datasets]
     lists = [(one, axis) for one, axis in stored if one.size > 1 and is_numeric(one.dtype)]
     lists.sort(key=lambda pair: number_in(pair[0]) is not None)  # a motor that stood still is last

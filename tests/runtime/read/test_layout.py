@@ -3,6 +3,7 @@ import pytest
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
+from tests.runtime.read.recordings import recorded
 from tests.runtime.scans import FAN, fan, load_array, sinogram_of, stack_of
 
 STACK = stack_of(fan(), 12)
@@ -67,3 +68,36 @@ def test_without_a_scanner_only_the_papers_width_is_taken(tmp_path):
 def test_bad_options_are_named(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         load_array(tmp_path, STACK, FAN, **options)
+
+
+def test_a_band_of_projections_in_counts_is_not_read_as_sinograms(tmp_path):
+    """The sums of counts drift as the object turns, and only those of their logarithms do not."""
+    counts = 1000 * np.exp(-4 * STACK / STACK.max())
+    loaded = load_array(tmp_path, counts.transpose(1, 0, 2), intensity=True)
+    assert loaded.sinograms.shape == STACK.shape
+
+
+def test_the_error_asks_only_for_what_the_file_lacks_and_its_advice_works(tmp_path):
+    path, degrees = tmp_path / "a.npz", fan().view_angles_deg / 2
+    np.savez(path, sino=STACK[0], theta=degrees, sod=200, sdd=300, pitch=1.5)
+    with pytest.raises(InputError, match=r"state cell_mm\. [^=]*cell_mm = [^=]*$"):
+        recorded(path)
+    np.savez(path, sino=STACK[0], theta=degrees)
+    with pytest.raises(InputError, match="--scanner parallel") as error:
+        recorded(path)
+    assert "arc_deg" not in str(error.value)  # which would replace the file's angles
+    scan = recorded(path, scanner="parallel")
+    assert (scan.scanner.beam, scan.origins["beam"], scan.paths) == ("parallel", "user", [path])
+    np.testing.assert_allclose(scan.scanner.view_angles_deg, degrees)
+
+
+def test_counts_that_show_no_air_get_a_warning(tmp_path):
+    dim_at_edges = 25000 * (1 - 0.2 * np.linspace(-1, 1, STACK.shape[2]) ** 2)
+    counts = dim_at_edges * np.exp(-0.05 * STACK[0] / STACK.max())
+    assert "may be raw counts" in load_array(tmp_path, counts, layout="views,cells").messages
+    assert "may be raw counts" not in load_array(tmp_path, 25000 * STACK[0]).messages
+
+
+def test_flats_that_overflow_are_an_error(tmp_path):
+    with pytest.raises(InputError, match=r"flats .* reach 3e\+38"):
+        load_array(tmp_path, np.exp(-STACK[0]), flat=np.full(STACK.shape[2], 3e38, "f4"))

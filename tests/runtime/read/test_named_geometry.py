@@ -37,6 +37,9 @@ def assert_explains(scan, sinogram):
         {"angles": DEGREES, "sad_cm": 20, "sid_m": 0.3, "pixel_pitch_um": 1500},
         {"theta": 0 * DEGREES, "phi": DEGREES, "sid": 200, "sdd": 300, "pixel_size": 1.5},
         {"arc_deg": 360, **FAN},
+        {"acquisition_angles": DEGREES, "FOD": 200, "FDD": 300, "det_pixel_mm": 1.5},
+        {"rot_deg": DEGREES, "sod": 200, "magnification": 1.5, "dDetector": 1.5},
+        {"th": DEGREES, "sod": "20 cm", "sdd": "300mm", "det_pitch": "1500 um"},
     ],
 )
 def test_the_usual_names_give_the_scanner(tmp_path, suffix, stated):
@@ -173,3 +176,39 @@ def test_headings_may_be_the_angles(tmp_path):
     scan = recorded(tmp_path / "a.csv", scanner=FAN)
     np.testing.assert_allclose(scan.values[0], SINOGRAM, atol=1e-6)
     assert scan.scanner.angles_deg == tuple(DEGREES - 20.5)
+
+
+def test_longer_names_of_the_scan_its_flats_and_its_darks(tmp_path):
+    frames = {"flat_images": np.full((3, 96), 1100), "dark_current": np.full((3, 96), 100)}
+    others = {"phantom": np.ones((64, 64)), "fan_angles": ALONG}
+    scan = recorded(saved(tmp_path, sino_noisy=SINOGRAM, **frames, **others), scanner=FAN)
+    assert (scan.flat.mean(), scan.dark.mean(), scan.scanner) == (1100, 100, fan())
+    assert scan.said == "not used from the file: the array phantom"
+
+
+def test_lengths_in_metres_with_no_unit_get_a_warning(tmp_path):
+    path = saved(tmp_path, scan=SINOGRAM, sod=0.2, sdd=0.3, det_pitch=0.0015)
+    assert "in metres" in recorded(path).said
+    assert "in metres" not in recorded(path, scanner=FAN).said
+
+
+def test_angles_beside_an_image_key_and_exchange_files_of_sinograms(tmp_path):
+    frames = np.stack([SINOGRAM] * 4, 1)
+    keyed = {"e/data/data": frames, "e/data/image_key": 0 * DEGREES, "e/data/theta": DEGREES + 5}
+    exchange = {"exchange/data": frames.transpose(1, 0, 2), "exchange/theta": DEGREES + 5}
+    for items in (keyed, exchange):
+        scan = recorded(write_hdf5(tmp_path / "a.h5", items))
+        np.testing.assert_allclose(scan.values[1], SINOGRAM)
+        np.testing.assert_allclose(scan.scanner.view_angles_deg, DEGREES + 5)
+
+
+def test_a_commented_heading_names_the_angles_and_a_bare_ramp_is_questioned(tmp_path):
+    path, table = tmp_path / "a.csv", np.c_[SINOGRAM, DEGREES + 5]
+    np.savetxt(
+        path, table, delimiter=",", header=",".join([*(f"c{k}" for k in range(96)), "angle"])
+    )
+    assert recorded(path, scanner=FAN).scanner == fan(angles_deg=DEGREES + 5)
+    np.savetxt(path, table, delimiter=",")
+    scan = recorded(path, scanner=FAN)
+    assert scan.scanner == fan()
+    assert "one value for each view in its last column" in scan.said

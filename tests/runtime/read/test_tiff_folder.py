@@ -104,3 +104,36 @@ def test_a_list_of_angles_is_used_and_must_fit(folder):
 def test_lists_of_angles_as_people_write_them(tmp_path, text):
     (tmp_path / "angles.txt").write_text(text)
     assert read_view_table(tmp_path / "angles.txt").angles()[0].tolist() == [0, 7.5, -15, 22.5]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Tomo/a_", "Flat_Before/a_", "Dark_Before/a_"),
+        ("tiffs/raw_", "flat_", "dark_"),
+        ("p", "ob/", "dc/"),
+        ("p", "FlatImage", "drk"),
+    ],
+)
+def test_the_scan_its_flats_and_its_darks_may_have_their_own_folders(folder, names):
+    series = 100 + 900 * np.exp(-VIEWS), np.full((2, 5, 80), 1000), np.full((2, 5, 80), 100)
+    for name, frames in zip(names, series, strict=True):
+        (folder / f"{name}0").parent.mkdir(exist_ok=True)
+        write(folder, name, frames)
+    np.testing.assert_allclose(load(folder, FAN).sinograms, STACK, atol=1e-5)
+
+
+def test_scans_in_two_subfolders_are_never_joined(folder):
+    for name, frames in (("wet", VIEWS[::-1]), ("dry", VIEWS)):
+        (folder / name).mkdir()
+        write(folder / name, "p", frames)
+    with pytest.raises(InputError, match=r"--key.*dry/p# .*wet/p#"):
+        load(folder, FAN)
+    for key in ("dry", "dry/p#"):
+        np.testing.assert_array_equal(load(folder, FAN, key=key).sinograms, STACK)
+
+
+def test_a_list_of_any_name_with_a_line_for_each_view_is_named(folder):
+    write(folder, "p", VIEWS)
+    np.savetxt(folder / "scan.txt", np.arange(24) * 15)
+    assert "one value for each view in scan.txt" in load(folder, FAN).messages
