@@ -8,6 +8,7 @@ import numpy as np
 
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.recording import open_recording
+from ihqsp.runtime.read.statement import open_statement
 from tests.runtime.scans import ELLIPSES
 
 
@@ -15,7 +16,8 @@ def recorded(path, **options):
     """The fields of the `Recording`, with all its `values` and what was `said`."""
     said = []
     with ExitStack() as resources:
-        recording = open_recording(path, ScanOptions(**options), resources, said.append)
+        opening = ScanOptions(**options), resources, said.append
+        recording = open_recording(open_statement(path, *opening), *opening)
         values = recording.read(range(len(recording.rows)))
     return SimpleNamespace(**vars(recording), values=values, said="\n".join(said))
 
