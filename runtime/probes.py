@@ -37,7 +37,7 @@ def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[in
         recorded = recording.read(range(index, index + 1))[0]
         if is_counts and not has_flat and position == len(spread) // 2:
             with np.errstate(over="ignore"):
-                raw_counts.check_counts(recorded.astype(np.float32))
+                raw_counts.check_counts(recorded.astype(np.float32), options.intensity)
         found = to_line_integrals(recording, index, recorded, options.no_repair)
         if found is not None:
             probes[index] = found
@@ -52,7 +52,7 @@ def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[in
         )
     strongest = max((found.sinogram for found in probes.values()), key=lambda one: np.ptp(one))
     if has_flat:
-        raw_counts.check_flat_field(strongest)
+        raw_counts.check_flat_field(strongest, options.flat is not None)
     elif not is_counts and not options.line_integrals:
         raw_counts.check_line_integrals(strongest, notify)
     if is_counts:

@@ -56,22 +56,24 @@ def check_line_integrals(sinogram: Floats, notify: Notify) -> None:
     )
 
 
-def check_counts(recorded: Floats) -> None:
-    """For counts that come with no flats."""
+def check_counts(recorded: Floats, is_by_flag: bool) -> None:
+    """For counts that come with no flats. Without the flag, the file's format said so."""
     if air_is_bright(recorded) is False and np.median(edges(recorded)) < 0.05 * recorded.max():
+        fix = "leave out --intensity" if is_by_flag else "pass --line-integrals"
         raise InputError(
             "the values do not look like raw counts: the edges, where air should be bright, are "
-            "dark. If the log is already taken, leave out --intensity; if the edges are masked, "
-            "crop them or pass --flat"
+            f"dark. If the log is already taken, {fix}; if the edges are masked, crop them or "
+            "pass --flat"
         )
 
 
-def check_flat_field(line_integrals: Floats) -> None:
+def check_flat_field(line_integrals: Floats, is_by_flag: bool) -> None:
     """Counts over flats should be near 1 in air and never far above it."""
     low, middle = np.percentile(line_integrals, (5, 50))
     if middle < -0.5 or low > 7:
+        fix = "leave the flats and darks out" if is_by_flag else "pass --line-integrals"
         raise InputError(
             f"the data are typically {np.exp(-float(middle)):.3g} times the flats, so they cannot "
-            "be counts from the same scan. Check --flat and --dark; if the log is already taken, "
-            "pass --line-integrals"
+            f"be counts from the same scan. Check the flats and darks; if the log is already "
+            f"taken, {fix}"
         )

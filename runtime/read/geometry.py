@@ -81,20 +81,24 @@ def missing_lengths(fields: dict[str, Any], cells: int | None) -> list[str]:
     return [name for name in _EXAMPLES if fields.get(name) is None]
 
 
-def ask_for_scanner(fields: dict[str, Any], views: int, cells: int, path: object) -> InputError:
+def ask_for_scanner(
+    fields: dict[str, Any], views: int, cells: int, path: object, has_scanner: bool
+) -> InputError:
     """Only for what is missing: any other line of a scanner file would override the data file."""
     missing = missing_lengths(fields, cells)
-    lines = "".join(f"    {name} = {_EXAMPLES[name]}\n" for name in missing)
-    problem = f"does not state {' or '.join(missing)}. Save this"
+    lines = "".join(f"\n    {name} = {_EXAMPLES[name]}" for name in missing)
+    problem, parallel = f"does not state {' or '.join(missing)}", "pass --scanner parallel"
+    fan = "save this as scanner.toml, with your own figures, and pass --scanner scanner.toml"
+    if has_scanner:
+        problem += ", nor does the scanner"
+        parallel, fan = 'set beam = "parallel"', "add this to the scanner, with your own figures"
+    elif not describes_scanner(fields):
+        problem = "does not say what scanner made it"
     if not {"beam", *_DISTANCES} & {*fields}:
-        problem = (
-            "does not say what scanner made it. For a parallel beam, as at a synchrotron or from "
-            "radon(), pass --scanner parallel. For a fan or cone beam, save this"
-        )
+        problem += f". For a parallel beam, as at a synchrotron or from radon(), {parallel}"
     return InputError(
-        f"{path} has {views} views of {cells} cells and {problem} as scanner.toml, put in your "
-        f"own figures, and pass --scanner scanner.toml:\n\n{lines}\n"
-        "`ihqsp inspect` with -o scanner.toml writes such a file, with all that is known."
+        f"{path} has {views} views of {cells} cells and {problem}. For a fan or cone beam, {fan}:"
+        f"\n{lines}\n\n`ihqsp inspect` with -o scanner.toml writes all that is known."
     )
 
 
@@ -102,8 +106,6 @@ def build_scanner(
     fields: dict[str, Any], views: int, cells: int, path: object, notify: Notify
 ) -> Scanner:
     if not describes_scanner(fields):
-        if cells != PAPER_CELLS:
-            raise ask_for_scanner(fields, views, cells, path)
         notify(f"no scanner is given, so the {cells} cells are taken as the paper's scanner")
         fields = Scanner.paper(views).model_dump() | fields
     scanner = Scanner(**{"views": views, "detector_cells": cells} | fields)

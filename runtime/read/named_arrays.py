@@ -93,6 +93,7 @@ def attach_frames(source: Source, name: str, arrays: Mapping[str, Array]) -> Non
         if other != name
         and role_of(other) in ("flats", "darks")
         and could_be_data(arrays[other], 1)
+        and not _is_flattened(other, arrays[other], source.array)
     }
     # They may have groups of their own. Without flats, a dark field is a kind of contrast.
     homes = (folder, posixpath.dirname(folder))
@@ -105,6 +106,12 @@ def attach_frames(source: Source, name: str, arrays: Mapping[str, Array]) -> Non
         n for n in frames if posixpath.dirname(n) == folder and not _is_grouped(n)
     ]:
         setattr(source, frames[other], arrays[other])
+
+
+def _is_flattened(name: str, array: Array, data: Array) -> bool:
+    """A flat_image may be a picture in one long row."""
+    is_long_row = len(array.shape) == 1 and array.shape[0] not in data.shape
+    return is_long_row and bool(re.search("flat_?(im|data)", name.lower()))
 
 
 def _is_grouped(name: str) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read import toolkits
+from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.named_arrays import (
     ANGLE_NAMES,
     attach_frames,
@@ -24,7 +25,8 @@ from ihqsp.runtime.read.named_values import (
     text_in,
     varying_lists,
 )
-from ihqsp.runtime.read.source import Array, Request, Source, is_numeric
+from ihqsp.runtime.read.source import SINOGRAM_ORDER, Array, Request, Source, is_numeric
+from ihqsp.runtime.read.turning import measure_turning
 
 # Names are in lower case, with no separators. A length's name may end with its unit.
 _SOURCE, _DETECTOR = "(source|src)", "det(ector)?"
@@ -65,9 +67,10 @@ def source_around(
         return source
     attach_frames(source, name, arrays)
     settings = NamedValues(arrays, name)
-    if mm_per(settings.unit) is None:
+    if mm_per(settings.unit) is None and request.options.scanner is None:
         raise InputError(
-            f"{request.path} has the distance unit {settings.unit!r:.40}; expected mm, cm, m or um"
+            f"{request.path} has the distance unit {settings.unit!r:.40}; expected mm, cm, m or "
+            "um. Give the lengths with --scanner"
         )
     _read_angles(source, settings, posixpath.dirname(name), request)
     _read_lengths(source, settings)
@@ -91,6 +94,9 @@ def _read_angles(source: Source, settings: NamedValues, home: str, request: Requ
     ]
     names = [*plainly, *settings.find(_OTHER_ANGLES)]
     fitting = varying_lists({name: arrays[name] for name in names}, set(shape))
+    fitting = {
+        n: size for n, size in fitting.items() if n in plainly or not _is_cells(size, source)
+    }
     near = [
         name
         for name in plainly
@@ -113,6 +119,14 @@ def _read_angles(source: Source, settings: NamedValues, home: str, request: Requ
     for field, pattern in (("arc_deg", "arcdeg|angularrange"), ("start_deg", "startdeg")):
         if value := settings.number(pattern):
             source.scanner_fields[field] = value
+
+
+def _is_cells(length: int, source: Source) -> bool:
+    """Whether a list so long is one of cells, as alpha or phi can be in a fan beam."""
+    array = source.array
+    if len(array.shape) not in (2, 3) or length in array.shape[:-1]:
+        return False
+    return measure_turning(as_stack(array, SINOGRAM_ORDER[-len(array.shape) :])).clearly_turns
 
 
 def _read_lengths(source: Source, settings: NamedValues) -> None:

@@ -89,9 +89,12 @@ def open_recording(
         layout = find_layout(array, statement, options, notify)
         stack = as_stack(array, layout)
         row_count, views, cells = stack.shape
-        if geometry.missing_lengths(statement.fields, cells) and options.scanner is None:
+        has_scanner = options.scanner is not None
+        # `Scanner` itself names what is wrong with one that a user describes.
+        is_by_user = has_scanner and geometry.describes_scanner(statement.fields)
+        if geometry.missing_lengths(statement.fields, cells) and not is_by_user:
             name_left_out(statement, views, notify)  # which may hold what is missing
-            raise geometry.ask_for_scanner(statement.fields, views, cells, name)
+            raise geometry.ask_for_scanner(statement.fields, views, cells, name, has_scanner)
         scanner = build_scanner(statement, views, cells, notify)
         row_mm = _row_mm(source, scanner)
         orbit_row = (row_count - 1) / 2 if source.orbit_row is None else source.orbit_row

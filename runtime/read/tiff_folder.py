@@ -58,6 +58,7 @@ def read_folder(request: Request) -> Source:
         return source
     for role in _ROLE_WORDS:
         frames = _frames_for(scan, [s for s in others if _role_of(s, scan) == role], every)
+        frames = [s for s in frames if not s.folder or _could_be_frames(s, source)]
         if paths := [path for series in frames for path in series.paths]:
             setattr(source, role, open_files(paths))
             source.paths += paths
@@ -163,6 +164,11 @@ def _frames_for(scan: Series, frames: list[Series], every: list[Series]) -> list
         for series in frames
         if all(len(parts(series) & parts(one)) <= len(parts(series) & parts(scan)) for one in scans)
     ]
+
+
+def _could_be_frames(series: Series, source: Source) -> bool:
+    """A folder named ref may as well hold reference images, which have another size."""
+    return open_files(series.paths[:1]).shape[-2:] == source.array.shape[1:]
 
 
 def _check_numbering(scan: Series, request: Request) -> None:

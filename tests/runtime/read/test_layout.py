@@ -86,6 +86,9 @@ def test_the_error_asks_only_for_what_the_file_lacks_and_its_advice_works(tmp_pa
     with pytest.raises(InputError, match="--scanner parallel") as error:
         recorded(path)
     assert "arc_deg" not in str(error.value)  # which would replace the file's angles
+    with pytest.raises(InputError, match="add this to the scanner") as error:
+        recorded(path, scanner={"center_offset_cells": 1})
+    assert "--scanner" not in str(error.value)
     scan = recorded(path, scanner="parallel")
     assert (scan.scanner.beam, scan.origins["beam"], scan.paths) == ("parallel", "user", [path])
     np.testing.assert_allclose(scan.scanner.view_angles_deg, degrees)
@@ -101,3 +104,8 @@ def test_counts_that_show_no_air_get_a_warning(tmp_path):
 def test_flats_that_overflow_are_an_error(tmp_path):
     with pytest.raises(InputError, match=r"flats .* reach 3e\+38"):
         load_array(tmp_path, np.exp(-STACK[0]), flat=np.full(STACK.shape[2], 3e38, "f4"))
+
+
+def test_advice_on_flats_does_not_name_a_flag_that_contradicts_them(tmp_path):
+    with pytest.raises(InputError, match="already taken, leave the flats and darks out"):
+        load_array(tmp_path, STACK[0] + 1, flat=np.full(STACK.shape[2], 1e5))

@@ -212,3 +212,17 @@ def test_a_commented_heading_names_the_angles_and_a_bare_ramp_is_questioned(tmp_
     scan = recorded(path, scanner=FAN)
     assert scan.scanner == fan()
     assert "one value for each view in its last column" in scan.said
+
+
+def test_the_angles_of_a_fans_cells_are_not_taken_for_those_of_its_views(tmp_path):
+    path = saved(tmp_path, scan=SINOGRAM, alpha=np.arctan(ALONG / 200))
+    assert recorded(path, scanner=FAN).scanner == fan()
+    path = saved(tmp_path, scan=SINOGRAM.T, alpha=DEGREES + 5)
+    assert recorded(path, scanner=FAN).scanner == fan(angles_deg=DEGREES + 5)
+
+
+def test_what_only_sounds_like_flats_or_a_unit_does_not_stop_a_scan(tmp_path):
+    path = saved(tmp_path, scan=SINOGRAM, flat_image=np.ones(96 * 96), distance_unit="px", sod=9)
+    scan = recorded(path, scanner=FAN)
+    assert (scan.flat, scan.scanner) == (None, fan())
+    assert scan.said == "not used from the file: flat_image; sod"

@@ -137,3 +137,12 @@ def test_a_list_of_any_name_with_a_line_for_each_view_is_named(folder):
     write(folder, "p", VIEWS)
     np.savetxt(folder / "scan.txt", np.arange(24) * 15)
     assert "one value for each view in scan.txt" in load(folder, FAN).messages
+
+
+def test_a_subfolder_of_reference_images_holds_no_flats(folder):
+    write(folder, "s", STACK)
+    (folder / "ref").mkdir()
+    write(folder / "ref", "s", np.ones((5, 80, 80)))
+    loaded = load(folder, FAN)
+    np.testing.assert_array_equal(loaded.sinograms, STACK)
+    assert "not used from the file: the TIFF files ref/s#" in loaded.messages
