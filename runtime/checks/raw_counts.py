@@ -8,7 +8,8 @@ from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.prepare.rays import bin_cells, edges, quantile
 
 _LEAST_COUNTS = 100
-_LEAST_FLOOR = 0.1  # of the highest values
+# The lowest values over the highest. Truncated line integrals in large units have a floor too.
+_LEAST_FLOOR, _LEAST_WHOLE_FLOOR = 0.5, 0.1
 _OVERRIDE = "If they really are line integrals, pass --line-integrals"
 
 
@@ -37,7 +38,8 @@ def check_line_integrals(sinogram: Floats, notify: Notify) -> None:
     if not air_is_bright(sinogram):
         sample = sinogram[:: max(1, len(sinogram) // 64)]
         low, high = quantile(sample, 0.002), quantile(sample, 0.99)
-        if low > max(_LEAST_COUNTS, _LEAST_FLOOR * high):  # no air shows, so the edges cannot tell
+        floor = _LEAST_WHOLE_FLOOR if np.mean(sample % 1 == 0) > 0.9 else _LEAST_FLOOR
+        if low > max(_LEAST_COUNTS, floor * high):  # no air shows, so the edges cannot tell
             notify(
                 f"warning: no value is near 0 (most are {low:.5g} to {high:.5g}), so these may be "
                 "raw counts, and the image their negative. If so, pass --flat and --dark, or "

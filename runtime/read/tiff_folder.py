@@ -4,12 +4,12 @@ import os
 import re
 import statistics
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.folder_angles import add_angles
 from ihqsp.runtime.read.folders import (
     LEAST_VIEWS,
     TIFF_SUFFIXES,
@@ -21,23 +21,19 @@ from ihqsp.runtime.read.folders import (
 )
 from ihqsp.runtime.read.geometry import given_fields, known_lengths
 from ihqsp.runtime.read.layout import as_stack
-from ihqsp.runtime.read.named_arrays import to_degrees
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Request, Source, describe_shape
+from ihqsp.runtime.read.source import PROJECTION_ORDER, Request, Source
 from ihqsp.runtime.read.tiff_file import open_files
 from ihqsp.runtime.read.turning import measure_turning
 from ihqsp.runtime.read.unsupported import refuse_known_format
-from ihqsp.runtime.read.view_table import read_view_table
 
 # Words in a file's name, between anything that is not a letter.
 _ROLE_WORDS = {
     "flats": r"(flat|white|bright)s?(field|image|img|frame)?s?|openbeam|ob|ff|io|refs?|bak",
     "darks": r"darks?(field|current|image|img|frame)?s?|df|di|dc|drk",
 }
-_ANGLE_SUFFIXES = (".tlt", ".rawtlt", ".ang")
-_LIST_SUFFIXES = (*_ANGLE_SUFFIXES, ".txt", ".csv", ".tsv", ".dat", ".npy")
-_ANGLE_WORDS = r"(?<![a-z])(rot(ation)?|proj(ection)?|tilt|view)?(angle|theta|tilt)s?(?![a-z])"
 _SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".npy")
-_MOST_FOLDERS, _MOST_LISTS, _MOST_FRAMES = 50, 8, 100
+_MOST_FOLDERS = 50
+_MOST_FRAMES = 100  # of flats or darks
 _RECONSTRUCTED = {"rec", "recon", "reconstruction"}
 _LONGER = 4  # a scan has this many times the files of any other series
 
@@ -67,7 +63,7 @@ def read_folder(request: Request) -> Source:
         request.notify(f"read from its folders {listing(folders)}")
     if others:
         source.left_out.append(f"the TIFF files {listing(others)}")
-    _add_angles(source, request)
+    add_angles(source, request)
     if len(scan) > 1 and request.options.layout is None and _are_projections(source, scan, request):
         source.layout = PROJECTION_ORDER
         request.notify("each TIFF file is read as one projection")
@@ -194,47 +190,6 @@ def _check_numbering(scan: Series, request: Request) -> None:
                 f"{scan.paths[gaps[0] + 1].name}. If views are missing, list the others in "
                 "angles_deg"
             )
-
-
-def _add_angles(source: Source, request: Request) -> None:
-    lists = [
-        path
-        for path in files_in(request.path, *_LIST_SUFFIXES)
-        if path.suffix.lower() in _ANGLE_SUFFIXES or re.search(_ANGLE_WORDS, path.stem.lower())
-    ]
-    if len(lists) > 1 and request.key:
-        prefix = request.key.lower().rstrip("#_- *")
-        lists = [path for path in lists if prefix in path.stem.lower()] or lists
-    if not lists:
-        _note_other_lists(source, request.path)
-        return
-    names = listing(path.name for path in lists)
-    if {"angles_deg", "arc_deg"} & {*given_fields(request.options)}:
-        source.left_out.append(f"{names}, since the scanner gives the angles")
-        return
-    fix = "or give arc_deg or angles_deg in the scanner"
-    if len(lists) > 1:
-        raise InputError(f"{request.path} holds several lists of angles ({names}); keep one, {fix}")
-    path, shape = lists[0], source.array.shape
-    if path.suffix.lower() == ".npy":
-        angles, unit = np.load(path, mmap_mode="r", allow_pickle=False), ""
-    else:
-        angles, unit = read_view_table(path).angles()
-    if angles.size not in shape:
-        raise InputError(
-            f"{path} lists {angles.size} angles, but the TIFF files beside it hold "
-            f"{describe_shape(shape)} values; correct the list, {fix}"
-        )
-    source.scanner_fields["angles_deg"] = to_degrees(angles, f"{unit} {path.stem}", request.notify)
-    source.paths.append(path)
-    request.notify(f"the angles are taken from {path.name}")
-
-
-def _note_other_lists(source: Source, folder: Path) -> None:
-    """A text file with a line for each view may hold the angles, whatever its name."""
-    for path in files_in(folder, ".txt", ".csv", ".tsv", ".dat", ".log")[:_MOST_LISTS]:
-        with suppress(InputError, OSError):
-            source.unused_lists[path.name] = len(read_view_table(path).rows)
 
 
 def _are_projections(source: Source, scan: Series, request: Request) -> bool:

@@ -98,7 +98,8 @@ def test_counts_that_show_no_air_get_a_warning(tmp_path):
     dim_at_edges = 25000 * (1 - 0.2 * np.linspace(-1, 1, STACK.shape[2]) ** 2)
     counts = dim_at_edges * np.exp(-0.05 * STACK[0] / STACK.max())
     assert "may be raw counts" in load_array(tmp_path, counts, layout="views,cells").messages
-    assert "may be raw counts" not in load_array(tmp_path, 25000 * STACK[0]).messages
+    truncated = 500.3 + 1400 * STACK[0] / STACK.max()
+    assert "may be raw counts" not in load_array(tmp_path, truncated).messages
 
 
 def test_flats_that_overflow_are_an_error(tmp_path):
