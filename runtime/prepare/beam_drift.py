@@ -16,13 +16,19 @@ from ihqsp.runtime.prepare.repairs import Repairs
 
 _CORRECTED = "set the air to zero in {} slices, where the open beam was wrong or drifted"
 _LEFT = "the air is above zero in {} slices; that is left, as line integrals were given"
+_FAR = (
+    "warning: in {} slices the air differs from the flats by over a factor of 2; check their "
+    "exposure. If the object lies in a medium, values are relative to it, unless you pass "
+    "--no-repair"
+)
 
 _STRIP_SHARE, _LEAST_STRIP = 0.03, 5  # of the cells, and in cells
 _LEAST_VIEWS = 8
 _LEAST_AIR_SHARE = 0.1  # of the views
 _LEAST_SHARE = 0.002  # of the sinogram's range, which decides where there is no noise
 _SCATTER_SHARE = 0.04  # of the range too; an offset this large changes the image by about 2%
-_LARGEST = 0.7  # the beam is within a factor of 2; more is a medium, or another unit
+_LARGEST = 0.7  # a beam stays within a factor of 2; more is a medium, or another unit
+_LARGEST_WITH_FLATS = 1.7  # they may have had another exposure
 _LARGEST_UNPROVEN = 0.15
 _MOST_CORRELATED = 8  # the noise over its finest detail, behind a thick scintillator
 # Of the offset, over half the detector. A cylinder of three times its width slopes as much.
@@ -57,6 +63,7 @@ def beam_offsets(
         repairs[_LEFT] = 1
         return 0.0
     repairs[_CORRECTED] = 1
+    repairs[_FAR] = int(np.abs(offsets).max() > _LARGEST)
     return offsets[:, None]
 
 
@@ -76,7 +83,7 @@ def _air_levels(sinogram: Floats, angles_deg: Doubles, has_flats: bool) -> Float
     span = float(np.ptp(sinogram))
     least = max(1.2 * strips.sigma, _LEAST_SHARE * span)
     lowest = strips.level.min(0)
-    margin = 6 * strips.level_error + 2 * _STEEPEST * np.abs(lowest) + 4 * stripes / width**0.5
+    margin = 6 * strips.level_error + 2 * _STEEPEST * _credited(lowest) + 4 * stripes / width**0.5
     is_air = strips.is_level & (strips.level <= lowest + margin)
     if not np.any(is_air & (np.abs(strips.level) > least)):
         return None
@@ -87,7 +94,7 @@ def _air_levels(sinogram: Floats, angles_deg: Doubles, has_flats: bool) -> Float
     if len(seen) < max(4, _LEAST_AIR_SHARE * views):
         return None
     levels = (strips.level * is_air).sum(0)[seen] / is_air.sum(0)[seen]
-    if np.abs(levels).max() > _LARGEST:
+    if np.abs(levels).max() > (_LARGEST_WITH_FLATS if has_flats else _LARGEST):
         return None
 
     scatter = max(least, 3 * strips.level_error)
@@ -96,7 +103,7 @@ def _air_levels(sinogram: Floats, angles_deg: Doubles, has_flats: bool) -> Float
         if _is_slab(angles_deg[seen], levels):
             return None
         if _moves_whole_views(sinogram[seen], angles_deg[seen], levels):
-            slow = moving_mean(levels, 2)
+            slow = np.r_[levels[:2], moving_mean(levels, 2)[2:-2], levels[-2:]]  # or a trend bends
             levels = slow if np.std(levels - slow) < 1.5 * strips.level_error else levels
             return np.interp(np.arange(views), seen, levels).astype(np.float32)
         levels = levels[levels < levels.min() + 3 * scatter]
@@ -120,13 +127,18 @@ def _measure(sinogram: Floats, width: int, stripes: float, finest: float) -> _St
     most = sigma * per_slope * min(count**0.5, 2.5)
     error = min(*(robust_sigma(one) / 2**0.5 for one in np.diff(slope)), most)
 
-    allowed = 3 * stripes * per_slope + _STEEPEST * np.abs(level) / half_detector + 1e-9
+    allowed = 3 * stripes * per_slope + _STEEPEST * _credited(level) / half_detector + 1e-9
     is_level = np.abs(whole_slope) <= 4 * error + allowed
     is_level &= np.abs(moving_mean(whole_slope * is_level, 2)) <= 2 * error + allowed
     is_level &= whole.std(2) <= 2.5 * np.hypot(sigma, stripes) + 0.01 * np.abs(level) + 1e-9
     level_error = max(error / per_slope, sigma) / count**0.5
     slope, error, stripe_error = (half_detector * x for x in (slope, error, stripes * per_slope))
     return _Strips(level, slope, is_level, level_error, error, stripe_error, sigma)
+
+
+def _credited(levels: Doubles) -> Doubles:
+    """The size of an offset, as far as it excuses a slope. A larger one must be no less level."""
+    return np.minimum(np.abs(levels), _LARGEST)
 
 
 def _slope(strips: Doubles) -> Doubles:
@@ -142,7 +154,7 @@ def _sides_in_shadow(
     darkest = float(ranked(sinogram.mean(0), 0.9))
     for side in np.flatnonzero(is_air.any(1)):
         levels = measures[0].level[side, is_air[side]]
-        offset, steepest = float(np.abs(levels).mean()), np.inf
+        offset, steepest = float(_credited(levels).mean()), np.inf
         for strips in measures:
             slopes = strips.slope[side, is_air[side] & strips.is_level[side]]
             if len(slopes) > 0.3 * len(levels):
@@ -158,10 +170,13 @@ def _sides_in_shadow(
 
 def _moves_whole_views(sinogram: Floats, angles_deg: Doubles, levels: Doubles) -> bool:
     """A beam raises a view's mean with its edges. An object that covers the edges does not."""
+    both = np.stack([levels, sinogram.mean(1)])
+    edge, mean = both - both.mean(1, keepdims=True)
+    if np.linalg.norm(mean - edge) < 0.4 * np.linalg.norm(edge):
+        return True
     # In a fan beam, the mean also follows the object's distance from the source.
     angles = np.radians(angles_deg)
     basis = np.linalg.qr(np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1))[0]
-    both = np.stack([levels, sinogram.mean(1)])
     edge, mean = both - both @ basis @ basis.T
     size = max(float(np.linalg.norm(edge)), 1e-30)
     gain = float(edge @ mean) / size**2

@@ -77,7 +77,8 @@ def fill_gaps(
 
 def measured_misfit(scanner: Scanner, sinogram: Floats, is_missing: NDArray[np.bool_]) -> float:
     """What the solve leaves unexplained of the rays that were measured."""
-    return float(np.linalg.norm((_implied(scanner, sinogram, is_missing) - sinogram)[~is_missing]))
+    misfit = _implied(scanner, sinogram, is_missing).astype(np.float64) - sinogram
+    return float(np.linalg.norm(misfit[~is_missing]))
 
 
 def _implied(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> Floats:

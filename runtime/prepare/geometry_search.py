@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.changes import Changes
 from ihqsp.runtime.prepare.consistency import NEGLIGIBLE, Consistency, Misfit, least_between
-from ihqsp.runtime.prepare.rays import axis_cell, white_sigma
+from ihqsp.runtime.prepare.filters import robust_sigma
+from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, white_sigma
 
 _PLAUSIBLE, _PLAUSIBLE_IF_TRUNCATED = 0.03, 0.1  # right data stay below this misfit, but for noise
 # Each change must leave at most this share of the misfit. A shorter arc has fewer opposite rays
@@ -49,7 +51,6 @@ class GeometrySearch:
         self._has_arc = has_all_views and scanner.angles_deg is None  # that could be another
         self._scanner, self._sinogram, self._axis = scanner, sinogram, axis_cell(scanner)
         self._consistency = Consistency(scanner, sinogram)
-        self._sigma: float | None = None
         self._trials: list[_Trial] = []
 
     def find(self) -> Finding | None:
@@ -57,7 +58,7 @@ class GeometrySearch:
             return None
         misfit = self._consistency.misfit(self._axis)
         given = self._given = _Trial(Changes(), misfit, self._consistency)
-        if not (self._may_be_full_turn() or self._is_suspect()):
+        if not (self._may_be_full_turn() or self._is_suspect()) or self._is_only_noise():
             return None
         self._trials = [given]
         for changes in self._usual_changes():
@@ -125,6 +126,12 @@ class GeometrySearch:
                     is_certain = sigmas > _CERTAIN_SIGMAS and trial.consistency.is_full_turn
                     return Finding(trial.changes, is_certain)
         return None
+
+    def _is_only_noise(self) -> bool:
+        """As in a slice of air, which some geometry fits better by chance."""
+        binned, places = bin_cells(self._sinogram, 32)
+        sigma = max(self._sigma, robust_sigma(np.diff(self._sinogram)) / 2**0.5)
+        return bool(binned.std() * (places[1] - places[0]) ** 0.5 < 1.2 * sigma)
 
     def _may_be_full_turn(self) -> bool:
         if self._consistency.is_full_turn or not self._has_arc:
@@ -277,9 +284,11 @@ class GeometrySearch:
         noise = self._noise(trial)
         return [math.sqrt(max(one**2 - noise**2, one**2 / 4)) for one in trial.misfit]
 
+    @cached_property
+    def _sigma(self) -> float:
+        return white_sigma(self._sinogram)
+
     def _noise(self, trial: _Trial) -> float:
-        if self._sigma is None:
-            self._sigma = white_sigma(self._sinogram)
         return trial.consistency.noise_misfit(self._axis_of(trial.changes), self._sigma)
 
     def _floor(self, trial: _Trial) -> float:

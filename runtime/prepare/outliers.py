@@ -105,7 +105,9 @@ def _suspects(
     fine, coarse = (_local_sigma(one, view, cell, witnesses[view]) for one in (finest, wider))
     sigma = np.where(is_wide, coarse, np.clip(2 * fine, coarse / 2, coarse))
     found = _Suspects(view, cell, height, is_wide, sigma, coarse, witnesses[view], turns_rad[view])
-    return found.where(np.abs(height) > _LEAST_SIGMAS * sigma)
+    # Stray light spreads to the next cells, but a lost reading does not. Matter seen edge-on does.
+    is_like_matter = is_wide & (height > 0)
+    return found.where(np.abs(height) > _LEAST_SIGMAS * sigma * (1 + is_like_matter))
 
 
 def _roughness(sinogram: Floats, lag: int) -> Floats:

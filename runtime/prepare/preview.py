@@ -13,7 +13,7 @@ CELLS = 64
 def preview_scanner(
     scanner: Scanner, places: Doubles, half_width_mm: float, size: int = CELLS
 ) -> Scanner:
-    """The scanner whose cells are centred on these evenly spaced places of its detector."""
+    """The scanner whose cells are centred on these uniformly spaced places of its detector."""
     width = places[1] - places[0]
     return scanner.replace(
         detector_cells=len(places),

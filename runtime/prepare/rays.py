@@ -5,18 +5,18 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.noise_spectrum import estimate_spectrum
+from ihqsp.runtime.prepare.filters import ranked, robust_sigma
 
 Doubles = NDArray[np.float64]
 
 _NOISE_SAMPLE = 40_000  # values
 _ROUNDING_DEG = 2e-4  # single precision, at 360 degrees, with room to spare
 _TRUNCATED_SHARE = 0.05  # of the peak; real air is within 1 or 2% of zero
+_LEAST_STRIPED_CELLS = 32  # in fewer, stripes look like structure
 
 
 def quantile(values: NDArray[np.floating], share: float = 0.5) -> float:
-    """NumPy's own median and quantile import numpy.ma, which takes longer than all our checks."""
-    rank = round(share * (values.size - 1))
-    return float(np.partition(values, rank, axis=None)[rank])
+    return float(ranked(values.ravel(), share))
 
 
 def white_sigma(sinogram: NDArray[np.floating]) -> float:
@@ -36,13 +36,13 @@ def with_axis(scanner: Scanner, cell: float) -> Scanner:
 
 
 def with_angles(scanner: Scanner, angles_deg: Doubles) -> Scanner:
-    """Even angles become a start and an arc again, free of a file's rounding."""
+    """Uniform angles become a start and an arc again, free of a file's rounding."""
     views = len(angles_deg)
     arc_deg = (angles_deg[-1] - angles_deg[0]) * views / max(views - 1, 1)
     arc_deg = round(arc_deg) if abs(arc_deg - round(arc_deg)) < _ROUNDING_DEG else arc_deg
-    even = angles_deg[0] + np.arange(views) * arc_deg / views
-    if arc_deg and np.abs(angles_deg - even).max() < _ROUNDING_DEG:
-        return scanner.replace(angles_deg=None, views=views, start_deg=even[0], arc_deg=arc_deg)
+    uniform = angles_deg[0] + np.arange(views) * arc_deg / views
+    if arc_deg and np.abs(angles_deg - uniform).max() < _ROUNDING_DEG:
+        return scanner.replace(angles_deg=None, views=views, start_deg=uniform[0], arc_deg=arc_deg)
     return scanner.replace(angles_deg=angles_deg)
 
 
@@ -98,8 +98,11 @@ def truncated_sides(sinogram: NDArray[np.floating], stack_peak: float = 0) -> ND
     levels = np.minimum(outer.mean(2), outer[..., 0])  # a shadow may end just short of the edge
     # Two views must agree, so that one stray value does not count.
     level = np.sort(levels, axis=1)[:, -min(2, len(sinogram))]
-    cut = level > _TRUNCATED_SHARE * max(sinogram.max(), stack_peak)
-    if cut.any():
+    least = _TRUNCATED_SHARE * max(sinogram.max(), stack_peak)
+    if (level > least).any():
         scatter = quantile(np.abs(np.diff(outer, axis=2))) / np.sqrt(outer.shape[2])
-        cut &= level > 4 * scatter
-    return np.asarray(cut)
+        least = max(least, 4 * scatter)
+        if sinogram.shape[1] >= _LEAST_STRIPED_CELLS:  # an outer cell may have its own offset
+            stripes = robust_sigma(np.diff(sinogram.mean(0, np.float64), 2)) / 6**0.5
+            level = level - np.clip(ranked(levels), 0, 3 * stripes)
+    return np.asarray(level > least)

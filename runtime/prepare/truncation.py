@@ -46,7 +46,7 @@ def _rays_with_matter(
     steps = np.abs(np.diff(sinogram[:: max(1, scanner.views // 8)], axis=1))
     noise = quantile(steps) / math.sqrt(places[1] - places[0])
     peak = max(binned.max(), stack_peak)
-    air = min(max(float(edges(sinogram).mean()), 0), 0.05 * peak)
+    air = min(max(float(edges(sinogram).mean(dtype=np.float64)), 0), 0.05 * peak)
     views, bins = np.nonzero(binned > air + max(_MATTER_SHARE * peak, 6 * noise))
     # The inner edge of each bin, so that an object which just fills the image still fits.
     from_axis = places - axis_cell(scanner)
@@ -144,7 +144,8 @@ def cover_detector(scanner: Scanner) -> Scanner:
 
 def _widening(sinograms: Sequence[Floats]) -> float:
     """How far a uniform disc would reach, in radii of the field of view."""
-    share = max(float(edges(one).mean(2).max() / one.mean(0).max()) for one in sinograms)
+    wide = (one.astype(np.float64) for one in sinograms)
+    share = max(float(edges(one).mean(2).max() / one.mean(0).max()) for one in wide)
     return float(np.clip(1 / math.sqrt(max(1 - share**2, 0.01)), *_WIDENINGS))
 
 

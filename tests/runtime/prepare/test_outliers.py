@@ -109,3 +109,11 @@ def test_the_outlier_in_the_wood_goes(shared_data, every):
     sinogram = imread(shared_data / "measured" / "wood.tif")[::every].astype(np.float32)
     assert replace_outliers(sinogram, np.arange(0, 625, every) * 360 / 625) < sinogram.size / 4000
     assert sinogram[126 // every, 294] == pytest.approx(0.635, abs=0.03)
+
+
+def test_a_faint_wide_spike_is_an_outlier_only_if_it_is_bright():
+    scanner = SCANNERS["parallel"]
+    clean = sinogram_of(scanner) + noise_of(scanner, 0.02)
+    spike = np.zeros_like(clean)
+    spike[22, 139:142] = 0.2, 0.33, 0.2
+    assert [repaired(scanner, clean + sign * spike)[1] for sign in (1, -1)] == [0, 1]
