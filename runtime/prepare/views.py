@@ -50,7 +50,8 @@ def data_repeat(scanner: Scanner, sinograms: Iterable[Floats]) -> bool:
     if beside_seam < 1.5 * between_views and scanner.start_deg % 45:
         return False
     if across_seam < 0.15 * between_views:
-        return True
+        # A thin wire stays on one cell and then jumps, so other pairs of views are as alike.
+        return bool(np.count_nonzero(_steps(sinograms) <= across_seam) < 2)
 
     # In noise, measure how far the object moves across the seam, along its motion in other views.
     # That is nothing for a repeat, and otherwise a third of the three steps beside the seam.
@@ -79,6 +80,12 @@ def data_repeat(scanner: Scanner, sinograms: Iterable[Floats]) -> bool:
 
 def angles_with_end(scanner: Scanner) -> Doubles:
     return scanner.start_deg + np.linspace(0, scanner.arc_deg, scanner.views)
+
+
+def _steps(sinograms: list[Floats]) -> Doubles:
+    """The distance from each view to the next."""
+    changes = (np.diff(bin_cells(sinogram, _BINS)[0], axis=0) for sinogram in sinograms)
+    return np.asarray(sum(change.var(1) * change.shape[1] for change in changes))
 
 
 def _distance(view: Doubles, other: Doubles) -> float:
