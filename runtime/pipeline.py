@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ihqsp.engine.atomic import check_distinct
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.checks.spot_check import SpotCheck
+from ihqsp.runtime.checks.spot_check import Sample, SpotCheck
 from ihqsp.runtime.clock import Clock, start_clock
 from ihqsp.runtime.messages import Notify, warn
 from ihqsp.runtime.options import Options, ScanOptions, files_among
@@ -81,12 +82,7 @@ def run(
             result.slices = np.asarray(volume.slices)
 
     if options.report:
-        (spread,) = uncertainty_maps(workers, scan.scanner, sample.sinogram[None])
-        with step("report"):
-            from ihqsp.runtime.write.report import write_report  # loads Pillow
-
-            drawn = scan.scanner, sample.sinogram, sample.image, spread, scan.added_cells
-            write_report(options.report, *drawn, options.threads)
+        _draw_report(options.report, sample, scan, workers, options.threads)
     result.messages = scan.messages
     return result
 
@@ -119,6 +115,17 @@ def _add_uncertainty(
             volume.write(target, replace(images, slices=volume.slices, window=None, is_spread=True))
         if keeps_image:
             result.uncertainty = np.asarray(volume.slices)[... if scan.is_stack else 0]
+
+
+def _draw_report(
+    path: Path, sample: Sample, scan: Scan, workers: Workers, threads: int | None
+) -> None:
+    (spread,) = uncertainty_maps(workers, scan.scanner, sample.sinogram[None])
+    with scan.clock.step("report"):
+        from ihqsp.runtime.write.report import write_report  # loads Pillow
+
+        drawn = sample.sinogram, sample.image, spread
+        write_report(path, scan.scanner, *drawn, scan.added_cells, threads)
 
 
 def _open_volume(

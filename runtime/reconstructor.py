@@ -56,7 +56,7 @@ class Reconstructor:
         threads = threads if threads is None else thread_count(threads)
         self._options = MethodOptions(method=method, threads=threads, **given)
         self.scanner, self.method = scanner, self._options.method
-        self._warns = warn and self.method != "fbp"
+        self._warns = warn and not methods.is_direct(self.method)
         self._load(self._options)
         self._weights = read_model(self._options.model)  # the file may be gone by the next pickle
 

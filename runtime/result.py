@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks.spot_check import Sample
 from ihqsp.runtime.messages import Message, Notify, warn
@@ -66,7 +67,9 @@ class Result:
     def save(self, path: str | Path, **options: Any) -> Path:
         """Write as `-o` does. The other options of the file default to those of the run."""
         given = FileOptions.from_keywords(options | {"output": path})
-        kind = format_by_suffix(Path(given.output or ""))
+        if given.output is None:
+            raise InputError("save needs a path, got None")
+        kind = format_by_suffix(Path(given.output))
         kept = vars(self._options) | ({"format": None} if kind else {})
         if kind and not kind.has_window:
             kept["window"] = None

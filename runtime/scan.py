@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any, Self, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,6 +78,11 @@ class Scan:
 
     def __getitem__(self, index: int | slice) -> Floats:
         """One sinogram, or a stack for a slice. A sinogram that cannot be used is all NaN."""
+        if not isinstance(index, slice | SupportsIndex):
+            raise InputError(
+                f"a scan takes one number or slice as its index, got {index!r:.80}; "
+                "index the sinogram that it gives, or choose slices with the option slices"
+            )
         chosen = range(len(self))[index]
         rows = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
         sinograms = self.prepare(rows)

@@ -8,6 +8,7 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks.residual import check_fit
+from ihqsp.runtime.methods import is_direct
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.workers import Workers, finite_slices
@@ -92,7 +93,7 @@ class SpotCheck:
             sample.sinogram,
             sample.image,
             scan.advice,
-            is_direct=self._options.method == "fbp",
+            is_direct=is_direct(self._options.method),
             added_cells=scan.added_cells,
             threads=threads,
         )

@@ -15,6 +15,11 @@ def model_path(method: str) -> Path | None:
     return path if path.is_file() else None
 
 
+def is_direct(method: str) -> bool:
+    """Whether it makes no attempt to fit the data, so that a large residual is no fault."""
+    return bool(getattr(MODULES[method], "IS_DIRECT", False))
+
+
 MODULES = Registry(__name__)
 LEARNED_METHODS = tuple(name for name in MODULES.names if model_path(name))
 METHODS = (*LEARNED_METHODS, *(name for name in MODULES.names[::-1] if not model_path(name)))

@@ -5,6 +5,7 @@ from ihqsp.runtime.methods._direct import Direct
 from ihqsp.runtime.options import MethodOptions
 
 OPTIONS = ()
+IS_DIRECT = True
 
 
 def load(projector: Projector, options: MethodOptions) -> Direct:

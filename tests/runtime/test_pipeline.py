@@ -13,7 +13,7 @@ import tifffile
 import ihqsp
 from ihqsp.runtime.commands.options import add_flags
 from ihqsp.runtime.options import Options
-from tests.runtime.scans import FAN, fan, image_of, sinogram_of, stack_of
+from tests.runtime.scans import FAN, fan, image_of, parallel, sinogram_of, stack_of
 from tests.small_scan import (
     INPUTS,
     SCANNER,
@@ -201,3 +201,16 @@ def test_a_new_module_is_a_new_format(tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "READERS", Registry(formats.__name__))
     Path("scan.disc").write_bytes(b"DISC")
     assert disc_value(reconstruct("scan.disc").image) == pytest.approx(0.02, rel=0.02)
+
+
+def test_a_missing_path_or_an_odd_index_is_named(tmp_path):
+    options = {"scanner": {"beam": "parallel"}}
+    sinogram = sinogram_of(parallel())
+    result = ihqsp.reconstruct(sinogram, method="fbp", output=tmp_path / "a.npy", **options)
+    with pytest.raises(ihqsp.InputError, match="needs a path"):
+        result.save(None, water=0.02)
+    with (
+        ihqsp.open_scan(sinogram, **options) as scan,
+        pytest.raises(ihqsp.InputError, match="index"),
+    ):
+        scan[0, 1]
