@@ -1,5 +1,5 @@
-"""The one error that a user can mend."""
+"""The one error that a user can fix."""
 
 
 class InputError(ValueError):
-    """Bad data, file or option. The message names the cause and the cure; commands exit with 2."""
+    """Bad data, file or option. The message names the cause and the fix; commands exit with 2."""

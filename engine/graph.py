@@ -50,25 +50,25 @@ def seal(model: ModelProto) -> None:
 
 def load_model(path: str | Path) -> ModelProto:
     """Read a model, and refuse one that this release cannot run."""
-    cure = "give a file written by `python -m export.build`"
+    fix = "give a file written by `python -m export.build`"
     try:
         model = ModelProto.FromString(Path(path).read_bytes())
     except OSError as error:
         raise InputError(f"cannot read the model {path}: {error.strerror}") from None
     except DecodeError:
-        raise InputError(f"{path} is corrupt, or is not an ONNX model; {cure}") from None
+        raise InputError(f"{path} is corrupt, or is not an ONNX model; {fix}") from None
     version = metadata(model).get(VERSION_KEY)
     if not isinstance(version, str) or not version.isdecimal():
-        raise InputError(f"{path} is truncated, or is not an ihqsp model; {cure}")
+        raise InputError(f"{path} is truncated, or is not an ihqsp model; {fix}")
     if int(version) > FORMAT_VERSION:
         raise InputError(
             f"{path} has model format {version}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade ihqsp"
         )
     if metadata(model).get(CHECKSUM_KEY) != _checksum(model):
-        raise InputError(f"{path} is damaged: it does not match its checksum; {cure}")
+        raise InputError(f"{path} is damaged: it does not match its checksum; {fix}")
     if [len(model.graph.input), len(model.graph.output)] != [1, 1]:
-        raise InputError(f"{path} must have one input and one output; {cure}")
+        raise InputError(f"{path} must have one input and one output; {fix}")
     return model
 
 

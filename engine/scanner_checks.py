@@ -1,4 +1,4 @@
-"""Why a scanner's description cannot be right, and how to mend it."""
+"""Why a scanner's description cannot be right, and how to fix it."""
 
 import math
 from collections.abc import Collection, Mapping

@@ -56,6 +56,6 @@ def load_config(path: Path) -> Config:
         raise InputError(f"cannot read the config {path}: {error.strerror}") from None
     except ValidationError as error:
         faults = [f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in error.errors()]
-        raise InputError(f"mend the config {path}: {'; '.join(faults)}") from None
+        raise InputError(f"fix the config {path}: {'; '.join(faults)}") from None
     except ValueError as error:
         raise InputError(f"the config {path} is not valid TOML or JSON: {error}") from None

@@ -82,7 +82,7 @@ def load_patients(folder: Path) -> Patients:
             if volume := _read(path):
                 patients[volume[0]].extend(_square_slices(volume[1]))
         except Exception as error:  # each library has errors of its own
-            raise InputError(f"cannot train on {path}: {error}. Mend or remove it") from None
+            raise InputError(f"cannot train on {path}: {error}. Fix or remove it") from None
     if not any(patients.values()):
         raise InputError(f"{folder} holds no CT slices as DICOM, NIfTI or .npz")
     return {patient: slices for patient, slices in patients.items() if slices}

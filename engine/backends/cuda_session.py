@@ -4,7 +4,7 @@ from typing import Any
 
 import onnx
 
-from ihqsp.engine.backends.gpu_requirements import OLD_DRIVER_CURE
+from ihqsp.engine.backends.gpu_requirements import OLD_DRIVER_FIX
 from ihqsp.engine.backends.ort import onnxruntime
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import library_path
@@ -32,17 +32,17 @@ def open_session(graph: onnx.ModelProto, stream: int | None = None) -> Any:
         settings["use_tf32"] = "1"  # "0" keeps FP16 off the tensor cores too
     if stream is not None:
         settings["user_compute_stream"] = str(stream)
-    cure = 'install its libraries with `pip install "onnxruntime-gpu[cuda,cudnn]"`. '
-    cure += OLD_DRIVER_CURE
+    fix = 'install its libraries with `pip install "onnxruntime-gpu[cuda,cudnn]"`. '
+    fix += OLD_DRIVER_FIX
     try:
         session = onnxruntime.InferenceSession(
             graph.SerializeToString(), options, [(PROVIDER, settings)], enable_fallback=False
         )
     except Exception as error:  # ONNX Runtime's errors have no base class of their own
         raise InputError(
-            f"ONNX Runtime cannot run the model on CUDA: {error}. If CUDA did not start, {cure}"
+            f"ONNX Runtime cannot run the model on CUDA: {error}. If CUDA did not start, {fix}"
         ) from error
     if PROVIDER not in session.get_providers():
-        raise InputError(f"ONNX Runtime's CUDA provider did not start; {cure}")
+        raise InputError(f"ONNX Runtime's CUDA provider did not start; {fix}")
     session.disable_fallback()
     return session

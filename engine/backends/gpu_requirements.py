@@ -12,7 +12,7 @@ _MODULES = {
     "tensorrt": {"tensorrt": "tensorrt", "pycuda": "pycuda", "cuda.bindings": "cuda-bindings"},
     "cuda": {"cuda.bindings": "cuda-bindings"},
 }
-OLD_DRIVER_CURE = "An NVIDIA driver older than 580 needs the CUDA 12 packages; see docs/gpu.md"
+OLD_DRIVER_FIX = "An NVIDIA driver older than 580 needs the CUDA 12 packages; see docs/gpu.md"
 _ONLY_GPU_RUNTIME = (
     "run `pip uninstall -y onnxruntime onnxruntime-gpu`, "
     'then `pip install "onnxruntime-gpu[cuda,cudnn]"`'
@@ -71,7 +71,7 @@ def _onnxruntime_problem() -> str | None:
 
 
 def gpu_problem(backend: str) -> str | None:
-    """Everything that keeps "tensorrt" or "cuda" from running here, with its cure, or None."""
+    """Everything that keeps "tensorrt" or "cuda" from running here, with its fix, or None."""
     problems = [driver_problem(), library_problem(backend), _module_problem(backend)]
     if backend == "cuda":
         problems.append(_onnxruntime_problem())

@@ -3,7 +3,7 @@
 from ihqsp.engine.backends.base import Backend
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.gpu_requirements import (
-    OLD_DRIVER_CURE,
+    OLD_DRIVER_FIX,
     driver_problem,
     gpu_problem,
     notify,
@@ -34,7 +34,7 @@ def _open_gpu(name: str, graph: ModelProto, threads: int) -> Backend:
         raise
     except Exception as error:  # a broken install or a full GPU, in any package's own class
         raise InputError(
-            f"the {name} backend cannot start: {error!r}. {OLD_DRIVER_CURE}"
+            f"the {name} backend cannot start: {error!r}. {OLD_DRIVER_FIX}"
         ) from error
 
 

@@ -47,7 +47,7 @@ def test_what_a_scanner_cannot_describe_is_refused():
             Scanner.from_astra(*arguments)
 
 
-def test_golden_angles_that_pass_for_degrees_are_told_the_cure():
+def test_golden_angles_that_pass_for_degrees_are_told_the_fix():
     angles = np.arange(93) * np.pi * (np.sqrt(5) - 1) / 2  # the last is 178.6
     with pytest.raises(InputError, match="modulo 2 pi"):
         Scanner.from_astra(astra.create_proj_geom("parallel", 1, 80, angles))
