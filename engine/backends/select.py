@@ -33,9 +33,7 @@ def _open_gpu(name: str, graph: ModelProto, threads: int) -> Backend:
     except InputError:
         raise
     except Exception as error:  # a broken install or a full GPU, in any package's own class
-        raise InputError(
-            f"the {name} backend cannot start: {error!r}. {OLD_DRIVER_FIX}"
-        ) from error
+        raise InputError(f"the {name} backend cannot start: {error!r}. {OLD_DRIVER_FIX}") from error
 
 
 def open_backend(name: str, graph: ModelProto, threads: int) -> Backend:

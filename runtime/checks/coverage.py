@@ -8,6 +8,7 @@ from ihqsp.runtime.prepare.rays import quantile
 
 _CORE = 0.9  # of the object's radius; a thin rim that some views miss does little harm
 _LEAST_MISSING_DEG = 3
+_LEAST_OFFSET = 1.3  # one side's reach over the other's; below it, this is only truncation
 _HARM = "Edges along those directions are lost, and shapes and values there can be wrong"
 
 
@@ -17,7 +18,7 @@ def coverage_warning(scanner: Scanner, object_radius_mm: float) -> str | None:
     radius_mm = _CORE * min(object_radius_mm, long_mm, scanner.image_size * scanner.pixel_mm * 0.7)
     both_sides_mm = radius_mm if radius_mm < short_mm else max(_CORE * short_mm, 0)
     at_axis, inner, outer = (_missing_deg(scanner, one) for one in (0, both_sides_mm, radius_mm))
-    if outer > inner:
+    if outer > inner and long_mm > _LEAST_OFFSET * short_mm:
         return (
             f"warning: the scan is incomplete. Beyond {short_mm:.3g} mm from the axis, only one "
             f"side of the offset detector sees the object, and {outer:.0f} of 360 degrees are "

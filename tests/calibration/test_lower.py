@@ -54,7 +54,8 @@ def test_int8_is_symmetric_with_float_biases(model, limits):
     values = {tensor.name: numpy_helper.to_array(tensor) for tensor in lowered.graph.initializer}
     zeros = [values[node.input[2]] for node in lowered.graph.node if "uantize" in node.op_type]
     assert zeros and all(zero.dtype == np.int8 and not zero.any() for zero in zeros)
-    assert all(values[node.input[2]].dtype == np.float32 for node in convolutions(lowered))
+    biases = [values[name] for node in convolutions(lowered) for name in node.input[2:]]
+    assert biases and all(bias.dtype == np.float32 for bias in biases)
 
 
 def test_integer_kernels_run_and_do_not_saturate(tmp_path):

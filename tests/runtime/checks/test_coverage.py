@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ihqsp import reconstruct
+from ihqsp.runtime.checks.coverage import coverage_warning
 from tests.runtime.scans import fan, opened, parallel, sinogram_of
 
 RANDOM_DEG = np.sort(np.random.default_rng(0).uniform(0, 180, 40))
@@ -44,3 +45,7 @@ def test_missing_angles_are_named_with_no_other_advice(scanner, words):
 )
 def test_a_complete_scan_gets_no_warning(scanner):
     assert "warning" not in opened(sinogram_of(scanner, noise=0.003), scanner).messages
+
+
+def test_an_axis_a_few_cells_off_is_no_offset_detector():
+    assert coverage_warning(fan(arc_deg=240, center_offset_cells=4), object_radius_mm=60) is None
