@@ -10,16 +10,22 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=b
 CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
   'import ihqsp.runtime.commands.infer, ihqsp.runtime.pipeline, ihqsp.runtime.methods.net, ihqsp.runtime.read.formats.npy, ihqsp.runtime.write.formats.npy, ihqsp.engine.scanner_file, ihqsp.engine.backends.cpu'
 
-.PHONY: demo test test-cpu test-gpu-path test-narrower-kernels test-wheel lint format setup clean
+.PHONY: demo test test-cpu test-runtime test-other test-gpu-path test-narrower-kernels test-wheel lint format setup clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ihqsp demo
 
-# In parts, which `make -j2 test` runs side by side.
-test: test-cpu test-gpu-path test-narrower-kernels
+# In parts, two at a time, unless the caller has set a number of jobs.
+test: setup
+	$(MAKE) $(if $(findstring jobserver,$(MAKEFLAGS)),,-j2 --output-sync) test-cpu test-gpu-path test-narrower-kernels
 
-test-cpu: setup
-	$(BIN)/pytest --ignore tests/engine/gpu
+test-cpu: test-runtime test-other
+
+test-runtime: setup
+	$(BIN)/pytest tests/runtime
+
+test-other: setup
+	$(BIN)/pytest --ignore tests/engine/gpu --ignore tests/runtime
 
 # test-cpu runs the widest kernels that this processor has. These are the others.
 test-narrower-kernels: setup
