@@ -1,35 +1,41 @@
-"""Which directions of lines a scan measures."""
+"""Which lines a scan measures."""
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
 
 
-def _distance_mm(scanner: Scanner, cell: float) -> float:
-    """How far from the axis a cell's ray passes, positive towards the last cell."""
-    middle = (scanner.detector_cells - 1) / 2 + scanner.center_offset_cells
-    along_mm = (cell - middle) * scanner.cell_mm
-    source_mm, detector_mm = scanner.source_to_center_mm, scanner.source_to_detector_mm
-    if scanner.beam == "parallel" or not (source_mm and detector_mm):
-        return along_mm
-    ratio = along_mm / detector_mm
-    return source_mm * math.sin(math.atan(ratio) if scanner.beam == "fan-flat" else ratio)
+def trace(scanner: Scanner, cells_from_axis: Doubles) -> tuple[Doubles, Doubles]:
+    """Each ray's angle to the central ray in radians, and its distance from the axis in mm."""
+    along_mm = cells_from_axis * scanner.cell_mm
+    if scanner.beam == "parallel":
+        return np.zeros_like(along_mm), along_mm
+    ratio = along_mm / (scanner.source_to_detector_mm or 1)
+    fan_rad = np.arctan(ratio) if scanner.beam == "fan-flat" else ratio
+    return fan_rad, (scanner.source_to_center_mm or 0) * np.sin(fan_rad)
 
 
-def reach_mm(scanner: Scanner) -> tuple[float, float]:
+def edge_distances_mm(scanner: Scanner) -> tuple[float, float]:
     """The distances from the axis of the rays at the detector's two edges, with their signs."""
-    return _distance_mm(scanner, -0.5), _distance_mm(scanner, scanner.detector_cells - 0.5)
+    edges = np.array([-0.5, 0.5]) * scanner.detector_cells - scanner.center_offset_cells
+    first_mm, last_mm = trace(scanner, edges)[1].tolist()
+    return first_mm, last_mm
 
 
-def direction_gaps_deg(scanner: Scanner, distance_mm: float) -> NDArray[np.float64]:
+def reach_mm(scanner: Scanner) -> float:
+    """The radius of the field of view: how far from the axis the outermost ray passes."""
+    return max(map(abs, edge_distances_mm(scanner)))
+
+
+def direction_gaps_deg(scanner: Scanner, distance_mm: float) -> Doubles:
     """The gaps between the measured tangents of a circle about the axis. They add up to 360°.
 
     A view measures two such tangents, one on each side, where the detector reaches that far.
     """
-    first_mm, last_mm = reach_mm(scanner)
+    first_mm, last_mm = edge_distances_mm(scanner)
     source_mm = math.inf if scanner.beam == "parallel" else scanner.source_to_center_mm or math.inf
     fan_deg = math.degrees(math.asin(min(distance_mm / source_mm, 1)))
     sides = ((distance_mm, -fan_deg), (-distance_mm, 180 + fan_deg))
@@ -46,7 +52,7 @@ def log_gap_ratio(scanner: Scanner) -> float:
     It is 0 for a uniform half turn of a parallel beam, log 2 if each line is measured twice,
     and larger where angles are missing.
     """
-    radius_mm = min(scanner.image_size * scanner.pixel_mm / 2, max(map(abs, reach_mm(scanner))))
+    radius_mm = min(scanner.image_size * scanner.pixel_mm / 2, reach_mm(scanner))
     typical_deg = [
         np.square(direction_gaps_deg(scanner, share * radius_mm)).sum() / 360
         for share in np.linspace(0.05, 0.8, 16)

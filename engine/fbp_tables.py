@@ -7,12 +7,9 @@ two files must go into the other: the dot-product test of `ihqsp.torch` holds th
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ihqsp.engine.kernels import geometry_attributes
+from ihqsp.engine.kernels import Doubles, geometry_attributes
 from ihqsp.engine.scanner import Scanner
-
-Doubles = NDArray[np.float64]
 
 
 def _wrap(angles: Doubles, period: float) -> Doubles:

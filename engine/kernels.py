@@ -12,10 +12,12 @@ from ihqsp.engine.native import load_kernels
 from ihqsp.engine.scanner import Scanner
 
 Floats = NDArray[np.float32]
+Doubles = NDArray[np.float64]
 Attributes = Mapping[str, int | float | tuple[float, ...]]
 
 BEAMS = ("fan-flat", "fan-curved", "parallel")
 WINDOWS = ("ramp", "hann")
+FULL_SPEED_SLICES = 8  # the kernels gain nothing from larger batches
 
 
 class _Attribute(ctypes.Structure):

@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 
 from ihqsp.engine.arguments import as_array
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
-
-MOST_IN_BATCH = 8  # the kernels gain nothing from more
+from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 
 Reconstruct = Callable[[Floats], Floats]
 
@@ -52,7 +50,7 @@ class _Intake(threading.Thread):
     def take(self) -> tuple[list[Floats], BaseException | None]:
         """Wait for one arrival, and take with it those that are already there."""
         batch: list[Floats] = []
-        while not batch or (len(batch) < MOST_IN_BATCH and not self.arrivals.empty()):
+        while not batch or (len(batch) < FULL_SPEED_SLICES and not self.arrivals.empty()):
             arrival = self.arrivals.get()
             if isinstance(arrival, BaseException):
                 return batch, arrival

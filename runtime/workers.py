@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import load_reconstructor
 
-FULL_SPEED_SLICES = 8  # the kernels gain nothing from larger batches
 CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
 
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.prepare.rays import reach_mm
 from ihqsp.runtime.read.recording import Recording
 
 _HARMLESS_TILT_DEG = 1.0

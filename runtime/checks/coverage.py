@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ihqsp.engine.coverage import direction_gaps_deg, reach_mm
+from ihqsp.engine.coverage import direction_gaps_deg, edge_distances_mm
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.rays import quantile
 
@@ -13,7 +13,7 @@ _HARM = "Edges along those directions are lost, and shapes and values there can 
 
 
 def coverage_warning(scanner: Scanner, object_radius_mm: float) -> str | None:
-    first_mm, last_mm = reach_mm(scanner)
+    first_mm, last_mm = edge_distances_mm(scanner)
     short_mm, long_mm = sorted((-first_mm, last_mm))
     radius_mm = _CORE * min(object_radius_mm, long_mm, scanner.image_size * scanner.pixel_mm * 0.7)
     both_sides_mm = radius_mm if radius_mm < short_mm else max(_CORE * short_mm, 0)

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
@@ -11,7 +12,7 @@ from ihqsp.runtime.checks.advice import Advice
 from ihqsp.runtime.prepare import preview
 from ihqsp.runtime.prepare.changes import Changes
 from ihqsp.runtime.prepare.consistency import Consistency
-from ihqsp.runtime.prepare.rays import axis_cell, reach_mm, truncated_sides
+from ihqsp.runtime.prepare.rays import axis_cell, truncated_sides
 
 _FIXED = 0.6  # a fix leaves at most this share of the misfit
 _GROSS, _GROSS_IF_TRUNCATED = 0.08, 0.45  # misfits that get a warning, even with no fix

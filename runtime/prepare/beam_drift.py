@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.prepare.filters import moving_mean, ranked, robust_sigma
-from ihqsp.runtime.prepare.rays import Doubles
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _CORRECTED = "set the air to zero in {} slices, where the open beam was wrong or drifted"

@@ -15,17 +15,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.coverage import reach_mm, trace
+from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.rays import (
-    Doubles,
-    axis_cell,
-    bin_cells,
-    edges,
-    is_full_turn,
-    reach_mm,
-    trace,
-    truncated_sides,
-)
+from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, edges, is_full_turn, truncated_sides
 
 NEGLIGIBLE = 0.003  # a misfit that sampling alone can give
 _LEAST_VIEWS = 12

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.coverage import reach_mm
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare import preview
-from ihqsp.runtime.prepare.rays import Doubles, bin_cells, edges, reach_mm
+from ihqsp.runtime.prepare.rays import bin_cells, edges
 
 _COARSE, _FINE = (preview.CELLS, 40), (128, 80)  # the pixels along a side, and the iterations
 _AIR = 0.03  # of the peak

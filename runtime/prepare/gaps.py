@@ -9,18 +9,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
 from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.noise import estimate_noise
 from ihqsp.runtime.prepare.filters import moving_mean, runs
-from ihqsp.runtime.prepare.rays import (
-    axis_cell,
-    bin_cells,
-    is_full_turn,
-    largest_half_width_mm,
-    reach_mm,
-)
+from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, is_full_turn, largest_half_width_mm
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _SOLVED = "filled {} readings in wide gaps with what the other rays imply"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.prepare.filters import (
     MEDIAN_REACH,
     SIGMAS_PER_MEDIAN,
@@ -18,7 +18,6 @@ from ihqsp.runtime.prepare.filters import (
     ranked,
     running_median,
 )
-from ihqsp.runtime.prepare.rays import Doubles
 
 REPLACED = "replaced {} outlying readings by interpolation"
 

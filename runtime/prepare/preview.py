@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.rays import Doubles, axis_cell, bin_cells, largest_half_width_mm
+from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, largest_half_width_mm
 
 CELLS = 64
 

@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.noise_spectrum import estimate_spectrum
 from ihqsp.runtime.prepare.filters import ranked, robust_sigma
-
-Doubles = NDArray[np.float64]
 
 _NOISE_SAMPLE = 40_000  # values
 _ROUNDING_DEG = 2e-4  # single precision, at 360 degrees, with room to spare
@@ -44,22 +43,6 @@ def with_angles(scanner: Scanner, angles_deg: Doubles) -> Scanner:
     if arc_deg and np.abs(angles_deg - uniform).max() < _ROUNDING_DEG:
         return scanner.replace(angles_deg=None, views=views, start_deg=uniform[0], arc_deg=arc_deg)
     return scanner.replace(angles_deg=angles_deg)
-
-
-def trace(scanner: Scanner, cells_from_axis: Doubles) -> tuple[Doubles, Doubles]:
-    """Each ray's angle to the central ray in radians, and its distance from the axis in mm."""
-    along_mm = cells_from_axis * scanner.cell_mm
-    if scanner.beam == "parallel":
-        return np.zeros_like(along_mm), along_mm
-    ratio = along_mm / (scanner.source_to_detector_mm or 1)
-    fan_rad = np.arctan(ratio) if scanner.beam == "fan-flat" else ratio
-    return fan_rad, (scanner.source_to_center_mm or 0) * np.sin(fan_rad)
-
-
-def reach_mm(scanner: Scanner) -> float:
-    """The radius of the field of view: how far from the axis the outermost ray passes."""
-    outermost = np.array([scanner.detector_cells / 2 + abs(scanner.center_offset_cells)])
-    return float(trace(scanner, outermost)[1][0])
 
 
 def largest_half_width_mm(scanner: Scanner) -> float:

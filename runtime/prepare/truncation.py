@@ -9,20 +9,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ihqsp.engine.coverage import reach_mm, trace
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import MAX_CELLS, MAX_IMAGE_SIZE, Scanner
 from ihqsp.runtime.prepare.preview import least_misfit
 from ihqsp.runtime.prepare.rays import (
-    Doubles,
     axis_cell,
     bin_cells,
     edges,
     is_full_turn,
     largest_half_width_mm,
     quantile,
-    reach_mm,
-    trace,
     truncated_sides,
 )
 

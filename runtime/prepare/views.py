@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.consistency import Consistency
-from ihqsp.runtime.prepare.rays import Doubles, axis_cell, bin_cells, quantile, white_sigma
+from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, quantile, white_sigma
 
 _BINS = 200
 _SIGMAS = 3.5

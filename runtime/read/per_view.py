@@ -1,13 +1,12 @@
 """Check the lists that a file has for its views: shifts, and the readings of a beam monitor."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Doubles
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.read.source import Array, Source
 
-Doubles = NDArray[np.float64]
 _SAMPLE_VIEWS = 32
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ihqsp import Projector, Scanner
-from ihqsp.engine.coverage import direction_gaps_deg, log_gap_ratio, reach_mm
+from ihqsp.engine.coverage import direction_gaps_deg, edge_distances_mm, log_gap_ratio
 
 PARALLEL = {"beam": "parallel", "views": 60, "detector_cells": 100}
 FAN = {
@@ -42,7 +42,7 @@ def test_the_reach_is_where_the_projector_loses_a_point(beam):
     scanner = Scanner(**FAN, beam=beam, views=90, center_offset_cells=40, image_size=130)
     rows, columns = np.indices(scanner.image_shape)
     radius_mm = np.hypot(rows - 64.5, columns - 64.5) * scanner.pixel_mm
-    near_mm = reach_mm(scanner)[1]
+    near_mm = edge_distances_mm(scanner)[1]
     for margin_mm, is_cut in ((-1.5, False), (1.5, True)):
         sinogram = Projector(scanner).forward(radius_mm < near_mm + margin_mm)
         assert (sinogram[:, -1].min() > 0) == is_cut

@@ -1,17 +1,15 @@
 """What a real detector adds to line integrals: noise, correlation, rings, outliers and drift."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.phantoms import WATER_PER_MM
 from ihqsp.training.simulation.draws import log_uniform
 
 PATIENT_WIDTH_MM = 400  # of the image; sets the dose whatever the scanner's own size
 LARGEST_LINE_INTEGRAL = 9  # denser objects are thinned, so that some photons get through
-Doubles = NDArray[np.float64]
 
 
 def measure(clean: Floats, scanner: Scanner, is_clinical: bool, rng: np.random.Generator) -> Floats:
