@@ -7,6 +7,7 @@ from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare import preview
+from ihqsp.runtime.prepare.borrowed_noise import noise_like
 from ihqsp.runtime.prepare.rays import bin_cells, edges
 
 _COARSE, _FINE = (preview.CELLS, 40), (128, 80)  # the pixels along a side, and the iterations
@@ -44,7 +45,7 @@ def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
     fade = np.linspace(1, 0, extra) ** 4  # meet the measured edge without a step
     for side, level in zip((smooth[:, extra::-1], smooth[:, -extra - 1 :]), levels, strict=True):
         side[:, 1:] += (level - side[:, 0])[:, None] * fade
-    result = (smooth * scale).astype(np.float32)
+    result = (smooth * scale).astype(np.float32) + noise_like(sinogram, smooth.shape)
     result[:, extra:-extra] = sinogram
     return result
 

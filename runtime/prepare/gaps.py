@@ -13,7 +13,7 @@ from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
 from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.prepare.borrowed_noise import noise_like
 from ihqsp.runtime.prepare.filters import moving_mean, runs
 from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, is_full_turn, largest_half_width_mm
 from ihqsp.runtime.prepare.repairs import Repairs
@@ -64,9 +64,7 @@ def fill_gaps(
     cells = np.arange(sinogram.shape[1])
     for view in np.flatnonzero(is_gap.any(1)):
         implied[view] += np.interp(cells, cells[~is_gap[view]], misfit[view, ~is_gap[view]])
-    # The methods estimate the noise from all rays. Smooth ones would make them smooth too little.
-    sigma = _NOISE_SHARE * float(estimate_noise(np.where(is_gap, 0, sinogram)[None])[0])
-    implied += np.random.default_rng(0).normal(0, sigma, implied.shape)
+    implied += _NOISE_SHARE * noise_like(np.where(is_gap, 0, sinogram), implied.shape)
     return np.where(is_gap, implied, sinogram)
 
 

@@ -1,0 +1,16 @@
+"""Noise for readings that were not measured.
+
+The methods estimate the noise from all rays. Smooth ones would make them smooth too little, and
+draw the noise of the others as texture.
+"""
+
+import numpy as np
+
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.noise import estimate_noise
+
+
+def noise_like(measured: Floats, shape: tuple[int, ...]) -> Floats:
+    """As strong as that of a sinogram, in which zeros do not count. Every call gives the same."""
+    sigma = float(estimate_noise(measured[None])[0])
+    return np.random.default_rng(0).normal(0, sigma, shape).astype(np.float32)
