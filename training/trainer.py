@@ -111,9 +111,8 @@ class Trainer:
 
     def _draw(self, phase: Phase, rng: np.random.Generator) -> Posed:
         variety = self._config.vary_scanner, self._config.shapes_share
-        return self._pose(
-            draw_sample(self._slices, self._scanner, *variety, rng, phase.small_share)
-        )
+        shares = phase.small_share, self._config.flawed_share
+        return self._pose(draw_sample(self._slices, self._scanner, *variety, rng, *shares))
 
     def _pose(self, sample: Sample) -> Posed:
         ops = Operators(sample.scanner, self._device)

@@ -11,12 +11,12 @@ HU = np.rint(body(320) / 0.02 * 1000 - 1000).astype(np.int16)
 
 
 def draw(seed):
-    return draw_sample([HU], Scanner.paper(), True, 0.6, np.random.default_rng(seed), 1)
+    return draw_sample([HU], Scanner.paper(), True, 0.6, np.random.default_rng(seed), 1, 0.5)
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_the_truth_explains_the_scan(seed):
-    """Beam hardening and blur change the truth as they change the data."""
+    """Beam hardening, scatter and blur change the truth as they change the data."""
     scanner, sinogram, noise_free, truth = draw(seed)
     assert relative_error(Projector(scanner, 1).forward(truth), noise_free) < 0.06
     assert sinogram.shape == scanner.sinogram_shape

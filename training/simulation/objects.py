@@ -68,3 +68,19 @@ def _draw_crack(
     headings = rng.uniform(0, 7) + rng.normal(0, rng.uniform(0, 0.3), 24).cumsum()
     steps = np.c_[np.cos(headings), np.sin(headings)] * extent * rng.uniform(0.01, 0.05)
     draw.line((start + steps.cumsum(0)).ravel().tolist(), 0.0, round(log_uniform(rng, 1, 7)))
+
+
+def with_uniform_core(image: Floats, rng: np.random.Generator) -> Floats:
+    """A textured body around a uniform one, so that texture in one part is no sign of it in all."""
+    side = len(image)
+    middle, extent = np.full(2, side / 2), side * rng.uniform(0.4, 0.49)
+    shell = _bodies(side, middle, extent, True, False, rng)
+    canvas = Image.fromarray(np.where(shell > 0, shell, image * (rng.random() < 0.3)))
+    draw, value = ImageDraw.Draw(canvas), rng.uniform(0.7, 1.8)
+    extent *= rng.uniform(0.4, 0.85)
+    draw.polygon(random_outline(rng, middle + rng.normal(0, side / 40, 2), extent), fill=value)
+    contrast = rng.choice([-1, 1]) * log_uniform(rng, 0.04, 0.5)
+    for _ in range(int(log_uniform(rng, 0.5, 40))):
+        centre, radius = middle + extent * rng.uniform(-0.6, 0.6, 2), log_uniform(rng, 0.02, 0.15)
+        draw.polygon(random_outline(rng, centre, extent * radius), fill=value * (1 + contrast))
+    return np.asarray(canvas)

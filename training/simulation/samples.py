@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
+from ihqsp.training.simulation import flaws
 from ihqsp.training.simulation.detector import measure
-from ihqsp.training.simulation.draws import log_uniform
-from ihqsp.training.simulation.objects import random_object
+from ihqsp.training.simulation.objects import random_object, with_uniform_core
 from ihqsp.training.simulation.patients import random_patient
 from ihqsp.training.simulation.scanners import any_scanner, sparse_copy
 
@@ -50,6 +49,7 @@ def draw_sample(
     shapes_share: float,
     rng: np.random.Generator,
     small_share: float = 0,
+    flawed_share: float = 0,
 ) -> Sample:
     is_patient, is_small = rng.random() >= shapes_share, rng.random() < small_share
     is_clinical = rng.random() < (0.85 if is_patient else 0.15)
@@ -63,40 +63,19 @@ def draw_sample(
         truth = image = random_patient(hu, size, vary_scanner, rng)
     else:
         image = random_object(2 * size, rng)
+        if flawed_share and rng.random() < flawed_share / 3:
+            image = with_uniform_core(image, rng)
         truth = image.reshape(size, 2, size, 2).mean((1, 3))
     clean = line_integrals(image, scanner)
     if rng.random() < (0.02 if is_clinical else 0.25) and truth.min() >= 0:
-        clean, truth = _hardened(clean, truth, scanner, rng)
+        clean, truth = flaws.hardened(clean, truth, scanner, rng)
     if rng.random() < (0.02 if is_clinical else 0.5):
-        clean, truth = _blurred(clean, truth, scanner, rng)
+        clean, truth = flaws.blurred(clean, truth, scanner, rng)
+    if flawed_share and not is_clinical:  # no draw otherwise, so that a recipe keeps its scans
+        if rng.random() < flawed_share and truth.min() > -0.2 * truth.max():
+            clean, truth = flaws.scattered(clean, truth, scanner, rng)
+        if rng.random() < flawed_share / 3:
+            clean, truth = flaws.banded(clean, truth, scanner, rng)
+        if rng.random() < flawed_share:
+            clean = flaws.shaken(clean, scanner, rng)
     return Sample(scanner, measure(clean, scanner, is_clinical, rng), clean, truth)
-
-
-def _hardened(
-    clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """The truth gets the cupping that a dense scan would show; to remove it would be to guess."""
-    bend = np.float32(log_uniform(rng, 0.05, 0.6) / max(clean.max(), 1e-9))
-
-    def loss(integrals: Floats) -> Floats:
-        return np.log1p(bend * integrals) / bend - integrals
-
-    size = scanner.image_size
-    dense = Scanner(
-        beam="parallel",
-        views=max(32, size // 8 * 4),
-        detector_cells=size + size // 4 * 2,
-        cell_mm=scanner.pixel_mm,
-        image_size=size,
-    )
-    projector = Projector(dense, torch.get_num_threads())
-    return clean + loss(clean), truth + projector.fbp(loss(projector.forward(truth)), "hann")
-
-
-def _blurred(
-    clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """The truth is blurred as much as the detector, so that the networks add no sharpness."""
-    sigma_px = log_uniform(rng, 0.4, 1.8)
-    cells_per_pixel = scanner.pixel_mm * scanner.magnification / scanner.cell_mm
-    return gaussian_filter1d(clean, sigma_px * cells_per_pixel), gaussian_filter(truth, sigma_px)
