@@ -43,7 +43,7 @@ def _plain(values: Any, what: str) -> Any:
 
 
 def check_shape(
-    given: tuple[int, ...], shape: tuple[int, int], what: str, any_batch: bool = False
+    given: tuple[int, ...], shape: tuple[int, ...], what: str, any_batch: bool = False
 ) -> None:
     """A slice of this shape, or a stack of them; with `any_batch`, stacks of stacks too."""
     has_rank = any_batch or len(given) <= 3
@@ -56,7 +56,7 @@ def check_shape(
 
 
 def as_stack(
-    values: ArrayLike, shape: tuple[int, int], what: str
+    values: ArrayLike, shape: tuple[int, ...], what: str
 ) -> tuple[NDArray[np.float32], bool]:
     """Return a finite, contiguous float32 [slices, *shape], and whether a stack was given."""
     array = as_array(values, what)

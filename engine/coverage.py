@@ -14,7 +14,7 @@ def trace(scanner: Scanner, cells_from_axis: Doubles) -> tuple[Doubles, Doubles]
     if scanner.beam == "parallel":
         return np.zeros_like(along_mm), along_mm
     ratio = along_mm / (scanner.source_to_detector_mm or 1)
-    fan_rad = np.arctan(ratio) if scanner.beam == "fan-flat" else ratio
+    fan_rad = ratio if scanner.beam == "fan-curved" else np.arctan(ratio)
     return fan_rad, (scanner.source_to_center_mm or 0) * np.sin(fan_rad)
 
 

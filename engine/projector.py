@@ -47,7 +47,7 @@ class Projector:
         return self._apply(self._filters[window], sinogram, self.scanner.sinogram_shape, "sinogram")
 
     def _apply(
-        self, operator: Operator, values: ArrayLike, shape: tuple[int, int], what: str
+        self, operator: Operator, values: ArrayLike, shape: tuple[int, ...], what: str
     ) -> Floats:
         stack, is_stack = as_stack(values, shape, what)
         result = operator(stack[:, None], threads=self._threads)[:, 0]

@@ -1,13 +1,20 @@
 """The geometry of a scan, in ASTRA's conventions."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from ihqsp.engine import scanner_checks
 from ihqsp.engine.errors import InputError
@@ -15,21 +22,25 @@ from ihqsp.engine.errors import InputError
 MAX_IMAGE_SIZE = 8192
 MAX_VIEWS = 16384
 MAX_CELLS = 16384
+MAX_ROWS = MAX_SLICES = 16384
 
 
 class Scanner(BaseModel):
-    """A 2D scan geometry and the image grid to reconstruct on.
+    """A scan geometry and the image grid to reconstruct on.
 
     x runs along columns to the right and y runs up, so row 0 is the top. At angle θ the source
     is at ``source_to_center_mm · (sin θ, −cos θ)`` and cell numbers grow along ``(cos θ, sin θ)``.
     The axis of rotation falls on cell ``(detector_cells − 1)/2 + center_offset_cells``.
+    A cone beam adds rows and slices, whose numbers grow together. The orbit's plane meets row
+    ``(detector_rows − 1)/2 + center_offset_rows``, and slice
+    ``(image_slices − 1)/2 + center_offset_slices``. For other beams those fields are 0.
     Fields left out are filled in at construction, so every attribute holds its real value.
     A geometry that cannot be right raises `InputError`.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    beam: Literal["fan-flat", "fan-curved", "parallel"] = "fan-flat"
+    beam: Literal["fan-flat", "fan-curved", "parallel", "cone-flat"] = "fan-flat"
     source_to_center_mm: float | None = Field(default=None, gt=0)
     source_to_detector_mm: float | None = Field(default=None, gt=0)
     views: int = Field(default=0, gt=0, le=MAX_VIEWS)
@@ -41,6 +52,12 @@ class Scanner(BaseModel):
     angles_deg: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=MAX_VIEWS)
     image_size: int = Field(default=0, gt=0, le=MAX_IMAGE_SIZE)
     pixel_mm: float = Field(default=0, gt=0)
+    detector_rows: int = Field(default=0, gt=0, le=MAX_ROWS)
+    row_mm: float = Field(default=0, gt=0)
+    center_offset_rows: float = Field(default=0, ge=-MAX_ROWS, le=MAX_ROWS)
+    image_slices: int = Field(default=0, gt=0, le=MAX_SLICES)
+    slice_mm: float = Field(default=0, gt=0)
+    center_offset_slices: float = Field(default=0, ge=-MAX_SLICES, le=MAX_SLICES)
 
     def __init__(self, /, **fields: Any) -> None:
         try:
@@ -59,6 +76,13 @@ class Scanner(BaseModel):
             image_size=self.image_size or self.detector_cells,
             pixel_mm=self.pixel_mm or cell_mm / self.magnification,
         )
+        if self.is_cone:
+            row_mm = self.row_mm or cell_mm
+            self.__dict__.update(
+                row_mm=row_mm,
+                image_slices=self.image_slices or self.detector_rows,
+                slice_mm=self.slice_mm or row_mm / self.magnification,
+            )
         if self.image_size > MAX_IMAGE_SIZE:
             raise InputError(
                 f"image_size defaults to the {self.detector_cells} cells, but its limit is "
@@ -67,6 +91,24 @@ class Scanner(BaseModel):
         scanner_checks.check_angles(self)
         scanner_checks.check_lengths(self)
         return self
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        return {name: value for name, value in dump(self).items() if self._has(name)}
+
+    def __repr_args__(self) -> Iterator[tuple[str, Any]]:
+        return iter(self)
+
+    def __iter__(self) -> Any:
+        return ((name, value) for name, value in super().__iter__() if self._has(name))
+
+    def _has(self, field: str) -> bool:
+        return self.is_cone or field not in scanner_checks.CONE_FIELDS
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A scanner that release 0.1.0 pickled has no cone fields."""
+        fields = dict.fromkeys(scanner_checks.CONE_FIELDS, 0) | state["__dict__"]
+        super().__setstate__(state | {"__dict__": fields})
 
     @classmethod
     def paper(cls, views: int = 90) -> Self:
@@ -115,6 +157,8 @@ class Scanner(BaseModel):
     def replace(self, **fields: Any) -> Self:
         """A checked copy with some fields changed. A field set to None takes its default again."""
         kept = self.model_dump()
+        if fields.get("beam", self.beam) != "cone-flat":
+            kept = {name: kept[name] for name in kept if name not in scanner_checks.CONE_FIELDS}
         if fields.get("angles_deg") is not None:
             del kept["views"]
         elif (
@@ -125,6 +169,15 @@ class Scanner(BaseModel):
                 "replace angles_deg, or set it to None"
             )
         return type(self)(**kept | fields)
+
+    @property
+    def is_cone(self) -> bool:
+        return self.beam == "cone-flat"
+
+    @property
+    def in_plane(self) -> Self:
+        """The 2D scanner of the orbit's plane: a cone beam's flat fan, or else this scanner."""
+        return self.replace(beam="fan-flat") if self.is_cone else self
 
     @property
     def magnification(self) -> float:
@@ -141,9 +194,11 @@ class Scanner(BaseModel):
         return self.start_deg + np.arange(self.views) * self.arc_deg / self.views
 
     @property
-    def sinogram_shape(self) -> tuple[int, int]:
-        return self.views, self.detector_cells
+    def sinogram_shape(self) -> tuple[int, ...]:
+        """[views, cells], or [rows, views, cells] for a cone beam."""
+        return (self.detector_rows,) * self.is_cone + (self.views, self.detector_cells)
 
     @property
-    def image_shape(self) -> tuple[int, int]:
-        return self.image_size, self.image_size
+    def image_shape(self) -> tuple[int, ...]:
+        """[size, size], or [slices, size, size] for a cone beam."""
+        return (self.image_slices,) * self.is_cone + (self.image_size, self.image_size)

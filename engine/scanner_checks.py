@@ -17,6 +17,14 @@ RADIAN_SPAN = 6.5
 _MOST_HALF_FAN_DEG = 75
 _MOST_SCALE_RATIO = 50
 MIXED_UNITS = "Are the lengths in mixed units? Every length is in mm"
+CONE_FIELDS = (
+    "detector_rows",
+    "row_mm",
+    "center_offset_rows",
+    "image_slices",
+    "slice_mm",
+    "center_offset_slices",
+)
 
 # What other toolkits call our fields, where the spelling alone would not lead there.
 _OTHER_NAMES = {
@@ -31,6 +39,10 @@ _OTHER_NAMES = {
     "angles_deg": "angles theta angles_rad",
     "image_size": "size resolution",
     "pixel_mm": "voxel_size voxel_mm pixel_size",
+    "detector_rows": "rows n_rows num_rows det_row_count",
+    "row_mm": "row_pitch row_spacing det_height",
+    "image_slices": "slices n_slices num_slices",
+    "slice_mm": "slice_thickness slice_spacing",
 }
 
 
@@ -76,7 +88,14 @@ def check_complete(scanner: "Scanner") -> None:
     missing = [name for name in needed if not getattr(scanner, name)]
     if scanner.beam != "parallel" and missing:
         raise InputError(
-            f'a fan beam needs {", ".join(missing)}; for a parallel beam, set beam = "parallel"'
+            f"a {scanner.beam.partition('-')[0]} beam needs {', '.join(missing)}; "
+            'for a parallel beam, set beam = "parallel"'
+        )
+    if scanner.is_cone and not scanner.detector_rows:
+        raise InputError("a cone beam needs detector_rows")
+    if not scanner.is_cone and (given := [name for name in CONE_FIELDS if getattr(scanner, name)]):
+        raise InputError(
+            f'only a cone beam has {", ".join(given)}; set beam = "cone-flat", or leave that out'
         )
     if not scanner.views and scanner.angles_deg is None:
         raise InputError("views is missing; give the number of views, or list angles_deg")
@@ -107,6 +126,8 @@ def check_lengths(scanner: "Scanner") -> None:
         _check_fan(scanner, image_mm)
     if scale_mismatch(scanner) > _MOST_SCALE_RATIO:
         raise InputError(describe_scale_mismatch(scanner))
+    if scanner.is_cone:
+        _check_cone(scanner)
 
 
 def scale_mismatch(scanner: "Scanner") -> float:
@@ -136,7 +157,7 @@ def _check_fan(scanner: "Scanner", image_mm: float) -> None:
         )
     reach_cells = (scanner.detector_cells - 1) / 2 + abs(scanner.center_offset_cells)
     ratio = reach_cells * scanner.cell_mm / to_detector
-    half_fan_deg = math.degrees(math.atan(ratio) if scanner.beam == "fan-flat" else ratio)
+    half_fan_deg = math.degrees(ratio if scanner.beam == "fan-curved" else math.atan(ratio))
     if half_fan_deg > _MOST_HALF_FAN_DEG:
         raise InputError(
             f"{scanner.detector_cells} cells of {scanner.cell_mm:g} mm at {to_detector:g} mm from "
@@ -147,6 +168,22 @@ def _check_fan(scanner: "Scanner", image_mm: float) -> None:
             f"the source is inside the image: it is {to_center:g} mm from the axis, and the "
             f"image's corners are {image_mm / math.sqrt(2):.4g} mm from it. {MIXED_UNITS}; "
             "if they are right, lower image_size or pixel_mm"
+        )
+
+
+def _check_cone(scanner: "Scanner") -> None:
+    row_at_axis_mm = scanner.row_mm / scanner.magnification
+    if not 1 / _MOST_SCALE_RATIO <= scanner.slice_mm / row_at_axis_mm <= _MOST_SCALE_RATIO:
+        raise InputError(
+            f"slice_mm is {scanner.slice_mm:.4g}, but a row is {row_at_axis_mm:.4g} mm high at the "
+            f"axis (row_mm = {scanner.row_mm:.4g}). {MIXED_UNITS}"
+        )
+    reach_mm = (scanner.detector_rows / 2 + abs(scanner.center_offset_rows)) * scanner.row_mm
+    half_cone_deg = math.degrees(math.atan(reach_mm / (scanner.source_to_detector_mm or 1)))
+    if half_cone_deg > _MOST_HALF_FAN_DEG:
+        raise InputError(
+            f"{scanner.detector_rows} rows of {scanner.row_mm:g} mm reach {half_cone_deg:.0f} "
+            f"degrees from the orbit's plane. {MIXED_UNITS}"
         )
 
 

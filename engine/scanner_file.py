@@ -11,7 +11,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner_checks import plain_fields
 from ihqsp.engine.text import read_text, reads_both_ways
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the cone beam; other beams are still written as 1
 _MOST_BYTES = 16 << 20
 
 
@@ -32,7 +32,7 @@ def read_scanner_fields(path: Path, known: Collection[str]) -> dict[str, Any]:
 
 
 def write_scanner_fields(path: Path, fields: dict[str, Any]) -> None:
-    fields = {"format_version": FORMAT_VERSION, **fields}
+    fields = {"format_version": 2 if fields.get("beam") == "cone-flat" else 1, **fields}
     if path.suffix.lower() == ".toml":  # these values are spelled the same in JSON and TOML
         text = "".join(f"{name} = {json.dumps(value)}\n" for name, value in fields.items())
     else:
@@ -85,7 +85,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _check_version(version: object) -> None:
     if not str(version).removesuffix(".0").isdecimal() or float(str(version)) < 1:
-        raise InputError(f"format_version should be {FORMAT_VERSION}, got {version!r}")
+        raise InputError(f"format_version should be 1 or {FORMAT_VERSION}, got {version!r}")
     if float(str(version)) > FORMAT_VERSION:
         raise InputError(
             f"format_version {version} is newer than this ihqsp reads ({FORMAT_VERSION}); "

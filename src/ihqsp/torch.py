@@ -68,7 +68,7 @@ class Projector(torch.nn.Module):
 
 
 def _on_slices(
-    operator: Callable[[Tensor], Tensor], values: Tensor, shape: tuple[int, int], what: str
+    operator: Callable[[Tensor], Tensor], values: Tensor, shape: tuple[int, ...], what: str
 ) -> Tensor:
     if not isinstance(values, Tensor):
         raise InputError(

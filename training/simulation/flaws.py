@@ -57,7 +57,9 @@ def banded(clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Genera
     )
     profile *= abs(clean).max() * log_uniform(rng, 0.001, 0.015) / np.std(profile)
     angles_deg = scanner.view_angles_deg
-    dense = scanner.replace(angles_deg=np.linspace(*angles_deg[[0, -1]], 2 * scanner.image_size))
+    dense = scanner.replace(
+        angles_deg=np.linspace(angles_deg[0], angles_deg[-1], 2 * scanner.image_size)
+    )
     bands = np.broadcast_to(profile, dense.sinogram_shape).astype(np.float32)
     return clean + bands[0], truth + Projector(dense, torch.get_num_threads()).fbp(bands, "hann")
 
