@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Literal
 
+from ihqsp.engine.cone_extent import orbit_row, orbit_slice
 from ihqsp.engine.scanner import Scanner
 
 Origin = Literal["file", "user", "data", "default"]
@@ -18,7 +19,7 @@ def origins_of(in_file: Collection[str], from_user: Collection[str]) -> Origins:
     """From the names of the values that the file states, and of those that the user gives."""
     origins: Origins = dict.fromkeys(_NAMES, "default")
     stated: Mapping[Origin, Collection[str]] = {
-        "file": {*in_file, "views", "detector_cells"},
+        "file": {*in_file, "views", "detector_cells", "detector_rows"},
         "user": from_user,
     }
     for origin, names in stated.items():
@@ -55,15 +56,24 @@ def describe_geometry(scanner: Scanner, origins: Origins) -> list[tuple[str, str
     first, last = scanner.view_angles_deg[[0, -1]] + 0.0  # no negative zero
     axis = (scanner.detector_cells - 1) / 2 + scanner.center_offset_cells
     views = f"{scanner.views} views from {first:.5g} to {last:.5g} degrees"
-    return [
-        *parts,
+    parts += [
         (views, origin_of_angles(origins)),
         (f"{scanner.detector_cells} cells of {scanner.cell_mm:.4g} mm", origin("cell_mm")),
         (f"axis at cell {axis:.2f}", origin("center_offset_cells")),
-        (
-            f"image of {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm",
-            origin("image_size", "pixel_mm"),
-        ),
+    ]
+    pixels = f"image of {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm"
+    image = pixels, origin("image_size", "pixel_mm")
+    if not scanner.is_cone:
+        return [*parts, image]
+    slices = f"{scanner.image_slices} slices of {scanner.slice_mm:.4g} mm"
+    if scanner.center_offset_slices:
+        slices += f" with the orbit's plane at slice {orbit_slice(scanner):.2f}"
+    return [
+        *parts,
+        (f"{scanner.detector_rows} rows of {scanner.row_mm:.4g} mm", origin("row_mm")),
+        (f"orbit's plane at row {orbit_row(scanner):.2f}", origin("center_offset_rows")),
+        image,
+        (slices, origin("image_slices", "slice_mm")),
     ]
 
 

@@ -2,29 +2,26 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any, Self, SupportsIndex
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks.advice import Advice
 from ihqsp.runtime.checks.cone_angle import cone_message
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.origins import geometry_line
-from ihqsp.runtime.prepare import dead_pixels, gaps, rings, truncation
-from ihqsp.runtime.prepare.axis import shift_cells
-from ihqsp.runtime.prepare.line_integrals import to_line_integrals
-from ihqsp.runtime.prepare.plan import make_plan
-from ihqsp.runtime.prepare.rays import axis_cell, with_axis
-from ihqsp.runtime.prepare.repairs import RepairLog
-from ihqsp.runtime.probes import probe
+from ihqsp.runtime.prepare.slices import SlicePreparer
 from ihqsp.runtime.read.recording import open_recording
 from ihqsp.runtime.read.statement import open_statement
 from ihqsp.runtime.unstated import complete_statement
+
+if TYPE_CHECKING:
+    from ihqsp.runtime.prepare.cone.preparer import ConePreparer
 
 
 class Scan:
@@ -32,32 +29,35 @@ class Scan:
 
     For truncated projections, or an object wider than the image, `scanner` has a larger grid than
     was asked for. `crop` cuts its images to the grid of `output_scanner`.
+
+    A cone beam's items are its detector rows, and `slice_numbers` are slices of its volume.
     """
 
     def __init__(self, data: Any, options: ScanOptions, listener: Notify, clock: Clock) -> None:
         """Do every quick check, and settle the geometry from a few of the slices."""
-        self._options, self._listener, self.clock = options, listener, clock
+        self._listener, self.clock = listener, clock
         self._messages: list[Message] = []
         with clock.step("read"), ExitStack() as resources:
             statement = open_statement(data, options, resources, self.notify)
             statement = complete_statement(statement, options, self.notify)
             recording = self._recording = open_recording(statement, options, resources, self.notify)
-            probes = probe(recording, options, self.notify)
-            self.origins = recording.origins
-            self.advice = Advice(recording.scanner, options, self.origins, recording.is_counts)
-            self._plan = make_plan(probes, recording.rows, self.advice, self.notify)
-            self.scanner, self.output_scanner = self._plan.scanner, self._plan.output_scanner
+            stated, self.origins = recording.scanner, recording.origins
+            self.advice = Advice(
+                stated.in_plane, options, self.origins, recording.is_counts, stated.is_cone
+            )
+            preparer = _preparer_type(stated)(recording, self.advice, self.notify, clock)
+            self.scanner, self.output_scanner = preparer.scanner, preparer.output_scanner
             self.notify(geometry_line(self.output_scanner, self.origins))
             if message := cone_message(self.output_scanner, recording, options):
                 self.notify(message)
             self._resources: ExitStack | None = resources.pop_all()
-        self._repairs = RepairLog(len(recording.rows))
+        self._preparer, self._repairs = preparer, preparer.repairs
         self.added_cells = (self.scanner.detector_cells - self.output_scanner.detector_cells) // 2
         self.is_stack, self.slice_spacing_mm = recording.is_stack, recording.slice_spacing_mm
-        self.slice_numbers, self.source_paths = recording.rows, recording.paths
+        self.slice_numbers, self.source_paths = recording.slices, recording.paths
         self.path = next(iter(files_among(data)), None)
-        self.recorded_scanner, self.kept_views = recording.scanner, self._plan.kept_views
-        self.is_axis_tilted = bool(self._plan.axis.cells_per_row)
+        self.recorded_scanner, self.kept_views = recording.scanner, preparer.kept_views
+        self.is_axis_tilted = preparer.is_axis_tilted
 
     def __enter__(self) -> Self:
         return self
@@ -71,7 +71,7 @@ class Scan:
         self._resources = None
 
     def __len__(self) -> int:
-        return len(self.slice_numbers)
+        return self.scanner.detector_rows or len(self.slice_numbers)
 
     def __iter__(self) -> Iterator[Floats]:
         return (self[index] for index in range(len(self)))
@@ -114,39 +114,12 @@ class Scan:
         """As indexing does, but it says nothing until `report_repairs`."""
         if self._resources is None:
             raise InputError("the scan is closed; read its slices inside the with block")
-        with self.clock.step("read"):
-            recorded = self._recording.read(rows)
-        with self.clock.step("prepare"):
-            sinograms = np.empty((len(rows), *self.scanner.sinogram_shape), np.float32)
-            for sinogram, index, values in zip(sinograms, rows, recorded, strict=True):
-                sinogram[:] = self._prepare_slice(index, values)
-        return sinograms
+        return self._preparer.prepare(rows)
 
-    def _prepare_slice(self, index: int, recorded: NDArray[Any]) -> Floats | float:
-        """Every correction of one slice, in order."""
-        plan, kept = self._plan, self._plan.kept_views
-        found = to_line_integrals(self._recording, index, recorded, self._options.no_repair)
-        if found is None or found.is_lost[kept].mean() > dead_pixels.MOST_MISSING:
-            return np.nan
-        sinogram, repairs = found.sinogram, found.repairs
-        axis = plan.axis.at(self.slice_numbers[index])
-        shift = plan.axis.cell - axis  # 0 unless the axis is tilted
-        scanner = (
-            with_axis(self.scanner, axis_cell(self.scanner) - shift) if shift else self.scanner
-        )
-        if self._options.remove_rings:
-            sinogram = rings.remove_rings(sinogram, axis)
-        else:
-            repairs[rings.STRONG] = rings.has_strong_rings(sinogram, axis)
-        sinogram = gaps.fill_gaps(scanner, sinogram[kept], found.is_missing[kept], repairs)
-        repairs[dead_pixels.FILLED_VIEWS] = int(found.is_lost[kept].sum())
-        if not plan.is_truncated and index not in plan.checked:
-            cells = self.output_scanner.detector_cells
-            measured = scanner.replace(detector_cells=cells) if self.added_cells else scanner
-            repairs[truncation.TOO_WIDE] = truncation.is_too_wide(measured, sinogram, plan.peak)
-        self._repairs.add(index, repairs, found.dead_cells)
-        if self.added_cells:
-            from ihqsp.runtime.prepare.extrapolation import extrapolate
 
-            sinogram = extrapolate(scanner, sinogram)
-        return shift_cells(sinogram, shift) if shift else sinogram
+def _preparer_type(scanner: Scanner) -> "type[SlicePreparer] | type[ConePreparer]":
+    if not scanner.is_cone:
+        return SlicePreparer
+    from ihqsp.runtime.prepare.cone.preparer import ConePreparer
+
+    return ConePreparer

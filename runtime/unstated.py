@@ -14,6 +14,7 @@ from ihqsp.runtime.prepare.geometry_search import GeometrySearch
 from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.read.geometry import PAPER_CELLS, describes_scanner
 from ihqsp.runtime.read.layout import OpenLayout, without_spare_axes
+from ihqsp.runtime.read.panel import row_by_row
 from ihqsp.runtime.read.recording import find_layout, open_recording
 from ihqsp.runtime.read.source import Layout, reading
 from ihqsp.runtime.read.statement import Statement
@@ -71,7 +72,7 @@ def _search_middle_slice(
 ) -> GeometrySearch | None:
     one_slice = replace(options, slices=str(slices // options.bin // 2))
     with ExitStack() as resources, suppress(InputError):
-        recording = open_recording(_copy(statement), one_slice, resources, _ignore)
+        recording = open_recording(row_by_row(_copy(statement)), one_slice, resources, _ignore)
         recorded = recording.read(range(1))[0]
         if found := to_line_integrals(recording, 0, recorded, options.no_repair):
             return GeometrySearch(recording.scanner, found.sinogram)

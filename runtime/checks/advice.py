@@ -19,6 +19,7 @@ class Advice:
     options: ScanOptions
     origins: Origins
     is_counts: bool
+    is_cone: bool = False  # `scanner` is then the fan beam in the orbit's plane
     is_given: bool = False  # whether a warning has already questioned the geometry
 
     def for_changes(self, changes: Changes, is_axis_exact: bool = True) -> str:
@@ -54,8 +55,10 @@ class Advice:
             causes.append("whether these are raw counts")
         if self.scanner.beam == "parallel":
             causes.append("whether the beam is a fan")
+        elif self.is_cone:
+            causes += ["center_offset_rows", "whether the orbit is helical or tilted"]
         else:
-            causes.append("whether this is an outer row of a cone-beam scan")
+            causes.append('whether this is an outer row of a cone beam (beam = "cone-flat")')
         return f"Check {', '.join(causes)}, and whether the object moved"
 
     @property

@@ -14,7 +14,7 @@ _HARMLESS_TILT_DEG = 1.0
 
 def cone_message(scanner: Scanner, recording: Recording, options: ScanOptions) -> str | None:
     """A plain stack of sinograms may also be slices scanned one by one, so gets only a note."""
-    if scanner.beam == "parallel":
+    if scanner.beam == "parallel" or scanner.is_cone:
         return None
     to_detector = scanner.source_to_detector_mm or 0
     # A tilted ray climbs by this many rows between the axis and the edge of the field of view.

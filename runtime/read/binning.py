@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.cone_extent import orbit_row
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
@@ -26,8 +27,9 @@ def unbinned_place(place: float, factor: int) -> float:
     return place * factor + (factor - 1) / 2
 
 
-def binned_scanner(scanner: Scanner, factor: int, origins: Origins) -> Scanner:
+def binned_scanner(scanner: Scanner, factors: tuple[int, int], origins: Origins) -> Scanner:
     """The image's grid becomes coarser too, as far as the user has not set it."""
+    row_factor, factor = factors
     cells = scanner.detector_cells // factor
     if cells < _LEAST_CELLS:
         raise InputError(f"--bin {factor} leaves only {cells} of {scanner.detector_cells} cells")
@@ -35,11 +37,20 @@ def binned_scanner(scanner: Scanner, factor: int, origins: Origins) -> Scanner:
     grid = {"image_size": -(-scanner.image_size // factor), "pixel_mm": scanner.pixel_mm * factor}
     if scanner.image_size == scanner.detector_cells:
         grid["image_size"] = cells
+    panel = {}
+    if scanner.is_cone:
+        rows = scanner.detector_rows // row_factor
+        panel = {"detector_rows": rows, "row_mm": scanner.row_mm * row_factor}
+        panel["center_offset_rows"] = binned_place(orbit_row(scanner), row_factor) - (rows - 1) / 2
+        grid |= {"image_slices": rows, "slice_mm": scanner.slice_mm * row_factor}
+        if origins["slice_mm"] != "user":  # the grid keeps its place along the axis
+            panel["center_offset_slices"] = scanner.center_offset_slices / row_factor
     grid = {name: value for name, value in grid.items() if origins[name] != "user"}
     return scanner.replace(
         detector_cells=cells,
         cell_mm=scanner.cell_mm * factor,
         center_offset_cells=binned_place(axis, factor) - (cells - 1) / 2,
+        **panel,
         **grid,
     )
 

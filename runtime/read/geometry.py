@@ -66,6 +66,8 @@ def known_lengths(fields: dict[str, Any]) -> dict[str, int]:
     angles = fields.get("angles_deg")
     views = len(angles) if isinstance(angles, list | np.ndarray) else fields.get("views")
     lengths = {"views": views, "cells": fields.get("detector_cells")}
+    if fields.get("detector_rows") != 1:  # one row needs no axis
+        lengths["slices"] = fields.get("detector_rows")
     return {
         axis: int(n) for axis, n in lengths.items() if isinstance(n, int | float) and n % 1 == 0
     }
@@ -103,8 +105,9 @@ def ask_for_scanner(
 
 
 def build_scanner(
-    fields: dict[str, Any], views: int, cells: int, path: object, notify: Notify
+    fields: dict[str, Any], shape: tuple[int, ...], path: object, notify: Notify
 ) -> Scanner:
+    rows, views, cells = shape
     if not describes_scanner(fields):
         notify(f"no scanner is given, so the {cells} cells are taken as the paper's scanner")
         fields = Scanner.paper(views).model_dump() | fields
@@ -112,6 +115,7 @@ def build_scanner(
     for name, expected, found in (
         ("views", scanner.views, views),
         ("cells", scanner.detector_cells, cells),
+        ("rows", scanner.detector_rows or rows, rows),
     ):
         if expected != found:
             raise InputError(

@@ -99,6 +99,7 @@ def settle_layout(
 def _nearest_layout(shape: tuple[int, ...], known: dict[str, int]) -> Layout:
     """For a scanner that fits no order: the one in which its error makes most sense."""
     usual = SINOGRAM_ORDER[-len(shape) :]
+    known = {axis: length for axis, length in known.items() if axis in usual}
     return min(
         permutations(usual),
         key=lambda layout: sum(abs(shape[layout.index(a)] - n) > 1 for a, n in known.items()),

@@ -14,8 +14,8 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.origins import Origins
-from ihqsp.runtime.read import geometry
-from ihqsp.runtime.read.arrays import Picked, load
+from ihqsp.runtime.read import geometry, panel
+from ihqsp.runtime.read.arrays import Picked
 from ihqsp.runtime.read.binning import Binned, binned_place, binned_scanner
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.layout import (
@@ -32,7 +32,6 @@ from ihqsp.runtime.read.source import (
     SINOGRAM_ORDER,
     Array,
     Layout,
-    Source,
     reading,
 )
 from ihqsp.runtime.read.statement import Statement, name_left_out, open_any
@@ -46,7 +45,8 @@ class Recording:
     name: object  # for messages
     paths: list[Path]
     stack: Array  # [selected slices, views, cells]
-    rows: list[int]  # where each selected slice is in the file
+    rows: list[int]  # where each selected slice is in the file; for a cone beam, every row
+    slices: list[int]  # those that were chosen: the same rows, or slices of a cone beam's volume
     row_count: int
     row_mm: float  # at the detector
     orbit_row: float  # the row that is level with the source
@@ -59,21 +59,25 @@ class Recording:
     dark: Floats | None
     monitor: NDArray[np.float64] | None  # the beam in each view, over that in the flats
 
-    def read(self, indices: range) -> NDArray[Any]:
+    def read(self, indices: range, views: slice = slice(None)) -> NDArray[Any]:
         if not indices:
             return np.empty(0)
         with reading(self.name):
-            values = load(Picked(self.stack, indices))
+            values = np.asarray(Picked(self.stack, indices)[slice(None), views, slice(None)])
         if self.monitor is None:
             return values
         dark = np.float32(0) if self.dark is None else self.dark[indices, None]
-        return dark + (values - dark) / self.monitor[:, None].astype(np.float32)
+        return dark + (values - dark) / self.monitor[views, None].astype(np.float32)
 
     @property
     def slice_spacing_mm(self) -> float | None:
-        """At the axis, for uniformly spaced rows of one detector."""
-        steps = set(np.abs(np.diff(self.rows)).tolist()) or {1}
-        if not self.rows_share_detector or self.row_count == 1 or len(steps) > 1 or 0 in steps:
+        """For uniformly spaced slices of a volume, or rows of one detector, at the axis."""
+        steps = set(np.abs(np.diff(self.slices)).tolist()) or {1}
+        if len(steps) > 1 or 0 in steps:
+            return None
+        if self.scanner.is_cone:
+            return steps.pop() * self.scanner.slice_mm
+        if not self.rows_share_detector or self.row_count == 1:
             return None
         return steps.pop() * (self.row_mm / self.scanner.magnification)
 
@@ -95,11 +99,8 @@ def open_recording(
         if geometry.missing_lengths(statement.fields, cells) and not is_by_user:
             name_left_out(statement, views, notify)  # which may hold what is missing
             raise geometry.ask_for_scanner(statement.fields, views, cells, name, has_scanner)
-        scanner = build_scanner(statement, views, cells, notify)
-        row_mm = _row_mm(source, scanner)
-        orbit_row = (row_count - 1) / 2 if source.orbit_row is None else source.orbit_row
-        if not 0 < row_mm < np.inf or not np.isfinite(orbit_row):
-            raise InputError(f"{name} states an impossible size or place of its rows")
+        scanner = build_scanner(statement, stack.shape, notify)
+        row_mm, orbit_row = panel.rows_of(statement, scanner.cell_mm, row_count)
 
         paths, frames = source.paths + geometry.scanner_files(options), {}
         for role, named in (("flats", options.flat), ("darks", options.dark)):
@@ -114,9 +115,13 @@ def open_recording(
         shifts = checked_shifts(source, stack.shape, name)
 
         has_rows = source.is_cone_beam or source.row_mm is not None or "flats" in frames
+        has_rows |= scanner.is_cone
         rows_share_detector = has_rows or (row_count > 1 and layout[0] == "views")
         row_bin = min(options.bin, row_count) if rows_share_detector else 1
-        rows = select_slices(options.slices, row_count // row_bin)
+        if options.bin > 1:
+            scanner = binned_scanner(scanner, (row_bin, options.bin), origins)
+        slices = select_slices(options.slices, scanner.image_slices or row_count // row_bin)
+        rows = list(range(scanner.detector_rows)) or slices
         unbinned = [row * row_bin + k for row in rows for k in range(row_bin)]
         needed = unbinned if shifts is None else list(range(row_count))
         means = {
@@ -129,8 +134,6 @@ def open_recording(
             stack = unshifted = Unshifted(stack, shifts, flat, dark)
             level = np.full((len(unbinned), cells), unshifted.flat_level, np.float32)
             flat, dark = None if flat is None else level, None
-        if options.bin > 1:
-            scanner = binned_scanner(scanner, options.bin, origins)
         selected = readable_by_slice(Picked(stack, unbinned), resources, notify)
         if options.bin > 1:
             selected = binned = Binned(selected, (row_bin, options.bin), is_counts, flat, dark)
@@ -146,10 +149,11 @@ def open_recording(
         paths=list(dict.fromkeys(paths)),
         stack=selected,
         rows=rows,
+        slices=slices,
         row_count=row_count // row_bin,
         row_mm=row_mm * row_bin,
         orbit_row=binned_place(orbit_row, row_bin),
-        is_stack=len(layout) == 3 and not is_one_number,
+        is_stack=(len(layout) == 3 or scanner.is_cone) and not is_one_number,
         rows_share_detector=rows_share_detector,
         scanner=scanner,
         origins=origins,
@@ -160,11 +164,12 @@ def open_recording(
     )
 
 
-def build_scanner(statement: Statement, views: int, cells: int, notify: Notify) -> Scanner:
-    source, fields = statement.source, dict(statement.fields)
+def build_scanner(statement: Statement, shape: tuple[int, ...], notify: Notify) -> Scanner:
+    rows, _, cells = shape
+    source, fields = statement.source, panel.with_cone_fields(statement, rows)
     if source.axis_cell is not None:
         fields.setdefault("center_offset_cells", source.axis_cell - (cells - 1) / 2)
-    scanner = geometry.build_scanner(fields, views, cells, statement.name, notify)
+    scanner = geometry.build_scanner(fields, shape, statement.name, notify)
     if geometry.describes_scanner(source.scanner_fields) and "cell_mm" not in fields:
         notify("the file gives no cell size, so 1 mm stands for one cell")
     to_detector = source.scanner_fields.get("source_to_detector_mm", np.inf)
@@ -174,15 +179,6 @@ def build_scanner(statement: Statement, views: int, cells: int, notify: Notify) 
             "lengths are in metres, give them in mm in a scanner file"
         )
     return scanner
-
-
-def _row_mm(source: Source, scanner: Scanner) -> float:
-    """A user who corrects the cell size keeps the shape of the file's pixels."""
-    if source.row_mm is None:
-        return scanner.cell_mm
-    return (
-        source.row_mm * scanner.cell_mm / (source.scanner_fields.get("cell_mm") or scanner.cell_mm)
-    )
 
 
 def find_layout(array: Array, statement: Statement, options: ScanOptions, notify: Notify) -> Layout:

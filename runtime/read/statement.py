@@ -90,6 +90,7 @@ def _origins(source: Source, given: dict[str, Any], options: ScanOptions) -> Ori
         return {name for name, value in values.items() if value is not None}
 
     in_file = named(center_offset_cells=source.axis_cell, layout=source.layout)
+    in_file |= named(row_mm=source.row_mm, center_offset_rows=source.orbit_row)
     flags = named(
         center_offset_cells=options.center, layout=options.layout, direction=options.reverse or None
     )

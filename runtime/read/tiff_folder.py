@@ -195,15 +195,20 @@ def _check_numbering(scan: Series, request: Request) -> None:
 def _are_projections(source: Source, scan: Series, request: Request) -> bool:
     """Rather than sinograms. If this is not certain, the rules for any array apply."""
     shape = source.array.shape
-    known = known_lengths(source.scanner_fields | given_fields(request.options))
-    if len(shape) != 3 or not known.items() <= {"views": shape[0], "cells": shape[2]}.items():
+    fields = source.scanner_fields | given_fields(request.options)
+    known, lengths = known_lengths(fields), dict(zip(PROJECTION_ORDER, shape, strict=False))
+    if len(shape) != 3 or not known.items() <= lengths.items():
         return False
     if shape[0] != shape[1]:
         frames = source.flats or source.darks  # which have the size of a projection
-        if "views" in known or (frames is not None and frames.shape[-2:] == shape[1:]):
+        if {"views", "slices"} & {*known} or (
+            frames is not None and frames.shape[-2:] == shape[1:]
+        ):
             return True
     if shape[0] < 2 * LEAST_VIEWS or "sino" in scan.pattern:
         return False
     files, rows = map(measure_turning, (as_stack(source.array, PROJECTION_ORDER), source.array))
+    if fields.get("beam") == "cone-flat":  # whose rows need not keep their sums
+        return not rows.is_likelier(files, is_transposed=False)
     rows_differ_in_sum = rows.drift > max(0.1, 4 * files.drift) and files.change > 0.1 * rows.change
     return files.turns and (rows_differ_in_sum or rows.change < 0.1 * files.change)

@@ -1,0 +1,1 @@
+"""Preparation of a cone beam, whose rows are no scans of their own."""
