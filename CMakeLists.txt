@@ -16,7 +16,8 @@ endif()
 add_compile_options("$<$<COMPILE_LANGUAGE:C,CXX>:-Wall;-Wextra;-Wpedantic>")
 find_package(Threads REQUIRED)
 
-add_library(ihqsp_core STATIC engine/core/fbp_tables.cpp engine/core/geometry.cpp engine/core/ops.cpp)
+add_library(ihqsp_core STATIC
+  engine/core/cone.cpp engine/core/fbp_tables.cpp engine/core/geometry.cpp engine/core/ops.cpp)
 target_include_directories(ihqsp_core PUBLIC engine)
 
 add_library(ihqsp_cpu STATIC

@@ -45,7 +45,18 @@ def _plain(values: Any, what: str) -> Any:
 def check_shape(
     given: tuple[int, ...], shape: tuple[int, ...], what: str, any_batch: bool = False
 ) -> None:
-    """A slice of this shape, or a stack of them; with `any_batch`, stacks of stacks too."""
+    """A slice of this shape, or a stack of them; with `any_batch`, stacks of stacks too.
+
+    A cone beam's shape has three axes, and only `any_batch` allows a stack of those.
+    """
+    if len(shape) == 3:
+        if (given[-3:] if any_batch else given) != shape:
+            axes = "slices, size, size" if what == "image" else "rows, views, cells"
+            raise InputError(
+                f"the cone-beam scanner needs the {what} as [{axes}] = {shape}, got {given}"
+                + ("; reorder its axes" if sorted(given) == sorted(shape) else "")
+            )
+        return
     has_rank = any_batch or len(given) <= 3
     if not has_rank or given[-2:] != shape:
         article = "an" if what == "image" else "a"
@@ -58,13 +69,13 @@ def check_shape(
 def as_stack(
     values: ArrayLike, shape: tuple[int, ...], what: str
 ) -> tuple[NDArray[np.float32], bool]:
-    """Return a finite, contiguous float32 [slices, *shape], and whether a stack was given."""
+    """Return a finite, contiguous float32 [slices, *shape[-2:]], and whether a stack was given."""
     array = as_array(values, what)
     if array.dtype.kind not in "biuf":
         raise InputError(f"the {what} must hold real numbers, got {array.dtype}")
     check_shape(array.shape, shape, what)
     with np.errstate(over="ignore"):
-        stack = np.require(array, np.float32, ["C", "A"]).reshape(-1, *shape)
+        stack = np.require(array, np.float32, ["C", "A"]).reshape(-1, *shape[-2:])
     if not np.isfinite(stack).all():
         count = np.count_nonzero(~np.isfinite(stack))
         raise InputError(

@@ -17,6 +17,12 @@ Attributes = Mapping[str, int | float | tuple[float, ...]]
 
 BEAMS = ("fan-flat", "fan-curved", "parallel")
 WINDOWS = ("ramp", "hann")
+CONE_OPERATORS = {
+    "Project": "ConeProject",
+    "Backproject": "ConeBackproject",
+    "Fbp": "Fdk",
+    "CgSolve": "ConeCgSolve",
+}
 FULL_SPEED_SLICES = 8  # the kernels gain nothing from larger batches
 
 
@@ -30,8 +36,8 @@ class _Tensor(ctypes.Structure):
 
 def geometry_attributes(scanner: Scanner) -> Attributes:
     """A scanner as the attributes of an operator."""
-    return {
-        "beam": BEAMS.index(scanner.beam),
+    attributes: Attributes = {
+        "beam": BEAMS.index("fan-flat" if scanner.is_cone else scanner.beam),
         "detector_cells": scanner.detector_cells,
         "image_size": scanner.image_size,
         "source_to_center_mm": float(scanner.source_to_center_mm or 0),
@@ -42,6 +48,22 @@ def geometry_attributes(scanner: Scanner) -> Attributes:
         # Attributes are float32, which is most exact near zero.
         "angles_deg": tuple(((scanner.view_angles_deg + 180) % 360 - 180).tolist()),
     }
+    if not scanner.is_cone:
+        return attributes
+    return {
+        **attributes,
+        "detector_rows": scanner.detector_rows,
+        "image_slices": scanner.image_slices,
+        "row_mm": float(scanner.row_mm),
+        "center_offset_rows": float(scanner.center_offset_rows),
+        "slice_mm": float(scanner.slice_mm),
+        "center_offset_slices": float(scanner.center_offset_slices),
+    }
+
+
+def operator_name(scanner: Scanner, name: str) -> str:
+    """The operator that does the job of Project, Backproject, Fbp or CgSolve for this beam."""
+    return CONE_OPERATORS[name] if scanner.is_cone else name
 
 
 class Operator:

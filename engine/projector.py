@@ -8,7 +8,14 @@ from numpy.typing import ArrayLike
 
 from ihqsp.engine.arguments import as_stack
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import WINDOWS, Attributes, Floats, Operator, geometry_attributes
+from ihqsp.engine.kernels import (
+    WINDOWS,
+    Attributes,
+    Floats,
+    Operator,
+    geometry_attributes,
+    operator_name,
+)
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.scanner import Scanner
 
@@ -17,14 +24,18 @@ LARGEST_EIGENVALUE = 8.4
 
 
 class Projector:
-    """Line integrals by Joseph's method. Each call takes one slice or a stack of them."""
+    """Line integrals by Joseph's method. Each call takes one slice or a stack of them.
+
+    For a cone beam, each call takes one whole scan: a volume [slices, size, size], or
+    projections [rows, views, cells].
+    """
 
     def __init__(self, scanner: Scanner, threads: int | None = None) -> None:
         self.scanner = scanner
         self._requested_threads, self._threads = threads, thread_count(threads)
         self._geometry: Attributes = geometry_attributes(scanner)
-        self._project = Operator("Project", self._geometry)
-        self._backproject = Operator("Backproject", self._geometry)
+        self._project = Operator(operator_name(scanner, "Project"), self._geometry)
+        self._backproject = Operator(operator_name(scanner, "Backproject"), self._geometry)
         self._filters: dict[str, Operator] = {}
 
     def __reduce__(self) -> tuple[type[Self], tuple[Scanner, int | None]]:
@@ -40,10 +51,10 @@ class Projector:
         return self._apply(self._backproject, sinogram, self.scanner.sinogram_shape, "sinogram")
 
     def fbp(self, sinogram: ArrayLike, window: str = "ramp") -> Floats:
-        """Filtered back-projection with the "ramp" filter, or the smoother "hann"."""
+        """Filtered back-projection (FDK for a cone) with the "ramp" or the smoother "hann"."""
         if window not in self._filters:
             attributes = {**self._geometry, "window": window_index(window)}
-            self._filters[window] = Operator("Fbp", attributes)
+            self._filters[window] = Operator(operator_name(self.scanner, "Fbp"), attributes)
         return self._apply(self._filters[window], sinogram, self.scanner.sinogram_shape, "sinogram")
 
     def _apply(
@@ -66,6 +77,12 @@ def data_weight(projector: Projector) -> float:
     The top eigenvector is smooth and positive, so one step from a constant image finds it.
     """
     scanner = projector.scanner
+    if scanner.is_cone:
+        from ihqsp.engine.cone_extent import rows_per_slice
+
+        # Each slice meets this many rows. The orbit's plane gives every slab the same weight.
+        in_plane = Projector(scanner.in_plane, projector._requested_threads)
+        return data_weight(in_plane) / rows_per_slice(scanner)
     chords = projector.forward(np.full(scanner.image_shape, 1 / scanner.pixel_mm))
     if not chords.any():
         raise InputError("no ray meets the image; check center_offset_cells, cell_mm and pixel_mm")

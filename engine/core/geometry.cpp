@@ -1,26 +1,10 @@
 #include "core/geometry.hpp"
 
 #include <cmath>
-#include <stdexcept>
-#include <string>
+
+#include "core/require.hpp"
 
 namespace ihqsp {
-namespace {
-
-void require(bool holds, const std::string& message) {
-  if (!holds) throw std::invalid_argument(message);
-}
-
-void require_count(const char* name, int count, int most) {
-  require(count >= 1 && count <= most, std::string(name) + " must be from 1 to " +
-                                           std::to_string(most) + ", got " + std::to_string(count));
-}
-
-void require_length(const char* name, double length) {
-  require(length >= 1e-12 && length <= 1e12, std::string(name) + " must be a positive length");
-}
-
-}  // namespace
 
 double Geometry::fan_angle_rad(double cell) const {
   if (beam == Beam::parallel) return 0;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <stdexcept>
 #include <string>
+#include <utility>
 
 namespace ihqsp {
 namespace {
@@ -20,6 +21,15 @@ std::vector<AttributeSpec> geometry_and(std::vector<AttributeSpec> attributes) {
   }
   attributes.push_back({"angles_deg", reals});
   return attributes;
+}
+
+std::vector<AttributeSpec> cone_and(std::vector<AttributeSpec> attributes) {
+  using enum AttributeType;
+  for (const char* name : {"detector_rows", "image_slices"}) attributes.push_back({name, integer});
+  for (const char* name : {"row_mm", "center_offset_rows", "slice_mm", "center_offset_slices"}) {
+    attributes.push_back({name, real});
+  }
+  return geometry_and(std::move(attributes));
 }
 
 int read_integer(const AttributeSource& source, const char* name, int least, int most) {
@@ -48,6 +58,15 @@ Geometry read_geometry(const AttributeSource& source) {
   return geometry;
 }
 
+Axial read_axial(const AttributeSource& source) {
+  return {.rows = read_integer(source, "detector_rows", 1, kMaxRows),
+          .slices = read_integer(source, "image_slices", 1, kMaxConeSlices),
+          .row_mm = source.real("row_mm"),
+          .slice_mm = source.real("slice_mm"),
+          .center_offset_rows = source.real("center_offset_rows"),
+          .center_offset_slices = source.real("center_offset_slices")};
+}
+
 std::string describe(const Shape& shape) {
   std::string text;
   for (const int64_t length : shape) text += (text.empty() ? "" : ", ") + std::to_string(length);
@@ -72,6 +91,14 @@ const std::vector<OpSpec>& op_specs() {
        {image, sinogram, sinogram, image, scalar},
        image,
        geometry_and({{"iterations", integer}})},
+      {Op::cone_project, "ConeProject", {volume}, projections, cone_and({})},
+      {Op::cone_backproject, "ConeBackproject", {projections}, volume, cone_and({})},
+      {Op::fdk, "Fdk", {projections}, volume, cone_and({{"window", integer}})},
+      {Op::cone_cg_solve,
+       "ConeCgSolve",
+       {volume, projections, projections, volume, volume_scalar},
+       volume,
+       cone_and({{"iterations", integer}})},
   };
   return specs;
 }
@@ -88,6 +115,10 @@ Node::Node(const OpSpec& op_spec, const AttributeSource& source) : spec(&op_spec
     return std::ranges::any_of(spec->attributes, [&](const auto& a) { return name == a.name; });
   };
   if (has("beam")) geometry = read_geometry(source);
+  if (has("detector_rows")) {
+    axial = read_axial(source);
+    cone().validate();
+  }
   if (has("window")) window = static_cast<Window>(read_integer(source, "window", 0, 1));
   if (has("iterations")) iterations = read_integer(source, "iterations", 1, kMaxCgIterations);
   if (has("p")) p = source.real("p");
@@ -95,6 +126,9 @@ Node::Node(const OpSpec& op_spec, const AttributeSource& source) : spec(&op_spec
 }
 
 Shape Node::shape_of(Tensor tensor, Extent extent) const {
+  if (tensor == Tensor::volume_scalar) return {1, 1, 1, 1};
+  if (tensor == Tensor::volume) return {axial->slices, 1, extent.image_size, extent.image_size};
+  if (tensor == Tensor::projections) return {axial->rows, 1, geometry->views(), geometry->cells};
   if (tensor == Tensor::scalar) return {extent.batch, 1, 1, 1};
   if (tensor == Tensor::sinogram) return {extent.batch, 1, geometry->views(), geometry->cells};
   return {extent.batch, tensor == Tensor::bands ? 8 : 1, extent.image_size, extent.image_size};

@@ -7,6 +7,7 @@
 #include <string_view>
 #include <vector>
 
+#include "core/cone.hpp"
 #include "core/fbp_tables.hpp"
 #include "core/geometry.hpp"
 
@@ -30,14 +31,22 @@ enum class Op {
   // (start, f, d, prior, gamma): conjugate gradients from `start`, slice by slice, on
   //   (A' diag(d) A + gamma W'W) u = A' diag(d) f + gamma prior
   cg_solve,
+  // The same for one scan of a cone beam; see cone.hpp.
+  cone_project,
+  cone_backproject,
+  fdk,
+  cone_cg_solve,  // one solve over the volume, with W'W in each slice's plane
 };
 
 // Every tensor is float32, contiguous and of rank 4.
 enum class Tensor {
-  image,     // [batch, 1, size, size]
-  sinogram,  // [batch, 1, views, cells]
-  bands,     // [batch, 8, size, size]
-  scalar,    // [batch, 1, 1, 1]
+  image,          // [batch, 1, size, size]
+  sinogram,       // [batch, 1, views, cells]
+  bands,          // [batch, 8, size, size]
+  scalar,         // [batch, 1, 1, 1]
+  volume,         // [slices, 1, size, size]
+  projections,    // [rows, 1, views, cells]
+  volume_scalar,  // [1, 1, 1, 1]
 };
 
 enum class AttributeType { integer, real, reals };
@@ -81,9 +90,11 @@ struct Node {
   // Checks the inputs' shapes against each other and against the geometry.
   Extent check(std::span<const Shape> inputs) const;
   Shape shape_of(Tensor tensor, Extent extent) const;
+  ConeGeometry cone() const { return {geometry.value(), axial.value()}; }
 
   const OpSpec* spec;
-  std::optional<Geometry> geometry;
+  std::optional<Geometry> geometry;  // of the orbit's plane, for a cone beam
+  std::optional<Axial> axial;
   Window window = Window::ramp;
   float p = 1;
   int iterations = 0;

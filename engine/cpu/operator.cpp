@@ -3,15 +3,16 @@
 #include "core/prox_constants.hpp"
 #include "core/shared_by_geometry.hpp"
 #include "cpu/cg_solve.hpp"
+#include "cpu/cone_operator.hpp"
 
 namespace ihqsp::cpu {
 
 Operator::Operator(Node node) : node_(std::move(node)) {
   vector_kernels();  // so that a wrong IHQSP_ISA shows now
-  if (node_.spec->op == Op::fbp) {
+  if (node_.spec->op == Op::fbp || node_.spec->op == Op::fdk) {
     fbp_tables_.emplace(*node_.geometry, node_.window);
     fbp_tables_->filter.resize(fbp_tables_->filter.size() + 2 * kWidestVector);
-  } else if (node_.geometry) {
+  } else if (node_.geometry && !node_.axial) {
     projector_ = shared_by_geometry<Projector>(*node_.geometry);
   }
 }
@@ -26,6 +27,14 @@ void Operator::run(std::span<const float* const> inputs, Extent extent, float* o
     case Op::cg_solve:
       return cg_solve(*projector_, {inputs[0], inputs[1], inputs[2], inputs[3], inputs[4]},
                       node_.iterations, extent.batch, output, executor);
+    case Op::cone_project:
+      return cone_trace(node_.cone(), const_cast<float*>(inputs[0]), output, false);
+    case Op::cone_backproject:
+      return cone_trace(node_.cone(), output, const_cast<float*>(inputs[0]), true);
+    case Op::cone_cg_solve:
+      return cone_cg_solve(node_.cone(), inputs, node_.iterations, output);
+    case Op::fdk:
+      return fbp(inputs[0], output, executor);
     case Op::fbp:
       for (int64_t slice = 0; slice < extent.batch; ++slice) {
         fbp(inputs[0] + slice * node_.geometry->rays(), output + slice * node_.geometry->pixels(),
@@ -56,6 +65,7 @@ void Operator::fbp(const float* sinogram, float* image, const Executor& executor
                      .filter = tables.filter.data(),
                      .cosines = tables.cosines.data(),
                      .sines = tables.sines.data()};
+  if (node_.axial) return fdk(node_.cone(), view, sinogram, image);
   const auto filtered = scratch_.lease(int64_t{view.views} * view.stride);
   executor.for_each((view.views + kViewsPerTask - 1) / kViewsPerTask, [&](int task) {
     vector_kernels().fbp_filter(view, sinogram, filtered.data(), task * kViewsPerTask,

@@ -105,6 +105,8 @@ void Operator::enqueue(Extent extent, const float* const* inputs, float* output,
       Carver carver(workspace, extent.batch);
       return cg_solve(batch, *projector_, problem, carve_cg(carver, *node_.geometry), output);
     }
+    default:
+      throw std::invalid_argument(std::string(node_.spec->name) + " has no CUDA kernel");
   }
 }
 

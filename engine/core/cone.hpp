@@ -1,0 +1,98 @@
+// The cone beam's projector and FDK, as every device computes them.
+//
+// PROJECTOR. Seen along the axis, every row of a cell follows that cell's Ray of the flat fan, with
+// the same weights (geometry.hpp). A Ray steps through `lines`: the image's rows, or its columns if
+// it is transposed. Lines 2q and 2q + 1 make pair q, and share the magnification at their middle,
+// where a slice is this many rows high:
+//   height = rows_per_slice / max(depth.at_middle + depth.per_line * (2q + 0.5 - m), kLeastDepth)
+// with m = (image_size - 1) / 2. So slice k covers the rows from edge(k) to edge(k + 1), where
+//   edge(k) = orbit_row + (k - 0.5 - orbit_slice) * height,
+// and row j, which reaches from j - 0.5 to j + 0.5, takes the length that the two have in common:
+//   overlap(j, k) = max(0, min(j + 0.5, edge(k + 1)) - max(j - 0.5, edge(k)))
+//   projections[j][view][cell] = secant(j, cell) * sum over pixels and slices k of
+//       (the Ray's weight of the pixel) * overlap(j, k) * volume[k][pixel]
+// The back-projector is the transpose. Both are gathers: row j needs the slices from
+// (j - 0.5 - orbit_row) / height to (j + 0.5 - orbit_row) / height, counted from orbit_slice.
+// A weight depends on heights above the orbit's plane alone, so a slab has those of the whole.
+//
+// FDK. Each row, divided by secant(j, cell), is weighted and filtered as FbpTables says. A voxel
+// adds each view as a pixel of the flat fan does there, and also interpolates linearly at
+//   row = clamp(orbit_row + (k - orbit_slice) * rows_per_slice / depth, 0, rows - 1)
+// The clamp extends the object past the beam, so that voxels which only some views see keep their
+// level. The sum is multiplied by visibility(), which clears the voxels that no view can see.
+#pragma once
+
+#include <cmath>
+
+#include "core/geometry.hpp"
+
+#if defined(__CUDACC__)
+#define IHQSP_ANY_DEVICE __host__ __device__
+#else
+#define IHQSP_ANY_DEVICE
+#endif
+
+namespace ihqsp {
+
+inline constexpr int kMaxRows = 16384;
+inline constexpr int kMaxConeSlices = 16384;
+// A source that almost touches the image could otherwise lie beyond the middle of a pair.
+inline constexpr float kLeastDepth = 1.f / 64;
+
+// What a cone beam adds to the flat fan of its orbit's plane.
+struct Axial {
+  int rows = 0;
+  int slices = 0;
+  double row_mm = 0;
+  double slice_mm = 0;
+  double center_offset_rows = 0;
+  double center_offset_slices = 0;
+
+  double orbit_row() const { return (rows - 1) / 2.0 + center_offset_rows; }
+  double orbit_slice() const { return (slices - 1) / 2.0 + center_offset_slices; }
+  bool operator==(const Axial&) const = default;
+};
+
+// Depth is the distance from the source along the central ray, over source_to_center_mm.
+struct RayDepth {
+  double at_middle;  // where the Ray crosses line m
+  double per_line;
+};
+
+struct ConeGeometry {
+  Geometry plane;
+  Axial axial;
+
+  int64_t voxels() const { return axial.slices * plane.pixels(); }
+  int64_t rays() const { return axial.rows * plane.rays(); }
+  bool operator==(const ConeGeometry&) const = default;
+
+  // On the axis.
+  double rows_per_slice() const;
+  // The tangent of a ray's angle to the orbit's plane is (row - orbit_row) times this.
+  double tilt_per_row(int cell) const;
+  // `ray` is trace_ray(plane, view, cell).
+  RayDepth depth_along(const Ray& ray, int view) const;
+  // Throws std::invalid_argument unless every kernel can run on this geometry.
+  void validate() const;
+};
+
+// How much longer a ray is than its shadow on the orbit's plane.
+IHQSP_ANY_DEVICE inline float secant(float rows_from_orbit, float tilt_per_row) {
+  const float tilt = rows_from_orbit * tilt_per_row;
+  return sqrtf(1 + tilt * tilt);
+}
+
+// 1 for a voxel that falls on the detector from some angle, and 0 once it stays a row beyond it.
+//   rows_on_axis = (k - orbit_slice) * rows_per_slice
+//   radius = the pixel's distance from the axis, over source_to_center_mm
+IHQSP_ANY_DEVICE inline float visibility(float rows_on_axis, float radius, float orbit_row,
+                                         int rows) {
+  const float near = orbit_row + rows_on_axis / (1 - radius);
+  const float far = orbit_row + rows_on_axis / (1 + radius);
+  const float below = -0.5f - fmaxf(near, far);
+  const float above = fminf(near, far) - (static_cast<float>(rows) - 0.5f);
+  return fminf(fmaxf(1 - fmaxf(below, above), 0.f), 1.f);
+}
+
+}  // namespace ihqsp
