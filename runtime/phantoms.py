@@ -13,6 +13,19 @@ WATER_PER_MM = 0.02
 # Hounsfield units of a chest scan with contrast in the blood.
 AIR, LUNG, FAT, SPINAL_FLUID, MUSCLE, HEART_WALL = -1000, -840, -100, 10, 55, 90
 VEIN_BLOOD, ARTERY_BLOOD, MARROW, BONE = 210, 320, 230, 950
+# Each has its value, x, y, two half-axes and a turn in degrees.
+SHEPP_LOGAN_ELLIPSES = (
+    (1.0, 0, 0, 0.69, 0.92, 0),
+    (-0.8, 0, -0.0184, 0.6624, 0.874, 0),
+    (-0.2, 0.22, 0, 0.11, 0.31, -18),
+    (-0.2, -0.22, 0, 0.16, 0.41, 18),
+    (0.1, 0, 0.35, 0.21, 0.25, 0),
+    (0.1, 0, 0.1, 0.046, 0.046, 0),
+    (0.1, 0, -0.1, 0.046, 0.046, 0),
+    (0.1, -0.08, -0.605, 0.046, 0.023, 0),
+    (0.1, 0, -0.606, 0.023, 0.023, 0),
+    (0.1, 0.06, -0.605, 0.023, 0.046, 0),
+)
 
 Image = NDArray[np.float32]
 
@@ -180,18 +193,7 @@ def _paint_spine(canvas: _Canvas, marrow: Image) -> None:
 def shepp_logan(size: int) -> Image:
     """Shepp and Logan's head with Toft's higher contrast. The skull is twice as dense as water."""
     image = np.zeros((size, size), np.float32)
-    for ellipse in (
-        (1.0, 0, 0, 0.69, 0.92, 0),
-        (-0.8, 0, -0.0184, 0.6624, 0.874, 0),
-        (-0.2, 0.22, 0, 0.11, 0.31, -18),
-        (-0.2, -0.22, 0, 0.16, 0.41, 18),
-        (0.1, 0, 0.35, 0.21, 0.25, 0),
-        (0.1, 0, 0.1, 0.046, 0.046, 0),
-        (0.1, 0, -0.1, 0.046, 0.046, 0),
-        (0.1, -0.08, -0.605, 0.046, 0.023, 0),
-        (0.1, 0, -0.606, 0.023, 0.023, 0),
-        (0.1, 0.06, -0.605, 0.023, 0.046, 0),
-    ):
+    for ellipse in SHEPP_LOGAN_ELLIPSES:
         layer = _Canvas(size)
         layer.oval(*ellipse)
         image += layer.image
