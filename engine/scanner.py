@@ -145,10 +145,11 @@ class Scanner(BaseModel):
     def from_astra(
         cls, proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any] | None = None
     ) -> Self:
-        """Convert ASTRA's 2D geometry dictionaries, taking their unit of length as 1 mm.
+        """Convert ASTRA's 2D or cone-beam geometry dictionaries, with lengths in mm.
 
         The vector forms are accepted where they describe one rigid scanner that turns about the
-        origin, as after ``astra.geom_postalignment``.
+        origin, as after ``astra.geom_postalignment``. ASTRA's 3D volumes have y down, unlike its
+        2D images, so its volume is our ``volume[:, ::-1]``. The projections are the same.
         """
         from ihqsp.engine.astra_geometry import fields_from_astra
 

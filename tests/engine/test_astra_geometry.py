@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.ellipsoids import Ellipsoid, project
 from tests.engine.reference import relative_error
 from tests.runtime.scans import image_of, sinogram_of
 
 astra = pytest.importorskip("astra")
 ANGLES = np.array([0.1, 0.9, 2.0, 3.7, 5.9])
 VOLUME = astra.create_vol_geom(96, 96, -40, 40, -40, 40)
+CONE = astra.create_proj_geom("cone", 1.8, 2.5, 36, 60, ANGLES, 150, 70)
 
 
 @pytest.mark.parametrize("shift", [None, 3.5])
@@ -35,7 +38,8 @@ def test_what_a_scanner_cannot_describe_is_refused():
     wobbling = astra.geom_2vec(fan)
     wobbling["Vectors"][1, :2] *= 1.1
     for arguments, message in [
-        ((astra.create_proj_geom("cone", 1, 1, 8, 8, ANGLES, 150, 70),), "not supported"),
+        ((astra.create_proj_geom("parallel3d", 1, 1, 8, 8, ANGLES),), "not supported"),
+        ((fan, astra.create_vol_geom(32, 32, 8)), "should be 2D"),
         ((fan, astra.create_vol_geom(32, 48)), "as many rows"),
         ((fan, astra.create_vol_geom(32, 32, 0, 32, 0, 32)), "centred"),
         ((wobbling,), "distance changes"),
@@ -53,3 +57,64 @@ def test_golden_angles_that_pass_for_degrees_are_told_the_fix():
         Scanner.from_astra(astra.create_proj_geom("parallel", 1, 80, angles))
     scanner = Scanner.from_astra(astra.create_proj_geom("parallel", 1, 80, angles % (2 * np.pi)))
     assert scanner.angles_deg[1] == pytest.approx(111.246, abs=1e-3)
+
+
+def ball_chords(geometry, center, radius):
+    """[rows, views, cells], from ASTRA's own vectors: its 3D projectors need a GPU."""
+    vectors = astra.geom_2vec(geometry)["Vectors"].reshape(-1, 1, 4, 3)
+    source, detector, cell, row = vectors.transpose(2, 0, 1, 3)
+    rows, _, cells = astra.geom_size(geometry)
+    rays = detector - source + (np.arange(cells) - (cells - 1) / 2)[:, None] * cell
+    rays = rays + (np.arange(rows) - (rows - 1) / 2)[:, None, None, None] * row
+    misses = np.linalg.norm(np.cross(rays, center - source), axis=-1) / np.linalg.norm(
+        rays, axis=-1
+    )
+    return 2 * np.sqrt(np.maximum(radius**2 - misses**2, 0))
+
+
+@pytest.mark.parametrize(("shift", "lift"), [(None, 0), ((3.5, -2.25), 0), ((-1, 4), 6)])
+def test_a_cone_sees_what_astras_vectors_see(shift, lift):
+    geometry = CONE
+    if shift:
+        geometry = astra.geom_postalignment(CONE, shift)
+        geometry["Vectors"][:, [2, 5]] += lift
+    volume = astra.create_vol_geom(96, 96, 20, -40, 40, -40, 40, -15, 35)
+    scanner = Scanner.from_astra(geometry, volume)
+    assert (scanner.image_shape, scanner.slice_mm) == ((20, 96, 96), 2.5)
+    # In the volume's window, from -1 to 1: a ball of 12 mm at (8, -16, 15) mm.
+    ball = Ellipsoid(1, (0.2, -0.4, 0.2), (0.3, 0.3, 0.48))
+    expected = ball_chords(geometry, np.array([8, -16, 15]), 12)
+    assert relative_error(project([ball], scanner, samples=1), expected) < 1e-5
+
+
+def test_a_cone_without_a_volume_gets_the_default_grid():
+    assert Scanner.from_astra(CONE).image_shape == (36, 60, 60)
+
+
+def test_a_cone_that_a_scanner_cannot_describe_is_refused_by_name():
+    points = astra.geom_2vec(CONE)["Vectors"].reshape(-1, 4, 3)
+    source, _, cell, row = points.transpose(1, 0, 2)
+    up = np.array([0, 0, 1])
+
+    def changed(index, values):
+        copy = points.copy()
+        copy[:, index] = values
+        return copy
+
+    for vectors, message in [
+        (changed(slice(2), points[:, :2] + ANGLES[:, None, None] * up), "orbit is helical"),
+        (points @ Rotation.from_euler("x", 3, degrees=True).as_matrix(), "orbit is tilted"),
+        (points[..., [0, 2, 1]], "orbit is tilted"),
+        (changed(2, cell + 0.018 * up), "rolled by 0.573 degrees"),
+        (changed(3, row + 1e-3 * source), "detector is tilted against the axis"),
+        (changed(0, source + cell), "detector is tilted against the central ray"),
+        (changed(1, points[:, 1] + ANGLES[:, None] * up), "shifts between views"),
+        (changed(2, -cell), "reverse the cells"),
+        (changed(3, -row), "reverse the rows"),
+        (changed(3, 0), "is zero"),
+        (changed(3, np.nan), "twelve finite numbers"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            Scanner.from_astra(astra.create_proj_geom("cone_vec", 36, 60, vectors.reshape(-1, 12)))
+    with pytest.raises(InputError, match="needs a 3D volume"):
+        Scanner.from_astra(CONE, VOLUME)
