@@ -40,6 +40,8 @@ def read_truth(folder: Path, count: int, size: int) -> Floats:
 
 def measure(args: argparse.Namespace) -> int:
     scanner, threads = options.scanner_from(args), thread_count(args.threads)
+    if scanner.is_cone:
+        raise InputError("this benchmark scans single slices; give a fan or parallel beam")
     model = bind(load_model(args.model or str(model_path(args.method))), scanner)
     truth = read_truth(args.folder, args.slices, scanner.image_size)
     rng = np.random.default_rng(args.seed)

@@ -4,21 +4,32 @@ import argparse
 import json
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
+from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify
 from ihqsp.runtime.options import MethodOptions, files_among
 
+if TYPE_CHECKING:
+    from ihqsp.engine.kernels import Floats
+    from ihqsp.engine.scanner import Scanner
+
 FORMAT_VERSION = 1
+RUNS, CONE_RUNS = 30, 5
 WARM_UP_CALLS = 2  # after the first: memory pools and caches take a few calls to settle
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--batch", type=options.count, default=1, metavar="N", help="slices a call (default: 1)")
-    add("--runs", type=options.count, default=30, metavar="N", help="timed calls (default: 30)")
+    add(
+        "--runs",
+        type=options.count,
+        metavar="N",
+        help=f"timed calls (default: {RUNS}, or {CONE_RUNS} for a cone beam)",
+    )
     add("--json", type=Path, metavar="FILE", help="also save the figures, with the hardware")
     add(
         "--budget-ms",
@@ -51,19 +62,17 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
     from ihqsp.runtime.reconstructor import load_reconstructor
 
     scanner = options.scanner_from(args)
+    if scanner.is_cone and args.batch > 1:
+        raise InputError("a cone beam is reconstructed one whole scan a call. Leave out --batch.")
     reconstructor = load_reconstructor(scanner, MethodOptions.part_of(args))
     load_ms = 1000 * (time.perf_counter() - start_s)
 
     import numpy as np
 
     from ihqsp.runtime import machine
-    from ihqsp.runtime.phantoms import shepp_logan
-    from ihqsp.runtime.simulate import scan_image
 
-    # Any size of phantom serves, and a small one stays out of the peak memory.
-    phantom = shepp_logan(min(scanner.image_size, 512))
-    rng = np.random.default_rng(0)
-    sinograms = np.stack([scan_image(phantom, scanner, "mixed", rng) for _ in range(args.batch)])
+    sinograms = _noisy_scan(scanner, args.batch)
+    runs = args.runs or (CONE_RUNS if scanner.is_cone else RUNS)
 
     def call_ms() -> float:
         start_s = time.perf_counter()
@@ -71,7 +80,7 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
         return 1000 * (time.perf_counter() - start_s)
 
     first_ms = call_ms()
-    warm_ms = [call_ms() for _ in range(WARM_UP_CALLS + args.runs)][WARM_UP_CALLS:]
+    warm_ms = [call_ms() for _ in range(WARM_UP_CALLS + runs)][WARM_UP_CALLS:]
     # Each percentile is a call that really happened, so a budget cannot pass by interpolation.
     p50, p95, p99 = np.percentile(warm_ms, (50, 95, 99), method="inverted_cdf").tolist()
     peak_memory_mb, hardware = machine.peak_memory_mb(), machine.hardware()
@@ -89,7 +98,7 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
         "p50_ms": p50,
         "p95_ms": p95,
         "p99_ms": p99,
-        "slices_per_s": 1000 * args.batch * args.runs / sum(warm_ms),
+        "slices_per_s": 1000 * (scanner.image_slices or args.batch) * runs / sum(warm_ms),
         "peak_memory_mb": peak_memory_mb,
         "budget_ms": args.budget_ms,
         "calls_ms": warm_ms,
@@ -99,13 +108,35 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def _noisy_scan(scanner: "Scanner", batch: int) -> "Floats":
+    """Any phantom serves. A small one, or one with no voxels, stays out of the peak memory."""
+    import numpy as np
+
+    from ihqsp.runtime import cone_phantoms, ellipsoids, phantoms
+    from ihqsp.runtime.simulate import expose, scan_image
+
+    rng = np.random.default_rng(0)
+    if scanner.is_cone:
+        clean = ellipsoids.project(cone_phantoms.shepp_logan(), scanner, samples=1)
+        return expose(clean, scanner, "mixed", rng, peak=2 * phantoms.WATER_PER_MM)
+    phantom = phantoms.shepp_logan(min(scanner.image_size, 512))
+    return np.stack([scan_image(phantom, scanner, "mixed", rng) for _ in range(batch)])
+
+
 def _table(result: dict[str, Any]) -> str:
     scanner, hardware = result["scanner"], result["hardware"]
+    rays = f"{scanner['views']} views x {scanner['detector_cells']} cells"
+    grid = f"{scanner['image_size']} x {scanner['image_size']}"
+    if "detector_rows" in scanner:
+        size = (
+            f"{scanner['detector_rows']} rows x {rays}, {scanner['image_slices']} x {grid} voxels"
+        )
+    else:
+        size = f"{rays}, {grid} pixels"
     heading = (
         f"{result['method']} on {result['backend']}, threads {result['threads']}, "
         f"batch {result['batch']}, {len(result['calls_ms'])} timed calls\n"
-        f"{scanner['beam']}, {scanner['views']} views x {scanner['detector_cells']} cells, "
-        f"{scanner['image_size']} x {scanner['image_size']} pixels\n"
+        f"{scanner['beam']}, {size}\n"
         f"{hardware['cpu']}, {hardware['instruction_set']}\n"
     )
     rows = (

@@ -10,7 +10,7 @@ from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS
 from ihqsp.runtime.options import MethodOptions, files_among
 
-TITLES = {"net": "IHQSp-Net", "net-lite": "IHQSp-Net lite", "fbp": "FBP"}
+TITLES = {"net": "IHQSp-Net", "net-lite": "IHQSp-Net lite"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,17 +45,18 @@ def run(args: argparse.Namespace) -> int:
     seconds = time.perf_counter() - start_s
 
     plain_db, image_db = psnr_db(plain, truth), psnr_db(image, truth)
-    title = TITLES.get(args.method, args.method)
+    direct = "FDK" if scanner.is_cone else "FBP"
+    title = (TITLES | {"fbp": direct}).get(args.method, args.method)
     panels = [
         ("Truth", truth),
-        (f"FBP, {scanner.views} views: {plain_db:.1f} dB", plain),
+        (f"{direct}, {scanner.views} views: {plain_db:.1f} dB", plain),
         (f"{title}, {scanner.views} views: {image_db:.1f} dB", image),
     ]
     white = float(truth.max()) * (0.85 if args.phantom == "body" else 0.5)  # bone may saturate
-    write_comparison(args.output, panels, (0, white))
+    write_comparison(args.output, panels, (0, white), scanner.slice_mm / scanner.pixel_mm)
     print(
         f"wrote {args.output}: {scanner.views} views, noise {args.noise}; "
-        f"PSNR {plain_db:.1f} dB by FBP, {image_db:.1f} dB by {args.method} "
+        f"PSNR {plain_db:.1f} dB by {direct}, {image_db:.1f} dB by {args.method} "
         f"({seconds:.2f} s on {reconstructor.backend})"
     )
     return SUCCESS

@@ -16,6 +16,20 @@ if TYPE_CHECKING:
 NOISES = ("none", "gaussian", "mixed", "low-dose")
 PHANTOMS = ("body", "shepp-logan")
 DEFAULT_VIEWS = 90
+# The paper's distances and field of view, with a coarse panel, so that a volume takes seconds.
+SMALL_CONE = {
+    "beam": "cone-flat",
+    "source_to_center_mm": 600,
+    "source_to_detector_mm": 890,
+    "views": 45,
+    "detector_cells": 200,
+    "detector_rows": 112,
+    "cell_mm": 4.8,
+    "image_size": 128,
+    "pixel_mm": 3.125,
+    "image_slices": 96,
+    "slice_mm": 3.125,
+}
 
 
 def flag_type(rule: rules.Rule) -> Callable[[str], Any]:
@@ -59,9 +73,16 @@ def _flag_settings(option: Field) -> dict[str, Any]:
 
 def add_scanner_arguments(parser: argparse.ArgumentParser) -> None:
     """For commands that have no sinogram to take a geometry from."""
-    add = parser.add_argument_group("scanner").add_argument
+    group = parser.add_argument_group("scanner")
+    add = group.add_mutually_exclusive_group().add_argument
     add("--scanner", type=Path, metavar="FILE", help="JSON or TOML (default: the paper's scanner)")
     add(
+        "--cone",
+        action="store_true",
+        help="a small cone beam: {image_slices} x {image_size} x {image_size} voxels "
+        "from {views} views".format(**SMALL_CONE),
+    )
+    group.add_argument(
         "--views",
         type=count,
         metavar="N",
@@ -73,6 +94,8 @@ def scanner_from(args: argparse.Namespace) -> "Scanner":
     from ihqsp.engine.scanner import Scanner
     from ihqsp.engine.scanner_file import read_scanner_fields
 
+    if args.cone:
+        return Scanner(**SMALL_CONE | {"views": args.views or SMALL_CONE["views"]})
     if args.scanner is None:
         return Scanner.paper(args.views or DEFAULT_VIEWS)
     given = read_scanner_fields(args.scanner, Scanner.model_fields)

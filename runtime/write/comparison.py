@@ -1,4 +1,4 @@
-"""Images side by side under their titles, in one grey scale."""
+"""Images side by side under their titles, in one grey scale. A volume shows three cuts."""
 
 from pathlib import Path
 
@@ -10,20 +10,43 @@ from ihqsp.engine.atomic import atomic_path
 from ihqsp.runtime.write.images import to_grey
 
 SMALLEST_PANEL_PIXELS = 400  # room for the titles
+TALLEST_CUT = 3  # in panel widths
 
 
 def write_comparison(
-    path: Path, panels: list[tuple[str, NDArray[np.float32]]], window: tuple[float, float]
+    path: Path,
+    panels: list[tuple[str, NDArray[np.float32]]],
+    window: tuple[float, float],
+    slice_pixels: float = 1,
 ) -> None:
-    size = len(panels[0][1])
+    """`slice_pixels` is the thickness of a volume's slices, in pixels."""
+    size = panels[0][1].shape[-1]
     side = size * -(-SMALLEST_PANEL_PIXELS // size)  # a whole factor keeps pixels square
     title_height, gap = side // 10, side // 128
-    sheet = Image.new("L", (len(panels) * (side + gap) - gap, side + title_height), 32)
+    height = round(side * min(len(panels[0][1]) * slice_pixels / size, TALLEST_CUT))
+    heights = [side] + [max(height, 1)] * (2 if panels[0][1].ndim == 3 else 0)
+    tops = np.cumsum([title_height, *np.add(heights, gap)]).tolist()
+    sheet = Image.new("L", (len(panels) * (side + gap) - gap, tops.pop() - gap), 32)
     pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(side // 22)
     for index, (title, image) in enumerate(panels):
         left = index * (side + gap)
-        picture = Image.fromarray(to_grey(image, window))
-        sheet.paste(picture.resize((side, side), Image.Resampling.NEAREST), (left, title_height))
         pen.text((left + side / 2, title_height / 2), title, fill=255, font=font, anchor="mm")
+        for (name, cut), top, height in zip(_cuts(image).items(), tops, heights, strict=True):
+            picture = Image.fromarray(to_grey(cut, window))
+            sheet.paste(picture.resize((side, height), Image.Resampling.NEAREST), (left, top))
+            if index == 0:
+                pen.text((2 * gap, top + gap), name, fill=255, font=font)
     with atomic_path(path) as temporary:
         sheet.save(temporary, "PNG")
+
+
+def _cuts(image: NDArray[np.float32]) -> dict[str, NDArray[np.float32]]:
+    """Through the middle of a volume, with its last slice at the top."""
+    if image.ndim == 2:
+        return {"": image}
+    middle = image.shape[-1] // 2
+    return {
+        "axial": image[len(image) // 2],
+        "coronal": image[::-1, middle],
+        "sagittal": image[::-1, :, middle],
+    }
