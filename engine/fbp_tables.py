@@ -1,13 +1,14 @@
-"""The tables of core/fbp_tables.hpp, which has the formulas, in NumPy.
+"""The tables of core/fbp_tables.hpp and core/cone.hpp, which have the formulas, in NumPy.
 
-The kernels keep their tables to themselves, and FBP's transpose needs them. A change to one of the
-two files must go into the other: the dot-product test of `ihqsp.torch` holds them equal.
+The kernels keep their tables to themselves, and FBP's transpose needs them. A change to one
+side must go into the other: the dot-product test of `ihqsp.torch` holds them equal.
 """
 
 import math
 
 import numpy as np
 
+from ihqsp.engine.cone_extent import orbit_row, orbit_slice, rows_per_slice
 from ihqsp.engine.kernels import Doubles, geometry_attributes
 from ihqsp.engine.scanner import Scanner
 
@@ -79,6 +80,31 @@ class FbpTables:
         self.filter = np.convolve(
             taps, (0.25, 0.5, 0.25) if window == "hann" else (0, 1, 0), "valid"
         )
+
+
+class FdkTables(FbpTables):
+    """Those of the orbit's plane, and what the rows and slices add."""
+
+    def __init__(self, scanner: Scanner, window: str) -> None:
+        super().__init__(scanner.in_plane, window)
+        self.orbit_row = orbit_row(scanner)
+        slices = np.arange(scanner.image_slices) - orbit_slice(scanner)
+        self.rows_on_axis = slices * rows_per_slice(scanner)
+        rows, _, cells = scanner.sinogram_shape
+        across_mm = (
+            np.arange(cells) - (cells - 1) / 2 - scanner.center_offset_cells
+        ) * scanner.cell_mm
+        up_mm = (np.arange(rows)[:, None] - self.orbit_row) * scanner.row_mm
+        self.secants = np.hypot(1, up_mm / np.hypot(across_mm, scanner.source_to_detector_mm or 0))
+        x = np.arange(self.size) - (self.size - 1) / 2
+        radius = np.hypot(x, x[:, None]) * self.inverse_distance
+        self._extreme_depths = np.array([1 - radius, 1 + radius])
+
+    def visibility(self, index: int) -> Doubles:
+        """For one slice: 1 where a view can see it, and 0 where it stays a row off the detector."""
+        rows = self.orbit_row + self.rows_on_axis[index] / self._extreme_depths
+        below, above = -0.5 - rows.max(0), rows.min(0) - (len(self.secants) - 0.5)
+        return np.clip(1 - np.maximum(below, above), 0, 1)
 
 
 def _ray_weights(angles: Doubles, fan_rad: Doubles, offset: float, is_fan: bool) -> Doubles:

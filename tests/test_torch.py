@@ -23,11 +23,16 @@ def scanner_for(beam="fan-flat", **fields):
     )
 
 
-SCANNER = scanner_for(views=9)
+def cone_for(**fields):
+    small = {"views": 5, "detector_cells": 11, "detector_rows": 6, "image_size": 8}
+    return scanner_for("cone-flat", **{**small, "image_slices": 5, **fields})
 
 
-def random_input(call, *batch):
-    shape = SCANNER.image_shape if call == "forward" else SCANNER.sinogram_shape
+SCANNER, CONE = scanner_for(views=9), cone_for()
+
+
+def random_input(call, *batch, scanner=SCANNER):
+    shape = scanner.image_shape if call == "forward" else scanner.sinogram_shape
     return torch.rand(*batch, *shape, generator=torch.Generator().manual_seed(0))
 
 
@@ -54,6 +59,45 @@ def test_equals_the_numpy_projector_in_any_batch(call, batch):
     assert np.array_equal(found.detach(), expected.reshape(*batch, *expected.shape[1:]))
     found.sum().backward()
     assert values.grad.shape == values.shape
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("batch", [(), (2, 1, 3), (0,)])
+def test_a_cone_equals_the_numpy_projector_scan_by_scan(call, batch):
+    values = random_input(call, *batch, scanner=CONE).mT.contiguous().mT.requires_grad_()
+    found = getattr(Projector(CONE), call)(values)
+    assert found.shape == batch + (CONE.sinogram_shape if call == "forward" else CONE.image_shape)
+    for index in np.ndindex(batch):
+        expected = getattr(ihqsp.Projector(CONE), call)(values[index])
+        assert np.array_equal(found[index].detach(), expected)
+    found.sum().backward()
+    assert values.grad.shape == values.shape
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"views": 9, "arc_deg": -220, "center_offset_cells": -1.3, "center_offset_rows": 1.6},
+        {"center_offset_cells": 4, "row_mm": 3, "slice_mm": 2.5, "center_offset_slices": -0.7},
+        {"image_slices": 14, "image_size": 6, "pixel_mm": 3},
+        {"detector_rows": 1, "image_slices": 1},
+    ],
+    ids=["full", "short", "offset", "past-the-beam", "one-row"],
+)
+def test_a_cones_gradients_are_the_transposes(fields, monkeypatch):
+    monkeypatch.setattr("ihqsp.training.fbp_adjoint.VALUES_PER_PASS", 300)  # several passes
+    scanner = cone_for(**fields)
+    project = Projector(scanner)
+    assert_gradient_is_the_transpose(project, scanner.image_shape)
+    for function in (project.adjoint, project.fbp, lambda values: project.fbp(values, "hann")):
+        assert_gradient_is_the_transpose(function, scanner.sinogram_shape)
+
+
+def test_a_cone_refuses_one_slice_and_exchanged_axes():
+    for values in (torch.ones(5, 11), torch.ones(5, 6, 11)):
+        with pytest.raises(InputError, match="rows, views, cells"):
+            Projector(CONE).fbp(values)
 
 
 def test_one_module_keeps_its_windows_apart():
@@ -95,9 +139,10 @@ def test_fbps_gradient_is_its_transpose_at_uneven_angles(beam, seed, arc_deg, of
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_second_derivatives_and_function_transforms(call):
-    function = getattr(Projector(SCANNER), call)
-    x, direction = random_input(call, 2)
+@pytest.mark.parametrize("scanner", [SCANNER, CONE], ids=["fan", "cone"])
+def test_second_derivatives_and_function_transforms(call, scanner):
+    function = getattr(Projector(scanner), call)
+    x, direction = random_input(call, 2, scanner=scanner)
 
     def loss(values):
         return function(values).square().sum()

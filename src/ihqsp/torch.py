@@ -15,10 +15,11 @@ from torch import Tensor
 
 from ihqsp.engine.arguments import check_shape
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.fbp_tables import FbpTables
+from ihqsp.engine.fbp_tables import FbpTables, FdkTables
+from ihqsp.engine.kernels import operator_name
 from ihqsp.engine.projector import window_index
 from ihqsp.engine.scanner import Scanner
-from ihqsp.training.fbp_adjoint import fbp_adjoint
+from ihqsp.training.fbp_adjoint import fbp_adjoint, fdk_adjoint
 from ihqsp.training.ops import LinearMap, NativeOperators
 
 __all__ = ["Projector"]
@@ -27,6 +28,7 @@ __all__ = ["Projector"]
 class Projector(torch.nn.Module):
     """`ihqsp.Projector` for CPU or CUDA tensors, with any leading dimensions and with gradients.
 
+    For a cone beam, an image is [..., slices, size, size] and a sinogram [..., rows, views, cells].
     It computes in float32. A float64 tensor gives float64, and any other gives float32.
     """
 
@@ -45,30 +47,52 @@ class Projector(torch.nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         """Attenuation per mm [..., size, size] to line integrals [..., views, cells]."""
-        project = partial(self._ops.linear, "Project")
-        return _on_slices(project, image, self.scanner.image_shape, "image")
+        pair = self._native("Project"), self._native("Backproject")
+        return _apply(*pair, image, self.scanner.image_shape, "image")
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """The exact transpose of the projection."""
-        backproject = partial(self._ops.linear, "Backproject")
-        return _on_slices(backproject, sinogram, self.scanner.sinogram_shape, "sinogram")
+        pair = self._native("Backproject"), self._native("Project")
+        return _apply(*pair, sinogram, self.scanner.sinogram_shape, "sinogram")
 
     def fbp(self, sinogram: Tensor, window: str = "ramp") -> Tensor:
-        """Filtered back-projection with the "ramp" filter, or the smoother "hann"."""
-        fbp = partial(
-            LinearMap.apply,
-            partial(self._ops.run, "Fbp", {**self._ops.geometry, "window": window_index(window)}),
-            lambda images: fbp_adjoint(FbpTables(self.scanner, window), images),
+        """Filtered back-projection (FDK for a cone) with the "ramp" or the smoother "hann"."""
+
+        def transpose(images: Tensor) -> Tensor:
+            if self.scanner.is_cone:
+                return fdk_adjoint(FdkTables(self.scanner, window), images)
+            return fbp_adjoint(FbpTables(self.scanner, window), images)
+
+        fbp = self._native("Fbp", window=window_index(window))
+        return _apply(fbp, transpose, sinogram, self.scanner.sinogram_shape, "sinogram")
+
+    def _native(self, name: str, **attributes: int) -> Callable[[Tensor], Tensor]:
+        """An operator on a batch. A cone beam's own takes one scan a call."""
+        scanner = self.scanner
+        run = partial(
+            self._ops.run, operator_name(scanner, name), {**self._ops.geometry, **attributes}
         )
-        return _on_slices(fbp, sinogram, self.scanner.sinogram_shape, "sinogram")
+        layers, *plane = scanner.sinogram_shape if name == "Project" else scanner.image_shape
+
+        def run_each(scans: Tensor) -> Tensor:
+            results = scans.new_empty(len(scans), layers, 1, *plane)
+            for index, scan in enumerate(scans):
+                results[index] = run(scan)
+            return results
+
+        return run_each if scanner.is_cone else run
 
     def extra_repr(self) -> str:
         scanner = self.scanner
         return f"{scanner.beam}, image {scanner.image_shape}, sinogram {scanner.sinogram_shape}"
 
 
-def _on_slices(
-    operator: Callable[[Tensor], Tensor], values: Tensor, shape: tuple[int, ...], what: str
+def _apply(
+    function: Callable[[Tensor], Tensor],
+    transpose: Callable[[Tensor], Tensor],
+    values: Tensor,
+    shape: tuple[int, ...],
+    what: str,
 ) -> Tensor:
     if not isinstance(values, Tensor):
         raise InputError(
@@ -83,6 +107,7 @@ def _on_slices(
             f"{values.device}; use .to_dense() or .cpu()"
         )
     check_shape(tuple(values.shape), shape, what, any_batch=True)
-    result = operator(values.float().reshape(-1, 1, *shape))
-    result = result.reshape(*values.shape[:-2], *result.shape[-2:])
+    batch = values.float().reshape(-1, *shape).unsqueeze(-3)
+    result = LinearMap.apply(function, transpose, batch).squeeze(-3)
+    result = result.reshape(*values.shape[: -len(shape)], *result.shape[1:])
     return result.double() if values.dtype == torch.float64 else result
