@@ -22,13 +22,17 @@ target_include_directories(ihqsp_core PUBLIC engine)
 
 add_library(ihqsp_cpu STATIC
   engine/cpu/cg_solve.cpp engine/cpu/dispatch.cpp engine/cpu/executor.cpp engine/cpu/operator.cpp
-  engine/cpu/projector.cpp engine/cpu/ray_plan.cpp engine/cpu/symmetry.cpp)
+  engine/cpu/projector.cpp engine/cpu/ray_plan.cpp engine/cpu/symmetry.cpp
+  engine/cpu/cone/cg_solve.cpp engine/cpu/cone/fdk.cpp engine/cpu/cone/projector.cpp)
+# So that square roots vectorise.
+target_compile_options(ihqsp_cpu PRIVATE -fno-math-errno)
 target_link_libraries(ihqsp_cpu PUBLIC ihqsp_core Threads::Threads)
 
 function(ihqsp_add_instruction_set name)
-  add_library(ihqsp_${name} OBJECT engine/cpu/vector/table.cpp)
+  add_library(ihqsp_${name} OBJECT engine/cpu/vector/table.cpp engine/cpu/vector/cone_table.cpp)
   target_include_directories(ihqsp_${name} PRIVATE engine)
-  target_compile_definitions(ihqsp_${name} PRIVATE IHQSP_ISA="${name}" IHQSP_TABLE=${name}_kernels)
+  target_compile_definitions(ihqsp_${name} PRIVATE IHQSP_ISA="${name}" IHQSP_TABLE=${name}_kernels
+    IHQSP_CONE_TABLE=${name}_cone_kernels)
   target_compile_options(ihqsp_${name} PRIVATE -ffp-contract=fast -fno-strict-aliasing ${ARGN})
   target_sources(ihqsp_cpu PRIVATE $<TARGET_OBJECTS:ihqsp_${name}>)
 endfunction()

@@ -116,6 +116,8 @@ FbpTables::FbpTables(const Geometry& geometry, Window window) : weights(ray_weig
     const double hann = (tap(lag - 1) + 2 * tap(lag) + tap(lag + 1)) / 4;
     filter.push_back(static_cast<float>(window == Window::hann ? hann : tap(lag)));
   }
+  const int reach = geometry.cells + margin;
+  for (int lag = -reach; lag <= reach; ++lag) ramp.push_back(static_cast<float>(tap(lag)));
   for (const double angle : geometry.angles_rad) {
     cosines.push_back(static_cast<float>(std::cos(angle)));
     sines.push_back(static_cast<float>(std::sin(angle)));

@@ -29,6 +29,7 @@ struct FbpTables {
   float inverse_distance;      // pixel_mm / source_to_center_mm, or 0 for a parallel beam
   std::vector<float> weights;  // [views][cells]: obliquity, redundancy and angular step
   std::vector<float> filter;   // [width + cells - 1]
+  std::vector<float> ramp;     // the filter without its window, and with one more tap at each end
   std::vector<float> cosines;  // [views]
   std::vector<float> sines;
 };

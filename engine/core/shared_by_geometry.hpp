@@ -10,10 +10,10 @@
 
 namespace ihqsp {
 
-template <typename Tables>
-std::shared_ptr<const Tables> shared_by_geometry(const Geometry& geometry) {
+template <typename Tables, typename Key>
+std::shared_ptr<const Tables> shared_by_geometry(const Key& geometry) {
   static std::mutex mutex;
-  static std::vector<std::pair<Geometry, std::weak_ptr<const Tables>>> known;
+  static std::vector<std::pair<Key, std::weak_ptr<const Tables>>> known;
   const std::lock_guard lock(mutex);
   std::erase_if(known, [](const auto& entry) { return entry.second.expired(); });
   for (const auto& [key, entry] : known) {

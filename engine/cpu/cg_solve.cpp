@@ -2,16 +2,10 @@
 
 #include <array>
 
-#include "core/ops.hpp"
-
 namespace ihqsp::cpu {
 namespace {
 
 using PerSlice = std::array<double, kMaxLanes>;
-
-float guarded_ratio(double top, double bottom) {
-  return static_cast<float>(top / std::max(bottom, double{kSmallestDivisor}));
-}
 
 // Solves the slices of one group side by side.
 class GroupSolver {

@@ -3,16 +3,20 @@
 #include "core/prox_constants.hpp"
 #include "core/shared_by_geometry.hpp"
 #include "cpu/cg_solve.hpp"
-#include "cpu/cone_operator.hpp"
+#include "cpu/cone/cg_solve.hpp"
 
 namespace ihqsp::cpu {
 
 Operator::Operator(Node node) : node_(std::move(node)) {
   vector_kernels();  // so that a wrong IHQSP_ISA shows now
-  if (node_.spec->op == Op::fbp || node_.spec->op == Op::fdk) {
+  if (node_.spec->op == Op::fbp) {
     fbp_tables_.emplace(*node_.geometry, node_.window);
     fbp_tables_->filter.resize(fbp_tables_->filter.size() + 2 * kWidestVector);
-  } else if (node_.geometry && !node_.axial) {
+  } else if (node_.spec->op == Op::fdk) {
+    fdk_.emplace(node_.cone(), node_.window);
+  } else if (node_.axial) {
+    cone_projector_ = shared_by_geometry<ConeProjector>(node_.cone());
+  } else if (node_.geometry) {
     projector_ = shared_by_geometry<Projector>(*node_.geometry);
   }
 }
@@ -28,13 +32,14 @@ void Operator::run(std::span<const float* const> inputs, Extent extent, float* o
       return cg_solve(*projector_, {inputs[0], inputs[1], inputs[2], inputs[3], inputs[4]},
                       node_.iterations, extent.batch, output, executor);
     case Op::cone_project:
-      return cone_trace(node_.cone(), const_cast<float*>(inputs[0]), output, false);
+      return cone_projector_->project(inputs[0], output, executor);
     case Op::cone_backproject:
-      return cone_trace(node_.cone(), output, const_cast<float*>(inputs[0]), true);
+      return cone_projector_->backproject(inputs[0], output, executor);
     case Op::cone_cg_solve:
-      return cone_cg_solve(node_.cone(), inputs, node_.iterations, output);
+      return cg_solve(*cone_projector_, {inputs[0], inputs[1], inputs[2], inputs[3], inputs[4]},
+                      node_.iterations, output, executor);
     case Op::fdk:
-      return fbp(inputs[0], output, executor);
+      return fdk_->run(inputs[0], output, executor);
     case Op::fbp:
       for (int64_t slice = 0; slice < extent.batch; ++slice) {
         fbp(inputs[0] + slice * node_.geometry->rays(), output + slice * node_.geometry->pixels(),
@@ -65,7 +70,6 @@ void Operator::fbp(const float* sinogram, float* image, const Executor& executor
                      .filter = tables.filter.data(),
                      .cosines = tables.cosines.data(),
                      .sines = tables.sines.data()};
-  if (node_.axial) return fdk(node_.cone(), view, sinogram, image);
   const auto filtered = scratch_.lease(int64_t{view.views} * view.stride);
   executor.for_each((view.views + kViewsPerTask - 1) / kViewsPerTask, [&](int task) {
     vector_kernels().fbp_filter(view, sinogram, filtered.data(), task * kViewsPerTask,

@@ -4,6 +4,8 @@
 #include <memory>
 
 #include "core/ops.hpp"
+#include "cpu/cone/fdk.hpp"
+#include "cpu/cone/projector.hpp"
 #include "cpu/executor.hpp"
 #include "cpu/projector.hpp"
 
@@ -26,6 +28,8 @@ class Operator {
   Node node_;
   std::shared_ptr<const Projector> projector_;
   std::optional<FbpTables> fbp_tables_;
+  std::shared_ptr<const ConeProjector> cone_projector_;
+  std::optional<Fdk> fdk_;
   mutable ScratchPool scratch_;
 };
 

@@ -5,6 +5,8 @@
 
 #include <cstdint>
 
+#include "cpu/cone/kernels.hpp"
+
 namespace ihqsp::cpu {
 
 inline constexpr int kStripRows = 16;
@@ -85,6 +87,7 @@ struct VectorKernels {
   const char* name;
   StripKernels lanes;
   StripKernels windows;  // null without AVX-512
+  const ConeKernels* cone;
 
   // Rows [begin, end) of `image` become columns of `target`.
   void (*transpose)(const float* image, float* target, int size, int begin, int end);

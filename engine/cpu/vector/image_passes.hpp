@@ -1,45 +1,19 @@
 // The passes over an image that lie between two projections of a solve.
 #pragma once
 
-#include "cpu/vector/shuffles.hpp"
+#include "cpu/vector/transpose.hpp"
 
 namespace ihqsp::cpu {
 namespace {
 
-// target[column][row] = source[row][column], or += with kAdd, over the given part of `source`.
-template <bool kAdd>
-inline void transpose_part(const float* source, float* target, int64_t size, int row_begin,
-                           int row_end, int column_begin, int column_end) {
-  for (int row = row_begin; row < row_end; row += kWidth) {
-    for (int column = column_begin; column < column_end; column += kWidth) {
-      const float* from = source + row * size + column;
-      float* to = target + column * size + row;
-      if (row + kWidth > row_end || column + kWidth > column_end) {
-        for (int y = 0; y < smaller(kWidth, row_end - row); ++y) {
-          for (int x = 0; x < smaller(kWidth, column_end - column); ++x) {
-            to[x * size + y] = from[y * size + x] + (kAdd ? to[x * size + y] : 0);
-          }
-        }
-        continue;
-      }
-      Floats tile[kWidth];
-#pragma GCC unroll 16
-      for (int i = 0; i < kWidth; ++i) tile[i] = load(from + i * size);
-      interleave(tile);
-#pragma GCC unroll 16
-      for (int i = 0; i < kWidth; ++i) {
-        store(to + i * size, kAdd ? tile[i] + load(to + i * size) : tile[i]);
-      }
-    }
-  }
-}
-
 inline void transpose(const float* image, float* target, int size, int begin, int end) {
-  transpose_part<false>(image, target, size, begin, end, 0, size);
+  transpose_matrix<false>(image + int64_t{begin} * size, size, target + begin, size, end - begin,
+                          size);
 }
 
 inline void add_transposed(const float* source, float* image, int size, int begin, int end) {
-  transpose_part<true>(source, image, size, 0, size, begin, end);
+  transpose_matrix<true>(source + begin, size, image + int64_t{begin} * size, size, size,
+                         end - begin);
 }
 
 inline float dot(const float* a, const float* b, int count) {

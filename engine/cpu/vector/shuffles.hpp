@@ -39,6 +39,18 @@ struct Unzip {
 
 inline Floats reverse(Floats values) { return shuffle<Reverse>(values, values); }
 
+template <int kBit>
+struct Partner {
+  static constexpr int from(int lane) { return lane ^ kBit; }
+};
+
+template <int kBit = kWidth / 2>
+inline float largest_lane(Floats values) {
+  values = larger(values, shuffle<Partner<kBit>>(values, values));
+  if constexpr (kBit > 1) return largest_lane<kBit / 2>(values);
+  return values[0];
+}
+
 struct Neighbours {
   Floats left, right;
 };

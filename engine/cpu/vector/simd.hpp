@@ -11,7 +11,8 @@
 namespace ihqsp::cpu {
 namespace {
 
-#if defined(__AVX512F__)
+// The checks define IHQSP_WIDEST, to run the logic of AVX-512 on any processor.
+#if defined(__AVX512F__) || defined(IHQSP_WIDEST)
 constexpr int kWidth = 16;
 #elif defined(__AVX2__)
 constexpr int kWidth = 8;
@@ -84,12 +85,39 @@ inline Floats clamp(Floats values, Floats low, Floats high) {
 #endif
 }
 
+// For values that an int32 can hold.
+inline Floats round_down(Floats values) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_roundscale_ps(0xffff, values, _MM_FROUND_FLOOR);
+#elif defined(__AVX2__)
+  return _mm256_floor_ps(values);
+#else
+  const Floats whole = to_floats(truncate(values));
+  return whole > values ? whole - 1 : whole;
+#endif
+}
+
+// Calls visit(lane) over [begin, end), unrolled when that is every lane.
+template <typename Visit>
+[[gnu::always_inline]] inline void for_each_lane(int begin, int end, const Visit& visit) {
+  if (end - begin == kWidth) {
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kWidth; ++lane) visit(lane);
+  } else {
+    for (int lane = begin; lane < end; ++lane) visit(lane);
+  }
+}
+
 // Bit i is set where lane i of a comparison holds.
 inline unsigned lane_bits(Ints mask) {
 #if defined(__AVX512F__)
   return _mm512_movepi32_mask((__m512i)mask);
 #elif defined(__AVX2__)
   return static_cast<unsigned>(_mm256_movemask_ps((__m256)mask));
+#elif defined(IHQSP_WIDEST)
+  unsigned bits = 0;
+  for (int lane = 0; lane < kWidth; ++lane) bits |= (mask[lane] & 1u) << lane;
+  return bits;
 #elif defined(__SSE2__)
   return static_cast<unsigned>(_mm_movemask_ps((__m128)mask));
 #else

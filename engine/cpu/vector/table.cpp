@@ -11,6 +11,8 @@
 
 namespace ihqsp::cpu {
 
+extern const ConeKernels IHQSP_CONE_TABLE;
+
 namespace {
 
 // The kernels of Kernel<lanes>, for every power of two up to kMostLanes.
@@ -36,6 +38,7 @@ extern constinit const VectorKernels IHQSP_TABLE = {
 #else
     .windows = {},
 #endif
+    .cone = &IHQSP_CONE_TABLE,
     .transpose = transpose,
     .add_transposed = add_transposed,
     .add_penalty = add_penalty,

@@ -17,10 +17,6 @@ struct Lookup {
   Floats operator[](Ints index) const { return _mm512_permutex2var_ps(low, (__m512i)index, high); }
 };
 
-inline Floats round_down(Floats values) {
-  return _mm512_maskz_roundscale_ps(0xffff, values, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
-}
-
 // The lanes from `begin` up to `end`, either of which may be out of range.
 inline uint32_t lanes_between(int begin, int end) {
   const auto below = [](int lane) {

@@ -1,0 +1,13 @@
+// One conjugate-gradient solve over a whole volume.
+#pragma once
+
+#include "cpu/cg_solve.hpp"
+#include "cpu/cone/projector.hpp"
+
+namespace ihqsp::cpu {
+
+// It borrows three volumes and two sets of projections for the length of the call.
+void cg_solve(const ConeProjector& projector, const CgSystem& system, int iterations,
+              float* solution, const Executor& executor);
+
+}  // namespace ihqsp::cpu

@@ -1,0 +1,195 @@
+// The cone beam's projector on one tile; core/cone.hpp has the formulas.
+// What a row takes from the slices is a difference of their cumulative sum between the row's edges.
+// The transpose is the same with rows and slices exchanged, so both directions are look-ups.
+#pragma once
+
+#include "cpu/cone/kernels.hpp"
+#include "cpu/vector/resample.hpp"
+
+namespace ihqsp::cpu {
+namespace {
+
+// One ray's way through a strip. Each lane is a pair of lines.
+struct Crossing {
+  alignas(Floats) float weights[4][kWidth];   // of two neighbouring pixels in each line
+  alignas(Floats) int32_t pixels[2][kWidth];  // the first of those, counted from the tile's
+  Floats start, step;                         // the edges of the output, as places in the input
+  int pair_begin, pair_end;
+  int lanes;
+  int rows;
+  float* detector;  // the first of those rows
+};
+
+template <bool kForward>
+class ConeTracer {
+ public:
+  ConeTracer(const ConeRays& rays, const ConeTile& tile)
+      : rays_(rays),
+        tile_(tile),
+        even_size_((rays.size + 1) & ~1),
+        pairs_(smaller(kWidth, (even_size_ - tile.first_line) / 2)),
+        first_line_(static_cast<float>(tile.first_line) - static_cast<float>(rays.size - 1) / 2),
+        first_pixel_(static_cast<float>(kForward ? 0 : tile.begin)),
+        last_pixel_(static_cast<float>((kForward ? even_size_ : tile.end) - 1)),
+        row_table_(tile.scratch + kTableMargin) {
+    for (int index = 0; index < kWindowMargin; index += kWidth) {
+      store(row_table_ - kWindowMargin + index, Floats{});
+      for (auto& table : slice_tables_) store(table + index, Floats{});
+    }
+  }
+
+  // Crossings are planned in batches, so that their long chains of latency overlap.
+  void run() {
+    Crossing batch[kWidth];
+    for (int view = tile_.view_begin; view < tile_.view_end; ++view) {
+      for (int first = tile_.cell_begin; first < tile_.cell_end; first += kWidth) {
+        int count = 0;
+        for (unsigned cells = own_rays(view, first); cells; cells &= cells - 1) {
+          count += plan(view, first + __builtin_ctz(cells), batch[count]);
+        }
+        for (int i = 0; i < count; ++i) kForward ? project(batch[i]) : backproject(batch[i]);
+      }
+    }
+  }
+
+ private:
+  // Which of a vector of cells have a ray for this tile.
+  unsigned own_rays(int view, int first) const {
+    const int64_t ray = int64_t{view} * rays_.cell_stride + first;
+    const Floats slope = load(rays_.slopes + ray);
+    const float half = static_cast<float>(pairs_) - 0.5f;
+    const Floats middle =
+        load(rays_.positions[tile_.transposed] + ray) + slope * (first_line_ + half);
+    const Floats reach = magnitude(slope) * half + 1;
+    Ints own = (middle + reach > first_pixel_) & (middle - reach < last_pixel_);
+    if constexpr (kForward) {
+      const Floats inside = clamp(middle, Floats{}, splat(last_pixel_));
+      own &= (inside >= static_cast<float>(tile_.begin)) & (inside < static_cast<float>(tile_.end));
+    }
+    return lane_bits(own);
+  }
+
+  // Returns false if the ray meets no voxel, or none of its rows does.
+  bool plan(int view, int cell, Crossing& crossing) const {
+    const int64_t ray = int64_t{view} * rays_.cell_stride + cell;
+    const Floats lines = 2 * lane_numbers() + first_line_;
+    const Floats pitch = larger(
+        multiply_add(lines + 0.5f, splat(rays_.pitch_slopes[ray]), splat(rays_.pitches[ray])),
+        splat(rays_.least_pitch));
+    const Floats height = 1 / pitch;
+    Floats total = {};
+    for (int line = 0; line < 2; ++line) {
+      const Floats place = multiply_add(lines + static_cast<float>(line), splat(rays_.slopes[ray]),
+                                        splat(rays_.positions[tile_.transposed][ray]));
+      const Ints pixel = truncate(clamp(place, splat(first_pixel_), splat(last_pixel_ - 1)));
+      store(crossing.pixels[line], pixel - tile_.begin);
+      for (int side = 0; side < 2; ++side) {
+        const Floats weight = larger(1 - magnitude(place - to_floats(pixel + side)), Floats{});
+        store(crossing.weights[2 * line + side], kForward ? weight * height : weight);
+        total += weight;
+      }
+    }
+    const unsigned pairs = lane_bits(total > 0) & ((1u << pairs_) - 1);
+    if (pairs == 0) return false;
+    const int first = __builtin_ctz(pairs), last = 31 - __builtin_clz(pairs);
+    crossing.pair_begin = first, crossing.pair_end = last + 1;
+
+    const double least = smaller(height[first], height[last]);
+    const double most = larger(height[first], height[last]);
+    const double bottom = tile_.block.bottom, top = bottom + tile_.block.count, rows = rays_.rows;
+    const double low = smaller(bottom * least, bottom * most) - rays_.bottom;
+    const double high = larger(top * least, top * most) - rays_.bottom;
+    if (high <= 0 || low >= rows) return false;
+    const int first_row = static_cast<int>(larger(low, 0.0));
+    crossing.rows = static_cast<int>(smaller(high + 1, rows)) - first_row;
+    crossing.detector =
+        tile_.detector + (int64_t{view} * rays_.cells + cell) * rays_.row_stride + first_row;
+
+    // Far from the orbit's plane this is a small difference of large numbers.
+    using Doubles = VectorOf<double, kWidth>::type;
+    const Floats edge = __builtin_convertvector(
+        __builtin_convertvector(pitch, Doubles) * (rays_.bottom + first_row) - bottom, Floats);
+    crossing.start = kForward ? edge : -edge * height;
+    crossing.step = kForward ? pitch : height;
+    crossing.lanes =
+        usable_lanes(kForward ? static_cast<float>(least) : smaller(pitch[first], pitch[last]));
+    return true;
+  }
+
+  // Calls visit(pair, columns, weights) with the four pixels of each pair of lines.
+  template <typename Visit>
+  void for_each_pair(const Crossing& crossing, const Visit& visit) const {
+    const int64_t line_stride = tile_.line_stride, pixel_stride = tile_.pixel_stride;
+    float* line = tile_.voxels + 2 * crossing.pair_begin * line_stride;
+    for (int pair = crossing.pair_begin, end = crossing.pair_end; pair < end;
+         ++pair, line += 2 * line_stride) {
+      float* upper = line + crossing.pixels[0][pair] * pixel_stride;
+      float* lower = line + line_stride + crossing.pixels[1][pair] * pixel_stride;
+      float* const columns[4] = {upper, upper + pixel_stride, lower, lower + pixel_stride};
+      const Floats weights[4] = {splat(crossing.weights[0][pair]), splat(crossing.weights[1][pair]),
+                                 splat(crossing.weights[2][pair]),
+                                 splat(crossing.weights[3][pair])};
+      visit(pair, columns, weights);
+    }
+  }
+
+  void project(const Crossing& crossing) {
+    const int64_t depth = tile_.block.depth;
+    for_each_pair(crossing, [&](int pair, float* const* columns, const Floats* weights) {
+      float* sums = slice_tables_[pair] + kWindowMargin;
+      for (int64_t k = 0; k < depth; k += kWidth) {
+        store(sums + k, weights[0] * load(columns[0] + k) + weights[1] * load(columns[1] + k) +
+                            weights[2] * load(columns[2] + k) + weights[3] * load(columns[3] + k));
+      }
+      repeat_last_value(sums + depth);
+    });
+    const int rows = crossing.rows, lanes = crossing.lanes, slices = tile_.block.count;
+    float* const edges = row_table_;
+    for (int row = 0; row <= rows; row += lanes) {
+      const Places places(crossing.start, crossing.step, row, slices);
+      Floats sum = {};
+      for_each_lane(crossing.pair_begin, crossing.pair_end, [&](int pair) {
+        sum += places.look_up(pair, slice_tables_[pair] + kWindowMargin - 1);
+      });
+      store(edges + row, sum);
+    }
+    store(edges + rows + 1, splat(edges[rows]));
+    float* const detector = crossing.detector;
+    for (int row = 0; row < rows; row += kWidth) {
+      store(detector + row, load(detector + row) + (load(edges + row + 1) - load(edges + row)));
+    }
+  }
+
+  void backproject(const Crossing& crossing) {
+    const int rows = crossing.rows, lanes = crossing.lanes, slices = tile_.block.count;
+    repeat_last_value(write_cumulative_sums(crossing.detector, rows, row_table_));
+    const float* const sums = row_table_ - 1;
+    for (int slice = 0; slice <= slices; slice += lanes) {
+      const Places places(crossing.start, crossing.step, slice, rows);
+      for_each_lane(crossing.pair_begin, crossing.pair_end, [&](int pair) {
+        store(slice_tables_[pair] + slice, places.look_up(pair, sums));
+      });
+    }
+    const int64_t depth = tile_.block.depth;
+    for_each_pair(crossing, [&](int pair, float* const* columns, const Floats* weights) {
+      const float* edges = slice_tables_[pair];
+      for (int64_t k = 0; k < depth; k += kWidth) {
+        const Floats value = load(edges + k + 1) - load(edges + k);
+#pragma GCC unroll 4
+        for (int i = 0; i < 4; ++i)
+          store(columns[i] + k, load(columns[i] + k) + weights[i] * value);
+      }
+    });
+  }
+
+  const ConeRays rays_;
+  const ConeTile tile_;
+  const int even_size_, pairs_;
+  const float first_line_;  // counted from the middle of the image
+  const float first_pixel_, last_pixel_;
+  float* const row_table_;
+  alignas(64) float slice_tables_[kWidth][kMaxBlockSlices + 2 * kWindowMargin] = {};
+};
+
+}  // namespace
+}  // namespace ihqsp::cpu
