@@ -27,6 +27,11 @@ class Samples(NamedTuple):
 def read_samples(path: Path, options: ScanOptions, truth_path: Path | None) -> Samples:
     """Evenly spread slices, without any that is unusable, empty or a copy of another."""
     with Scan(path, options, notify, Clock()) as scan:
+        if scan.scanner.is_cone:
+            raise InputError(
+                "a cone beam's model cannot be calibrated yet, and runs in FP32. To calibrate a 2D "
+                'model on the central rows, give a --scanner with beam = "fan-flat"'
+            )
         count, shape = len(scan), scan.scanner.image_shape
         chosen: dict[int, Floats] = {}
         for index in np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int):

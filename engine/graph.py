@@ -8,15 +8,18 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from ihqsp.engine.arguments import check_strength
+from ihqsp.engine.cone_extent import with_slices
+from ihqsp.engine.cone_graph import cone_constants, fix_survey, slices_covering_beam, survey_shares
 from ihqsp.engine.coverage import log_gap_ratio
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import geometry_attributes
+from ihqsp.engine.kernels import Floats, geometry_attributes
 from ihqsp.engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueInfoProto
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
 from ihqsp.engine.scanner import Scanner
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SINCE_FORMAT_2 = "bound.log_gap_ratio"  # a reader of format 1 would not bind this initializer
+SINCE_FORMAT_3 = "bound.chunks"  # which only a cone beam's graph has
 OP_DOMAIN = "ihqsp"
 INPUT, OUTPUT = "sinogram", "image"
 VERSION_KEY, SCANNER_KEY = "ihqsp.format_version", "ihqsp.scanner"
@@ -42,9 +45,26 @@ def _checksum(model: ModelProto) -> str:
     return f"{zlib.crc32(model.graph.SerializeToString()):08x}"
 
 
+def _has(model: ModelProto, initializer: str) -> bool:
+    return any(tensor.name == initializer for tensor in model.graph.initializer)
+
+
+def is_cone_model(model: ModelProto) -> bool:
+    return _has(model, SINCE_FORMAT_3)
+
+
+def require_beam(is_for_cone: bool, scanner: Scanner, what: str) -> None:
+    if is_for_cone != scanner.is_cone:
+        raise InputError(
+            f"{what} cannot serve a {scanner.beam} scanner, being made for "
+            f"{'a cone beam' if is_for_cone else 'fan and parallel beams'}; use the shipped model, "
+            "or train and export one with this scanner as --scanner"
+        )
+
+
 def seal(model: ModelProto) -> None:
     """Mark a new or changed model as ready to be stored."""
-    version = 2 if any(tensor.name == SINCE_FORMAT_2 for tensor in model.graph.initializer) else 1
+    version = 3 if is_cone_model(model) else 2 if _has(model, SINCE_FORMAT_2) else 1
     set_metadata(model, {VERSION_KEY: str(version), CHECKSUM_KEY: _checksum(model)})
 
 
@@ -73,9 +93,12 @@ def load_model(path: str | Path) -> ModelProto:
 
 
 def scanner_constants(
-    scanner: Scanner, strength: float = 1.0, threads: int | None = None
+    scanner: Scanner, strength: float = 1.0, threads: int | None = None, wanted: range | None = None
 ) -> dict[str, np.ndarray]:
-    """The initializers through which a graph knows its scanner, by name."""
+    """The initializers through which a graph knows its scanner, by name.
+
+    A cone beam's graph returns the `wanted` slices, or else all.
+    """
     check_strength(strength)
     size = scanner.image_size
     extra = -size % SIZE_MULTIPLE
@@ -88,7 +111,9 @@ def scanner_constants(
         "bound.log_gap_ratio": log_gap_ratio(scanner),
         "bound.strength": strength,
     }
+    wanted = wanted or range(scanner.image_slices)
     return {
+        **(cone_constants(scanner, size + extra, wanted) if scanner.is_cone else {}),
         **{name: np.full((1, 1, 1, 1), value, np.float32) for name, value in scalars.items()},
         "bound.padding": np.array([0, 0, 0, 0, 0, 0, extra, extra], np.int64),
         "bound.image_shape": np.array([size, size], np.int64),
@@ -96,13 +121,29 @@ def scanner_constants(
 
 
 def bind(
-    model: ModelProto, scanner: Scanner, strength: float = 1.0, threads: int | None = None
+    model: ModelProto,
+    scanner: Scanner,
+    strength: float = 1.0,
+    threads: int | None = None,
+    *,
+    covers_beam: bool = False,
+    survey: Floats | None = None,
 ) -> ModelProto:
-    """A copy of the model that reconstructs this scanner's sinograms."""
+    """A copy of the model that reconstructs this scanner's sinograms.
+
+    For a cone beam, `covers_beam` makes it solve on every slice that a ray meets, which a long
+    object needs, and crop. A `survey` of rows replaces those that it would pick from its input.
+    """
+    require_beam(is_cone_model(model), scanner, "this model")
+    working, wanted = scanner, None
+    if covers_beam and scanner.is_cone:
+        slices = slices_covering_beam(scanner)
+        working = with_slices(scanner, slices)
+        wanted = range(-slices.start, scanner.image_slices - slices.start)
     bound = ModelProto()
     bound.CopyFrom(model)
     graph = bound.graph
-    geometry = geometry_attributes(scanner)
+    geometry = geometry_attributes(working)
     for node in graph.node:
         for attribute in node.attribute if node.domain == OP_DOMAIN else ():
             value = geometry.get(attribute.name)
@@ -112,24 +153,29 @@ def bind(
                 attribute.i = value
             elif value is not None:
                 attribute.f = value
-    constants = scanner_constants(scanner, strength, threads)
+    constants = scanner_constants(working, strength, threads, wanted)
     for tensor in graph.initializer:
         if tensor.name in constants:
             tensor.raw_data = constants[tensor.name].tobytes()
-    _declare_shapes(graph, scanner)
+            tensor.dims[:] = constants[tensor.name].shape
+    if survey is not None:
+        fix_survey(graph, survey)
+    surveyed = len(survey_shares(scanner.detector_rows) if survey is None else survey)
+    _declare_shapes(graph, scanner, working.image_slices, surveyed)
     set_metadata(bound, {SCANNER_KEY: scanner.model_dump_json(), STRENGTH_KEY: repr(strength)})
     seal(bound)
     return bound
 
 
-def _declare_shapes(graph: GraphProto, scanner: Scanner) -> None:
+def _declare_shapes(graph: GraphProto, scanner: Scanner, slices: int, surveyed: int) -> None:
     """State what the custom nodes return, from which a runtime infers every other shape."""
 
     def declared(name: str, *shape: int) -> ValueInfoProto:
         value = ValueInfoProto(name=name)
         tensor = value.type.tensor_type
         tensor.elem_type = TensorProto.FLOAT
-        tensor.shape.dim.add(dim_param="batch")
+        if not scanner.is_cone:
+            tensor.shape.dim.add(dim_param="batch")
         for length in shape:
             tensor.shape.dim.add(dim_value=length)
         return value
@@ -139,6 +185,13 @@ def _declare_shapes(graph: GraphProto, scanner: Scanner) -> None:
     del graph.value_info[:]
     for node in graph.node:
         if node.domain == OP_DOMAIN:
-            channels = 8 if node.op_type in ("Framelet", "LpProx") else 1
-            shape = scanner.sinogram_shape if node.op_type == "Project" else scanner.image_shape
-            graph.value_info.append(declared(node.output[0], channels, *shape))
+            shape = output_shape(
+                node.op_type, scanner, surveyed if node.op_type == "Fbp" else slices
+            )
+            graph.value_info.append(declared(node.output[0], *shape[not scanner.is_cone :]))
+
+
+def output_shape(operator: str, scanner: Scanner, slices: int) -> tuple[int, ...]:
+    if operator in ("Project", "ConeProject"):
+        return scanner.detector_rows or slices, 1, scanner.views, scanner.detector_cells
+    return slices, 8 if operator in ("Framelet", "LpProx") else 1, *scanner.image_shape[-2:]

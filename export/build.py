@@ -35,10 +35,11 @@ def build(args: argparse.Namespace) -> int:
     from ihqsp.training.weights import load_weights, shipped_weights
 
     scanner = Scanner.load(args.scanner) if args.scanner else Scanner.paper()
-    model = load_weights(args.weights or shipped_weights(args.method))
+    model = load_weights(args.weights or shipped_weights(args.method, scanner.is_cone))
     trained = model.architecture.stages
     stages = args.k or trained
-    output = args.output or Path(f"{'model' if args.weights else args.method}-k{stages}.onnx")
+    name = ("model" if args.weights else args.method) + "-cone" * scanner.is_cone
+    output = args.output or Path(f"{name}-k{stages}.onnx")
     targets = [path for path in (output, args.engine) if path]
     check_distinct(targets, [path for path in (args.weights, args.scanner) if path])
     for target in targets:

@@ -3,6 +3,7 @@
 import json
 import logging
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import onnx
@@ -11,26 +12,49 @@ from onnx import helper
 from onnxscript import opset18
 from torch import Tensor, nn
 
-from ihqsp.engine.graph import INPUT, OP_DOMAIN, OUTPUT, SETTINGS_KEY, bind, set_metadata
+from ihqsp.engine.graph import (
+    INPUT,
+    OP_DOMAIN,
+    OUTPUT,
+    SETTINGS_KEY,
+    bind,
+    output_shape,
+    require_beam,
+    set_metadata,
+)
 from ihqsp.engine.kernels import Attributes
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
+from ihqsp.export.slice_loops import CHUNK_MARK, GATHER_MARK, fold_into_scans
 from ihqsp.training.model import IHQSpNet
 from ihqsp.training.ops import Operators
 
 OPSET = 18
 _STEP_MARK = "Step"
+_RESHAPE = f"{OP_DOMAIN}::Reshape"  # in disguise, or the exporter builds the traced shape in
+_SMALL_PLANE = Scanner(beam="parallel", views=12, detector_cells=40, image_size=32)
+_SMALL_CONE = _SMALL_PLANE.replace(
+    beam="cone-flat",
+    source_to_center_mm=100,
+    source_to_detector_mm=100,
+    detector_rows=10,
+    image_slices=6,
+)
 
 
 def _node(
-    name: str, inputs: tuple[Tensor, ...], shape: tuple[int, ...], **attributes: Any
+    name: str,
+    inputs: tuple[Tensor, ...],
+    shape: tuple[int, ...],
+    dtype: torch.dtype = torch.float32,
+    **attributes: Any,
 ) -> Tensor:
     version = 1 if name.startswith(OP_DOMAIN) else OPSET
     return torch.onnx.ops.symbolic(
         name,
         inputs,
         attributes,
-        dtype=torch.float32,
+        dtype=dtype,
         shape=shape,
         version=version,
     )
@@ -44,12 +68,14 @@ def _space_to_depth(images: Any, factor: int) -> Any:
 class _SymbolicOperators(Operators):
     """Leaves a node in the trace for each operator, and for whatever depends on the scanner."""
 
+    _loops = 0
+
     def run(self, name: str, attributes: Attributes, *inputs: Tensor) -> Tensor:
-        channels = 8 if name in ("Framelet", "LpProx") else 1
-        shape = self.scanner.sinogram_shape if name == "Project" else self.scanner.image_shape
+        slices = self.scanner.image_slices if name.startswith(("Cone", "Fdk")) else len(inputs[0])
+        shape = output_shape(name, self.scanner, slices)
         fields = {key: list(v) if isinstance(v, tuple) else v for key, v in attributes.items()}
         plugin = {"plugin_version": "1", "plugin_namespace": OP_DOMAIN}  # for TensorRT's parser
-        return _node(f"{OP_DOMAIN}::{name}", inputs, (1, channels, *shape), **fields, **plugin)
+        return _node(f"{OP_DOMAIN}::{name}", inputs, shape, **fields, **plugin)
 
     def begin(self, step: str, values: Tensor) -> Tensor:
         return _node(f"{OP_DOMAIN}::{_STEP_MARK}", (values,), values.shape, step=step)
@@ -62,7 +88,27 @@ class _SymbolicOperators(Operators):
         return _node("Slice", (images, *limits), images.shape)
 
     def linear(self, name: str, values: Tensor) -> Tensor:
-        return self.run(name, {} if "Framelet" in name else self.geometry, values)
+        return self.run(self.named(name), {} if "Framelet" in name else self.geometry, values)
+
+    def end_to_end(self, stack: Tensor) -> Tensor:
+        shape = 1, 1, len(stack) * stack.shape[2], stack.shape[3]
+        return _node(_RESHAPE, (stack, torch.tensor([1, 1, -1, 0])), shape)
+
+    def by_chunks(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        table, volume_shape = self.constants["chunks"], self.constants["padded_shape"]
+        self._loops += 1  # tells the marks apart, or the exporter would merge them
+        mark = f"{OP_DOMAIN}::{CHUNK_MARK}"
+        images = function(_node(mark, (table,), table.shape[1:], torch.int64, loop=self._loops))
+        chunks = _node(f"{OP_DOMAIN}::{GATHER_MARK}", (images,), (len(table), *images.shape))
+        shape = self.scanner.image_slices, *images.shape[1:]
+        volume, first = _node(_RESHAPE, (chunks, volume_shape), shape), torch.tensor([0])
+        return _node("Slice", (volume, first, self.constants["slices"], first), shape)
+
+    def wanted_slices(self, images: Tensor) -> Tensor:
+        if not self.scanner.is_cone:
+            return images
+        limits = self.constants["wanted_start"], self.constants["wanted_stop"], torch.tensor([0])
+        return _node("Slice", (images, *limits), images.shape)
 
     def prox(self, bands: Tensor, tau: Tensor, p: float) -> Tensor:
         return self.run("LpProx", {"p": p}, bands, tau)
@@ -93,7 +139,8 @@ class _Traced(nn.Module):
 
 def export_graph(model: IHQSpNet, scanner: Scanner, stages: int, fused: bool) -> onnx.ModelProto:
     # Nothing of this scanner stays in the graph. Its size needs no padding.
-    small = Scanner(beam="parallel", views=12, detector_cells=40, image_size=32)
+    require_beam(model.architecture.cone, scanner, "these weights")
+    small = _SMALL_CONE if scanner.is_cone else _SMALL_PLANE
     ops = _SymbolicOperators(small, fused=fused)
     constants = {f"bound.{name}": value for name, value in ops.constants.items()}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
@@ -101,7 +148,10 @@ def export_graph(model: IHQSpNet, scanner: Scanner, stages: int, fused: bool) ->
         warnings.simplefilter("ignore", FutureWarning)
         program = torch.onnx.export(
             _Traced(model, ops, stages).eval(),
-            (torch.zeros(1, *small.sinogram_shape), *constants.values()),
+            (
+                torch.zeros(small.detector_rows or 1, *small.sinogram_shape[-2:]),
+                *constants.values(),
+            ),
             input_names=[INPUT, *constants],
             output_names=[OUTPUT],
             opset_version=OPSET,
@@ -122,6 +172,10 @@ def export_graph(model: IHQSpNet, scanner: Scanner, stages: int, fused: bool) ->
     _name_by_step(graph)
     for part in (graph, *graph.node, *graph.initializer):
         del part.metadata_props[:]  # stack traces, with the paths of this machine
+    for node in graph.node:
+        if node.op_type == "Reshape":
+            node.domain = ""
+    fold_into_scans(graph)
     del exported.opset_import[:]
     exported.opset_import.extend(
         [helper.make_opsetid("", OPSET), helper.make_opsetid(OP_DOMAIN, 1)]
@@ -129,7 +183,7 @@ def export_graph(model: IHQSpNet, scanner: Scanner, stages: int, fused: bool) ->
     exported.ir_version, exported.producer_name, exported.producer_version = 8, "ihqsp", VERSION
     settings = {**model.architecture.model_dump(), "stages": stages, "fused": fused}
     set_metadata(exported, {SETTINGS_KEY: json.dumps({**settings, "precision": "fp32"})})
-    return bind(exported, scanner)
+    return bind(exported, scanner, covers_beam=True)
 
 
 def _name_by_step(graph: onnx.GraphProto) -> None:

@@ -1,11 +1,15 @@
 """Checks an exported graph against the PyTorch model that it came from."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import onnx
 import torch
 
 from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.cone_extent import orbit_row, slices_met, with_rows, with_slices
 from ihqsp.engine.graph import bind
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.simulate import scan_phantom
@@ -15,19 +19,41 @@ from ihqsp.training.ops import Operators
 TOLERANCE = 1e-3
 # An odd size and another beam show that nothing of one scanner is built into the graph.
 _OTHER_SCANNER = Scanner(beam="parallel", views=45, detector_cells=171, image_size=121, cell_mm=3)
+_OTHER_CONE = Scanner(
+    beam="cone-flat",
+    source_to_center_mm=500,
+    source_to_detector_mm=900,
+    views=25,
+    detector_cells=71,
+    cell_mm=12,
+    image_size=53,
+    detector_rows=27,
+    image_slices=19,
+)
 
 
 def largest_difference(
     graph: onnx.ModelProto, model: IHQSpNet, scanner: Scanner, stages: int
 ) -> float:
     """The worst relative L2 difference, on `scanner` and, as a batch, on another one."""
-    rng = np.random.default_rng(0)
     differences = []
-    for geometry, phantoms in ((scanner, ["body"]), (_OTHER_SCANNER, ["body", "shepp-logan"])):
-        sinograms = np.stack([scan_phantom(name, geometry, "mixed", rng)[0] for name in phantoms])
+    for geometry, sinograms in _trials(scanner):
         with torch.no_grad():
             expected = model(torch.from_numpy(sinograms), Operators(geometry), stages).numpy()
         actual = CpuBackend(bind(graph, geometry), thread_count(None)).run(sinograms)
         norms = np.linalg.norm([actual - expected, expected], axis=(2, 3))
-        differences.extend(norms[0] / norms[1])
+        differences.extend(norms[0] / (norms[1].max() if scanner.is_cone else norms[1]))
     return float(np.max(differences))
+
+
+def _trials(scanner: Scanner) -> Iterator[tuple[Scanner, Floats]]:
+    rng = np.random.default_rng(0)
+    if scanner.is_cone:  # a whole volume would take PyTorch long, and far more memory
+        middle = int(np.clip(orbit_row(scanner), 0, scanner.detector_rows - 1))
+        rows = range(max(middle - 3, 0), min(middle + 4, scanner.detector_rows))
+        slab = with_slices(with_rows(scanner, rows), slices_met(scanner, rows))
+        for cone in (slab, _OTHER_CONE):
+            yield cone, scan_phantom("body", cone, "mixed", rng)[0]
+        return
+    for plane, phantoms in ((scanner, ["body"]), (_OTHER_SCANNER, ["body", "shepp-logan"])):
+        yield plane, np.stack([scan_phantom(name, plane, "mixed", rng)[0] for name in phantoms])

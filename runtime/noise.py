@@ -25,7 +25,13 @@ _VARIANCE_FLOOR = 0.5
 
 class Noise(NamedTuple):
     sigma: Any  # of a typical ray through the object, [slices, 1, 1, 1]
-    ray_weights: Any  # 1 for such a ray, and less for noisier ones
+    typical_level: Any  # that ray's value
+    slope: Any  # of log σ against a ray's value
+
+    def ray_weights(self, sinograms: Any, xp: Any) -> Any:
+        """1 for a typical ray, and less for noisier ones."""
+        variance = xp.exp(2 * self.slope * (abs(sinograms) - self.typical_level))
+        return (1 + _VARIANCE_FLOOR) / (variance + _VARIANCE_FLOOR)
 
 
 def peak(sinograms: Any, xp: Any) -> Any:
@@ -67,8 +73,7 @@ def fit_noise(sinograms: Any, xp: Any) -> Noise:
     typical_level, log_sigma = mean(level), mean(log_detail)
     spread = level - typical_level
     slope = xp.clip(mean(spread * log_detail) / (mean(spread * spread) + 1e-3), 0.0, 4.0)
-    variance = xp.exp(2 * slope * (abs(sinograms) - typical_level))
-    return Noise(xp.exp(log_sigma), (1 + _VARIANCE_FLOOR) / (variance + _VARIANCE_FLOOR))
+    return Noise(xp.exp(log_sigma), typical_level, slope)
 
 
 def object_scale(coarse_images: Any, xp: Any) -> Any:

@@ -22,12 +22,14 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime import methods
 from ihqsp.runtime.options import MethodOptions, SolverOptions, solver_keywords
 from ihqsp.runtime.prepare.truncation import exceeds_image
+from ihqsp.runtime.survey import SlabOptions, row_energies, survey_rows
 
 if TYPE_CHECKING:
     from ihqsp.runtime.profiling import Profile
 
 # A run's working memory grows with its pixels and rays, so a long stack goes through in parts.
 VALUES_PER_RUN = 4 * 512 * 512
+Run = Callable[[Backend, Floats], Floats]
 
 
 class Reconstructor:
@@ -36,7 +38,10 @@ class Reconstructor:
     `method` is net, net-lite, ihqsp-cg, hqsp-cg, hqs-cg or fbp. `model` replaces the shipped model
     of a learned method, and `solver` sets the options of a classical one. A `strength` above 1
     gives a smoother image and one below 1 a sharper, noisier one. `warn=False` skips the check
-    for an object that is wider than the image.
+    for an object that is wider than the image, or longer than a cone beam's grid.
+
+    A cone beam's call takes one whole scan. If the object is longer than the grid, the call solves
+    on more slices and crops them.
     """
 
     def __init__(
@@ -54,8 +59,10 @@ class Reconstructor:
         given = solver_keywords(solver)
         given |= {"model": model, "backend": backend, "strength": strength}
         threads = threads if threads is None else thread_count(threads)
-        self._options = MethodOptions(method=method, threads=threads, **given)
-        self.scanner, self.method = scanner, self._options.method
+        self._set_up(scanner, MethodOptions(method=method, threads=threads, **given), warn)
+
+    def _set_up(self, scanner: Scanner, options: MethodOptions, warn: bool) -> None:
+        self.scanner, self.method, self._options = scanner, options.method, options
         self._warns = warn and not methods.is_direct(self.method)
         self._load(self._options)
         self._weights = read_model(self._options.model)  # the file may be gone by the next pickle
@@ -63,11 +70,18 @@ class Reconstructor:
     def _load(self, options: MethodOptions) -> None:
         _refuse_unused(options)
         self.threads = thread_count(options.threads)
-        projector = Projector(self.scanner, self.threads)  # a graph shares its ray plan
-        self._backend: Backend = methods.MODULES[self.method].load(projector, options)
+        self._backend = self._open(self.scanner, options)
+        self._longer: dict[range, Backend] = {}  # the last one used, by its slices
+
+    def _open(self, scanner: Scanner, options: MethodOptions) -> Backend:
+        projector = Projector(scanner, self.threads)  # a graph shares its ray plan
+        backend: Backend = methods.MODULES[self.method].load(projector, options)
+        return backend
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_backend"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_backend", "_longer")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -80,16 +94,19 @@ class Reconstructor:
         return self._backend.name
 
     def __call__(self, sinogram: ArrayLike) -> Floats:
-        """Line integrals [views, cells], or a stack of them, to attenuation per mm."""
-        return self._reconstruct(sinogram, self._backend.run)
+        """Line integrals [views, cells], or a stack of them, to attenuation per mm.
+
+        A cone beam takes [rows, views, cells], and gives [slices, size, size].
+        """
+        return self._reconstruct(sinogram, lambda backend, sinograms: backend.run(sinograms))
 
     def timed(self, sinogram: ArrayLike) -> tuple[Floats, list[NodeTime]]:
         """The image, and the time of every node, counted from the start of this call."""
         start_s = time.perf_counter()
         times: list[NodeTime] = []
 
-        def run(sinograms: Floats) -> Floats:
-            images, nodes = self._backend.run_timed(sinograms)
+        def run(backend: Backend, sinograms: Floats) -> Floats:
+            images, nodes = backend.run_timed(sinograms)
             last_end_s = max((node.start_s + node.duration_s for node in nodes), default=0)
             offset_s = max(time.perf_counter() - start_s - last_end_s, 0)
             times.extend(NodeTime(n.name, n.start_s + offset_s, n.duration_s) for n in nodes)
@@ -108,33 +125,66 @@ class Reconstructor:
         """Yield an image for each sinogram as it arrives, in order, reading `queue_size` ahead."""
         from ihqsp.runtime.streaming import stream_images
 
+        if self.scanner.is_cone:  # whole scans are too large to read ahead
+            return (self(projections) for projections in sinograms)
         return stream_images(self, sinograms, queue_size)
 
-    def _reconstruct(self, sinogram: ArrayLike, run: Callable[[Floats], Floats]) -> Floats:
+    def _reconstruct(self, sinogram: ArrayLike, run: Run) -> Floats:
         stack, is_stack = as_stack(sinogram, self.scanner.sinogram_shape, "sinogram")
-        if self._warns and any(exceeds_image(self.scanner, one) for one in stack):
-            warnings.warn(
-                "the object is wider than the image, which will spoil all of it; "
-                "raise image_size or pixel_mm",
-                stacklevel=3,
-            )
-        images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
-        values = max(math.prod(self.scanner.image_shape), math.prod(self.scanner.sinogram_shape))
-        step = max(1, VALUES_PER_RUN // values)
-        for start in range(0, len(stack), step):
-            images[start : start + step] = run(stack[start : start + step])
+        solve = self._reconstruct_volume if self.scanner.is_cone else self._reconstruct_slices
+        images = solve(stack, run)
         if not np.isfinite(images).all():
             raise InputError(
                 "the image is not finite; check the sinogram's unit, the model and the options"
             )
         return images if is_stack else images[0]
 
+    def _reconstruct_slices(self, stack: Floats, run: Run) -> Floats:
+        self._check_width(stack)
+        images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
+        values = max(math.prod(self.scanner.image_shape), math.prod(self.scanner.sinogram_shape))
+        step = max(1, VALUES_PER_RUN // values)
+        for start in range(0, len(stack), step):
+            images[start : start + step] = run(self._backend, stack[start : start + step])
+        return images
 
-def load_reconstructor(scanner: Scanner, options: MethodOptions) -> Reconstructor:
-    """For the pipeline and the commands, which widen the grid themselves."""
-    given = {name: getattr(options, name) for name in ("model", "backend", "threads", "strength")}
-    solver = SolverOptions(**options.solver)
-    return Reconstructor(scanner, options.method, solver=solver, warn=False, **given)
+    def _reconstruct_volume(self, projections: Floats, run: Run) -> Floats:
+        from ihqsp.engine.cone_extent import with_slices
+        from ihqsp.runtime.prepare.long_object import slices_needed
+
+        count = self.scanner.image_slices
+        self._check_width(
+            projections[survey_rows(row_energies(projections))] if self._warns else []
+        )
+        slices = slices_needed(self.scanner, projections) if self._warns else range(count)
+        if len(slices) == count:
+            return run(self._backend, projections)
+        if not (backend := self._longer.get(slices)):
+            with model_from(self._weights, self._options) as options:
+                backend = self._open(with_slices(self.scanner, slices), options)
+            self._longer = {slices: backend}
+        return run(backend, projections)[-slices.start :][:count].copy()
+
+    def _check_width(self, sinograms: Iterable[Floats]) -> None:
+        if self._warns and any(exceeds_image(self.scanner.in_plane, one) for one in sinograms):
+            warnings.warn(
+                "the object is wider than the image, which will spoil all of it; "
+                "raise image_size or pixel_mm",
+                stacklevel=5,
+            )
+
+
+def load_reconstructor(
+    scanner: Scanner, options: MethodOptions, survey: Floats | None = None
+) -> Reconstructor:
+    """For the pipeline and the commands, which widen and lengthen the grid themselves.
+
+    A slab of a cone beam takes the `survey` of the whole scan.
+    """
+    options = SlabOptions(survey=survey, **vars(MethodOptions.part_of(options)))
+    reconstructor = Reconstructor.__new__(Reconstructor)
+    reconstructor._set_up(scanner, options, warn=False)
+    return reconstructor
 
 
 def read_model(path: Path | None) -> bytes:

@@ -29,7 +29,9 @@ def estimate(sinogram, fbp):
     blocks = len(fbp) // 8
     coarse = fbp.reshape(1, 1, blocks, 8, blocks, 8).mean((3, 5))
     scale = object_scale(coarse, np).item()
-    return Estimates(scale, noise.sigma.item() * peak, noise.ray_weights.ravel())
+    return Estimates(
+        scale, noise.sigma.item() * peak, noise.ray_weights(sinogram[None, None] / peak, np).ravel()
+    )
 
 
 class Problem:

@@ -21,6 +21,9 @@ class Architecture(BaseModel):
     # The last prox sees ū + last_lead · Net(ū). At the paper's 0, the last solve pulls the image
     # back to what it was before the last network ran.
     last_lead: float = Field(default=0, ge=0, le=1)
+    # A model for a cone beam sees the neighbouring slices. It recalls no features, which would
+    # take seven times the volume's memory.
+    cone: bool = False
 
     @model_validator(mode="after")
     def _check_widths(self) -> Self:
@@ -28,4 +31,6 @@ class Architecture(BaseModel):
             raise ValueError("a unet has at most 4 widths")
         if self.network == "dncnn" and self.widths[0] != self.widths[-1]:
             raise ValueError("a dncnn's first and last widths must be equal")
+        if self.cone and self.revision == 1:
+            raise ValueError("a cone beam needs revision 2")
         return self

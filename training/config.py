@@ -25,6 +25,7 @@ class Phase(_Strict):
     learning_rate: float = Field(default=1e-3, gt=0, le=1)
     decay_share: float = Field(default=0.6, gt=0, le=1)  # of the steps, over which the rate falls
     small_share: float = Field(default=0, ge=0, le=1)  # of scans, with `vary_scanner`
+    slab_slices: int = Field(default=10, ge=2, le=1024)  # of each scan, for a cone beam
     # end-to-end
     loss: Literal["psnr", "paper"] = "psnr"
     schedule_learning_rate: float = Field(default=0.01, ge=0, le=1)

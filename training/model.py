@@ -4,13 +4,16 @@ Equations carry the numbers and letters of Guo et al. (2024).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ihqsp.engine.cone_graph import SURVEY_STEP
+from ihqsp.engine.graph import require_beam
 from ihqsp.runtime.methods.ihqsp_cg import COARSE_PIXELS
 from ihqsp.runtime.noise import fit_noise, object_scale, peak
 from ihqsp.training.architecture import Architecture
@@ -20,7 +23,10 @@ from ihqsp.training.ops import Operators
 
 
 class Problem(NamedTuple):
-    """A batch of sinograms, in units where each object's bulk has the value 1."""
+    """A batch of sinograms, in units where each object's bulk has the value 1.
+
+    For a cone beam, rows and slices take the batch's place, and share their conditions and unit.
+    """
 
     f: Tensor
     ray_weights: Tensor  # the diagonal of D
@@ -43,7 +49,7 @@ class IHQSpNet(nn.Module):
         network = UNet if architecture.network == "unet" else DnCNN
         # In revision 1, one network faces FBP's streaks and the other serves all later stages.
         self.networks = nn.ModuleList(
-            network(architecture.widths, architecture.revision, is_first=index == 0)
+            network(architecture, is_first=index == 0)
             for index in range(2 if architecture.revision == 1 else architecture.stages)
         )
         self.conditions = Conditions(architecture.revision)
@@ -51,23 +57,43 @@ class IHQSpNet(nn.Module):
         self.schedule = nn.Parameter(_initial_schedule(architecture))
 
     def forward(self, sinograms: Tensor, ops: Operators, stages: int | None = None) -> Tensor:
-        """Sinograms [batch, views, cells] to images [batch, size, size]."""
+        """Sinograms [batch, views, cells] to images [batch, size, size], or rows to slices."""
         problem, state = self.start(sinograms.unsqueeze(1), ops)
         *_, last = self.unroll(problem, state, ops, stages)
-        return (ops.begin("scale", last.u_bar) * problem.unit).squeeze(1)
+        return ops.wanted_slices(ops.begin("scale", last.u_bar) * problem.unit).squeeze(1)
 
     def start(self, sinograms: Tensor, ops: Operators) -> tuple[Problem, State]:
+        require_beam(self.architecture.cone, ops.scanner, "these weights")
+        begin = self._start_volume if ops.scanner.is_cone else self._start_slices
+        problem, u_bar = begin(sinograms, ops)
+        return problem, State(u_bar, ops.penalty(u_bar), u_bar, u_bar * 0, [])
+
+    def _start_slices(self, sinograms: Tensor, ops: Operators) -> tuple[Problem, Tensor]:
         f = sinograms / peak(sinograms, torch)
         noise = fit_noise(f, torch)
         # ū⁰ = u_FBP,  z̄⁰ = Wū⁰   (Algorithm 1)
         u_bar = ops.begin("scale", ops.fbp(ops.begin("fbp", f)))
         scale = object_scale(functional.avg_pool2d(ops.pad(u_bar), COARSE_PIXELS), torch)
         conditions = self.conditions(f, noise.sigma, scale, ops.constants)
-        ray_weights = noise.ray_weights * ops.constants["data_weight"]
+        ray_weights = noise.ray_weights(f, torch) * ops.constants["data_weight"]
         # An empty sinogram has the unit 0, and so an empty image whatever the networks add.
         unit = scale * torch.amax(sinograms.abs(), (2, 3), keepdim=True)
-        problem, u_bar = Problem(f / scale, ray_weights, conditions, unit), u_bar / scale
-        return problem, State(u_bar, ops.penalty(u_bar), u_bar, u_bar * 0, [])
+        return Problem(f / scale, ray_weights, conditions, unit), u_bar / scale
+
+    def _start_volume(self, projections: Tensor, ops: Operators) -> tuple[Problem, Tensor]:
+        """The same, with the estimates taken from a survey of a few rows, as fan beams."""
+        rows = ops.begin("scale", ops.survey(ops.begin(SURVEY_STEP, projections)))
+        largest = peak(ops.end_to_end(rows), torch)
+        survey = ops.end_to_end(rows / largest)
+        noise = fit_noise(survey, torch)
+        coarse = functional.avg_pool2d(ops.pad(ops.fan_fbp(rows / largest)), COARSE_PIXELS)
+        scale = object_scale(ops.end_to_end(coarse), torch)
+        conditions = self.conditions(survey, noise.sigma, scale, ops.constants)
+        f = projections / largest
+        ray_weights = noise.ray_weights(f, torch) * ops.constants["data_weight"]
+        unit = scale * torch.amax(ops.end_to_end(rows).abs(), (2, 3), keepdim=True)
+        problem = Problem(f / scale, ray_weights, conditions, unit)
+        return problem, ops.begin("scale", ops.fbp(ops.begin("fbp", problem.f)))
 
     def unroll(
         self, problem: Problem, state: State, ops: Operators, stages: int | None = None
@@ -88,17 +114,21 @@ class IHQSpNet(nn.Module):
         self,
         is_first: bool,
         place: float,
-        u_bar: Tensor,
-        correction: Tensor,
+        images: Sequence[Tensor],
         conditions: Tensor,
         recalled: Features,
     ) -> tuple[Tensor, Features]:
-        """û = ū + Net(ū), on whole images or on patches, and that network's features."""
+        """û = ū + Net(ū), on whole images or on patches, and that network's features.
+
+        The images are ū, the correction, and ū in each neighbouring slice.
+        """
+        u_bar, correction, *neighbours = images
         progress = conditions[:, :1] * 0 + place * (2 / self.architecture.stages) - 1
         planes = torch.cat([conditions[:, :3], progress, conditions[:, 3:]], 1)
         index = 0 if is_first else min(max(round(place), 1), len(self.networks) - 1)
         # Fixed gains bring what the network sees and what it returns near 1.
-        step, features = self.networks[index]([u_bar * 4 - 2, correction * 16], planes, recalled)
+        seen = [u_bar * 4 - 2, correction * 16, *((one - u_bar) * 8 for one in neighbours)]
+        step, features = self.networks[index](seen, planes, recalled)
         return u_bar + step * (0.1 if is_first else 0.03), features
 
     def _stage(
@@ -110,7 +140,11 @@ class IHQSpNet(nn.Module):
 
         # û = ū + Net(ū)
         padded = ops.pad(ops.begin(f"{name}/network", old.u_bar)), ops.pad(old.correction)
-        u_hat, features = self.guess(is_first, place, *padded, conditions, old.features)
+        guess = partial(self.guess, is_first, place, conditions=conditions, recalled=old.features)
+        if ops.scanner.is_cone:
+            u_hat, features = ops.by_chunks(lambda at: guess(with_neighbours(*padded, at))[0]), []
+        else:
+            u_hat, features = guess(padded)
         u_hat = ops.crop(u_hat)
 
         # (5)  z = prox(Wū)
@@ -134,6 +168,12 @@ class IHQSpNet(nn.Module):
         row = torch.lerp(self.schedule[int(place)], self.schedule[math.ceil(place)], place % 1)
         gamma, tau = ((terms * part).sum(1, keepdim=True).exp() for part in (row[:1], row[1:]))
         return gamma, tau
+
+
+def with_neighbours(u_bar: Tensor, correction: Tensor, slices: Tensor) -> list[Tensor]:
+    """A network's images. The first row of `slices` says which, and the others their neighbours."""
+    own, *neighbours = (u_bar.index_select(0, slices[row]) for row in range(len(slices)))
+    return [own, correction.index_select(0, slices[0]), *neighbours]
 
 
 def _initial_schedule(architecture: Architecture) -> Tensor:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ihqsp.engine.cone_graph import NEIGHBOURS
+from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import COUNTS
 
 Features = list[Tensor]  # one for each resolution, finest first
@@ -35,13 +37,16 @@ def _four_blocks_at_once(weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
 class _HalfResolution(nn.Module):
     """Works on blocks of 2 x 2 pixels, which is four times cheaper and loses nothing."""
 
-    def __init__(self, widths: tuple[int, ...], revision: int, is_first: bool) -> None:
+    def __init__(self, widths: tuple[int, ...], architecture: Architecture, is_first: bool) -> None:
         super().__init__()
-        self.revision = revision
-        # It sees the image, what the last solve changed in it, the conditions and its own stage.
-        self.head = _convolution(2 * 4 + COUNTS[revision] + 1, widths[0])
+        self.revision = architecture.revision
+        neighbours = len(NEIGHBOURS) * architecture.cone
+        # It sees the image, what the last solve changed in it, the conditions, its own stage,
+        # and how each neighbouring slice differs.
+        inputs = 2 * 4 + COUNTS[self.revision] + 1 + neighbours * 4
+        self.head = _convolution(inputs, widths[0])
         self.tail = _convolution(widths[0], 4)
-        recalled = () if is_first or revision == 1 else widths
+        recalled = () if is_first or self.revision == 1 or neighbours else widths
         self.recalls = nn.ModuleList(nn.Conv2d(width, width, 1, bias=False) for width in recalled)
         for weight in (self.tail.weight, *self.recalls.parameters()):
             nn.init.zeros_(weight)  # training starts from the classical method
@@ -53,7 +58,7 @@ class _HalfResolution(nn.Module):
         blocks = [functional.pixel_unshuffle(image, 2) for image in images]
         zeros = blocks[0] * 0  # spreads four conditions over the image, whatever its size
         fours = (conditions[:, first : first + 4] for first in range(0, conditions.shape[1], 4))
-        inputs = torch.cat([*blocks, *(zeros + four for four in fours)], 1)
+        inputs = torch.cat([*blocks[:2], *(zeros + four for four in fours), *blocks[2:]], 1)
         if self.training:
             inputs = inputs.contiguous(memory_format=torch.channels_last)
         features = self.body(self._recall(0, self.head(inputs), recalled), recalled)
@@ -89,8 +94,9 @@ class _Residual(nn.Module):
 
 
 class UNet(_HalfResolution):
-    def __init__(self, widths: tuple[int, ...], revision: int, is_first: bool) -> None:
-        super().__init__(widths, revision, is_first)
+    def __init__(self, architecture: Architecture, is_first: bool) -> None:
+        widths = architecture.widths
+        super().__init__(widths, architecture, is_first)
         steps = list(pairwise(widths))
         self.encoders = nn.ModuleList(_convolution(width, width) for width in widths[:-1])
         self.downs = nn.ModuleList(_convolution(fine, coarse, 2) for fine, coarse in steps)
@@ -112,8 +118,9 @@ class UNet(_HalfResolution):
 class DnCNN(_HalfResolution):
     """A plain chain, with a hidden layer between each two widths. Dilation lets it see streaks."""
 
-    def __init__(self, widths: tuple[int, ...], revision: int, is_first: bool) -> None:
-        super().__init__(widths[:1], revision, is_first)
+    def __init__(self, architecture: Architecture, is_first: bool) -> None:
+        widths = architecture.widths
+        super().__init__(widths[:1], architecture, is_first)
         self.layers = nn.ModuleList(
             _convolution(*pair, dilation=(2, 4, 2, 1)[index % 4])
             for index, pair in enumerate(pairwise(widths))

@@ -8,17 +8,21 @@ import torch
 from torch import Tensor
 
 from ihqsp.engine.graph import scanner_constants
-from ihqsp.engine.kernels import WINDOWS, Attributes, Operator, geometry_attributes
+from ihqsp.engine.kernels import WINDOWS, Attributes, Operator, geometry_attributes, operator_name
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.noise import peak
+from ihqsp.runtime.survey import pick_rows
 
 TRANSPOSES = {"Project": "Backproject", "Framelet": "FrameletAdjoint"}
 TRANSPOSES |= {adjoint: forward for forward, adjoint in TRANSPOSES.items()}
 SMALLEST_DIVISOR = 1e-30
+_HANN = {"window": WINDOWS.index("hann")}
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def _dot(a: Tensor, b: Tensor, is_volume: bool = False) -> Tensor:
     # Row by row, because a runtime may add a whole image up in one float32 accumulator.
-    return (a * b).sum(3, keepdim=True).sum((1, 2), keepdim=True)
+    slices = (a * b).sum(3, keepdim=True).sum((1, 2), keepdim=True)
+    return slices.sum(0, keepdim=True) if is_volume else slices
 
 
 class NativeOperators:
@@ -43,10 +47,14 @@ class NativeOperators:
         arrays = [tensor.detach().numpy() for tensor in inputs]
         return torch.from_numpy(self._native[key](*arrays, threads=torch.get_num_threads()))
 
+    def named(self, name: str) -> str:
+        """The operator that does this job for the scanner's beam."""
+        return name if "Framelet" in name else operator_name(self.scanner, name)
+
     def linear(self, name: str, values: Tensor) -> Tensor:
         """Project, Backproject, Framelet or FrameletAdjoint."""
         attributes = {} if "Framelet" in name else self.geometry
-        pair = (partial(self.run, one, attributes) for one in (name, TRANSPOSES[name]))
+        pair = (partial(self.run, self.named(one), attributes) for one in (name, TRANSPOSES[name]))
         return LinearMap.apply(*pair, values)
 
 
@@ -86,10 +94,35 @@ class Operators(NativeOperators):
         return _Penalty.apply(self, images)
 
     def fbp(self, sinograms: Tensor) -> Tensor:
-        return self.run("Fbp", {**self.geometry, "window": WINDOWS.index("hann")}, sinograms)
+        return self.run(self.named("Fbp"), {**self.geometry, **_HANN}, sinograms)
+
+    def fan_fbp(self, rows: Tensor) -> Tensor:
+        """Of a cone beam's rows, as if each lay in the orbit's plane."""
+        return self.run("Fbp", {**geometry_attributes(self.scanner.in_plane), **_HANN}, rows)
+
+    def survey(self, projections: Tensor) -> Tensor:
+        """The few rows from which a cone beam's noise and scale are estimated."""
+        largest = torch.amax(peak(projections, torch), 0, keepdim=True)
+        energies = (projections / largest).square().sum((1, 2, 3))
+        rows = pick_rows(energies, self.constants["survey_shares"], torch)
+        return projections.index_select(0, rows)
+
+    def end_to_end(self, stack: Tensor) -> Tensor:
+        """A stack as one tall image."""
+        return stack.reshape(1, 1, -1, stack.shape[3])
+
+    def by_chunks(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """A volume, from what the function makes of each entry of the table of chunks."""
+        return torch.cat([*map(function, self.constants["chunks"])])[: self.scanner.image_slices]
+
+    def wanted_slices(self, images: Tensor) -> Tensor:
+        """A bound graph may solve on more slices than it returns."""
+        return images
 
     def sparsify(self, images: Tensor, tau: Tensor, p: float) -> Tensor:
         """Wᵀ prox(W images)."""
+        if self.scanner.is_cone:
+            tau = tau + images[:, :, :1, :1] * 0  # one for each slice
         if self._may_fuse(images, tau):
             return self.run("FrameletProx", {"p": p}, images, tau)
         return self.linear("FrameletAdjoint", self.prox(self.linear("Framelet", images), tau, p))
@@ -106,19 +139,22 @@ class Operators(NativeOperators):
         """Conjugate gradients on (AᵀDA + γWᵀW) u = AᵀD data + γ prior, with D = diag(weights)."""
         system = start, data, weights, prior, gamma
         if self._may_fuse(*system):
-            return self.run("CgSolve", {**self.geometry, "iterations": iterations}, *system)
+            return self.run(
+                self.named("CgSolve"), {**self.geometry, "iterations": iterations}, *system
+            )
+        dot = partial(_dot, is_volume=self.scanner.is_cone)
         misfit = weights * (data - self.linear("Project", start))
         residual = self.linear("Backproject", misfit) + gamma * (prior - self.penalty(start))
-        solution, direction, norm = start, residual, _dot(residual, residual)
+        solution, direction, norm = start, residual, dot(residual, residual)
         for iteration in range(1, iterations + 1):
             projected = self.linear("Project", direction)
             weighted, penalised = weights * projected, gamma * self.penalty(direction)
-            curvature = _dot(projected, weighted) + _dot(direction, penalised)
+            curvature = dot(projected, weighted) + dot(direction, penalised)
             step = norm / curvature.clamp(min=SMALLEST_DIVISOR)
             solution = solution + step * direction
             if iteration < iterations:
                 residual = residual - step * (self.linear("Backproject", weighted) + penalised)
-                previous_norm, norm = norm, _dot(residual, residual)
+                previous_norm, norm = norm, dot(residual, residual)
                 direction = residual + norm / previous_norm.clamp(min=SMALLEST_DIVISOR) * direction
         return solution
 

@@ -1,8 +1,9 @@
 """Reads CT slices in Hounsfield units from DICOM, NIfTI and .npz files, by patient."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,14 +13,20 @@ from ihqsp.engine.errors import InputError
 Slice = NDArray[np.int16]
 Patients = dict[str, list[Slice]]
 AIR_HU = -1024
-_Volume = tuple[str, NDArray[np.number]]  # the patient, and one slice or several
+LEAST_CONTIGUOUS = 8
+
+
+class _Volume(NamedTuple):
+    patient: str
+    hu: NDArray[np.number]  # one slice or several
+    place: tuple[str, float] = ("", 0)  # DICOM's series, and the height in it
 
 
 def _read_npz(path: Path) -> _Volume:
     with np.load(path, allow_pickle=False) as stored:
         if "hu" not in stored:
             raise ValueError(f"it needs an array named hu, and has {', '.join(stored) or 'none'}")
-        return str(path.resolve()), stored["hu"]
+        return _Volume(str(path.resolve()), stored["hu"])
 
 
 def _read_nifti(path: Path) -> _Volume:
@@ -28,7 +35,7 @@ def _read_nifti(path: Path) -> _Volume:
     volume = nibabel.as_closest_canonical(nibabel.load(path))
     values = np.asarray(volume.dataobj)
     # Canonical x runs to the patient's right and y forwards; DICOM's run the other way.
-    return str(path.resolve()), np.flip(values.T, (-2, -1))
+    return _Volume(str(path.resolve()), np.flip(values.T, (-2, -1)))
 
 
 def _read_dicom(path: Path) -> _Volume | None:
@@ -42,7 +49,9 @@ def _read_dicom(path: Path) -> _Volume | None:
     patient = str(
         dataset.get("PatientID") or dataset.get("StudyInstanceUID") or path.resolve().parent
     )
-    return patient, apply_modality_lut(dataset.pixel_array, dataset)
+    height = dataset.get("ImagePositionPatient") or [dataset.get("InstanceNumber") or 0]
+    place = str(dataset.get("SeriesInstanceUID", "")), float(height[-1])
+    return _Volume(patient, apply_modality_lut(dataset.pixel_array, dataset), place)
 
 
 def _read(path: Path) -> _Volume | None:
@@ -72,20 +81,42 @@ def _square_slices(volume: NDArray[np.number]) -> Iterator[Slice]:
             yield np.pad(hu, spare, constant_values=AIR_HU)
 
 
-def load_patients(folder: Path) -> Patients:
-    """Every slice under a folder. A NIfTI or .npz file is one patient; DICOM names its own."""
+def load_patients(folder: Path, as_volumes: bool = False) -> Patients:
+    """Every slice under a folder. A NIfTI or .npz file is one patient; DICOM names its own.
+
+    With `as_volumes`, a patient has only the slices of their longest series, in order of height.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder")
     patients: Patients = defaultdict(list)
+    places: dict[str, list[tuple[str, float]]] = defaultdict(list)
     for path in sorted(one for one in folder.rglob("*") if one.is_file()):
         try:
             if volume := _read(path):
-                patients[volume[0]].extend(_square_slices(volume[1]))
+                slices = list(_square_slices(volume.hu))
+                patients[volume.patient] += slices
+                places[volume.patient] += [volume.place] * len(slices)
         except Exception as error:  # each library has errors of its own
             raise InputError(f"cannot train on {path}: {error}. Fix or remove it") from None
     if not any(patients.values()):
         raise InputError(f"{folder} holds no CT slices as DICOM, NIfTI or .npz")
-    return {patient: slices for patient, slices in patients.items() if slices}
+    return {
+        patient: _in_order(patient, slices, places[patient]) if as_volumes else slices
+        for patient, slices in patients.items()
+        if slices
+    }
+
+
+def _in_order(patient: str, slices: list[Slice], places: list[tuple[str, float]]) -> list[Slice]:
+    ((longest, count),) = Counter(series for series, _ in places).most_common(1)
+    order = sorted(range(len(slices)), key=places.__getitem__)
+    volume = [slices[index] for index in order if places[index][0] == longest]
+    if count < LEAST_CONTIGUOUS or len({one.shape for one in volume}) > 1:
+        raise InputError(
+            f"a cone beam trains on volumes of {LEAST_CONTIGUOUS} or more contiguous slices of one "
+            f"size, and {patient} is not one; remove it"
+        )
+    return volume
 
 
 def split_patients(patients: Patients, share: float, seed: int) -> tuple[Patients, Patients]:

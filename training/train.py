@@ -53,23 +53,26 @@ def train(args: argparse.Namespace) -> int:
     scanner = Scanner.load(args.scanner) if args.scanner else Scanner.paper()
     check_writable(args.output)
     checkpoint = args.output.with_suffix(".checkpoint.safetensors")
-    init = shipped_weights(args.init) if args.init in LEARNED_METHODS else args.init
+    init = (
+        shipped_weights(args.init, scanner.is_cone) if args.init in LEARNED_METHODS else args.init
+    )
     check_distinct([args.output, checkpoint], files_among(init, args.config, args.scanner))
     if args.device == "cuda" and not torch.cuda.is_available():
         raise InputError("PyTorch finds no CUDA device; use --device cpu")
     torch.set_num_threads(thread_count(args.threads))
     torch.set_flush_denormal(True)
     torch.manual_seed(config.seed)
-    if init:
-        model = with_changes(load_weights(Path(init)), config.architecture)
-    else:
-        model = IHQSpNet(config.architecture or Architecture())
+    given = config.architecture.model_dump(exclude_unset=True) if config.architecture else {}
+    if given.setdefault("cone", scanner.is_cone) != scanner.is_cone:
+        raise InputError(f"cone in the config does not suit a {scanner.beam} beam; see --scanner")
+    changes = Architecture(**given)
+    model = with_changes(load_weights(Path(init)), changes) if init else IHQSpNet(changes)
     if config.architecture:  # so that the checkpoint and the weights record every field as used
         config = config.model_copy(update={"architecture": model.architecture})
 
-    patients = load_patients(args.data)
+    patients = load_patients(args.data, scanner.is_cone)
     if args.validation:
-        held_out = load_patients(args.validation)
+        held_out = load_patients(args.validation, scanner.is_cone)
         if both := patients.keys() & held_out.keys():
             raise InputError(f"{min(both)} is in both the data and --validation; remove one")
     else:
@@ -85,15 +88,18 @@ def train(args: argparse.Namespace) -> int:
         checksum = zlib.crc32(values.tobytes(), checksum)
     if checkpoint.exists():
         notify(f"resuming from {checkpoint}")
-    trainer = Trainer(model, config, scanner, slices, checkpoint, f"{checksum:08x}", args.device)
-    trainer.run(
-        lambda phase: notify(
-            f"validation after phase {phase}: {trainer.validation_psnr_db(validation):.2f} dB"
-        )
-    )
+    run = [*patients.values()], checkpoint, f"{checksum:08x}", args.device
+    trainer = Trainer(model, config, scanner, *run)
+
+    def validate(phase: int) -> None:
+        score_db = trainer.validation_psnr_db([*held_out.values()])
+        notify(f"validation after phase {phase}: {score_db:.2f} dB")
+
+    trainer.run(validate)
     save_weights(args.output, model, {"config": config.model_dump()})
     checkpoint.unlink()
-    print(f"wrote {args.output}; next: python -m export.build --weights {args.output}")
+    flags = f"--weights {args.output}" + f" --scanner {args.scanner}" * scanner.is_cone
+    print(f"wrote {args.output}; next: python -m export.build {flags}")
     return 0
 
 

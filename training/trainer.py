@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ihqsp.training.ops import Operators
 from ihqsp.training.optimizer import Soap
 from ihqsp.training.patches import PatchBuffer
 from ihqsp.training.simulation.samples import Sample, draw_sample
+from ihqsp.training.simulation.slabs import draw_slab
 from ihqsp.training.slices import Slice
 from ihqsp.training.weights import read_weights, save_weights
 
@@ -32,14 +34,14 @@ class Trainer:
         model: IHQSpNet,
         config: Config,
         scanner: Scanner,
-        slices: Sequence[Slice],
+        patients: Sequence[Sequence[Slice]],
         checkpoint: Path,
         identity: str,
         device: str = "cpu",
     ) -> None:
         """`identity` names all that the run depends on; only a checkpoint of the same resumes."""
         self.model, self._config, self._scanner = model.to(device), config, scanner
-        self._slices, self._checkpoint = slices, checkpoint
+        self._patients, self._checkpoint = patients, checkpoint
         self._identity, self._device = identity, device
         self._phase = self._step = 0
         self._stored: dict[str, Tensor] = {}
@@ -54,15 +56,17 @@ class Trainer:
             after_phase(self._phase)
 
     @torch.no_grad()
-    def validation_psnr_db(self, slices: Sequence[Slice]) -> float:
+    def validation_psnr_db(self, patients: Sequence[Sequence[Slice]]) -> float:
         """The mean over scans that are the same at every call."""
         rng = np.random.default_rng(0)
-        scores = []
+        config = self._config.model_copy(update={"shapes_share": 0, "flawed_share": 0})
+        phase, scores = Phase(kind="end-to-end", steps=1), []
         for _ in range(self._config.validation_scans):
-            sample = draw_sample(slices, self._scanner, self._config.vary_scanner, 0, rng)
+            sample = self._sample(patients, config, phase, rng)
             problem, start, truth, ops = self._pose(sample)
             *_, last = self.model.unroll(problem, start, ops)
-            scores.append(10 * (truth.max() ** 2 / squared_error(last.u_bar, truth)).log10().item())
+            error = squared_error(last.u_bar, truth).median()  # a slab's ends may be unmeasured
+            scores.append(10 * (truth.max() ** 2 / error).log10().item())
         return float(np.mean(scores))
 
     def _run_phase(self, phase: Phase) -> None:
@@ -83,9 +87,10 @@ class Trainer:
         for step in progress:
             rng = np.random.default_rng([self._config.seed, self._phase, step])
             if on_patches:
-                missing = min(24, phase.buffered_scans) - len(buffer)
-                for _ in range(max(missing, step % phase.steps_per_scan == 0)):
+                is_due = step % phase.steps_per_scan == 0
+                while is_due or len(buffer) < min(24, phase.buffered_scans):
                     buffer.add(*self._draw(phase, rng))
+                    is_due = False
                 loss = buffer.loss(phase.patches_per_step, rng)
             else:
                 problem, start, truth, ops = self._draw(phase, rng)
@@ -110,14 +115,25 @@ class Trainer:
         optimizer.step()
 
     def _draw(self, phase: Phase, rng: np.random.Generator) -> Posed:
-        variety = self._config.vary_scanner, self._config.shapes_share
-        shares = phase.small_share, self._config.flawed_share
-        return self._pose(draw_sample(self._slices, self._scanner, *variety, rng, *shares))
+        return self._pose(self._sample(self._patients, self._config, phase, rng))
+
+    def _sample(
+        self,
+        patients: Sequence[Sequence[Slice]],
+        config: Config,
+        phase: Phase,
+        rng: np.random.Generator,
+    ) -> Sample:
+        if self._scanner.is_cone:
+            return draw_slab(patients, self._scanner, config, phase, rng)
+        variety = config.vary_scanner, config.shapes_share
+        shares = phase.small_share, config.flawed_share
+        return draw_sample(list(chain(*patients)), self._scanner, *variety, rng, *shares)
 
     def _pose(self, sample: Sample) -> Posed:
         ops = Operators(sample.scanner, self._device)
         sinogram, truth = (
-            torch.from_numpy(values)[None, None].to(self._device)
+            torch.from_numpy(values).reshape(-1, 1, *values.shape[-2:]).to(self._device)
             for values in (sample.sinogram, sample.truth)
         )
         problem, start = self.model.start(sinogram, ops)

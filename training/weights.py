@@ -18,8 +18,8 @@ FORMAT_VERSION = 2  # 1 has no `revision` in its architecture
 _MODEL = "model."
 
 
-def shipped_weights(method: str) -> Path:
-    return Path(__file__).parent / "shipped" / f"{method}.safetensors"
+def shipped_weights(method: str, is_cone: bool = False) -> Path:
+    return Path(__file__).parent / "shipped" / f"{method}{'-cone' * is_cone}.safetensors"
 
 
 def save_weights(
@@ -75,6 +75,8 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
     """A model with these weights, whose architecture differs in the fields that `changes` gives."""
     given = changes.model_dump(exclude_unset=True) if changes else {}
     architecture = trained.architecture.model_copy(update=given)
+    if architecture.cone:
+        architecture = architecture.model_copy(update={"revision": 2})
     for field in ("network", "widths", "stages"):
         if getattr(architecture, field) != (own := getattr(trained.architecture, field)):
             raise InputError(
@@ -83,6 +85,8 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
             )
     if architecture.revision < trained.architecture.revision:
         raise InputError("the config has revision = 1, and the weights of --init are newer")
+    if trained.architecture.cone and not architecture.cone:
+        raise InputError("the weights of --init are for a cone beam; give a cone-flat --scanner")
     model, stored = IHQSpNet(architecture), trained.state_dict()
     for name, tensor in model.state_dict().items():
         # From revision 1, each later stage starts from the one network that they shared.

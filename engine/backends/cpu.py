@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.backends.base import NodeTime
 from ihqsp.engine.backends.ort import onnxruntime, profile_run, session_options
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.graph import INPUT, OUTPUT
+from ihqsp.engine.graph import INPUT, OUTPUT, is_cone_model
 from ihqsp.engine.onnx_schema import ModelProto
 
 
@@ -16,6 +16,7 @@ class CpuBackend:
     def __init__(self, graph: ModelProto, threads: int) -> None:
         self._graph = graph.SerializeToString()
         self._threads = threads
+        self._is_cone = is_cone_model(graph)
         self._session = self._open(session_options(threads))
 
     def run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -28,6 +29,9 @@ class CpuBackend:
         return profile_run(options, self._open, lambda session: self._run(session, sinograms))
 
     def _open(self, options: onnxruntime.SessionOptions) -> onnxruntime.InferenceSession:
+        if self._is_cone:  # give each volume back as soon as it is used up, and keep none
+            options.enable_cpu_mem_arena = options.enable_mem_pattern = False
+            options.enable_mem_reuse = False
         try:
             return onnxruntime.InferenceSession(
                 self._graph, options, providers=["CPUExecutionProvider"], enable_fallback=False

@@ -46,10 +46,14 @@ def profile_run(
         events = json.loads(Path(session.end_profiling()).read_text())
     start_us = max(event["ts"] for event in events if event["name"] == "model_run")
     suffix = "_kernel_time"
+    nodes = [one for one in events if one["name"].endswith(suffix) and one["ts"] >= start_us]
+    loops = [(one["ts"], one["dur"]) for one in nodes if one["args"]["op_name"] == "Scan"]
     return result, [
         NodeTime(
-            event["name"].removesuffix(suffix), (event["ts"] - start_us) / 1e6, event["dur"] / 1e6
+            node["name"].removesuffix(suffix), (node["ts"] - start_us) / 1e6, node["dur"] / 1e6
         )
-        for event in events
-        if event["name"].endswith(suffix) and event["ts"] >= start_us
+        for node in nodes
+        # A loop's time includes that of the nodes in it.
+        if node["args"]["op_name"] == "Scan"
+        or not any(0 <= node["ts"] - at < lasts for at, lasts in loops)
     ]

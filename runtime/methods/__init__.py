@@ -9,9 +9,9 @@ from pathlib import Path
 from ihqsp.runtime.registry import Registry
 
 
-def model_path(method: str) -> Path | None:
+def model_path(method: str, is_cone: bool = False) -> Path | None:
     """The model that ships for a method, if it has one."""
-    path = Path(__file__).parents[1] / "models" / f"{method}.onnx"
+    path = Path(__file__).parents[1] / "models" / f"{method}{'-cone' * is_cone}.onnx"
     return path if path.is_file() else None
 
 

@@ -8,17 +8,19 @@ Here every γᵢ is one γ, and ‖Au − f‖² weights each ray by its noise.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
+from ihqsp.engine.kernels import Floats, Operator, geometry_attributes, operator_name
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
 from ihqsp.runtime.methods._direct import Direct
 from ihqsp.runtime.noise import TINY, fit_noise, object_scale, peak
 from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.survey import row_energies, survey_of, survey_rows
 
 OPTIONS = ("strength", "solver")
 DEFAULTS = {"p": 0.7, "alpha": 0.5, "beta": 0.6, "tolerance": 8e-4, "max_iterations": 100}
@@ -31,8 +33,15 @@ def load(projector: Projector, options: MethodOptions, defaults: dict = DEFAULTS
 
 
 class Iterate(NamedTuple):
-    image: Floats
+    u_bar: Floats
+    unit: float
     change: float  # from the iterate before, relative to its norm
+
+    @property
+    def image(self) -> Floats:
+        """[size, size], or a cone beam's [slices, size, size] if it has several."""
+        images = self.u_bar[:, 0] * np.float32(self.unit)
+        return images[0] if len(images) == 1 else images
 
 
 def threshold(lam: float, gamma: float, p: float) -> float:
@@ -54,10 +63,15 @@ def default_penalty(noise: float, p: float) -> tuple[float, float]:
 
 
 def _block_means(images: Floats) -> Floats:
-    """With zeros beyond the edge."""
+    """Of [slices, size, size], end to end, with zeros beyond the edge."""
     blocks = math.ceil(images.shape[-1] / COARSE_PIXELS)
-    padded = np.pad(images[0, 0], (0, blocks * COARSE_PIXELS - images.shape[-1]))
-    return padded.reshape(1, 1, blocks, COARSE_PIXELS, blocks, COARSE_PIXELS).mean((3, 5))
+    extra = 0, blocks * COARSE_PIXELS - images.shape[-1]
+    padded = np.pad(images, [(0, 0), extra, extra])
+    return padded.reshape(1, 1, -1, COARSE_PIXELS, blocks, COARSE_PIXELS).mean((3, 5))
+
+
+def _energy(images: Floats) -> float:
+    return sum(float(np.square(image).sum()) for image in images)
 
 
 class ClassicalSolver:
@@ -68,49 +82,69 @@ class ClassicalSolver:
         self._data_weight = data_weight(projector)
         self._noise_gain = noise_gain(self._data_weight, projector.scanner.image_size) * strength
         geometry = geometry_attributes(projector.scanner)
-        self._cg = Operator("CgSolve", {**geometry, "iterations": CG_ITERATIONS})
+        self._cg = Operator(
+            operator_name(projector.scanner, "CgSolve"), {**geometry, "iterations": CG_ITERATIONS}
+        )
+        self._survey = survey_of(options)
         self._prox = Operator("FrameletProx", {"p": float(settings["p"])})  # u, τ to Wᵀprox(Wu)
 
     def __call__(self, sinograms: Floats) -> Floats:
-        images = np.empty((len(sinograms), *self._projector.scanner.image_shape), np.float32)
-        for image, sinogram in zip(images, sinograms, strict=True):
-            for iterate in self.iterates(sinogram):
-                image[:] = iterate.image
-        return images
+        shape = self._projector.scanner.image_shape
+        if self._projector.scanner.is_cone:
+            return self._last(sinograms).reshape(shape)
+        return np.array([*map(self._last, sinograms)], np.float32).reshape(-1, *shape)
+
+    def _last(self, sinogram: Floats) -> Floats:
+        return deque(self.iterates(sinogram), maxlen=1)[0].image
+
+    def _start(self, sinogram: Floats) -> tuple[Floats, Floats, Floats, float, float]:
+        """f, u_FBP and D for an object whose bulk has the value 1, with its noise and unit."""
+        projector, rows = self._projector, sinogram[None]
+        if is_cone := projector.scanner.is_cone:
+            rows = (
+                self._survey
+                if self._survey is not None
+                else sinogram[survey_rows(row_energies(sinogram))]
+            )
+        largest = peak(rows.reshape(1, 1, -1, rows.shape[-1]), np).item()
+        f, rows = sinogram / np.float32(largest), rows / np.float32(largest)
+        noise = fit_noise(rows.reshape(1, 1, -1, rows.shape[-1]), np)
+        u_fbp = projector.fbp(f, "hann").reshape(-1, *projector.scanner.image_shape[-2:])
+        fan = Projector(projector.scanner.in_plane, self._threads) if is_cone else None
+        scale = object_scale(_block_means(fan.fbp(rows, "hann") if fan else u_fbp), np)
+        f = f.reshape(-1, 1, *f.shape[-2:])
+        ray_weights = noise.ray_weights(f, np) * np.float32(self._data_weight)
+        sigma, unit = noise.sigma.item() / scale.item(), scale.item() * largest
+        return f / scale, u_fbp[:, None] / scale, ray_weights, sigma, unit
 
     def iterates(self, sinogram: Floats) -> Iterator[Iterate]:
-        """Every ū of one slice, up to the stopping rule."""
+        """Every ū of one slice or cone-beam scan, up to the stopping rule."""
         settings, threads = self._settings, self._threads
-        largest = peak(sinogram[None, None], np)
-        f = sinogram[None, None] / largest
-        noise = fit_noise(f, np)
-        u_fbp = self._projector.fbp(f[0], "hann")[None]
-        scale = object_scale(_block_means(u_fbp), np)
-        f, u_fbp = f / scale, u_fbp / scale
-        ray_weights = noise.ray_weights * np.float32(self._data_weight)
+        f, u, ray_weights, sigma, unit = self._start(sinogram)
 
         p, alpha, beta = settings["p"], settings["alpha"], settings["beta"]
-        lam, gamma = default_penalty(noise.sigma.item() / scale.item() * self._noise_gain, p)
+        lam, gamma = default_penalty(sigma * self._noise_gain, p)
         lam = settings["lam"] * self._strength if "lam" in settings else lam
         gamma = settings.get("gamma", gamma)
-        tau = np.full_like(scale, min(threshold(lam, gamma, p), 1e30))
+        tau = np.full((len(u), 1, 1, 1), min(threshold(lam, gamma, p), 1e30), np.float32)
 
         # Algorithm 1:  u⁰ = ū⁰ = u_FBP,  z̄⁰ = z⁰ = Wu⁰
         # (7) needs z̄ only as Wᵀz̄, and (6) is linear, so one image stands for the eight bands.
-        u = u_bar = u_fbp
+        u_bar = u
         wt_z_bar = self._prox(u, np.zeros_like(tau), threads=threads)
         for _ in range(int(settings["max_iterations"])):
             # (5)  zᵏ⁺¹ = argmin λ‖z‖ₚᵖ + ½ Σᵢ γᵢ‖Wᵢūᵏ − zᵢ‖² = prox(Wūᵏ), by (9) and (10)
             wt_z = self._prox(u_bar, tau, threads=threads)
             # (6)  z̄ᵏ⁺¹ = zᵏ⁺¹ + α(zᵏ⁺¹ − z̄ᵏ)
             wt_z_bar = wt_z + alpha * (wt_z - wt_z_bar)
+            del wt_z  # a volume's memory is tightest in the solve
             # (7)  uᵏ⁺¹ = argmin ½‖Au − f‖² + ½ Σᵢ γᵢ‖Wᵢu − z̄ᵢᵏ⁺¹‖², by CG from uᵏ
-            u = self._cg(u, f, ray_weights, wt_z_bar, np.full_like(tau, gamma), threads=threads)
+            u = self._cg(u, f, ray_weights, wt_z_bar, np.full_like(tau[:1], gamma), threads=threads)
             # (8)  ūᵏ⁺¹ = uᵏ⁺¹ + β(uᵏ⁺¹ − ūᵏ) = ūᵏ + (1 + β)(uᵏ⁺¹ − ūᵏ)
             step = (1 + beta) * (u - u_bar)
-            u_bar, u_bar_before = u_bar + step, u_bar
             # Algorithm 1, step 5:  stop at ‖ūᵏ⁺¹ − ūᵏ‖ / ‖ūᵏ‖ ≤ ε
-            change = math.sqrt(np.square(step).sum() / (np.square(u_bar_before).sum() + TINY))
-            yield Iterate((u_bar * (scale * largest))[0, 0], change)
+            change = math.sqrt(_energy(step) / (_energy(u_bar) + TINY))
+            u_bar = np.add(u_bar, step, out=step)
+            yield Iterate(u_bar, unit, change)
             if change <= settings["tolerance"]:
                 return

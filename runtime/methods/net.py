@@ -7,11 +7,13 @@ from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.survey import survey_of
 
 OPTIONS = ("model", "backend", "strength")
 
 
 def load(projector: Projector, options: MethodOptions) -> Backend:
-    model = load_model(options.model or str(model_path(options.method)))
-    graph = bind(model, projector.scanner, options.strength, options.threads)
+    scanner = projector.scanner
+    model = load_model(options.model or str(model_path(options.method, scanner.is_cone)))
+    graph = bind(model, scanner, options.strength, options.threads, survey=survey_of(options))
     return open_backend(options.backend, graph, thread_count(options.threads))

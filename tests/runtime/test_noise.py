@@ -21,6 +21,6 @@ def test_the_noise_is_found_and_weighted():
     counted = -np.log(rng.poisson(1e5 * np.exp(-clean)) / 1e5)
     constant = clean + rng.normal(0, 0.05, clean.shape)
     stack = np.stack([counted, constant])[:, None] / clean.max()
-    photon_weights, constant_weights = fit_noise(stack, np).ray_weights[:, 0]
+    photon_weights, constant_weights = fit_noise(stack, np).ray_weights(stack, np)[:, 0]
     assert photon_weights[clean > 6.5].max() < 0.3 < 2 < photon_weights[clean < 2].min()
     np.testing.assert_allclose(constant_weights, 1, atol=0.15)

@@ -21,7 +21,7 @@ def random_model(**fields):
 def step_on_uniform_image(model, place=0, recalled=()):
     image = torch.full((1, 1, 96, 96), 0.1)
     conditions = torch.full((1, model.schedule.shape[2] - 4, 1, 1), 0.3)
-    guess, features = model.guess(place == 0, place, image, image * 0, conditions, list(recalled))
+    guess, features = model.guess(place == 0, place, [image, image * 0], conditions, list(recalled))
     return guess[..., 40:56, 40:56], features
 
 
@@ -59,5 +59,5 @@ def test_revision_2_starts_from_what_revision_1_learned():
 def test_the_layout_for_inference_computes_what_was_trained(revision):
     model = random_model(revision=revision)
     image = torch.rand(2, 1, 32, 48)
-    seen = True, 0, image, image.flip(2), torch.rand(2, model.schedule.shape[2] - 4, 1, 1), []
+    seen = True, 0, [image, image.flip(2)], torch.rand(2, model.schedule.shape[2] - 4, 1, 1), []
     torch.testing.assert_close(model.eval().guess(*seen)[0], model.train().guess(*seen)[0])

@@ -36,7 +36,7 @@ def measure(clean: Floats, scanner: Scanner, is_clinical: bool, rng: np.random.G
     # Each ray's gain is a little off, and in some views it also drifts along the detector.
     gain = rng.normal(0, rng.uniform(0, 0.003), depth.shape)
     drift = gaussian_filter1d(rng.normal(size=depth.shape), 20) * rng.uniform(0, 0.05)
-    gain += drift * (rng.random((len(depth), 1)) < 0.15)
+    gain += drift * (rng.random((scanner.views, 1)) < 0.15)
     measured = depth * (1 + gain * (is_clinical or rng.random() < 0.5)) + noise
     edit = rng.random()
     if edit < 0.03:  # other software has masked the air, or clipped it at 0
@@ -70,14 +70,17 @@ def _laboratory_noise(depth: Floats, rng: np.random.Generator) -> Doubles:
 
 def _correlated(noise: Doubles, rng: np.random.Generator) -> Doubles:
     """Light spreads between cells. Part of it, and the read-out's own noise, stay sharp."""
-    spread = gaussian_filter1d(noise, log_uniform(rng, 0.45, 2))
+    sigma_cells = log_uniform(rng, 0.45, 2)
+    spread = gaussian_filter1d(noise, sigma_cells)
+    if noise.ndim == 3:  # and between a panel's rows
+        spread = gaussian_filter1d(spread, sigma_cells, 0)
     if rng.random() < 0.6:
         spread += noise * log_uniform(rng, 0.05, 1)
     return spread * (noise.std() / max(spread.std(), 1e-30)) ** 0.5
 
 
 def _rings(shape: tuple[int, ...], rng: np.random.Generator) -> Doubles:
-    cells = shape[1]
+    cells = (*shape[:-2], 1, shape[-1])
     offsets = gaussian_filter1d(rng.normal(size=cells), log_uniform(rng, 0.2, 3))
     offsets *= log_uniform(rng, 0.1, 0.9) / offsets.std()
     return offsets + rng.normal(0, 2, cells) * (rng.random(cells) < rng.uniform(0, 0.02))
@@ -91,4 +94,4 @@ def _outliers(shape: tuple[int, ...], rng: np.random.Generator) -> Doubles:
 
 def _flicker(shape: tuple[int, ...], rng: np.random.Generator) -> Doubles:
     """The beam is not quite that of the flats, and changes from view to view."""
-    return rng.normal(rng.normal(0, 0.3), log_uniform(rng, 0.05, 0.6), (shape[0], 1))
+    return rng.normal(rng.normal(0, 0.3), log_uniform(rng, 0.05, 0.6), (shape[-2], 1))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
+from ihqsp.engine.cone_extent import rows_per_slice
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
@@ -46,7 +47,11 @@ def scattered(clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Gen
 def blurred(clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Generator) -> Pair:
     sigma_px = log_uniform(rng, 0.4, 1.8)
     sigma_cells = sigma_px * _cells_per_pixel(scanner)
-    return gaussian_filter1d(clean, sigma_cells), gaussian_filter(truth, sigma_px)
+    if scanner.is_cone:
+        sigma_slices = sigma_px * scanner.pixel_mm / scanner.slice_mm
+        clean = gaussian_filter1d(clean, sigma_slices * rows_per_slice(scanner), 0, mode="nearest")
+        truth = gaussian_filter1d(truth, sigma_slices, 0, mode="nearest")
+    return gaussian_filter1d(clean, sigma_cells), gaussian_filter(truth, sigma_px, axes=(-2, -1))
 
 
 def banded(clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Generator) -> Pair:
@@ -73,8 +78,8 @@ def shaken(clean: Floats, scanner: Scanner, rng: np.random.Generator) -> Floats:
         [np.full(views, rng.choice([-1, 1])), np.sin(turn_rad), rng.normal(size=views)]
     )
     shifts_cells = (shifts_px * _cells_per_pixel(scanner))[:, None].astype(np.float32)
-    slope = np.gradient(clean, axis=1)
-    return clean + shifts_cells * (slope + shifts_cells / 2 * np.gradient(slope, axis=1))
+    slope = np.gradient(clean, axis=-1)
+    return clean + shifts_cells * (slope + shifts_cells / 2 * np.gradient(slope, axis=-1))
 
 
 def _cells_per_pixel(scanner: Scanner) -> float:

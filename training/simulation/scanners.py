@@ -13,6 +13,10 @@ SMALL_SIZES = (128, 192, 224, 256, 256, 288)
 def sparse_copy(base: Scanner, is_small: bool, rng: np.random.Generator) -> Scanner:
     """The base scanner with 50 to 200 views, or a copy with fewer pixels, cells and views alike."""
     size = min(base.image_size, int(rng.choice(SMALL_SIZES[1:]))) if is_small else base.image_size
+    return resized_copy(base, size, rng)
+
+
+def resized_copy(base: Scanner, size: int, rng: np.random.Generator) -> Scanner:
     share = size / base.image_size
     return base.replace(
         views=max(12, 2 * round(log_uniform(rng, 50, 200) * share / 2)),

@@ -1,0 +1,95 @@
+"""Puts a solid, a cone-beam scanner and a detector together."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ihqsp.engine.cone_extent import orbit_row, rows_meeting, rows_per_slice, with_rows
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import MAX_ROWS, Scanner
+from ihqsp.training.config import Config, Phase
+from ihqsp.training.simulation import flaws
+from ihqsp.training.simulation.detector import measure
+from ihqsp.training.simulation.draws import log_uniform
+from ihqsp.training.simulation.samples import Sample
+from ihqsp.training.simulation.scanners import any_scanner, resized_copy
+from ihqsp.training.simulation.solids import random_patient_slab, random_solid
+from ihqsp.training.slices import Slice
+
+SMALL_SIZES, LARGE_SIZES = (96, 128, 128, 160), (192, 256, 256)
+
+
+def draw_slab(
+    patients: Sequence[Sequence[Slice]],
+    base: Scanner,
+    config: Config,
+    phase: Phase,
+    rng: np.random.Generator,
+) -> Sample:
+    is_patient, is_small = rng.random() >= config.shapes_share, rng.random() < phase.small_share
+    is_clinical = rng.random() < (0.85 if is_patient else 0.15)
+    if config.vary_scanner:
+        base = _any_cone(base, is_clinical and rng.random() < 0.85, is_small, rng)
+    scanner = _slab_of(base, phase.slab_slices, rng)
+    if is_patient:
+        hu = patients[int(rng.integers(len(patients)))]
+        truth = random_patient_slab(hu, scanner.image_shape, config.vary_scanner, rng)
+    else:
+        truth = random_solid(scanner.image_shape, rng)
+    clean = _line_integrals(truth, scanner)
+    if not is_clinical:
+        if rng.random() < 0.25 and truth.min() >= 0:
+            clean, truth = flaws.hardened(clean, truth, scanner, rng)
+        if rng.random() < 0.5:
+            clean, truth = flaws.blurred(clean, truth, scanner, rng)
+        if rng.random() < config.flawed_share and truth.min() > -0.2 * truth.max():
+            clean, truth = flaws.scattered(clean, truth, scanner, rng)
+        if rng.random() < config.flawed_share:
+            clean = flaws.shaken(clean, scanner, rng)
+    return Sample(scanner, measure(clean, scanner, is_clinical, rng), clean, truth)
+
+
+def _any_cone(base: Scanner, is_base: bool, is_small: bool, rng: np.random.Generator) -> Scanner:
+    sizes = SMALL_SIZES if is_small else LARGE_SIZES
+    fan = resized_copy(base.in_plane, int(rng.choice(sizes)), rng) if is_base else None
+    while not (fan and fan.beam == "fan-flat" and fan.image_size <= max(sizes)):
+        fan = any_scanner(True, rng)
+    row_mm, slice_mm = (
+        float(pitch_mm * rng.choice([1, log_uniform(rng, 0.7, 2)], p=(0.75, 0.25)))
+        for pitch_mm in (fan.cell_mm, fan.pixel_mm)
+    )
+    return fan.replace(beam="cone-flat", detector_rows=1, row_mm=row_mm, slice_mm=slice_mm)
+
+
+def _slab_of(cone: Scanner, slices: int, rng: np.random.Generator) -> Scanner:
+    """Some slices about the orbit's plane, with the rows that see them."""
+    offset_slices = rng.uniform(-0.7, 0.7) * slices
+    tall = cone.replace(
+        image_slices=slices,
+        center_offset_slices=offset_slices,
+        detector_rows=min(math.ceil(8 * slices * rows_per_slice(cone)), MAX_ROWS),
+        center_offset_rows=rng.uniform(-0.5, 0.5),
+    )
+    rows = rows_meeting(tall, range(slices))
+    if rng.random() < 0.2:  # a long object, whose outer slices some views miss
+        heights = np.array([0.15, 0.85]) * slices - slices / 2 - offset_slices
+        first, last = np.rint(orbit_row(tall) + heights * rows_per_slice(tall)).astype(int)
+        rows = range(first, last + 1)
+    return with_rows(tall, rows)
+
+
+def _line_integrals(volume: Floats, scanner: Scanner) -> Floats:
+    """On a grid and a detector twice as fine, unlike the projector being inverted."""
+    counts = ("image_size", "image_slices", "detector_cells", "detector_rows")
+    offsets = ("center_offset_cells", "center_offset_rows", "center_offset_slices")
+    pitches = ("pixel_mm", "slice_mm", "cell_mm", "row_mm")
+    fine = scanner.replace(
+        **{name: getattr(scanner, name) * 2 for name in counts + offsets},
+        **{name: getattr(scanner, name) / 2 for name in pitches},
+    )
+    voxels = volume.repeat(2, 0).repeat(2, 1).repeat(2, 2)
+    rays = Projector(fine, torch.get_num_threads()).forward(voxels)
+    return rays.reshape(scanner.detector_rows, 2, scanner.views, -1, 2).mean((1, 4))
