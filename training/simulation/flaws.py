@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-from ihqsp.engine.cone_extent import rows_per_slice
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
@@ -47,10 +46,6 @@ def scattered(clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Gen
 def blurred(clean: Floats, truth: Floats, scanner: Scanner, rng: np.random.Generator) -> Pair:
     sigma_px = log_uniform(rng, 0.4, 1.8)
     sigma_cells = sigma_px * _cells_per_pixel(scanner)
-    if scanner.is_cone:
-        sigma_slices = sigma_px * scanner.pixel_mm / scanner.slice_mm
-        clean = gaussian_filter1d(clean, sigma_slices * rows_per_slice(scanner), 0, mode="nearest")
-        truth = gaussian_filter1d(truth, sigma_slices, 0, mode="nearest")
     return gaussian_filter1d(clean, sigma_cells), gaussian_filter(truth, sigma_px, axes=(-2, -1))
 
 

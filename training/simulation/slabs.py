@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 
 from ihqsp.engine.cone_extent import orbit_row, rows_meeting, rows_per_slice, with_rows
 from ihqsp.engine.kernels import Floats
@@ -39,11 +40,14 @@ def draw_slab(
         truth = random_patient_slab(hu, scanner.image_shape, config.vary_scanner, rng)
     else:
         truth = random_solid(scanner.image_shape, rng)
+    if is_blurred := not is_clinical and rng.random() < 0.5:
+        # Along the axis the object itself is blurred, or its scan would pass the slab's ends.
+        truth = gaussian_filter1d(truth, log_uniform(rng, 0.3, 1.3), 0, mode="nearest")
     clean = _line_integrals(truth, scanner)
     if not is_clinical:
         if rng.random() < 0.25 and truth.min() >= 0:
             clean, truth = flaws.hardened(clean, truth, scanner, rng)
-        if rng.random() < 0.5:
+        if is_blurred:
             clean, truth = flaws.blurred(clean, truth, scanner, rng)
         if rng.random() < config.flawed_share and truth.min() > -0.2 * truth.max():
             clean, truth = flaws.scattered(clean, truth, scanner, rng)
