@@ -22,16 +22,17 @@ def random_patient_slab(
     slices, size, _ = shape
     side = len(hu[0])
     is_cropped = may_crop and size < side and rng.random() < 0.85
-    step_px = log_uniform(rng, 0.85, 1.25) if is_cropped else side / size * rng.uniform(0.95, 1.05)
+    warp = float(rng.random() < 0.45)  # interpolation blurs, so most slabs keep their pixels
+    step_px = log_uniform(rng, 0.9, 1.3) ** warp if is_cropped else side / size
     step_slices = log_uniform(rng, 0.5, 1.4)
-    tilts = rng.normal(0, 0.05, 2)
+    tilts = rng.normal(0, 0.05, 2) * warp
     reach = min(slices * step_slices / 2 + abs(tilts).sum() * size / 2 + 1, len(hu) / 2)
     middle = rng.uniform(reach, len(hu) - reach)
     part = relative_to_water(np.stack(hu[int(middle - reach) : int(middle + reach) + 1]))
-    turn = rng.choice(4, p=(0.55, 0.15, 0.15, 0.15)) * np.pi / 2 + rng.normal(0, 0.15)
+    turn = rng.choice(4, p=(0.55, 0.15, 0.15, 0.15)) * np.pi / 2 + rng.normal(0, 0.2) * warp
     cosine, sine = step_px * np.cos(turn), step_px * np.sin(turn)
     steps = np.array([[step_slices, *tilts], [0, cosine, sine], [0, -sine, cosine]])
-    shift_px = (rng.beta(2, 2, 2) - 0.5) * max(side - size, 0) * 0.7 * is_cropped
+    shift_px = np.rint((rng.beta(2, 2, 2) - 0.5) * (side - size) * 0.7 * is_cropped)
     slab = _resampled(part, shape, steps * [rng.choice([-1, 1]), 1, rng.choice([-1, 1])], shift_px)
     _, rows, columns = _places(shape)
     widths = rng.uniform(0.7, 1, 2) if is_cropped else (1.05, 1.05)
