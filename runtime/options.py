@@ -183,6 +183,9 @@ class Options(ScanOptions, MethodOptions, FileOptions):
     )
     profile: Path | None = option(rules.path("FILE.json"), "print time by step, and save a trace")
     resume: bool = option(SWITCH, "finish a job that was stopped", False, heading="large jobs")
+    memory: int | None = option(
+        rules.BYTES, "the most for a cone beam, such as 8G; past it, slabs (default: what is free)"
+    )
     scheduler: str | None = option(rules.text("ADDRESS"), "spread the work over this Dask cluster")
 
     @property

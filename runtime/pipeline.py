@@ -1,25 +1,23 @@
 """The route from a scan to its image: open, prepare, reconstruct, check, write."""
 
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ihqsp.engine.atomic import check_distinct
-from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.checks.spot_check import Sample, SpotCheck
 from ihqsp.runtime.clock import Clock, start_clock
+from ihqsp.runtime.jobs.chunks import Chunks
+from ihqsp.runtime.jobs.memory import Budget
+from ihqsp.runtime.jobs.parts import Parts
 from ihqsp.runtime.messages import Notify, warn
 from ihqsp.runtime.options import Options, ScanOptions, files_among
 from ihqsp.runtime.result import Result, Volume
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.strength import choose_strength
-from ihqsp.runtime.uncertainty import GROUPS, uncertainty_maps
+from ihqsp.runtime.uncertainty import GROUPS
 from ihqsp.runtime.view_subsets import require_directions
-from ihqsp.runtime.workers import LocalWorkers, Workers, slices_per_chunk
+from ihqsp.runtime.workers import LocalWorkers, Workers
 from ihqsp.runtime.write.targets import Target, plan_targets, uncertainty_target
 
 
@@ -39,15 +37,22 @@ def reconstruct(data: Any, **options: Any) -> Result:
     checked = Options.from_keywords(options)
     clock = start_clock(checked.profile is not None)
     (target,) = plan_targets([data], checked)
-    with open_workers(checked, clock, warn) as workers, Scan(data, checked, warn, clock) as scan:
-        result = run(scan, checked, workers, target)
+    with open_workers(checked, clock, warn) as workers:
+        budget = Budget(checked.memory)
+        with Scan(data, checked, warn, clock) as scan:
+            result = run(scan, checked, workers, target, budget)
     if checked.profile:
         clock.profile.save(checked.profile)
     return result
 
 
 def run(
-    scan: Scan, options: Options, workers: Workers, target: Target | None, keeps_image: bool = True
+    scan: Scan,
+    options: Options,
+    workers: Workers,
+    target: Target | None,
+    budget: Budget,
+    keeps_image: bool = True,
 ) -> Result:
     """From an open scan to its result. The command keeps no image, so a job never maps it."""
     step = scan.clock.step
@@ -56,33 +61,25 @@ def run(
     check_distinct(files_among(target and target.path, *extras), scan.source_paths)
     if options.uncertainty:
         require_directions(scan.scanner, 2 * GROUPS, "--uncertainty")
-    if options.strength == "auto":
-        options = replace(options, strength=choose_strength(scan, workers, options.threads))
-        workers = workers.with_strength(options.strength)
     with step("load"):
         backend = workers.load(scan.scanner)
-    check = SpotCheck(scan, workers, options)
+    parts = _divide(scan, options, workers, budget, target)
+    if options.strength == "auto":
+        options = replace(options, strength=parts.choose_strength())
 
-    with _open_volume(scan, options, backend, target, check) as volume:
-        for sinograms, images in workers.map(scan.scanner, _chunks(scan, volume.slices_done)):
-            with step("check"):
-                check.see(sinograms, images)
-            with step("write"):
-                volume.append(sinograms, scan.crop(images))
-        scan.report_repairs()
-        with step("check"):
-            sample = check.finish()
-        result = Result(volume.slices, scan, options, backend, sample, check.blank_slices)
+    with _open_volume(scan, options, backend, target, parts) as volume:
+        findings = parts.reconstruct(volume)
+        result = Result(volume.slices, scan, options, backend, findings)
         if options.uncertainty:  # before the image is written, so that a stopped job keeps it
-            _add_uncertainty(result, scan, options, workers, keeps_image)
+            _add_uncertainty(result, scan, options, parts, keeps_image)
         if target:
             with step("write"):
                 volume.write(target, result.images_for(target, options, scan.notify))
+        if options.report:
+            parts.draw_report(options.report, volume.slices)
         if keeps_image:
             result.slices = np.asarray(volume.slices)
 
-    if options.report:
-        _draw_report(options.report, sample, scan, workers, options.threads)
     result.messages = scan.messages
     return result
 
@@ -96,20 +93,25 @@ def open_workers(options: Options, clock: Clock, notify: Notify) -> AbstractCont
     return ClusterWorkers(options.scheduler, options.method_options, clock, notify)
 
 
-def _chunks(scan: Scan, first: int) -> Iterator[Floats]:
-    todo, size = range(first, len(scan)), slices_per_chunk(scan.scanner)
-    return (scan.prepare(todo[start : start + size]) for start in range(0, len(todo), size))
+def _divide(
+    scan: Scan, options: Options, workers: Workers, budget: Budget, target: Target | None
+) -> Parts:
+    """The slices of a stack are independent. Those of a cone beam share their rays."""
+    if not scan.scanner.is_cone:
+        return Chunks(scan, options, workers)
+    from ihqsp.runtime.jobs.slabs import Slabs
+
+    return Slabs(scan, options, workers, budget, has_file=target is not None)
 
 
 def _add_uncertainty(
-    result: Result, scan: Scan, options: Options, workers: Workers, keeps_image: bool
+    result: Result, scan: Scan, options: Options, parts: Parts, keeps_image: bool
 ) -> None:
     """A second volume, gathered and written as the image is."""
-    target, check = uncertainty_target(options), SpotCheck(scan, workers, options)
+    target = uncertainty_target(options)
     made_by = f"jackknife on {result.backend}"  # so that it never resumes from an image's slices
-    with _open_volume(scan, options, made_by, target, check) as volume:
-        for sinograms in _chunks(scan, volume.slices_done):
-            volume.append(sinograms, scan.crop(uncertainty_maps(workers, scan.scanner, sinograms)))
+    with _open_volume(scan, options, made_by, target, parts) as volume:
+        parts.add_uncertainty(volume)
         if target:
             images = result.images_for(target, options, lambda _: None)
             volume.write(target, replace(images, slices=volume.slices, window=None, is_spread=True))
@@ -117,23 +119,12 @@ def _add_uncertainty(
             result.uncertainty = np.asarray(volume.slices)[... if scan.is_stack else 0]
 
 
-def _draw_report(
-    path: Path, sample: Sample, scan: Scan, workers: Workers, threads: int | None
-) -> None:
-    (spread,) = uncertainty_maps(workers, scan.scanner, sample.sinogram[None])
-    with scan.clock.step("report"):
-        from ihqsp.runtime.write.report import write_report  # loads Pillow
-
-        drawn = sample.sinogram, sample.image, spread
-        write_report(path, scan.scanner, *drawn, scan.added_cells, threads)
-
-
 def _open_volume(
-    scan: Scan, options: Options, backend: str, target: Target | None, check: SpotCheck
+    scan: Scan, options: Options, backend: str, target: Target | None, parts: Parts
 ) -> AbstractContextManager[Any]:
     """Finished slices gather in memory. Those of a large output go to disk, as a resumable job."""
-    if target is None or len(scan) <= slices_per_chunk(scan.scanner):
+    if target is None or not parts.is_job(target.path):
         return nullcontext(Volume(scan))
     from ihqsp.runtime.jobs.job import open_job
 
-    return open_job(scan, options, backend, target, check)
+    return open_job(scan, options, backend, target, parts)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ihqsp.engine.cone_extent import orbit_slice
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.checks.spot_check import Sample
+from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.runtime.jobs.parts import Findings
 from ihqsp.runtime.messages import Message, Notify, warn
 from ihqsp.runtime.options import FileOptions, Options
 from ihqsp.runtime.scan import Scan
@@ -20,7 +21,8 @@ class Volume:
     """Gathers slices in memory. `jobs.job` has its counterpart on disk."""
 
     def __init__(self, scan: Scan) -> None:
-        self.slices = np.empty((len(scan), *scan.output_scanner.image_shape), np.float32)
+        shape = len(scan.slice_numbers), *scan.output_scanner.image_shape[-2:]
+        self.slices = np.empty(shape, np.float32)
         self.slices_done = 0
 
     def append(self, sinograms: Floats, images: Floats) -> None:
@@ -36,6 +38,7 @@ class Result:
 
     `origins` says where each value of the geometry came from: file, user, data or default.
     `residual` is ‖Au − f‖ / ‖f‖ of `residual_slice`, the slice with the most signal.
+    For a cone beam it is that of whole frames, and `residual_slice` is None.
     `uncertainty` has the image's shape and unit, if it was asked for.
     """
 
@@ -45,13 +48,12 @@ class Result:
         scan: Scan,
         options: Options,
         backend: str,
-        sample: Sample,
-        blank_slices: list[int],
+        findings: Findings,
     ) -> None:
         self.slices, self.scanner, self.backend = slices, scan.output_scanner, backend
         self.origins = scan.origins
-        self.residual, self.residual_slice = sample.residual, sample.number
-        self.slice_numbers, self.blank_slices = scan.slice_numbers, blank_slices
+        self.residual, self.residual_slice, self.blank_slices = findings
+        self.slice_numbers = scan.slice_numbers
         self.messages, self.profile = scan.messages, scan.clock.profile
         self.strength: float = options.strength
         self.uncertainty: Floats | None = None
@@ -63,6 +65,13 @@ class Result:
     def image(self) -> Floats:
         """Attenuation per mm: [size, size], or [slices, size, size] for a stack."""
         return np.asarray(self.slices)[... if self._is_stack else 0]
+
+    @property
+    def slice_heights_mm(self) -> Doubles | None:
+        """For a cone beam, how far each slice lies from the orbit's plane."""
+        if not self.scanner.is_cone:
+            return None
+        return (np.array(self.slice_numbers) - orbit_slice(self.scanner)) * self.scanner.slice_mm
 
     def save(self, path: str | Path, **options: Any) -> Path:
         """Write as `-o` does. The other options of the file default to those of the run."""
@@ -81,9 +90,18 @@ class Result:
 
     def images_for(self, target: Target, options: FileOptions, notify: Notify) -> Images:
         pixel_mm, spacing_mm = self.scanner.pixel_mm, options.slice_spacing or self._spacing_mm
+        heights_mm = self.slice_heights_mm
+        if heights_mm is not None and self._spacing_mm and spacing_mm:
+            heights_mm *= spacing_mm / self._spacing_mm
+            if target.format.has_spacing and abs(spacing_mm / self._spacing_mm - 1) > 1e-3:
+                notify(
+                    f"warning: the slices are {self._spacing_mm:.4g} mm apart, but are written as "
+                    f"{spacing_mm:.4g} mm. To change a cone beam's grid, set slice_mm"
+                )
         if len(self.slice_numbers) > 1 and target.format.has_spacing:
             steps = np.unique(np.abs(np.diff(self.slice_numbers)))
-            if len(steps) > 1:
+            is_placed = heights_mm is not None and target.format.file_per_slice
+            if len(steps) > 1 and not is_placed:
                 notify("warning: the chosen slices are not uniformly spaced, but are written so")
             if spacing_mm is None:
                 spacing_mm = pixel_mm * max(int(steps[0]), 1)  # a slice may be chosen twice
@@ -92,7 +110,8 @@ class Result:
                     "assumed. Set it with --slice-spacing."
                 )
         sizes_mm = pixel_mm, spacing_mm or pixel_mm
-        return Images(self.slices, *sizes_mm, self._is_stack, options.water, options.window)
+        unit = options.water, options.window
+        return Images(self.slices, *sizes_mm, self._is_stack, *unit, heights_mm=heights_mm)
 
     def _notify(self, message: str) -> None:
         self.messages.append(Message(message))

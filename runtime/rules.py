@@ -73,6 +73,16 @@ def _whole(value: Any) -> int:
     return int(value)
 
 
+def _bytes(value: Any) -> int:
+    """K, M, G and T count in thousands, and KiB, MiB, GiB and TiB in 1024s."""
+    if not isinstance(value, str):
+        return int(_finite(value))
+    size, prefix, binary = (
+        re.findall(r"^(.*?)\s*(?:([kmgt])(i?))?b?$", value.strip().lower()) or [()]
+    )[0]
+    return int(_finite(size) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+
+
 def _shape(value: Any) -> tuple[int, ...]:
     parts = re.split(r"[,x×\s]+", value.strip("()[] ").lower()) if isinstance(value, str) else value
     return tuple(COUNT(part) for part in parts)
@@ -101,6 +111,7 @@ POSITIVE = number("a number above 0", lambda value: value > 0)
 SWITCH = Rule("True or False", (), lambda value: bool((False, True).index(value)))
 TARGET = Rule("a path", "IMAGE", os.fsdecode)  # as text, since a slash at the end means a folder
 SHAPE = Rule("whole numbers such as 90,800", "N,N", _shape, bool)
+BYTES = Rule("a size with its unit, such as 500M or 8G", "SIZE", _bytes, lambda size: size >= 10**6)
 DTYPE = Rule("a NumPy type", "TYPE", _dtype)
 SLICES = Rule("a number, a slice or a list of numbers", "ROWS", _slices)
 AXES = Rule("names of axes", "AXES", lambda axes: axes if isinstance(axes, str) else ",".join(axes))

@@ -1,10 +1,10 @@
-"""Whatever turns chunks of sinograms into images, and the kind that does so in this process."""
+"""Whatever turns chunks or slabs into images, and the kind that does so in this process."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +19,38 @@ from ihqsp.runtime.reconstructor import load_reconstructor
 CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
 
 
+class SlabScan(NamedTuple):
+    """All that the solve of one slab of a cone beam needs."""
+
+    scanner: Scanner
+    projections: Floats
+    survey: Floats  # the same rows for every slab
+
+    def with_views(self, is_kept: NDArray[np.bool_]) -> "SlabScan":
+        scanner = self.scanner.replace(angles_deg=self.scanner.view_angles_deg[is_kept])
+        kept = (np.compress(is_kept, rows, axis=1) for rows in (self.projections, self.survey))
+        return SlabScan(scanner, *kept)
+
+
+class Capacity(NamedTuple):
+    threads: int
+    bytes_per_thread: int
+
+
 class Workers(Protocol):
     def load(self, scanner: Scanner) -> str:
         """Get ready for this scanner, and return the backend's name."""
 
     def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         """Yield each chunk with its images, in order. An unusable slice's image is all NaN."""
+
+    def solve(
+        self, slabs: Iterable[SlabScan], most_at_once: int
+    ) -> Iterator[tuple[SlabScan, Floats]]:
+        """Yield each slab with its volume, in order."""
+
+    def capacity(self) -> Capacity | None:
+        """What a cluster can take on. None for this process."""
 
     def with_strength(self, strength: float) -> "Workers":
         """The same workers, at another strength."""
@@ -35,17 +61,42 @@ class LocalWorkers:
         # Files from one scanner share a model; two scanners may alternate without reloading.
         self._reconstructor = lru_cache(maxsize=2)(lambda one: load_reconstructor(one, options))
         self._options, self._clock = options, clock
+        self._cone_backend = ""
 
     def with_strength(self, strength: float) -> Workers:
         return LocalWorkers(replace(self._options, strength=strength), self._clock)
 
     def load(self, scanner: Scanner) -> str:
-        return self._reconstructor(scanner).backend
+        if not scanner.is_cone:
+            return self._reconstructor(scanner).backend
+        if not self._cone_backend:
+            self._cone_backend = load_reconstructor(least_cone(scanner), self._options).backend
+        return self._cone_backend
+
+    def capacity(self) -> None:
+        return None
+
+    def solve(
+        self, slabs: Iterable[SlabScan], most_at_once: int
+    ) -> Iterator[tuple[SlabScan, Floats]]:
+        return map(self._solve, slabs)
+
+    def _solve(self, slab: SlabScan) -> tuple[SlabScan, Floats]:
+        """Each slab has its own geometry, and its working memory goes with its reconstructor."""
+        with self._clock.step("load"):
+            reconstructor = load_reconstructor(slab.scanner, self._options, slab.survey)
+        return slab, self._clock.reconstruct(reconstructor, slab.projections)
 
     def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         reconstruct = partial(self._clock.reconstruct, self._reconstructor(scanner))
         for sinograms in chunks:
             yield sinograms, reconstruct_usable(reconstruct, scanner, sinograms)
+
+
+def least_cone(scanner: Scanner) -> Scanner:
+    """To try the options, the model and the backend on, before a large scan is read."""
+    centred = {"center_offset_rows": 0, "center_offset_slices": 0}
+    return scanner.replace(detector_rows=2, image_slices=1, **centred)
 
 
 def slices_per_chunk(scanner: Scanner) -> int:

@@ -1,5 +1,7 @@
 """How well an image explains its sinogram, and whether that is a reason to warn."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks.advice import Advice
-from ihqsp.runtime.noise_spectrum import estimate_spectrum
+from ihqsp.runtime.noise_spectrum import Spectrum, estimate_spectrum
 
 _FAR_ABOVE = 3.0  # times the noise
 _SHIFT_PIXELS = 0.1
@@ -18,6 +20,15 @@ _LEAST_FAR_RESIDUAL = 0.01
 class Fit(NamedTuple):
     residual: float  # ‖Au − f‖ / ‖f‖
     warning: str | None
+
+
+class Sizes(NamedTuple):
+    """Root mean squares over the rays."""
+
+    misfit: float
+    signal: float
+    noise: float
+    sampling_error: float
 
 
 def check_fit(
@@ -30,11 +41,7 @@ def check_fit(
     added_cells: int = 0,
     threads: int | None = None,
 ) -> Fit:
-    """Judge one slice, leaving out ``added_cells`` at each end that were not measured.
-
-    A direct method, such as FBP, does not fit the data. From few views it has a large residual
-    with the right geometry too, so only the sinogram's own consistency can give it a warning.
-    """
+    """Judge one slice, leaving out ``added_cells`` at each end that were not measured."""
     if added_cells:
         scanner = scanner.replace(detector_cells=scanner.detector_cells - 2 * added_cells)
         sinogram = np.ascontiguousarray(sinogram[:, added_cells:-added_cells])
@@ -42,18 +49,28 @@ def check_fit(
     if not signal:
         return Fit(0.0, None)
     misfit = _root_mean_square(Projector(scanner, threads).forward(image) - sinogram)
-    residual, spectrum = misfit / signal, estimate_spectrum(sinogram[None])
-    sigma = float(spectrum.sigma[0])
+    spectrum = estimate_spectrum(sinogram[None])
+    sizes = Sizes(misfit, signal, float(spectrum.sigma[0]), sampling_error(scanner, sinogram))
+    diagnose = partial(find_cause, scanner, sinogram, spectrum, advice)
+    return judge_fit(sizes, advice, is_direct, diagnose)
+
+
+def judge_fit(
+    sizes: Sizes, advice: Advice, is_direct: bool, diagnose: Callable[[], str | None]
+) -> Fit:
+    """A direct method, such as FBP, does not fit the data. From few views it has a large residual
+    with the right geometry too, so only the sinogram's own consistency can give it a warning.
+    """
+    misfit, signal, sigma, harmless = sizes
+    residual = misfit / signal
     if misfit <= sigma:  # a good fit absorbs some of the noise, so lies well below it
         return Fit(residual, None)
     is_far = not is_direct and residual > _LEAST_FAR_RESIDUAL
-    is_far = is_far and misfit > _FAR_ABOVE * sigma + _sampling_error(scanner, sinogram)
+    is_far = is_far and misfit > _FAR_ABOVE * sigma + harmless
     if advice.is_given:
         cause = "see the warning about the geometry" if is_far else None
     else:
-        from ihqsp.runtime.checks.geometry import diagnose
-
-        cause = diagnose(scanner, sinogram, float(spectrum.white_sigma[0]), advice)
+        cause = diagnose()
         if is_far and not cause:
             cause = (
                 "the image does not explain the data. If no setting of the method smooths it or "
@@ -63,11 +80,22 @@ def check_fit(
     return Fit(residual, cause and f"the data residual ({residual:.2%}) is {size}: {cause}")
 
 
-def _sampling_error(scanner: Scanner, sinogram: Floats) -> float:
+def find_cause(
+    scanner: Scanner, sinogram: Floats, spectrum: Spectrum, advice: Advice
+) -> str | None:
+    from ihqsp.runtime.checks.geometry import diagnose
+
+    return diagnose(scanner, sinogram, float(spectrum.white_sigma[0]), advice)
+
+
+def sampling_error(scanner: Scanner, sinogram: Floats) -> float:
+    return edge_error(sinogram, scanner.pixel_mm * scanner.magnification / scanner.cell_mm)
+
+
+def edge_error(lines: Floats, cells_per_pixel: float) -> float:
     """Pixels cannot place an edge exactly, so even data with no noise leave a residual."""
-    cells_per_pixel = max(1, scanner.pixel_mm * scanner.magnification / scanner.cell_mm)
-    step = min(round(cells_per_pixel), scanner.detector_cells - 1)
-    return _SHIFT_PIXELS * _root_mean_square(sinogram[:, step:] - sinogram[:, :-step])
+    step = min(round(max(1, cells_per_pixel)), lines.shape[1] - 1)
+    return _SHIFT_PIXELS * _root_mean_square(lines[:, step:] - lines[:, :-step]) if step else 0.0
 
 
 def _root_mean_square(values: Floats) -> float:

@@ -25,6 +25,15 @@ class Sample:
     residual: float | None = None
 
 
+def water_warning(water_per_mm: float | None, densest: float) -> str | None:
+    if not (water_per_mm and 0 < densest < water_per_mm / 2):
+        return None
+    return (
+        f"warning: nothing in the image is half as dense as --water {water_per_mm:g}; its densest "
+        f"is {densest:.3g}. Is that value per cm? It must be per mm."
+    )
+
+
 class SpotCheck:
     """Checks the residual of three slices, since checking all would slow the job down.
 
@@ -74,12 +83,9 @@ class SpotCheck:
             self._scan.notify(
                 f"warning: {subject} unusable (NaN, infinite or too large) and left blank, as NaN"
             )
-        strongest, water = self._samples["strongest"], self._options.water
-        if water and 0 < strongest.image.max() < water / 2:
-            self._scan.notify(
-                f"warning: nothing in the image is half as dense as --water {water:g}; its densest "
-                f"is {strongest.image.max():.3g}. Is that value per cm? It must be per mm."
-            )
+        strongest = self._samples["strongest"]
+        if warning := water_warning(self._options.water, strongest.image.max()):
+            self._scan.notify(warning)
         return strongest
 
     def _check(self, sample: Sample) -> None:

@@ -1,6 +1,7 @@
 """`ihqsp-infer`: sinograms in, images out."""
 
 import argparse
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -63,16 +64,17 @@ def _infer(sources: list[Path], options: Options) -> int:
 def _infer_one(
     source: Path, target: Any, options: Options, workers: Any, clock: Clock, ledger: Any = None
 ) -> None:
-    from ihqsp.runtime.pipeline import Scan, run
+    from ihqsp.runtime.pipeline import Budget, Scan, run
 
     prefix, start_s = (f"{source}: ", clock.elapsed_s) if ledger else ("", 0.0)
+    budget = Budget(options.memory)
     with Scan(source, options, lambda message: notify(prefix + message), clock) as scan:
         with clock.step("load"):
             job = ledger and ledger.describe(scan, options, workers.load(scan.scanner), target)
         if ledger and ledger.has(job, target.path):
             print(f"kept {target.path}: it was already finished")
             return
-        result = run(scan, options, workers, target, keeps_image=False)
+        result = run(scan, options, workers, target, budget, keeps_image=False)
     if ledger:
         ledger.add(job, target.path)
     print(
@@ -85,11 +87,13 @@ def _infer_one(
 def _summary(result: "Result", options: Options, seconds: float) -> str:
     size, count = result.scanner.image_size, len(result.slice_numbers)
     shape = f"{size} x {size} pixels of {result.scanner.pixel_mm:.4g} mm"
-    residual = f"data residual {result.residual:.2%}"
-    if count > 1:
+    residual = f", data residual {result.residual:.2%}" * (not math.isnan(result.residual))
+    if result.scanner.is_cone:
+        shape = f"{count} slice{'s' * (count > 1)} of {result.scanner.slice_mm:.4g} mm, {shape}"
+    elif count > 1:
         blank = f" ({len(result.blank_slices)} blank)" if result.blank_slices else ""
         shape = f"{count} slices{blank}, {shape}"
         residual += f" (slice {result.residual_slice})"
     method = options.model.name if options.model else options.method
     place = " cluster" if options.scheduler else ""
-    return f"{shape}, {method} on {result.backend}{place}, {seconds:.2f} s, {residual}"
+    return f"{shape}, {method} on {result.backend}{place}, {seconds:.2f} s{residual}"

@@ -1,5 +1,7 @@
-"""Chunks spread over an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
+"""Chunks or slabs on an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
 
+import math
+import socket
 import threading
 import time
 import warnings
@@ -17,11 +19,12 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.jobs.memory import free_bytes
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor, model_from, read_model
-from ihqsp.runtime.workers import reconstruct_usable
+from ihqsp.runtime.workers import Capacity, SlabScan, least_cone, reconstruct_usable
 
 CONNECT_TIMEOUT_S = 5
 WORKERLESS_TIMEOUT_S = 300  # long enough for a batch queue or an adaptive cluster to start one
@@ -31,7 +34,7 @@ MODELS_PER_WORKER = 2
 
 
 class _Flight(NamedTuple):
-    sinograms: Floats
+    data: Any
     future: Any
     worker: str | None  # the one asked for; another takes over if it is slow or dies
 
@@ -43,7 +46,8 @@ class ClusterWorkers:
         self._address, self._clock, self._notify = address, clock, notify
         # Dask already runs one task on each of a worker's threads.
         self._options = replace(options, threads=options.threads or 1)
-        self._model = read_model(options.model or model_path(options.method))
+        self._given_model = read_model(options.model)
+        self._weights: dict[bool, Any] = {}  # by whether they are for a cone beam
 
     def __enter__(self) -> Self:
         with self._clock.step("connect"):
@@ -53,8 +57,6 @@ class ClusterWorkers:
         except BaseException:
             self.__exit__()
             raise
-        # As a task's result, the weights travel to each worker once and outlive any of them.
-        self._weights = self._model and self._client.submit(bytes, self._model, pure=False)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -67,24 +69,49 @@ class ClusterWorkers:
         return other
 
     def load(self, scanner: Scanner) -> str:
+        scanner = least_cone(scanner) if scanner.is_cone else scanner
         return str(self._result(self._submit(_backend_on_worker, scanner)))
 
+    def capacity(self) -> Capacity:
+        """Workers on one host share its free memory."""
+        while not (workers := self._ask(self._client.run, _room_on_worker, on_error="ignore")):
+            self._result(self._ask(self._client.submit, int, pure=False))  # waits for one
+        on_host: Counter[str] = Counter()
+        for room in workers.values():
+            on_host[room.host] += room.threads
+        shares = (
+            min(r.free_bytes / on_host[r.host], r.limit_bytes / r.threads) for r in workers.values()
+        )
+        return Capacity(on_host.total(), int(min(shares)))
+
     def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
+        return self._in_order(
+            chunks, lambda chunk: (_images_on_worker, scanner, chunk), MOST_CHUNKS_IN_FLIGHT
+        )
+
+    def solve(
+        self, slabs: Iterable[SlabScan], most_at_once: int
+    ) -> Iterator[tuple[SlabScan, Floats]]:
+        return self._in_order(slabs, lambda slab: (_volume_on_worker, *slab), most_at_once)
+
+    def _in_order(
+        self, parts: Iterable[Any], task_for: Callable[[Any], tuple[Any, ...]], most_in_flight: int
+    ) -> Iterator[tuple[Any, Floats]]:
         in_flight: deque[_Flight] = deque()
 
-        def oldest() -> tuple[Floats, Floats]:
+        def oldest() -> tuple[Any, Floats]:
             flight = in_flight.popleft()
             with self._clock.step("wait for cluster"):
-                return flight.sinograms, self._result(flight.future)
+                return flight.data, self._result(flight.future)
 
-        for sinograms in chunks:
+        for part in parts:
             threads = self._threads_by_worker()
             # Left to itself, Dask would queue every chunk at the worker that has the weights.
             busy = Counter(flight.worker for flight in in_flight if not flight.future.done())
             worker = min(threads, key=lambda name: busy[name] / threads[name], default=None)
-            future = self._submit(_images_on_worker, scanner, sinograms, worker=worker)
-            in_flight.append(_Flight(sinograms, future, worker))
-            limit = min(CHUNKS_PER_THREAD * max(1, sum(threads.values())), MOST_CHUNKS_IN_FLIGHT)
+            future = self._submit(*task_for(part), worker=worker)
+            in_flight.append(_Flight(part, future, worker))
+            limit = min(CHUNKS_PER_THREAD * max(1, sum(threads.values())), most_in_flight)
             while len(in_flight) >= limit:
                 yield oldest()
         while in_flight:
@@ -115,13 +142,20 @@ class ClusterWorkers:
         *data: Floats,
         worker: str | None = None,
     ) -> Any:
-        order = (VERSION, self._options, scanner)
+        order, weights = (VERSION, self._options, scanner), self._weights_for(scanner.is_cone)
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a chunk, on purpose
-            return self._ask(
-                self._client.submit, task, order, self._weights, *data, pure=False, **place
+            return self._ask(self._client.submit, task, order, weights, *data, pure=False, **place)
+
+    def _weights_for(self, is_cone: bool) -> Any:
+        """As a task's result, they travel to each worker once and outlive any of them."""
+        if is_cone not in self._weights:
+            model = self._given_model or read_model(model_path(self._options.method, is_cone))
+            self._weights[is_cone] = model and self._ask(
+                self._client.submit, bytes, model, pure=False
             )
+        return self._weights[is_cone]
 
     def _threads_by_worker(self) -> dict[str, int]:
         return dict(self._ask(self._client.nthreads))
@@ -154,7 +188,7 @@ class ClusterWorkers:
             raise
         except KilledWorker as error:
             raise InputError(
-                "one chunk killed several workers in turn. They may lack memory, or ihqsp."
+                "one chunk or slab killed several workers in turn. They may lack memory, or ihqsp."
             ) from error
         except Exception as error:
             if isinstance(error, OSError | CancelledError) or self._client.status != "running":
@@ -194,15 +228,34 @@ Order = tuple[str, MethodOptions, Scanner]  # first, the client's version
 _loading = threading.Lock()
 
 
-@lru_cache(MODELS_PER_WORKER)
-def _load(order: Order, weights: bytes) -> Reconstructor:
+class _Room(NamedTuple):
+    host: str
+    threads: int
+    free_bytes: int
+    limit_bytes: float
+
+
+def _room_on_worker(dask_worker: Any) -> _Room:
+    # Dask kills a worker at 95% of its limit, and pauses it at 80%.
+    limit = 0.8 * (dask_worker.memory_manager.memory_limit or math.inf)
+    return _Room(socket.gethostname(), dask_worker.state.nthreads, free_bytes(), limit)
+
+
+def _load_anew(order: Order, weights: bytes, survey: Floats | None = None) -> Reconstructor:
     version, options, scanner = order
     if version != VERSION:
         raise InputError(
             f"a worker has ihqsp {VERSION}, not {version}. Install the same everywhere."
         )
     with model_from(weights, options) as local:
-        return load_reconstructor(scanner, local)
+        return load_reconstructor(scanner, local, survey)
+
+
+_load = lru_cache(MODELS_PER_WORKER)(_load_anew)
+
+
+def _volume_on_worker(order: Order, weights: bytes, projections: Floats, survey: Floats) -> Floats:
+    return _load_anew(order, weights, survey)(projections)
 
 
 def _backend_on_worker(order: Order, weights: bytes) -> str:

@@ -14,7 +14,7 @@ from ihqsp.runtime.workers import slices_per_chunk
 
 def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:
     """Its keys are shown to the user when their values differ."""
-    model = options.model or model_path(options.method)
+    model = options.model or model_path(options.method, scan.scanner.is_cone)
     # Files are known by their stamps, so that they may be reached from another folder.
     files = [[path.name, *file_stamp(path)] for path in scan.source_paths]
     flags = {

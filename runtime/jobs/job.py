@@ -1,4 +1,4 @@
-"""A volume that is built on disk, a chunk at a time, and that a later run can finish."""
+"""A volume that is built on disk, a part at a time, and that a later run can finish."""
 
 import sys
 from collections.abc import Iterator
@@ -7,14 +7,12 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.checks.spot_check import SpotCheck
 from ihqsp.runtime.jobs.identity import job_identity
-from ihqsp.runtime.jobs.spool import START_AGAIN, Spool, crc
+from ihqsp.runtime.jobs.parts import Parts
+from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.workers import slices_per_chunk
 from ihqsp.runtime.write.formats import write_images
 from ihqsp.runtime.write.images import Images
 from ihqsp.runtime.write.targets import Target
@@ -42,12 +40,14 @@ class Job:
 
 @contextmanager
 def open_job(
-    scan: Scan, options: Options, backend: str, target: Target, check: SpotCheck
+    scan: Scan, options: Options, backend: str, target: Target, parts: Parts
 ) -> Iterator[Job]:
-    identity = job_identity(scan, options, backend)
-    with Spool(target.path, (len(scan), *scan.output_scanner.image_shape)) as spool:
+    identity, count = job_identity(scan, options, backend) | parts.identity, len(scan.slice_numbers)
+    with Spool(target.path, (count, *scan.output_scanner.image_shape[-2:])) as spool:
         if options.resume and not spool.is_empty():
-            _replay(scan, spool, spool.resume(identity), check)
+            checksums = spool.resume(identity)
+            scan.notify(f"resuming after {spool.slices_done} of {count} slices")
+            parts.replay(spool, checksums)
         else:
             if options.resume:
                 scan.notify(f"nothing of {target.path} was kept, so it starts afresh")
@@ -55,29 +55,16 @@ def open_job(
                 scan.notify(f"without --resume, the unfinished {spool.path} is replaced")
             spool.start(identity)
         interval_s = 0.2 if sys.stderr.isatty() else 10  # a log needs few updates
-        counts = {"total": len(scan), "initial": spool.slices_done, "unit": "slice"}
+        counts = {"total": count, "initial": spool.slices_done, "unit": "slice"}
         try:
             with tqdm(desc=target.path.name, mininterval=interval_s, **counts) as progress:
                 yield Job(spool, progress)
         except BaseException:
-            if len(check.blank_slices) == len(scan):
+            if parts.is_all_blank:
                 spool.discard()
             if spool.slices_done and spool.path.exists():
                 scan.notify(
-                    f"{spool.slices_done} of {len(scan)} slices are kept in {spool.path}. "
+                    f"{spool.slices_done} of {count} slices are kept in {spool.path}. "
                     "Run the same command with --resume to finish."
                 )
             raise
-
-
-def _replay(scan: Scan, spool: Spool, checksums: list[int], check: SpotCheck) -> None:
-    """A file can change and keep its size and date, so the data themselves are compared."""
-    scan.notify(f"resuming after {spool.slices_done} of {len(scan)} slices")
-    done, size = range(spool.slices_done), slices_per_chunk(scan.scanner)
-    for start, checksum in zip(done[::size], checksums, strict=True):
-        sinograms = scan.prepare(done[start : start + size])
-        if crc(sinograms) != checksum:
-            raise InputError(f"cannot resume: the input's data have changed. {START_AGAIN}")
-        with scan.clock.step("check"):
-            for index, sinogram in enumerate(sinograms, start):
-                check.see_slice(sinogram, None, spool.is_blank(index))

@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class Spool:
                 match _parse(line):
                     case {"slices": int(count), "sinograms": int(checksum), "images": stored} if (
                         0 < count <= self.shape[0] - self.slices_done
-                        and zlib.crc32(data.read(count * self._slice_bytes)) == stored
+                        and self._crc_of_next(data, count) == stored
                     ):
                         checksums.append(checksum)
                         self.slices_done += count
@@ -104,16 +104,21 @@ class Spool:
             )
         self.slices_done += len(images)
 
+    def require_same(self, sinograms: Floats, checksum: int) -> None:
+        if crc(sinograms) != checksum:
+            raise InputError(f"cannot resume: the input's data have changed. {START_AGAIN}")
+
     def is_blank(self, index: int) -> bool:
         """Whether a finished slice was unusable. It is then all NaN, so one pixel tells."""
         offset = len(self._header) + index * self._slice_bytes
         return bool(np.isnan(np.frombuffer(os.pread(self._data.fileno(), 4, offset), "<f4")[0]))
 
     def __iter__(self) -> Iterator[Floats]:
-        with self.path.open("rb") as data:
-            data.seek(len(self._header))
-            for _ in range(self.shape[0]):
-                yield np.frombuffer(data.read(self._slice_bytes), "<f4").reshape(self.shape[1:])
+        """Through the open file, which outlives its name."""
+        for index in range(self.shape[0]):
+            offset = len(self._header) + index * self._slice_bytes
+            stored = os.pread(self._data.fileno(), self._slice_bytes, offset)
+            yield np.frombuffer(stored, "<f4").reshape(self.shape[1:])
 
     def __array__(self, dtype: object = None, copy: object = None) -> Floats:
         """A read-only map, which outlives the file's name."""
@@ -131,6 +136,13 @@ class Spool:
     def discard(self) -> None:
         self.path.unlink(missing_ok=True)
         self.log_path.unlink(missing_ok=True)
+
+    def _crc_of_next(self, data: BinaryIO, count: int) -> int:
+        """Slice by slice, since a slab of an earlier run may not fit in this one's memory."""
+        checksum = 0
+        for _ in range(count):
+            checksum = zlib.crc32(data.read(self._slice_bytes), checksum)
+        return checksum
 
     def _write_line(self, record: dict[str, Any]) -> None:
         _write_all(self._log.fileno(), json.dumps(record).encode() + b"\n")

@@ -17,7 +17,9 @@ MARGIN_SLICES = 6  # the slices beside those wanted must be right too, since ray
 _VIEWS, _BINS, _FIT_SLICES = 30, 48, 48  # the size of a coarse fit
 _FIT_ITERATIONS = 40
 _MATTER_SHARE = 0.005  # of the peak
-_AS_GOOD = 1.05  # more slices always fit a little better
+# The grid's own misfit, over that with more slices, up to which the grid stays as it is.
+_AS_GOOD = 1.05
+_CLEARLY_BETTER = 0.99  # if the shadow leaves the detector, as that of a long object does
 
 
 def rows_needed(scanner: Scanner, slices: range, radius_mm: float | None = None) -> range:
@@ -85,7 +87,8 @@ def _has_matter_in(scanner: Scanner, shadows: Floats, lit: range, extra: range) 
         return True  # rays with matter miss the grid
     # A shadow's outline cannot tell a flat end from a dome, so fit the data with and without them.
     own, longer = _misfits(scanner, shadows, extra)
-    return own > _AS_GOOD * longer
+    leaves_detector = lit.stop == scanner.detector_rows if is_above else lit.start == 0
+    return own > (_CLEARLY_BETTER if leaves_detector else _AS_GOOD) * longer
 
 
 def _misfits(scanner: Scanner, shadows: Floats, extra: range) -> tuple[float, float]:
@@ -101,8 +104,8 @@ def _misfits(scanner: Scanner, shadows: Floats, extra: range) -> tuple[float, fl
     slice_places = end - 0.5 + step * (np.arange(-below, above) + 0.5)
 
     binned, row_places = bin_cells(shadows[rows].reshape(len(rows), -1).T, _FIT_SLICES)
-    target = binned.T.reshape(-1, *shadows.shape[1:])
-    target = np.ascontiguousarray(target / (np.abs(target).max() or 1), np.float32)
+    scaled = binned.T.reshape(-1, *shadows.shape[1:]) / (np.abs(binned).max() or 1)
+    target = np.ascontiguousarray(scaled, np.float32)
     coarse = _coarse_scanner(scanner, rows.start + row_places, slice_places)
     projector = Projector(coarse, threads=1)
     is_inner = (slice_places < end - 0.5) == is_above

@@ -30,6 +30,7 @@ class Images:
     water_per_mm: float | None = None  # if given, the unit is Hounsfield's
     window: tuple[float, float] | None = None  # black and white, in the unit written
     is_spread: bool = False  # of values, whose zero stays zero in any unit
+    heights_mm: NDArray[np.float64] | None = None  # of each slice, where the scan fixes them
 
     def __len__(self) -> int:
         return self.slices.shape[0]
@@ -56,6 +57,17 @@ class Images:
     def half_width_mm(self) -> float:
         """From the axis of rotation to the centre of an edge pixel."""
         return (self.size - 1) / 2 * self.pixel_mm
+
+    @property
+    def step_mm(self) -> float:
+        """From one slice to the next. Negative if they were chosen in falling order."""
+        falls = self.height_mm(len(self) - 1) < self.height_mm(0)
+        return -self.slice_spacing_mm if falls else self.slice_spacing_mm
+
+    def height_mm(self, index: int) -> float:
+        if self.heights_mm is None:
+            return index * self.slice_spacing_mm
+        return float(self.heights_mm[index])
 
     @property
     def _zero(self) -> float:

@@ -1,5 +1,6 @@
 """One picture to judge a reconstruction by: its data, its result and its uncertainty."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.write.cuts import Cuts
 from ihqsp.runtime.write.images import to_grey
 
 PANEL_PIXELS = 512
@@ -32,23 +34,78 @@ def write_report(
     sinogram = sinogram[:, measured]
     residual = projector.forward(image)[:, measured].astype(np.float64) - sinogram
     relative = np.linalg.norm(residual) / (np.linalg.norm(sinogram.astype(np.float64)) or 1)
-    reach = float(np.percentile(np.abs(residual), 99.5))
     image_window = _window(image)
     contrast = image_window[1] - image_window[0]
-    meaning = "too few views" if np.isnan(uncertainty).any() else "bright where subsets disagree"
-    uncertainty = np.nan_to_num(uncertainty)
     grid = f"{scanner.image_size} x {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm"
     rays = f"{scanner.views} views (down) x {sinogram.shape[1]} cells"
     panels = [
         _panel(f"Sinogram: {rays}", sinogram, _window(sinogram)),
-        _panel(f"Residual: {relative:.2%}; it should look like noise", residual, (-reach, reach)),
+        _residual_panel(residual, float(relative)),
         _panel("FBP minus result: what was removed", fbp - image, (-contrast / 2, contrast / 2)),
         _panel("Filtered back-projection", fbp, image_window),
         _panel(f"Result: {grid}", image, image_window),
-        _panel(f"Uncertainty: {meaning}", uncertainty, (0, _window(uncertainty)[1])),
+        _uncertainty_panel(uncertainty),
     ]
+    _save(path, panels)
+
+
+def write_volume_report(
+    path: str | Path,
+    scanner: Scanner,
+    result: Cuts,
+    fdk: Cuts,
+    frame: NDArray[np.float32],
+    residual: NDArray[np.float32],
+    relative: float,
+    uncertainty: NDArray[np.float32],
+) -> None:
+    """Save a PNG of a cone beam: three cuts of the result, the same of FDK, and the first view."""
+    window = _window(np.concatenate([cut.ravel() for cut in result[:3]]))
+    names = "axial, slice {}", "coronal, row {}", "sagittal, column {}"
+    aspects = 1, *[scanner.slice_mm / scanner.pixel_mm] * 2
+    voxel = (
+        f"; voxels of {scanner.pixel_mm:.4g} x {scanner.pixel_mm:.4g} x {scanner.slice_mm:.4g} mm"
+    )
+    panels = [
+        _panel(f"{method}: {name.format(at)}{remark}", cut, window, aspect)
+        for method, cuts, remarks in (("Result", result, (voxel, "", "")), ("FDK", fdk, ("",) * 3))
+        for name, at, cut, aspect, remark in zip(
+            names, cuts.at, cuts[:3], aspects, remarks, strict=True
+        )
+    ]
+    rays = f"{len(frame)} rows (up) x {frame.shape[1]} cells"
+    aspect = scanner.row_mm / scanner.cell_mm
+    panels += [
+        _uncertainty_panel(uncertainty),
+        _panel(f"First of {scanner.views} views: {rays}", frame[::-1], _window(frame), aspect),
+        _residual_panel(residual[::-1], relative, aspect),
+    ]
+    _save(path, panels)
+
+
+def _residual_panel(
+    residual: NDArray[np.floating], relative: float, aspect: float | None = None
+) -> Image.Image:
+    """Rays that were not checked are NaN, and are drawn as 0."""
+    if math.isnan(relative):
+        return _panel(
+            "Residual: FDK needs more slices for it", np.zeros_like(residual), (-1, 1), aspect
+        )
+    reach = float(np.nanpercentile(np.abs(residual), 99.5))
+    title = f"Residual: {relative:.2%}; it should look like noise"
+    return _panel(title, np.nan_to_num(residual), (-reach, reach), aspect)
+
+
+def _uncertainty_panel(uncertainty: NDArray[np.float32]) -> Image.Image:
+    meaning = "too few views" if np.isnan(uncertainty).any() else "bright where subsets disagree"
+    uncertainty = np.nan_to_num(uncertainty)
+    return _panel(f"Uncertainty: {meaning}", uncertainty, (0, _window(uncertainty)[1]))
+
+
+def _save(path: str | Path, panels: list[Image.Image]) -> None:
     width, height = panels[0].size
-    sheet = Image.new("L", (3 * width + MARGIN_PIXELS, 2 * height + MARGIN_PIXELS), "white")
+    size = 3 * width + MARGIN_PIXELS, len(panels) // 3 * height + MARGIN_PIXELS
+    sheet = Image.new("L", size, "white")
     for index, panel in enumerate(panels):
         sheet.paste(panel, (MARGIN_PIXELS + index % 3 * width, index // 3 * height))
     with atomic_path(path) as temporary:
@@ -60,14 +117,22 @@ def _window(values: NDArray[np.floating]) -> tuple[float, float]:
     return (float(low), float(high)) if high > low else (float(values.min()), float(values.max()))
 
 
-def _panel(title: str, values: NDArray[np.floating], window: tuple[float, float]) -> Image.Image:
+def _panel(
+    title: str,
+    values: NDArray[np.floating],
+    window: tuple[float, float],
+    aspect: float | None = None,
+) -> Image.Image:
+    """`aspect` is a value's height over its width. Without it, the values fill the square."""
     low, high = window
     picture = Image.fromarray(
         to_grey(values.astype(np.float32), (low, high if high > low else low + 1))
     )
     panel = Image.new("L", (PANEL_PIXELS + MARGIN_PIXELS, PANEL_PIXELS + CAPTION_PIXELS), "white")
+    tallness = len(values) * aspect / values.shape[1] if aspect else 1
+    width, height = (max(1, round(PANEL_PIXELS * min(1, one))) for one in (1 / tallness, tallness))
     # A box filter averages when it shrinks, and keeps single views distinct when it stretches.
-    panel.paste(picture.resize((PANEL_PIXELS,) * 2, Image.Resampling.BOX), (0, CAPTION_PIXELS))
+    panel.paste(picture.resize((width, height), Image.Resampling.BOX), (0, CAPTION_PIXELS))
     caption = f"{title}\nblack {low:.3g}, white {high:.3g}"
     ImageDraw.Draw(panel).text((0, 7), caption, "black", ImageFont.load_default(14))
     return panel

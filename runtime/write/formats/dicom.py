@@ -40,7 +40,7 @@ def write(path: Path, images: Images) -> None:
     corner_mm = _decimal(-images.half_width_mm)
     paths = slice_paths(path, len(images), FORMAT)
     for index, (target, image) in enumerate(zip(paths, images, strict=True)):
-        height_mm = _decimal(index * images.slice_spacing_mm)
+        height_mm = _decimal(images.height_mm(index))
         dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
         dataset.InstanceNumber = index + 1
         dataset.ImagePositionPatient = [corner_mm, corner_mm, height_mm]

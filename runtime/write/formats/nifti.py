@@ -16,8 +16,8 @@ def write(path: Path, images: Images) -> None:
     import nibabel
 
     # NIfTI's x points to the patient's right, which an axial image shows on its left.
-    affine = np.diag([-images.pixel_mm, images.pixel_mm, images.slice_spacing_mm, 1])
-    affine[:2, 3] = images.half_width_mm, -images.half_width_mm
+    affine = np.diag([-images.pixel_mm, images.pixel_mm, images.step_mm, 1])
+    affine[:3, 3] = images.half_width_mm, -images.half_width_mm, images.height_mm(0)
     kind = nibabel.Nifti1Header if len(images) <= MAX_NIFTI1_LENGTH else nibabel.Nifti2Header
     header = kind(endianness="<")
     header.set_data_shape((images.size, images.size, len(images)))

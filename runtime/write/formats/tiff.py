@@ -13,7 +13,10 @@ def write(path: Path, images: Images) -> None:
 
     big = 4 * len(images) * images.size**2 > CLASSIC_LIMIT_BYTES
     # TIFF has no millimetre, and ImageJ reads the same resolution tag, so both get centimetres.
-    metadata = {"axes": "ZYX" if images.is_stack else "YX", "unit": "cm"}
+    metadata: dict[str, object] = {"axes": "ZYX" if images.is_stack else "YX", "unit": "cm"}
+    if images.heights_mm is not None:  # ImageJ counts the origin in pixels and slices
+        metadata |= dict.fromkeys(("xorigin", "yorigin"), (images.size - 1) / 2)
+        metadata["zorigin"] = -images.height_mm(0) / images.step_mm
     tifffile.imwrite(
         path,
         iter(images),

@@ -13,6 +13,7 @@ from ihqsp.runtime.jobs import cluster as cluster_module
 from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
+from tests.runtime import small_cone
 from tests.small_scan import SCANNER, disc_stack, disc_value, infer, names_in, tilted_stack
 
 distributed = pytest.importorskip("distributed")
@@ -174,3 +175,13 @@ def test_an_unreachable_scheduler_is_a_clear_error(listening, monkeypatch, capsy
         assert infer("stack.npy", "--scheduler", address) == 2
     assert f"cannot reach a Dask scheduler at {address}" in capsys.readouterr().err
     assert names_in() == before
+
+
+def test_a_cone_beam_is_spread_in_slabs_though_it_would_fit_whole(client):
+    local = small_cone.reconstruct(small_cone.EGG, **small_cone.QUICK)
+    spread = small_cone.reconstruct(
+        small_cone.EGG, scheduler=client.scheduler.address, uncertainty=True, **small_cone.QUICK
+    )
+    assert "the volume is spread over the cluster in 2 slabs" in spread.messages
+    assert small_cone.psnr(spread.image, local.image) > 50
+    assert spread.uncertainty.shape == local.image.shape and spread.uncertainty.any()

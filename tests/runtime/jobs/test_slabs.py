@@ -1,0 +1,254 @@
+import re
+import signal
+from pathlib import Path
+
+import h5py
+import nibabel
+import numpy as np
+import pydicom
+import pytest
+import tifffile
+from PIL import Image
+
+import ihqsp
+from ihqsp.engine.cone_extent import with_rows
+from ihqsp.runtime import workers
+from ihqsp.runtime.jobs import memory
+from ihqsp.runtime.write import report
+from tests.runtime.small_cone import (
+    CONE,
+    EGG,
+    QUICK,
+    ROD,
+    projections_of,
+    psnr,
+    reconstruct,
+    truth_of,
+)
+from tests.small_scan import arguments, disk_full_after, infer, names_in, run_python
+
+SLICE_BYTES = 4 * 32 * 32
+INPUTS = ["scan.npy", "scanner.json"]
+HEAVY = memory.Footprint(10 * memory.MB / SLICE_BYTES, 0)
+KILL_IN_THE_THIRD_SLAB = f"""
+import os, signal
+from ihqsp.runtime.commands.infer import main
+from ihqsp.runtime.jobs import memory
+from ihqsp.runtime.jobs.spool import Spool
+memory.DIRECT = memory.{HEAVY!r}
+append = Spool.append
+def append_or_stop(spool, *slab):
+    if spool.slices_done > 12:
+        os.kill(os.getpid(), signal.SIGKILL)
+    append(spool, *slab)
+Spool.append = append_or_stop
+sys.exit(main())
+"""
+
+
+@pytest.fixture(autouse=True)
+def _heavy_slices(monkeypatch, tmp_path):
+    """Each slice counts as 10 MB, so that a small volume needs slabs."""
+    for name in ("DIRECT", "CLASSICAL"):
+        monkeypatch.setattr(memory, name, HEAVY)
+    monkeypatch.chdir(tmp_path)
+    CONE.save("scanner.json")
+    np.save("scan.npy", projections_of(EGG))
+
+
+@pytest.fixture
+def solved(spy):
+    """The scanner of each slab that was solved."""
+    return spy(workers.LocalWorkers, "_solve", lambda _, slab: slab.scanner)
+
+
+def room_for(slices):
+    return memory.PROCESS_BYTES + (10 * slices + 5) * memory.MB
+
+
+def fdk():
+    return ihqsp.Projector(CONE).fbp(projections_of(EGG))
+
+
+@pytest.mark.parametrize("slices", [":", "5:20", "::-5", "40,3,4,4"])
+@pytest.mark.parametrize("room", [8, 100])
+def test_fdk_is_the_same_in_any_slabs_and_for_any_slices(slices, room, solved):
+    result = reconstruct(EGG, method="fbp", memory=room_for(room), slices=slices)
+    np.testing.assert_allclose(result.image, fdk()[result.slice_numbers], atol=2e-6)
+    assert max(scanner.image_slices for scanner in solved) <= room
+    assert not [message for message in result.messages if message.is_warning]
+
+
+@pytest.mark.parametrize(("thing", "room"), [(EGG, 31), (ROD, 40)], ids=["short", "long"])
+def test_slabs_are_as_good_as_the_whole_and_have_no_seam(thing, room, solved):
+    whole, truth = reconstruct(thing, memory="8G", **QUICK), truth_of(thing)
+    assert len(solved) == 1
+    slabs = reconstruct(thing, memory=room_for(room), **QUICK)
+    assert len(solved) > 3 and f"in {len(solved) - 1} slabs" in "".join(slabs.messages)
+    assert psnr(whole.image, truth) > 29
+    assert psnr(slabs.image, truth) > psnr(whole.image, truth) - 0.2
+    steps = np.diff([slabs.image - whole.image, whole.image - truth], axis=1).std((2, 3))
+    assert steps[0].max() < 0.3 * np.median(steps[1])
+    assert slabs.residual == pytest.approx(whole.residual, rel=0.1)
+
+
+def test_a_few_slices_of_a_long_object_take_few_rows_and_lose_nothing(solved):
+    whole, few = (reconstruct(ROD, memory="8G", slices=one, **QUICK) for one in (":", "26:30"))
+    truth = truth_of(ROD)[26:30]
+    assert psnr(few.image, truth) > psnr(whole.image[26:30], truth) - 0.2
+    assert solved[1].detector_rows < 24 and solved[1].image_slices < 30
+
+
+def test_the_residual_is_that_of_whole_frames():
+    result = reconstruct(EGG, memory="8G", **QUICK)
+    misfit = ihqsp.Projector(CONE).forward(result.image) - projections_of(EGG)
+    expected = np.linalg.norm(misfit) / np.linalg.norm(projections_of(EGG))
+    assert (result.residual, result.residual_slice) == (pytest.approx(expected, rel=1e-3), None)
+    library = ihqsp.Reconstructor(CONE, "ihqsp-cg", solver=ihqsp.SolverOptions(max_iterations=6))
+    np.testing.assert_allclose(result.image, library(projections_of(EGG)), atol=1e-5)
+
+
+def test_frames_that_no_volume_explains_get_one_warning():
+    moved = projections_of(EGG).copy()
+    moved[:, 12:] = np.roll(moved[:, 12:], 5, axis=0)  # the object rose half way through
+    with pytest.warns(UserWarning, match="far above the noise") as caught:
+        ihqsp.reconstruct(moved, scanner=CONE, memory=room_for(38), **QUICK)
+    assert sum("residual" in str(one.message) for one in caught) == 1
+
+
+def test_slices_outside_the_beam_are_named_and_zero():
+    rows = range(24, 40)
+    result = ihqsp.reconstruct(projections_of(ROD)[rows], scanner=with_rows(CONE, rows), **QUICK)
+    said = "\n".join(result.messages)
+    assert "does not reach slices 0 to 13 and 34 to 47" in said
+    assert "some views miss part of slices 14 to 16 and 31 to 33" in said
+    assert "warning" not in said
+    assert not result.image[:14].any() and result.image[14:34].any((1, 2)).all()
+    with pytest.raises(ihqsp.InputError, match="no ray meets the slices"):
+        ihqsp.reconstruct(projections_of(ROD)[rows], scanner=result.scanner, slices=":4", **QUICK)
+
+
+def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_is_enough(solved, capsys):
+    assert infer("scan.npy", "--memory", "120M") == 2
+    (needed,) = re.findall(r"needs (\d+) MB .* only 120 MB", capsys.readouterr().err)
+    assert (names_in(), solved) == (INPUTS, [])
+    assert infer("scan.npy", "--memory", f"{needed}M") == 0
+    assert "48/48" in capsys.readouterr().err
+    assert {scanner.image_slices for scanner in solved} == {4}
+
+
+def test_the_default_is_what_is_free_and_at_most_ten_times_the_data(monkeypatch, solved):
+    reconstruct(EGG, method="fbp")
+    assert [scanner.image_slices for scanner in solved] == [20, 20, 8]
+    monkeypatch.setattr(memory, "free_bytes", lambda: 125 * memory.MB)
+    reconstruct(EGG, method="fbp")
+    assert [scanner.image_slices for scanner in solved[3:]] == [12] * 4
+
+
+def test_a_killed_job_resumes(solved):
+    words = "scan.npy", "-o", "a.npy", "--memory", room_for(8)
+    assert run_python(KILL_IN_THE_THIRD_SLAB, *arguments(*words)).returncode == -signal.SIGKILL
+    assert names_in() == ["a.npy.partial", "a.npy.partial.log", *INPUTS]
+    assert infer(*words, "--resume") == 0
+    assert len(solved) == 4
+    np.testing.assert_allclose(np.load("a.npy"), fdk(), atol=2e-6)
+    assert names_in() == ["a.npy", *INPUTS]
+
+
+def stop_after(slices, output="a.npy"):
+    with disk_full_after(slices * SLICE_BYTES + 200):
+        assert infer("scan.npy", "-o", output, "--memory", room_for(8)) == 2
+
+
+@pytest.mark.parametrize("room", [12, 100])
+def test_a_job_resumes_with_another_memory(room, capsys):
+    stop_after(16)
+    assert infer("scan.npy", "-o", "a.npy", "--memory", room_for(room), "--resume") == 0
+    assert "resuming after 16 of 48" in capsys.readouterr().err
+    np.testing.assert_allclose(np.load("a.npy"), fdk(), atol=2e-6)
+
+
+def test_a_job_that_stopped_after_its_last_slab_is_still_checked(solved, capsys):
+    stop_after(48, "a.tif")
+    solved.clear()
+    assert infer("scan.npy", "-o", "a.tif", "--resume") == 0
+    assert len(solved) == 1 and "data residual" in capsys.readouterr().out
+    np.testing.assert_allclose(tifffile.imread("a.tif"), fdk(), atol=2e-6)
+
+
+def test_other_data_do_not_resume():
+    def run(projections):
+        options = {"method": "fbp", "memory": room_for(8), "output": "a.npy", "resume": True}
+        ihqsp.reconstruct(projections, scanner=CONE, **options)
+
+    with disk_full_after(20 * SLICE_BYTES), pytest.raises(ihqsp.InputError, match="cannot write"):
+        run(projections_of(EGG))
+    with pytest.raises(ihqsp.InputError, match="other input data"):
+        run(projections_of(EGG) * 1.01)
+
+
+def test_several_inputs_give_several_volumes():
+    np.save("twice.npy", 2 * projections_of(EGG))
+    assert infer("scan.npy", "twice.npy", "-o", "out/") == 0
+    assert names_in("out") == ["scan_image.npy", "twice_image.npy"]
+    np.testing.assert_allclose(np.load("out/twice_image.npy"), 2 * fdk(), atol=4e-6)
+
+
+@pytest.mark.parametrize(("slices", "first_mm", "step_mm"), [("2:9:3", -9, 6), ("3::-1", -7, -2)])
+def test_every_format_has_the_true_size_and_place(slices, first_mm, step_mm):
+    scanner = CONE.replace(slice_mm=2, image_slices=20, center_offset_slices=-3)
+    result = reconstruct(EGG, scanner, method="fbp", slices=slices, water=0.02)
+    heights_mm = first_mm + step_mm * np.arange(len(result.image))
+    np.testing.assert_allclose(result.slice_heights_mm, heights_mm)
+    affine = nibabel.load(result.save("a.nii")).affine
+    np.testing.assert_allclose(
+        [np.diag(affine)[:3], affine[:3, 3]], [[-1, 1, step_mm], [15.5, -15.5, first_mm]]
+    )
+    series = [pydicom.dcmread(path) for path in sorted(result.save("a.dcm").iterdir())]
+    np.testing.assert_allclose([one.ImagePositionPatient[2] for one in series], heights_mm)
+    with h5py.File(result.save("a.h5")) as file:
+        stored = file["image"].attrs
+        assert (stored["first_slice_mm"], stored["slice_step_mm"]) == (first_mm, step_mm)
+    with tifffile.TiffFile(result.save("a.tif")) as file:
+        stored = file.imagej_metadata
+        assert (stored["spacing"], stored["zorigin"]) == (abs(step_mm) / 10, -first_mm / step_mm)
+    with pytest.warns(UserWarning, match="set slice_mm"):
+        result.save("b.nii", slice_spacing=1)
+
+
+def test_the_uncertainty_of_slabs_is_the_jackknife_of_the_whole():
+    from scipy.ndimage import gaussian_filter
+
+    volumes = []
+    for group in range(4):
+        is_kept = np.arange(CONE.views) % 4 != group
+        scanner = CONE.replace(angles_deg=CONE.view_angles_deg[is_kept])
+        volumes.append(ihqsp.Projector(scanner).fbp(projections_of(EGG)[:, is_kept]))
+    expected = np.sqrt(gaussian_filter(3 * np.var(volumes, axis=0), 1, axes=(1, 2)))
+    assert infer("scan.npy", "--memory", room_for(12), "--uncertainty", "spread.npy") == 0
+    np.testing.assert_allclose(np.load("spread.npy"), expected, atol=5e-6)
+
+
+@pytest.mark.filterwarnings("ignore:the data residual")
+def test_the_strength_follows_noise_that_the_estimate_misses(solved):
+    smooth = np.random.default_rng(1).normal(0, 0.04, (64, 24, 10)).repeat(4, axis=2)
+    noisy = projections_of(EGG) + smooth
+    options = QUICK | {"strength": "auto", "slices": "20:28", "no_repair": True}
+    assert ihqsp.reconstruct(noisy, scanner=CONE, **options).strength > 1.5
+    assert max(scanner.image_slices for scanner in solved[:-1]) < solved[-1].image_slices
+
+
+def test_the_report_cuts_the_volume_three_ways_in_true_proportion(spy):
+    panels = spy(report, "_panel", lambda title, values, window, aspect=None: (values, aspect))
+    scanner = CONE.replace(slice_mm=2, image_slices=24)
+    options = {"memory": room_for(24), "output": "a.npy", "report": "a.png", "profile": "a.json"}
+    result = reconstruct(EGG, scanner, **QUICK, **options)
+    fdk = ihqsp.Projector(scanner).fbp(projections_of(EGG))
+    (axial, _), (coronal, aspect), (sagittal, _) = panels[:3]
+    (number,) = np.flatnonzero((result.image == axial).all((1, 2)))
+    (row,) = np.flatnonzero((result.image[::-1] == coronal[:, None]).all((0, 2)))
+    (column,) = np.flatnonzero((result.image[::-1] == sagittal[..., None]).all((0, 1)))
+    assert aspect == 2 and np.abs([number - 12, row - 16, column - 16]).max() <= 2
+    np.testing.assert_allclose(panels[4][0], fdk[::-1, row], atol=2e-6)
+    assert Image.open("a.png").height > 1500 and Path("a.json").exists()
+    assert {"plan", "check", "report"} <= set(result.profile.steps)
