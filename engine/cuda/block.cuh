@@ -23,6 +23,9 @@ struct Pixel {
         row(blockIdx.y * kTileHeight + threadIdx.y),
         column(blockIdx.x * kTileWidth + threadIdx.x) {}
 
+  // For a grid with fewer rows of threads than the image has rows.
+  __device__ void advance() { row += gridDim.y * kTileHeight; }
+
   __device__ bool inside() const { return row < size && column < size; }
   __device__ int64_t index(int channels = 1, int channel = 0) const {
     return slice_start(channels * size * size) + (channel * size + row) * size + column;
@@ -32,6 +35,26 @@ struct Pixel {
   int row;
   int column;
 };
+
+// One instruction. A division would also handle denormal numbers, with five more.
+__device__ inline float reciprocal(float value) {
+#ifdef __CUDA_ARCH__
+  asm("rcp.approx.ftz.f32 %0, %0;" : "+f"(value));
+  return value;
+#else
+  return 1 / value;
+#endif
+}
+
+// Keeps a pointer whole in its registers, so that adding a 32-bit index is one instruction. Without
+// this, the compiler adds the slice's 64-bit offset again for every load.
+__device__ inline const float* opaque(const float* pointer) {
+#ifdef __CUDA_ARCH__
+  asm("" : "+l"(pointer));
+  __builtin_assume(__isGlobal(pointer));
+#endif
+  return pointer;
+}
 
 // Linear interpolation in a line that is zero outside [0, length).
 __device__ inline float interpolate(const float* __restrict__ line, int length, float position) {
@@ -43,7 +66,8 @@ __device__ inline float interpolate(const float* __restrict__ line, int length, 
   return fmaf(clamped - whole, high - low, low);
 }
 
-// The sum over threadIdx.y, valid in the block's first row. Every thread must call it, once.
+// The sum over threadIdx.y, valid in the block's first row. Every thread must call it, with a
+// barrier between two calls.
 __device__ inline float column_sum(float value) {
   __shared__ float values[kTileHeight][kTileWidth];
   values[threadIdx.y][threadIdx.x] = value;
@@ -55,16 +79,14 @@ __device__ inline float column_sum(float value) {
   return sum;
 }
 
-// The sum over the block, valid in its first thread. The order is fixed, so the bits are too.
+// The sum over the block, in every thread. The order is fixed, so the bits are too.
 __device__ inline float block_sum(float value) {
   __shared__ float columns[kTileWidth];
   const float column = column_sum(value);
   if (threadIdx.y == 0) columns[threadIdx.x] = column;
   __syncthreads();
   float sum = 0;
-  if (thread_in_block() == 0) {
-    for (int index = 0; index < kTileWidth; ++index) sum += columns[index];
-  }
+  for (int index = 0; index < kTileWidth; ++index) sum += columns[index];
   return sum;
 }
 

@@ -39,9 +39,10 @@ IHQSP_KERNEL fbp_backproject_kernel(FbpPlan plan, int size, const float* __restr
   if (!pixel.inside()) return;
   const Detector& detector = plan.detector;
   const float* line = filtered + slice_start(detector.views) * plan.width;
+  const PixelPlace place(detector, size, pixel.row, pixel.column);
   float sum = 0;
   for (int view = 0; view < detector.views; ++view, line += plan.width) {
-    const Sighting seen = sight(detector, detector.view_table[view], pixel);
+    const Sighting seen = place.sight(detector.view_table[view], detector.curved);
     float gain = seen.inverse_depth * seen.inverse_depth;
     if (detector.curved) gain = __fdividef(gain, fmaf(seen.fan_tangent, seen.fan_tangent, 1.0f));
     sum = fmaf(gain, interpolate(line, plan.width, seen.cell), sum);

@@ -5,6 +5,10 @@
 #include "cuda/kernels.hpp"
 #include "cuda/projector.cuh"
 
+#ifndef IHQSP_MOST_SUMMING_BLOCKS  // the checks lower it, so that small images take turns too
+#define IHQSP_MOST_SUMMING_BLOCKS kMostPartialSums
+#endif
+
 namespace ihqsp::cuda {
 namespace {
 
@@ -12,10 +16,25 @@ namespace {
 struct Grid {
   int across;
   int down;
+  int blocks() const { return across * down; }
 };
 
 Grid pixel_grid(Batch batch) {
   return {tiles(batch.image_size, kTileWidth), tiles(batch.image_size, kTileHeight)};
+}
+
+// For a kernel that leaves partial sums. In a large image, each block takes several tiles.
+Grid summing_pixel_grid(Batch batch) {
+  const Grid all = pixel_grid(batch);
+  const int most_down = IHQSP_MOST_SUMMING_BLOCKS / all.across;
+  return {all.across, most_down == 0 ? 1 : tiles(all.down, tiles(all.down, most_down))};
+}
+
+// The same over a vector. A thread takes at least four values, to repay adding the partial sums.
+Grid summing_vector_grid(int64_t length) {
+  const int64_t blocks = (length - 1) / (4 * kBlockThreads) + 1;
+  return {blocks < IHQSP_MOST_SUMMING_BLOCKS ? static_cast<int>(blocks) : IHQSP_MOST_SUMMING_BLOCKS,
+          1};
 }
 
 Grid square_tile_grid(Batch batch) {
@@ -74,23 +93,22 @@ void framelet_prox(Batch batch, Prox prox, const float* image, const float* tau,
 void cg_solve(Batch batch, const ProjectorPlan& plan, const CgProblem& problem,
               const CgScratch& scratch, float* solution) {
   const int size = batch.image_size;
-  const Grid pixels = pixel_grid(batch), squares = square_tile_grid(batch), rays = ray_grid(plan);
-  const auto finish = [&](DotProduct kind) {
-    launch(cg_coefficient_kernel, batch, {1, 1}, kind, pixels.across * pixels.down,
-           problem.smallest_divisor, scratch);
-  };
+  const int64_t unknowns = size * size;
+  const Grid pixels = summing_pixel_grid(batch), vector = summing_vector_grid(unknowns);
+  const Grid squares = square_tile_grid(batch), rays = ray_grid(plan);
   launch(transpose_kernel, batch, squares, size, problem.start, scratch.transposed);
   launch(project_kernel, batch, rays, plan, size, problem.start, scratch.transposed,
          problem.measured, problem.ray_weights, scratch.sinogram);
   launch(cg_start_kernel, batch, pixels, plan, size, problem, scratch, solution);
-  for (int iteration = 0; iteration < problem.iterations; ++iteration) {
-    finish(iteration == 0 ? DotProduct::first_residual : DotProduct::residual);
-    launch(cg_direction_kernel, batch, squares, size, iteration == 0, scratch);
+  for (int number = 0; number < problem.iterations; ++number) {
+    const auto after = [&](Grid summing) {
+      return CgIteration{number, summing.blocks(), problem.smallest_divisor};
+    };
+    launch(cg_direction_kernel, batch, squares, size, after(number ? vector : pixels), scratch);
     launch(project_kernel, batch, rays, plan, size, scratch.direction, scratch.transposed, nullptr,
            problem.ray_weights, scratch.sinogram);
     launch(cg_product_kernel, batch, pixels, plan, size, problem.gamma, scratch);
-    finish(DotProduct::curvature);
-    launch(cg_step_kernel, batch, pixels, size, scratch, solution);
+    launch(cg_step_kernel, batch, vector, unknowns, after(pixels), scratch, solution);
   }
 }
 

@@ -29,16 +29,24 @@ struct Batch {
 struct alignas(16) PackedRay {
   float position;
   float slope;
-  float step_mm;  // negative for a transposed ray
-  // The lines on which any ray of this warp meets the image. Sharing them keeps a warp on one line.
-  int16_t first_line;
-  int16_t end_line;
+  float step;        // in units of ProjectorPlan::step_mm, so at most 1
+  float transposed;  // 0 or 1, so that a multiplication selects
 };
+
+// The lines on which any ray of a warp meets the image. Sharing them keeps a warp on one line.
+struct alignas(8) LineRange {
+  int first;
+  int end;
+};
+
+// The back-projector always tries this many rays for a pixel and a view, with no branch.
+inline constexpr int kFixedTaps = 3;
 
 struct alignas(16) View {
   float cosine;
   float sine;
   float reach_cells;  // no ray further than this / depth from a pixel's place touches the pixel
+  float near_depth;   // beyond this depth, at most kFixedTaps rays touch a pixel
 };
 
 // Where a pixel falls on the detector; the terms are those of FbpTables.
@@ -54,7 +62,9 @@ struct Detector {
 
 struct ProjectorPlan {
   Detector detector;
-  const PackedRay* rays;
+  float step_mm;           // the longest possible: a pixel's diagonal
+  const PackedRay* rays;   // [views][cells]
+  const LineRange* lines;  // [views][warps of cells]
 };
 
 struct FbpPlan {
@@ -80,15 +90,18 @@ struct CgProblem {
   float smallest_divisor;
 };
 
+// Every block that needs a dot product adds its partial sums itself, so they must be few.
+inline constexpr int kMostPartialSums = 2048;
+
 struct CgScratch {
   float* residual;  // this and the next three are images
   float* direction;
   float* transposed;
   float* product;
   float* sinogram;
-  float* partial_sums;      // [slices][blocks of an image]
-  float* squared_residual;  // this and the next are [slices]
-  float* coefficient;
+  float* residual_sums;  // this and the next are [systems][partial sums]
+  float* curvature_sums;
+  float* squared_residual;  // [systems][2], for even and odd iterations
 };
 
 void project(Batch batch, const ProjectorPlan& plan, const float* image, float* transposed,

@@ -1,5 +1,6 @@
 #include "cuda/operator.hpp"
 
+#include <algorithm>
 #include <cstdint>
 #include <stdexcept>
 #include <string>
@@ -34,14 +35,15 @@ class Carver {
 CgScratch carve_cg(Carver& carver, const Geometry& geometry) {
   const int size = geometry.image_size;
   const int64_t pixels = geometry.pixels();
+  const int sums = std::min(tiles(size, kTileWidth) * tiles(size, kTileHeight), kMostPartialSums);
   return {.residual = carver.take(pixels),
           .direction = carver.take(pixels),
           .transposed = carver.take(pixels),
           .product = carver.take(pixels),
           .sinogram = carver.take(geometry.rays()),
-          .partial_sums = carver.take(tiles(size, kTileWidth) * tiles(size, kTileHeight)),
-          .squared_residual = carver.take(1),
-          .coefficient = carver.take(1)};
+          .residual_sums = carver.take(sums),
+          .curvature_sums = carver.take(sums),
+          .squared_residual = carver.take(2)};
 }
 
 Prox prox_for(float p) {

@@ -9,24 +9,60 @@ namespace ihqsp::cuda {
 // A pixel as one view sees it.
 struct Sighting {
   float cell;
+  float depth;
   float inverse_depth;
-  float fan_tangent;
+  float fan_tangent;  // for a curved detector only
 };
 
-__device__ inline Sighting sight(const Detector& detector, const View& view, const Pixel& pixel) {
-  const float middle = 0.5f * (pixel.size - 1);
-  const float x = pixel.column - middle, y = middle - pixel.row;
-  const float depth = fmaf(y * view.cosine - x * view.sine, detector.inverse_distance, 1.0f);
-  const float inverse_depth = __fdividef(1.0f, depth);
-  const float flat_place = (x * view.cosine + y * view.sine) * inverse_depth;
-  const float fan_tangent = flat_place * detector.inverse_distance;
-  const float place = detector.curved ? atanf(fan_tangent) : flat_place;
-  return {fmaf(detector.scale, place, detector.origin), inverse_depth, fan_tangent};
+// All that places a pixel on the detector and is the same for every view.
+class PixelPlace {
+ public:
+  __device__ PixelPlace(const Detector& detector, int size, int row, int column)
+      : x_(column - 0.5f * (size - 1)),
+        y_(0.5f * (size - 1) - row),
+        near_x_(x_ * detector.inverse_distance),
+        near_y_(y_ * detector.inverse_distance),
+        scale_(detector.scale),
+        origin_(detector.origin) {}
+
+  // `cell` is `lead` / depth before the pixel's own place.
+  __device__ Sighting sight(const View& view, bool curved, float lead = 0) const {
+    const float depth = fmaf(near_y_, view.cosine, fmaf(-near_x_, view.sine, 1.0f));
+    const float inverse_depth = reciprocal(depth);
+    if (curved) {
+      const float tangent = fmaf(near_x_, view.cosine, near_y_ * view.sine) * inverse_depth;
+      const float cell = fmaf(scale_, atanf(tangent), fmaf(-lead, inverse_depth, origin_));
+      return {cell, depth, inverse_depth, tangent};
+    }
+    const float across = fmaf(x_ * scale_, view.cosine, fmaf(y_ * scale_, view.sine, -lead));
+    return {fmaf(across, inverse_depth, origin_), depth, inverse_depth, 0};
+  }
+
+ private:
+  float x_, y_, near_x_, near_y_, scale_, origin_;
+};
+
+// `line` counts from the middle of the image.
+__device__ inline float crossing(const PackedRay& ray, float line) {
+  return fmaf(ray.slope, line, ray.position);
 }
 
-__device__ inline float crossing(const PackedRay& ray, int line, int size) {
-  return fmaf(ray.slope, line - 0.5f * (size - 1), ray.position);
-}
+// The weights of rays in one pixel, in units of ProjectorPlan::step_mm.
+class PixelWeights {
+ public:
+  __device__ PixelWeights(int size, int row, int column)
+      : line_(row - 0.5f * (size - 1)), place_(column), exchange_(column - row) {}
+
+  // Exchanging row and column is exact, so the crossing has the projector's own bits.
+  __device__ float operator()(const PackedRay ray) const {
+    const float miss = crossing(ray, fmaf(ray.transposed, exchange_, line_)) -
+                       fmaf(-ray.transposed, exchange_, place_);
+    return __saturatef(fmaf(-ray.step, fabsf(miss), ray.step));
+  }
+
+ private:
+  float line_, place_, exchange_;
+};
 
 IHQSP_KERNEL transpose_kernel(int size, const float* __restrict__ image,
                               float* __restrict__ transposed) {
@@ -46,11 +82,14 @@ IHQSP_KERNEL project_kernel(ProjectorPlan plan, int size, const float* __restric
   float sum = 0;
   if (cell < cells) {
     const PackedRay ray = plan.rays[ray_index];
-    const float* lines = (ray.step_mm < 0 ? transposed : image) + slice_start(size * size);
-    for (int line = ray.first_line + threadIdx.y; line < ray.end_line; line += kTileHeight) {
-      sum += interpolate(lines + line * size, size, crossing(ray, line, size));
+    const LineRange range = plan.lines[blockIdx.y * gridDim.x + blockIdx.x];
+    const float* lines = (ray.transposed != 0 ? transposed : image) + slice_start(size * size);
+    float centred = static_cast<int>(range.first + threadIdx.y) - 0.5f * (size - 1);
+    for (int line = range.first + threadIdx.y; line < range.end; line += kTileHeight) {
+      sum += interpolate(lines + line * size, size, crossing(ray, centred));
+      centred += kTileHeight;
     }
-    sum *= fabsf(ray.step_mm);
+    sum *= ray.step * plan.step_mm;
   }
   sum = column_sum(sum);
   if (threadIdx.y != 0 || cell >= cells) return;
@@ -59,31 +98,45 @@ IHQSP_KERNEL project_kernel(ProjectorPlan plan, int size, const float* __restric
   sinogram[index] = ray_weights ? sum * ray_weights[index] : sum;
 }
 
+// The first kTaps rays that may touch the pixel take no branch: one that misses has the weight 0.
+template <int kTaps>
+__device__ inline float gather_views(const ProjectorPlan& plan, bool curved,
+                                     const float* __restrict__ values, const Pixel& pixel) {
+  const Detector& detector = plan.detector;
+  const PixelPlace place(detector, pixel.size, pixel.row, pixel.column);
+  const PixelWeights weight(pixel.size, pixel.row, pixel.column);
+  const float last_start = static_cast<float>(detector.cells - kTaps);
+  const View* views = detector.view_table;
+  float sum = 0;
+#pragma unroll 1
+  for (int start = 0; start < detector.views * detector.cells; start += detector.cells) {
+    const View view = *views++;
+    const Sighting low = place.sight(view, curved, view.reach_cells);
+    const int first = start + static_cast<int>(ceilf(fminf(fmaxf(low.cell, 0), last_start)));
+    const PackedRay* rays = plan.rays + first;
+    const float* near = values + first;
+#pragma unroll
+    for (int tap = 0; tap < kTaps; ++tap) sum = fmaf(weight(rays[tap]), near[tap], sum);
+    if (kTaps > 0 && low.depth > view.near_depth) continue;
+    const float high = fmaf(2 * view.reach_cells, low.inverse_depth, low.cell);
+    const float last_cell = fmaxf(fminf(high, last_start + (kTaps - 1)), -1);
+    const int last = start + static_cast<int>(floorf(last_cell));
+#pragma unroll 1
+    for (int index = first + kTaps; index <= last; ++index) {
+      sum = fmaf(weight(plan.rays[index]), values[index], sum);
+    }
+  }
+  return sum * plan.step_mm;
+}
+
 // (A' sinogram) at one pixel.
 __device__ inline float gather_rays(const ProjectorPlan& plan, const float* __restrict__ sinogram,
                                     const Pixel& pixel) {
-  constexpr float kRoundingCells = 0.01f;
   const Detector& detector = plan.detector;
-  const float* values = sinogram + slice_start(detector.views * detector.cells);
-  const float last_cell = static_cast<float>(detector.cells - 1);
-  float sum = 0;
-  for (int view_index = 0; view_index < detector.views; ++view_index) {
-    const View view = detector.view_table[view_index];
-    const Sighting seen = sight(detector, view, pixel);
-    const float reach = fmaf(view.reach_cells, seen.inverse_depth, kRoundingCells);
-    const int first = static_cast<int>(ceilf(fminf(fmaxf(seen.cell - reach, 0), last_cell + 1)));
-    const int last = static_cast<int>(floorf(fmaxf(fminf(seen.cell + reach, last_cell), -1)));
-    const int view_start = view_index * detector.cells;
-#pragma unroll 1  // about two rays touch a pixel
-    for (int index = view_start + first; index <= view_start + last; ++index) {
-      const PackedRay ray = plan.rays[index];
-      const bool transposed = ray.step_mm < 0;
-      const float miss = crossing(ray, transposed ? pixel.column : pixel.row, pixel.size) -
-                         (transposed ? pixel.row : pixel.column);
-      sum = fmaf(fmaxf(1 - fabsf(miss), 0) * fabsf(ray.step_mm), values[index], sum);
-    }
-  }
-  return sum;
+  const float* values = opaque(sinogram + slice_start(detector.views * detector.cells));
+  if (detector.cells < kFixedTaps) return gather_views<0>(plan, detector.curved, values, pixel);
+  return detector.curved ? gather_views<kFixedTaps>(plan, true, values, pixel)
+                         : gather_views<kFixedTaps>(plan, false, values, pixel);
 }
 
 IHQSP_KERNEL backproject_kernel(ProjectorPlan plan, int size, const float* __restrict__ sinogram,

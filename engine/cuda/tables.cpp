@@ -2,10 +2,9 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <map>
 #include <mutex>
-#include <span>
+#include <numbers>
 #include <vector>
 
 #include "core/shared_by_geometry.hpp"
@@ -14,32 +13,16 @@
 namespace ihqsp::cuda {
 namespace {
 
-static_assert(kMaxImageSize <= std::numeric_limits<int16_t>::max());
-
-PackedRay pack(const Ray& ray, int size) {
-  PackedRay packed{static_cast<float>(ray.position), static_cast<float>(ray.slope),
-                   static_cast<float>(ray.transposed ? -ray.step_mm : ray.step_mm), 0, 0};
-  // The lines on which the ray is within two pixels of the image: one to interpolate, one to spare.
+// Widens `range` to the lines on which the ray is within two pixels of the image: one to
+// interpolate, one to spare.
+void include_lines(const Ray& ray, int size, LineRange& range) {
   const double middle = (size - 1) / 2.0;
   const double slope = std::copysign(std::max(std::abs(ray.slope), 1e-9), ray.slope);
   const double centre = middle + (middle - ray.position) / slope;
   const double half = (middle + 2) / std::abs(slope);
-  packed.first_line = static_cast<int16_t>(std::clamp<double>(std::ceil(centre - half), 0, size));
-  packed.end_line = static_cast<int16_t>(std::clamp<double>(centre + half + 1, 0, size));
-  return packed;
-}
-
-void share_lines(std::span<PackedRay> warp) {
-  int16_t first = kMaxImageSize, end = 0;
-  for (const PackedRay& ray : warp) {
-    if (ray.first_line >= ray.end_line) continue;
-    first = std::min(first, ray.first_line);
-    end = std::max(end, ray.end_line);
-  }
-  for (PackedRay& ray : warp) {
-    ray.first_line = first;
-    ray.end_line = end;
-  }
+  const int first = static_cast<int>(std::clamp<double>(std::ceil(centre - half), 0, size));
+  const int end = static_cast<int>(std::clamp<double>(centre + half + 1, 0, size));
+  if (first < end) range = {std::min(range.first, first), std::max(range.end, end)};
 }
 
 struct ProjectorTables : ProjectorPlan {
@@ -56,28 +39,34 @@ struct ProjectorTables : ProjectorPlan {
       fan_cosines[cell] = std::cos(geometry.fan_angle_rad(cell));
     }
 
-    std::vector<PackedRay> packed(geometry.rays());
+    const double diagonal_mm = std::numbers::sqrt2 * geometry.pixel_mm;
+    std::vector<PackedRay> packed;
+    packed.reserve(geometry.rays());
+    std::vector<LineRange> ranges;
     std::vector<View> views;
     for (int view = 0; view < geometry.views(); ++view) {
-      const std::span<PackedRay> fan(packed.data() + int64_t{view} * cells, cells);
       // A ray touches the pixels within pixel_mm / step_mm of its line. Along a flat detector that
       // is 1 / cos(fan angle) wider, and along an arc no wider than that.
       double reach_pixels = 0;
       for (int cell = 0; cell < cells; ++cell) {
         const Ray ray = trace_ray(geometry, view, cell);
-        fan[cell] = pack(ray, geometry.image_size);
+        packed.push_back({static_cast<float>(ray.position), static_cast<float>(ray.slope),
+                          static_cast<float>(ray.step_mm / diagonal_mm), ray.transposed ? 1.f : 0});
+        if (cell % kTileWidth == 0) ranges.push_back({geometry.image_size, 0});
+        include_lines(ray, geometry.image_size, ranges.back());
         reach_pixels = std::max(reach_pixels, geometry.pixel_mm / ray.step_mm / fan_cosines[cell]);
       }
-      for (int first = 0; first < cells; first += kTileWidth) {
-        share_lines(fan.subspan(first, std::min(kTileWidth, cells - first)));
-      }
       const double angle = geometry.angles_rad[view];
+      const double reach = kRoundingShare * reach_pixels * cells_per_pixel + kRoundingCells;
       views.push_back({static_cast<float>(std::cos(angle)), static_cast<float>(std::sin(angle)),
-                       static_cast<float>(kRoundingMargin * reach_pixels * cells_per_pixel)});
+                       static_cast<float>(reach), static_cast<float>(2 * reach / kFixedTaps)});
     }
     ray_buffer = DeviceBuffer(packed);
+    line_buffer = DeviceBuffer(ranges);
     view_buffer = DeviceBuffer(views);
+    step_mm = static_cast<float>(diagonal_mm);
     rays = ray_buffer.as<PackedRay>();
+    lines = line_buffer.as<LineRange>();
     detector = {.views = geometry.views(),
                 .cells = cells,
                 .curved = curved,
@@ -87,15 +76,15 @@ struct ProjectorTables : ProjectorPlan {
                 .view_table = view_buffer.as<View>()};
   }
 
-  static constexpr double kRoundingMargin = 1.005;
-  DeviceBuffer ray_buffer, view_buffer;
+  static constexpr double kRoundingShare = 1.005, kRoundingCells = 0.02;
+  DeviceBuffer ray_buffer, line_buffer, view_buffer;
 };
 
 struct FilterTables : FbpPlan {
   FilterTables(const Geometry& geometry, const FbpTables& tables) {
     std::vector<View> views;
     for (int view = 0; view < geometry.views(); ++view) {
-      views.push_back({tables.cosines[view], tables.sines[view], 0});
+      views.push_back({tables.cosines[view], tables.sines[view], 0, 0});
     }
     view_buffer = DeviceBuffer(views);
     weight_buffer = DeviceBuffer(tables.weights);

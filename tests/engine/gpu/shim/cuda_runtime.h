@@ -13,6 +13,7 @@
 #define __launch_bounds__(threads)
 #define __powf powf
 #define __fdividef(numerator, denominator) ((numerator) / (denominator))
+#define __saturatef(value) fminf(fmaxf(value, 0.0f), 1.0f)
 
 struct dim3 {
   dim3(unsigned x = 1, unsigned y = 1, unsigned z = 1) : x(x), y(y), z(z) {}

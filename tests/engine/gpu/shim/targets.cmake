@@ -36,6 +36,9 @@ set(runner_sources "${shim}/run_plugin.cpp" ${plugin_sources} engine/cuda/kernel
 add_sanitized(run_plugin_address address,undefined,float-cast-overflow
   ${runner_sources} ${cuda_host_sources})
 add_sanitized(run_plugin_thread thread ${runner_sources} $<TARGET_OBJECTS:shim_host>)
+foreach(runner run_plugin_address run_plugin_thread)
+  target_compile_definitions(${runner} PRIVATE IHQSP_MOST_SUMMING_BLOCKS=4)
+endforeach()
 add_sanitized(faulty_address address "${shim}/faulty_kernels.cpp")
 add_sanitized(faulty_thread thread "${shim}/faulty_kernels.cpp")
 add_custom_target(gpu_checks DEPENDS
