@@ -19,8 +19,11 @@ def _convolves_only_in_fp16(graph: onnx.GraphProto) -> bool:
     return bool(weights) and weights <= halves
 
 
-def open_session(graph: onnx.ModelProto, stream: int | None = None) -> Any:
-    """A session that runs on `stream`, or else on one of its own."""
+def open_session(graph: onnx.ModelProto, stream: int | None = None, replays: bool = False) -> Any:
+    """A session that runs on `stream`, or else on one of its own.
+
+    One that `replays` records its first run as a CUDA graph, so its buffers must stay the same.
+    """
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1  # the CPU only works out shapes
     options.log_severity_level = 3  # hides the warning that those nodes are on the CPU
@@ -30,6 +33,8 @@ def open_session(graph: onnx.ModelProto, stream: int | None = None) -> Any:
     settings = {"device_id": "0", "use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
     if _convolves_only_in_fp16(graph.graph):
         settings["use_tf32"] = "1"  # "0" keeps FP16 off the tensor cores too
+    if replays:
+        settings["enable_cuda_graph"] = "1"
     if stream is not None:
         settings["user_compute_stream"] = str(stream)
     fix = 'install its libraries with `pip install "onnxruntime-gpu[cuda,cudnn]"`. '

@@ -103,7 +103,7 @@ class StepTimer:
         return binding  # the outputs live only as long as it does
 
     def run(self, sinogram: Any) -> tuple[Floats, list[NodeTime]]:
-        """Reconstruct the one slice in an OrtValue on the device."""
+        """Reconstruct the sinograms in an OrtValue on the device."""
         values, bindings, events = {INPUT: sinogram}, [], []
 
         def mark() -> None:

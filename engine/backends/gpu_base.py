@@ -1,53 +1,95 @@
-"""What the GPU backends share: one slice at a time, and no use before a check against the CPU."""
+"""What the GPU backends share: fixed batches, and no use before a check against the CPU."""
 
+import math
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import onnx
 
 from ihqsp.engine.backends.base import NodeTime
-from ihqsp.engine.backends.self_check import graph_shapes
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.backends.gpu_graph import graph_shapes, with_fixed_shapes
+from ihqsp.engine.backends.gpu_requirements import notify
+from ihqsp.engine.backends.self_check import SelfCheck
+from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
+
+VALUES_PER_BATCH = 4 * 512 * 512  # a million threads fill any GPU
 
 
-class GpuBackend(ABC):
-    """Shapes never change, so the buffers are fixed, and the self-check covers every later call."""
+class Runner(Protocol):
+    """Runs inputs of one shape, in fixed buffers. The next call may overwrite the result."""
+
+    def run(self, sinograms: Floats) -> Floats: ...
+
+    def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
+        """The same, with times by the device's clock, counted from the first node's start."""
+
+
+OwnRunner = TypeVar("OwnRunner", bound=Runner)
+
+
+class GpuBackend(ABC, Generic[OwnRunner]):
+    """One runner takes a single slice, and the first stack opens another for batches.
+
+    A runner's shapes never change, so its self-check covers every later call.
+    """
 
     name: str
 
-    def __init__(self, graph: onnx.ModelProto) -> None:
+    def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
+        self._graph, self._threads = graph, threads
         self._sinogram_shape, self._image_shape = graph_shapes(graph)
+        values = max(math.prod(self._sinogram_shape), math.prod(self._image_shape))
+        self._batch = min(max(VALUES_PER_BATCH // values, 1), FULL_SPEED_SLICES)
         self._lock = threading.Lock()
+        self._runners = {1: self._open_checked(1)}
 
     @abstractmethod
-    def _run_slice(self, sinogram: Floats) -> Floats:
-        """[1, views, cells] to [1, size, size]. The next call may overwrite the result."""
+    def _open(self, graph: onnx.ModelProto, check: SelfCheck) -> OwnRunner:
+        """A runner for a graph of fixed shapes. It has passed `check`."""
 
-    @abstractmethod
-    def _time_slice(self, sinogram: Floats) -> tuple[Floats, list[NodeTime]]:
-        """The same, with times by the device's clock, counted from the first node's start."""
+    def _open_checked(self, slices: int) -> OwnRunner:
+        graph = with_fixed_shapes(self._graph, slices)
+        return self._open(graph, SelfCheck(graph, self._threads))
 
-    def _images_for(self, sinograms: Floats) -> Floats:
+    def _batch_for(self, slices: int) -> int:
+        with self._lock:
+            if slices > 1 and self._batch not in self._runners:
+                try:
+                    self._runners[self._batch] = self._open_checked(self._batch)
+                except Exception as error:  # such as a full GPU, in any package's own class
+                    notify(f"warning: running one slice at a time, which is slower: {error}")
+                    self._batch = 1
+            return self._batch if slices > 1 else 1
+
+    def _in_batches(self, sinograms: Floats, run: Callable[[Runner, Floats], Floats]) -> Floats:
         if sinograms.shape[1:] != self._sinogram_shape[1:]:
             raise ValueError(f"expected slices of {self._sinogram_shape[1:]}: {sinograms.shape}")
-        return np.empty((len(sinograms), *self._image_shape[1:]), np.float32)
-
-    def run(self, sinograms: Floats) -> Floats:
-        images = self._images_for(sinograms)
-        for image, sinogram in zip(images, sinograms, strict=True):
+        images = np.empty((len(sinograms), *self._image_shape[1:]), np.float32)
+        size = self._batch_for(len(sinograms))
+        for start in range(0, len(sinograms), size):
+            batch = sinograms[start : start + size]
+            count = len(batch)
+            if count < size:
+                batch = np.pad(batch, [(0, size - count), (0, 0), (0, 0)], "edge")
             with self._lock:
-                image[None] = self._run_slice(sinogram[None])
+                images[start : start + size] = run(self._runners[size], batch)[:count]
         return images
 
+    def run(self, sinograms: Floats) -> Floats:
+        return self._in_batches(sinograms, lambda runner, batch: runner.run(batch))
+
     def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
-        images, nodes = self._images_for(sinograms), list[NodeTime]()
-        origin_s = time.perf_counter()
-        for image, sinogram in zip(images, sinograms, strict=True):
-            with self._lock:
-                start_s = time.perf_counter() - origin_s
-                image[None], timed = self._time_slice(sinogram[None])
-            nodes += [replace(node, start_s=start_s + node.start_s) for node in timed]
-        return images, nodes
+        nodes, origin_s = list[NodeTime](), time.perf_counter()
+
+        def run(runner: Runner, batch: Floats) -> Floats:
+            start_s = time.perf_counter() - origin_s
+            images, timed = runner.run_timed(batch)
+            nodes.extend(replace(node, start_s=start_s + node.start_s) for node in timed)
+            return images
+
+        return self._in_batches(sinograms, run), nodes

@@ -6,9 +6,9 @@ import numpy as np
 import onnx
 
 from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.backends.gpu_graph import geometry_of, graph_shapes, precision_of
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.graph import OP_DOMAIN
-from ihqsp.engine.kernels import Attributes, Floats, Operator
+from ihqsp.engine.kernels import Floats, Operator
 
 # Relative L2. Rounding differs between devices, and the prox and quantisers amplify it.
 TOLERANCES = {"fp32": 2e-3, "fp16": 5e-3, "int8": 1.5e-2}
@@ -27,37 +27,21 @@ class SelfCheckError(InputError):
     """A GPU's image of the phantom is not the CPU's."""
 
 
-def precision_of(graph: onnx.ModelProto) -> str:
-    """The lowest precision that the graph computes in."""
-    nodes = graph.graph.node
-    if any(node.op_type == "QuantizeLinear" for node in nodes):
-        return "int8"
-    casts = (a.i for node in nodes if node.op_type == "Cast" for a in node.attribute)
-    return "fp16" if onnx.TensorProto.FLOAT16 in casts else "fp32"
-
-
-def _geometry(graph: onnx.ModelProto) -> Attributes:
-    for node in graph.graph.node:
-        values = {one.name: onnx.helper.get_attribute_value(one) for one in node.attribute}
-        if node.domain == OP_DOMAIN and "angles_deg" in values:
-            return {name: value for name, value in values.items() if not isinstance(value, bytes)}
-    raise InputError("the model has no node that holds a scanner's geometry")
-
-
-def graph_shapes(graph: onnx.ModelProto) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The shapes of the graph's input and output, for one slice."""
-    geometry = _geometry(graph)
-    cells, size = (np.array(geometry[name]).item() for name in ("detector_cells", "image_size"))
-    return (1, np.size(geometry["angles_deg"]), cells), (1, size, size)
+def _phantom(slices: int, size: int) -> Floats:
+    """The ellipses shrink from slice to slice, so slices in a wrong order fail too."""
+    phantom = np.zeros((slices, 1, size, size), np.float32)
+    for (image,), scale in zip(phantom, np.linspace(1, 0.6, slices), strict=True):
+        axis = np.linspace(-1, 1, size, dtype=np.float32) / scale
+        for x, y, width, height, added in _ELLIPSES:
+            image[np.hypot((axis - x) / width, (axis[:, None] + y) / height) < 1] += added
+    return phantom
 
 
 class SelfCheck:
     def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
-        axis = np.linspace(-1, 1, graph_shapes(graph)[1][-1], dtype=np.float32)
-        phantom = np.zeros((1, 1, len(axis), len(axis)), np.float32)
-        for x, y, width, height, added in _ELLIPSES:
-            phantom[0, 0, np.hypot((axis - x) / width, (axis[:, None] + y) / height) < 1] += added
-        exact = Operator("Project", _geometry(graph))(phantom, threads=threads)[0]
+        slices, size, _ = graph_shapes(graph)[1]
+        project = Operator("Project", geometry_of(graph))
+        exact = project(_phantom(slices, size), threads=threads)[:, 0]
         noise = np.random.default_rng(0).standard_normal(exact.shape, np.float32)
         self.sinogram = exact + _NOISE_SHARE_OF_PEAK * exact.max() * noise
         self.expected = CpuBackend(graph, threads).run(self.sinogram)

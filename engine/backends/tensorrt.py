@@ -1,5 +1,6 @@
 """Runs a graph as a TensorRT engine, which is built once and then cached."""
 
+import contextlib
 import weakref
 
 import onnx
@@ -23,51 +24,56 @@ def _close(engine: Engine) -> None:
         engine.close()
 
 
-class TensorRtBackend(GpuBackend):
+class _CheckedEngine:
+    def __init__(self, plan: bytes, check: SelfCheck) -> None:
+        self.plan = plan
+        self._engine = Engine(plan, check.sinogram.shape, check.expected.shape)
+        close = weakref.finalize(self, _close, self._engine)
+        try:
+            check.require(TensorRtBackend.name, self._engine.run)
+        except BaseException:
+            close()
+            raise
+
+    def run(self, sinograms: Floats) -> Floats:
+        with on_gpu():
+            return self._engine.run(sinograms)
+
+    def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
+        with on_gpu():
+            return self._engine.run_timed(sinograms)
+
+
+class TensorRtBackend(GpuBackend[_CheckedEngine]):
     name = "tensorrt"
-    plan: bytes  # the engine as TensorRT stores it
 
     def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
-        super().__init__(graph)
         load_plugins()
-        check = SelfCheck(graph, threads)
+        super().__init__(graph, threads)
+
+    @property
+    def plan(self) -> bytes:
+        """The engine for one slice or one cone-beam scan, as TensorRT stores it."""
+        return self._runners[1].plan
+
+    def _open(self, graph: onnx.ModelProto, check: SelfCheck) -> _CheckedEngine:
         with on_gpu():
             cached = CachedEngine(
-                graph.SerializeToString(deterministic=True),  # weights, scanner and precision
+                graph.SerializeToString(deterministic=True),  # weights, scanner, precision, batch
                 gpu_identity().encode(),
                 trt.__version__.encode(),
                 library_path("ihqsp_tensorrt").read_bytes(),
                 RECIPE,
             )
             if (plan := cached.load()) is not None:
-                try:
-                    self._adopt(plan, check)
-                    return
-                except (UnreadablePlanError, SelfCheckError, CudaError):
-                    pass
+                with contextlib.suppress(UnreadablePlanError, SelfCheckError, CudaError):
+                    return _CheckedEngine(plan, check)
             if cached.path.is_file():
                 notify(f"warning: the cached engine {cached.path} is damaged or stale")
             notify(f"building a TensorRT engine for {gpu_identity()}; this can take minutes")
-            self._adopt(build_plan(graph), check)
+            engine = _CheckedEngine(build_plan(graph), check)
         try:
-            cached.store(self.plan)
+            cached.store(engine.plan)
         except (OSError, InputError) as error:
             notify(f"warning: the engine was not cached ({error}); set IHQSP_CACHE_DIR")
-
-    def _adopt(self, plan: bytes, check: SelfCheck) -> None:
-        engine = Engine(plan, self._sinogram_shape, self._image_shape)
-        close = weakref.finalize(self, _close, engine)
-        try:
-            check.require(self.name, engine.run)
-        except BaseException:
-            close()
-            raise
-        self._engine, self.plan = engine, plan
-
-    def _run_slice(self, sinogram: Floats) -> Floats:
-        with on_gpu():
-            return self._engine.run(sinogram)
-
-    def _time_slice(self, sinogram: Floats) -> tuple[Floats, list[NodeTime]]:
-        with on_gpu():
-            return self._engine.run_timed(sinogram)
+        return engine

@@ -6,6 +6,7 @@ from typing import Any
 import onnx
 import tensorrt as trt
 
+from ihqsp.engine.backends.gpu_graph import with_fixed_shapes
 from ihqsp.engine.backends.gpu_requirements import notify
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import library_path
@@ -47,15 +48,6 @@ def load_plugins() -> None:
         )
 
 
-def for_one_slice(graph: onnx.ModelProto) -> onnx.ModelProto:
-    """A copy whose batch is 1, so that TensorRT knows every shape when it builds."""
-    fixed = onnx.ModelProto()
-    fixed.CopyFrom(graph)
-    for tensor in (*fixed.graph.input, *fixed.graph.output):
-        tensor.type.tensor_type.shape.dim[0].dim_value = 1
-    return fixed
-
-
 def build_plan(graph: onnx.ModelProto) -> bytes:
     """A strongly typed engine: each layer has the precision that the graph gives it."""
     builder = trt.Builder(logger())
@@ -63,7 +55,7 @@ def build_plan(graph: onnx.ModelProto) -> bytes:
     flag = getattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED", None)
     network = builder.create_network(0 if flag is None else 1 << int(flag))
     parser = trt.OnnxParser(network, logger())  # it owns the weights until the engine is built
-    model = for_one_slice(graph).SerializeToString()
+    model = with_fixed_shapes(graph).SerializeToString()
     if not parser.parse(model):
         errors = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
         raise InputError(f"TensorRT {trt.__version__} cannot read this model: {errors}")

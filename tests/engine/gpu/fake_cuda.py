@@ -21,7 +21,7 @@ class Gpu:
         self.streams = {}
         self.graphs = set()
         self.events = set()
-        self.builds = self.graph_launches = self.leaks = 0
+        self.builds = self.graph_launches = self.waits = self.leaks = 0
         self.clock_ms = 0.0
         self.plugins_loaded = False
         self.distort = lambda image: image  # applied by every engine
@@ -82,6 +82,7 @@ class Stream:
 
     def synchronize(self):
         needs_idle_host()
+        gpu.waits += 1
         while self.queue:
             self.queue.pop(0)()
 

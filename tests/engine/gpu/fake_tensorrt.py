@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import onnx
 
 from ihqsp.engine.backends.cpu import CpuBackend
-from ihqsp.engine.backends.self_check import graph_shapes
+from ihqsp.engine.backends.gpu_graph import graph_shapes
 from tests.engine.gpu.fake_cuda import gpu, needs_context, needs_idle_host
 
 # Layer names of the kinds that TensorRT gives, each with its metadata.

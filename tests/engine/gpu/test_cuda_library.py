@@ -1,6 +1,8 @@
 """libihqsp_cuda's own code under the shim: in the real ONNX Runtime, and called by PyTorch."""
 
 import contextlib
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,11 +12,13 @@ import pytest
 from ihqsp.calibration.lower import lower
 from ihqsp.calibration.networks import convolutions
 from ihqsp.engine import native
+from ihqsp.engine.backends import gpu_base
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.select import open_backend
 from ihqsp.engine.backends.self_check import SelfCheck
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import geometry_attributes
+from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.profiling import step_of
 from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
@@ -41,7 +45,10 @@ def cpu_as_device(gpu, shim_library, monkeypatch):
     monkeypatch.setattr(cuda_session, "DEVICE", "cpu")
 
 
-def test_the_backend_runs_and_times_the_shipped_graph(cpu_as_device, gpu, graph, capsys):
+def test_the_backend_runs_and_times_the_shipped_graph(
+    cpu_as_device, gpu, graph, capsys, monkeypatch
+):
+    monkeypatch.setattr(gpu_base, "FULL_SPEED_SLICES", 2)  # the shim is slow
     check = SelfCheck(graph, 1)
     sinograms = np.concatenate([check.sinogram[:, ::-1], check.sinogram[:, :, ::-1]])
     backend = open_backend("cuda", graph, 1)
@@ -56,10 +63,52 @@ def test_the_backend_runs_and_times_the_shipped_graph(cpu_as_device, gpu, graph,
     assert not gpu.events and capsys.readouterr().out == ""
 
 
-def test_the_backend_refuses_a_wrong_image(cpu_as_device, graph, monkeypatch):
-    from ihqsp.engine.backends.cuda import CudaBackend
+@pytest.fixture
+def provider(cpu_as_device, monkeypatch):
+    """Sessions on the CPU's own kernels, whose CUDA graphs have the fault that a test names."""
+    from ihqsp.engine.backends import cuda_session
 
-    monkeypatch.setattr(CudaBackend, "_run_slice", lambda self, sinogram: np.zeros((1, 30, 30)))
+    state = SimpleNamespace(fault=None, replay_threads=set())
+
+    class Session(cuda_session.onnxruntime.InferenceSession):
+        def __init__(self, model, options, providers, **_):
+            settings = providers[0][1] if isinstance(providers[0], tuple) else {}
+            self.replays = settings.get("enable_cuda_graph") == "1"
+            self.has_run = False
+            if self.replays and state.fault == "refused":
+                raise RuntimeError("This session cannot use the graph capture feature")
+            super().__init__(model, options, ["CPUExecutionProvider"])
+
+        def run_with_iobinding(self, binding):
+            if self.replays:
+                state.replay_threads.add(threading.current_thread())
+            is_stale = self.replays and self.has_run and state.fault == "stale"
+            if not is_stale and state.fault != "idle":
+                super().run_with_iobinding(binding)
+            self.has_run = True
+
+    monkeypatch.setattr(cuda_session.onnxruntime, "InferenceSession", Session)
+    monkeypatch.setattr(cuda_session, "library_path", lambda _: native.library_path("ihqsp_ops"))
+    return state
+
+
+def test_one_thread_replays_the_cuda_graph_for_all_callers(provider, graph, capsys):
+    backend, check = open_backend("cuda", graph, 1), SelfCheck(graph, 1)
+    with ThreadPoolExecutor(2) as pool:
+        images = list(pool.map(backend.run, [check.sinogram] * 2))
+    assert relative_error(images[1], check.expected) < 1e-5
+    assert len(provider.replay_threads) == 1 and capsys.readouterr().err == ""
+
+
+@pytest.mark.parametrize("fault", ["refused", "stale"])
+def test_a_failed_cuda_graph_is_reported_and_survived(provider, graph, capsys, fault):
+    provider.fault, check = fault, SelfCheck(graph, 1)
+    assert relative_error(open_backend("cuda", graph, 1).run(check.sinogram), check.expected) < 1e-5
+    assert "without a CUDA graph" in capsys.readouterr().err
+
+
+def test_the_backend_refuses_a_wrong_image(provider, graph):
+    provider.fault = "idle"
     with pytest.raises(InputError, match="cuda backend is refused"):
         open_backend("cuda", graph, 1)
 
@@ -100,8 +149,8 @@ def test_the_real_library_never_falls_back_to_the_cpu(gpu, graph, monkeypatch):
         open_backend("cuda", graph, 1)
 
 
-@pytest.mark.parametrize("name", OPERATORS)
-def test_pytorch_tensors_reach_the_kernels(shim_library, monkeypatch, name):
+@pytest.fixture
+def cuda_ops(shim_library, monkeypatch):
     torch = pytest.importorskip("torch")
     from ihqsp.training import cuda_ops
 
@@ -109,13 +158,27 @@ def test_pytorch_tensors_reach_the_kernels(shim_library, monkeypatch, name):
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: stream)
     cuda_ops._operator.cache_clear()
+    yield cuda_ops
+    cuda_ops._operator.cache_clear()
+
+
+def test_cg_at_a_size_with_more_partial_sums_than_threads(cuda_ops):
+    scanner = Scanner(beam="parallel", detector_cells=257, views=1)
+    geometry = geometry_attributes(scanner)
+    attributes, inputs = random_case("CgSolve", np.random.default_rng(2), geometry, 1)
+    attributes["iterations"] = 1
+    found = cuda_ops.run("CgSolve", attributes, *map(cuda_ops.torch.from_numpy, inputs))
+    assert error_from_cpu(found.numpy(), "CgSolve", attributes, inputs) < 1e-4
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_pytorch_tensors_reach_the_kernels(cuda_ops, name):
     geometry = geometry_attributes(small_scanner())
     attributes, inputs = random_case(name, np.random.default_rng(0), geometry)
     # Neither float32 nor contiguous, as a gradient may be.
-    tensors = [torch.from_numpy(array).double().mT.contiguous().mT for array in inputs]
+    tensors = [cuda_ops.torch.from_numpy(array).double().mT.contiguous().mT for array in inputs]
     found = cuda_ops.run(name, attributes, *tensors)
     assert error_from_cpu(found.numpy(), name, attributes, inputs) < 1e-4
     assert len(cuda_ops.run(name, attributes, *(tensor[:0] for tensor in tensors))) == 0
     with pytest.raises(InputError, match="expects input 0 of shape"):
         cuda_ops.run(name, attributes, tensors[0][:, :, 1:], *tensors[1:])
-    cuda_ops._operator.cache_clear()

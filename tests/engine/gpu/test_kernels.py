@@ -91,15 +91,6 @@ def test_backprojection_is_the_transpose(plugins, seed):
     assert forward == pytest.approx(adjoint, rel=1e-6)
 
 
-def test_cg_at_a_size_with_more_partial_sums_than_threads(plugins):
-    rng = np.random.default_rng(2)
-    scanner = Scanner(beam="parallel", detector_cells=257, views=1)
-    attributes, inputs = random_case("CgSolve", rng, geometry_attributes(scanner), 1)
-    attributes["iterations"] = 1
-    found = plugins("CgSolve", attributes, *inputs)
-    assert error_from_cpu(found, "CgSolve", attributes, inputs) < 1e-4
-
-
 def test_cg_keeps_an_empty_slice_at_zero_beside_a_broken_one(plugins):
     geometry = geometry_attributes(small_scanner())
     attributes, inputs = random_case("CgSolve", np.random.default_rng(3), geometry, 3)

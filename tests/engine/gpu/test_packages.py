@@ -6,7 +6,8 @@ import onnx
 import pytest
 from onnx import helper
 
-from ihqsp.engine.backends.self_check import SelfCheck, precision_of
+from ihqsp.engine.backends.gpu_graph import precision_of
+from ihqsp.engine.backends.self_check import SelfCheck
 from ihqsp.engine.graph import bind, load_model
 from ihqsp.runtime.methods import model_path
 from tests.calibration.lowered import lower_all

@@ -18,6 +18,7 @@ from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.profiling import step_of
 from tests.engine.gpu.cases import small_scanner
 from tests.engine.gpu.fake_tensorrt import tensorrt
+from tests.engine.reference import relative_error
 
 pytestmark = pytest.mark.usefixtures("plugin_library")
 SINOGRAMS = np.random.default_rng(0).random((3, 8, 48), np.float32)
@@ -34,13 +35,29 @@ def cpu_images(graph):
     return np.concatenate([cpu.run(sinogram[None]) for sinogram in SINOGRAMS])
 
 
-def test_each_slice_is_one_graph_launch_and_results_are_not_reused(gpu, graph):
+def test_a_single_slice_is_one_graph_launch_and_results_are_not_reused(gpu, graph):
     backend = open_backend("tensorrt", graph, 1)
     launches, buffers = gpu.graph_launches, set(gpu.memory)
-    images = backend.run(SINOGRAMS)
-    assert (gpu.graph_launches, set(gpu.memory)) == (launches + 3, buffers)
-    backend.run(2 * SINOGRAMS)
+    images = [backend.run(sinogram[None])[0] for sinogram in SINOGRAMS]
+    assert (gpu.builds, gpu.graph_launches, set(gpu.memory)) == (1, launches + 3, buffers)
     assert np.array_equal(images, cpu_images(graph))
+
+
+def test_a_stack_is_one_graph_launch_and_one_wait_for_each_batch(gpu, graph):
+    backend, stack = open_backend("tensorrt", graph, 1), np.tile(SINOGRAMS, (4, 1, 1))
+    backend.run(stack[:2])
+    launches, waits = gpu.graph_launches, gpu.waits
+    images = backend.run(stack)  # a batch of 8, and a part of one
+    assert (gpu.builds, gpu.graph_launches, gpu.waits) == (2, launches + 2, waits + 2)
+    assert relative_error(images, np.tile(cpu_images(graph), (4, 1, 1))) < 1e-4
+
+
+def test_an_engine_that_mixes_up_a_batch_is_not_used(gpu, graph, capsys):
+    gpu.distort = lambda images: images[::-1]
+    backend = open_backend("tensorrt", graph, 1)
+    for _ in range(2):
+        assert np.array_equal(backend.run(SINOGRAMS), cpu_images(graph))
+    assert capsys.readouterr().err.count("one slice at a time") == 1
 
 
 def test_a_sinogram_of_another_shape_is_not_broadcast(graph):
@@ -60,7 +77,7 @@ def test_threads_can_share_it_and_any_of_them_can_free_it(gpu, graph):
 
 def test_layer_times_are_booked_to_their_steps(graph):
     backend = open_backend("tensorrt", graph, 1)
-    backend.run_timed(SINOGRAMS)
+    backend.run_timed(SINOGRAMS[1:2])
     images, nodes = backend.run_timed(SINOGRAMS[:1])
     assert [step_of(node.name) for node in nodes] == ["scale", "fbp", "stage1/cg", "unnamed nodes"]
     assert np.diff([node.start_s for node in nodes]) == pytest.approx([0.0015] * 3)
@@ -69,7 +86,8 @@ def test_layer_times_are_booked_to_their_steps(graph):
 
 def test_a_failed_capture_is_reported_and_survived(gpu, graph, capsys):
     gpu.capturable = False
-    assert np.array_equal(open_backend("tensorrt", graph, 1).run(SINOGRAMS), cpu_images(graph))
+    image = open_backend("tensorrt", graph, 1).run(SINOGRAMS[:1])
+    assert np.array_equal(image, cpu_images(graph)[:1])
     assert "without a CUDA graph" in capsys.readouterr().err
 
 
@@ -121,7 +139,8 @@ def test_a_bad_cached_engine_is_rebuilt(gpu, graph, capsys, fault):
     path.write_bytes(damaged.get(fault, data))
     gpu.unreadable_builds = {1} if fault == "unreadable" else set()
     gpu.wrong_builds = {1} if fault == "wrong" else set()
-    assert np.array_equal(open_backend("tensorrt", graph, 1).run(SINOGRAMS), cpu_images(graph))
+    image = open_backend("tensorrt", graph, 1).run(SINOGRAMS[:1])
+    assert np.array_equal(image, cpu_images(graph)[:1])
     assert "damaged or stale" in capsys.readouterr().err
     open_backend("tensorrt", graph, 1)
     assert gpu.builds == 2

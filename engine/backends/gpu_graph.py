@@ -1,0 +1,43 @@
+"""What a GPU backend reads from a bound graph, and the form in which it runs one."""
+
+import onnx
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import OP_DOMAIN
+from ihqsp.engine.kernels import Attributes
+
+
+def precision_of(graph: onnx.ModelProto) -> str:
+    """The lowest precision that the graph computes in."""
+    nodes = graph.graph.node
+    if any(node.op_type == "QuantizeLinear" for node in nodes):
+        return "int8"
+    casts = (a.i for node in nodes if node.op_type == "Cast" for a in node.attribute)
+    return "fp16" if onnx.TensorProto.FLOAT16 in casts else "fp32"
+
+
+def geometry_of(graph: onnx.ModelProto) -> Attributes:
+    for node in graph.graph.node:
+        if node.domain == OP_DOMAIN and any(one.name == "angles_deg" for one in node.attribute):
+            values = {one.name: onnx.helper.get_attribute_value(one) for one in node.attribute}
+            return {name: value for name, value in values.items() if not isinstance(value, bytes)}
+    raise InputError("the model has no node that holds a scanner's geometry")
+
+
+def graph_shapes(graph: onnx.ModelProto) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of the graph's input and output. An open batch counts as 1."""
+    sinogram, image = (
+        tuple(axis.dim_value or 1 for axis in tensors[0].type.tensor_type.shape.dim)
+        for tensors in (graph.graph.input, graph.graph.output)
+    )
+    return sinogram, image
+
+
+def with_fixed_shapes(graph: onnx.ModelProto, slices: int = 1) -> onnx.ModelProto:
+    """A copy for this batch. An engine and a CUDA graph each need to know every shape."""
+    fixed = onnx.ModelProto()
+    fixed.CopyFrom(graph)
+    for tensor in (*fixed.graph.input, *fixed.graph.output, *fixed.graph.value_info):
+        for axis in tensor.type.tensor_type.shape.dim[:1]:
+            axis.dim_value = axis.dim_value or slices
+    return fixed
