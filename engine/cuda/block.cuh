@@ -9,29 +9,41 @@ namespace ihqsp::cuda {
 
 constexpr int kBlockThreads = kTileWidth * kTileHeight;
 
-#define IHQSP_KERNEL static __global__ void __launch_bounds__(kBlockThreads)
+// Four blocks on a multiprocessor allow 64 registers. Left to itself, ptxas may spill to use fewer.
+#define IHQSP_KERNEL static __global__ void __launch_bounds__(kBlockThreads, 4)
 
 __device__ inline int thread_in_block() { return threadIdx.y * kTileWidth + threadIdx.x; }
 
 // Where this block's slice starts in a stack whose slices hold `length` values.
 __device__ inline int64_t slice_start(int64_t length) { return blockIdx.z * length; }
 
-// This thread's pixel, in a grid of one thread a pixel.
 struct Pixel {
+  // This thread's, in a grid of one thread a pixel.
   __device__ explicit Pixel(int image_size)
       : size(image_size),
+        slice(blockIdx.z),
         row(blockIdx.y * kTileHeight + threadIdx.y),
         column(blockIdx.x * kTileWidth + threadIdx.x) {}
 
-  // For a grid with fewer rows of threads than the image has rows.
-  __device__ void advance() { row += gridDim.y * kTileHeight; }
+  // This thread's in one tile. Tiles count along the rows, down the image, and on through a volume.
+  __device__ Pixel(int image_size, unsigned tile) : size(image_size) {
+    const unsigned across = (size + kTileWidth - 1) / kTileWidth;
+    const unsigned down = (size + kTileHeight - 1) / kTileHeight;
+    slice = blockIdx.z + tile / across / down;
+    row = tile / across % down * kTileHeight + threadIdx.y;
+    column = tile % across * kTileWidth + threadIdx.x;
+  }
 
   __device__ bool inside() const { return row < size && column < size; }
+  __device__ int64_t start(int channels = 1) const {
+    return int64_t{slice} * (channels * size * size);
+  }
   __device__ int64_t index(int channels = 1, int channel = 0) const {
-    return slice_start(channels * size * size) + (channel * size + row) * size + column;
+    return start(channels) + (channel * size + row) * size + column;
   }
 
   int size;
+  int slice;
   int row;
   int column;
 };
@@ -90,22 +102,27 @@ __device__ inline float block_sum(float value) {
   return sum;
 }
 
-// Writes the transpose of the image value_at(index), in a grid of square tiles. Both the reads
-// and the writes are coalesced.
+struct Matrix {
+  int height;
+  int width;
+};
+
+// Writes the transpose of the matrix value_at(index, row, column), in a grid of square tiles.
+// Both the reads and the writes are coalesced.
 template <class Values>
-__device__ inline void write_transposed(int size, Values value_at, float* transposed) {
+__device__ inline void write_transposed(Matrix matrix, Values value_at, float* transposed) {
   __shared__ float tile[kTileWidth][kTileWidth + 1];  // the odd pitch avoids bank conflicts
-  const int64_t start = slice_start(size * size);
+  const int64_t height = matrix.height, width = matrix.width, start = slice_start(height * width);
   const int top = blockIdx.y * kTileWidth, left = blockIdx.x * kTileWidth, x = threadIdx.x;
   for (int y = threadIdx.y; y < kTileWidth; y += kTileHeight) {
-    if (top + y < size && left + x < size) {
-      tile[y][x] = value_at(start + (top + y) * size + left + x);
+    if (top + y < matrix.height && left + x < matrix.width) {
+      tile[y][x] = value_at(start + (top + y) * width + left + x, top + y, left + x);
     }
   }
   __syncthreads();
   for (int y = threadIdx.y; y < kTileWidth; y += kTileHeight) {
-    if (left + y < size && top + x < size) {
-      transposed[start + (left + y) * size + top + x] = tile[x][y];
+    if (left + y < matrix.width && top + x < matrix.height) {
+      transposed[start + (left + y) * height + top + x] = tile[x][y];
     }
   }
 }

@@ -1,5 +1,5 @@
 // Conjugate gradients on M = A' diag(d) A + gamma W'W. A system's scalars stay on the device.
-// blockIdx.z is the system.
+// blockIdx.z is the system: a slice of a stack, or a cone beam's whole volume.
 #pragma once
 
 #include "cuda/framelet.cuh"
@@ -7,12 +7,27 @@
 
 namespace ihqsp::cuda {
 
+// The tiles of one system. 32 bits count those of a volume of 4 TB.
+struct Tiling {
+  int size;
+  unsigned count;
+};
+
 // The kernel that makes a dot product leaves one partial sum a block.
 __device__ inline void store_partial_sum(float term, float* partial_sums) {
   const float sum = block_sum(term);
-  if (thread_in_block() == 0) {
-    partial_sums[slice_start(gridDim.x * gridDim.y) + blockIdx.y * gridDim.x + blockIdx.x] = sum;
+  if (thread_in_block() == 0) partial_sums[slice_start(gridDim.x) + blockIdx.x] = sum;
+}
+
+// A dot product of images, given term_at(pixel). A row of blocks takes the tiles in turns.
+template <class Terms>
+__device__ inline void sum_over_tiles(Tiling tiling, float* partial_sums, Terms term_at) {
+  float sum = 0;
+  for (unsigned tile = blockIdx.x; tile < tiling.count; tile += gridDim.x) {
+    const Pixel pixel(tiling.size, tile);
+    if (pixel.inside()) sum += term_at(pixel);
   }
+  store_partial_sum(sum, partial_sums);
 }
 
 // Each block of the kernel that uses it adds them all, in the same order, which saves a launch.
@@ -42,7 +57,7 @@ class NextDirection {
   }
 
   // The first direction must not read the old one: scratch memory may hold NaN.
-  __device__ float operator()(int64_t index) const {
+  __device__ float operator()(int64_t index, int, int) const {
     float direction = residual_[index];
     if (!first_) direction += weight_ * direction_[index];
     return direction_[index] = direction;
@@ -55,37 +70,58 @@ class NextDirection {
   float weight_;
 };
 
-// Expects scratch.sinogram = d (A start - f).
-IHQSP_KERNEL cg_start_kernel(ProjectorPlan plan, int size, CgProblem problem, CgScratch scratch,
-                             float* __restrict__ solution) {
-  float squared = 0;
-  for (Pixel pixel(size); pixel.inside(); pixel.advance()) {
-    const float gathered = gather_rays(plan, scratch.sinogram, pixel);
-    const int64_t index = pixel.index();
-    const float pull = problem.prior[index] - framelet_gram(problem.start, pixel);
-    const float residual = problem.gamma[blockIdx.z] * pull - gathered;
-    scratch.residual[index] = residual;
-    solution[index] = problem.start[index];
-    squared += residual * residual;
-  }
-  store_partial_sum(squared, scratch.residual_sums);
+// Given `gathered` = A' d (A start - f) at a pixel, this returns its share of the squared residual.
+__device__ inline float start_at(const Pixel& pixel, float gathered, const CgProblem& problem,
+                                 const CgScratch& scratch, float* solution) {
+  const int64_t index = pixel.index();
+  const float pull = problem.prior[index] - framelet_gram(problem.start, pixel);
+  const float residual = problem.gamma[blockIdx.z] * pull - gathered;
+  scratch.residual[index] = residual;
+  solution[index] = problem.start[index];
+  return residual * residual;
 }
 
-IHQSP_KERNEL cg_direction_kernel(int size, CgIteration iteration, CgScratch scratch) {
-  write_transposed(size, NextDirection(iteration, scratch), scratch.transposed);
+// product = M direction, given `gathered` = A' d A direction. It returns a share of the curvature.
+__device__ inline float multiply_at(const Pixel& pixel, float gathered, const float* gamma,
+                                    const CgScratch& scratch) {
+  const float product = gathered + gamma[blockIdx.z] * framelet_gram(scratch.direction, pixel);
+  scratch.product[pixel.index()] = product;
+  return product * scratch.direction[pixel.index()];
 }
 
-// product = M direction. Expects scratch.sinogram = d A direction.
-IHQSP_KERNEL cg_product_kernel(ProjectorPlan plan, int size, const float* __restrict__ gamma,
+// The fan beam's two kernels back-project scratch.sinogram themselves.
+IHQSP_KERNEL cg_start_kernel(ProjectorPlan plan, Tiling tiling, CgProblem problem,
+                             CgScratch scratch, float* __restrict__ solution) {
+  sum_over_tiles(tiling, scratch.residual_sums, [&](const Pixel& pixel) {
+    return start_at(pixel, gather_rays(plan, scratch.sinogram, pixel), problem, scratch, solution);
+  });
+}
+
+IHQSP_KERNEL cg_product_kernel(ProjectorPlan plan, Tiling tiling, const float* __restrict__ gamma,
                                CgScratch scratch) {
-  float curvature = 0;
-  for (Pixel pixel(size); pixel.inside(); pixel.advance()) {
-    const float gathered = gather_rays(plan, scratch.sinogram, pixel);
-    const float product = gathered + gamma[blockIdx.z] * framelet_gram(scratch.direction, pixel);
-    scratch.product[pixel.index()] = product;
-    curvature += product * scratch.direction[pixel.index()];
-  }
-  store_partial_sum(curvature, scratch.curvature_sums);
+  sum_over_tiles(tiling, scratch.curvature_sums, [&](const Pixel& pixel) {
+    return multiply_at(pixel, gather_rays(plan, scratch.sinogram, pixel), gamma, scratch);
+  });
+}
+
+// The cone beam's two kernels find the back-projection in scratch.product.
+IHQSP_KERNEL cone_cg_start_kernel(Tiling tiling, CgProblem problem, CgScratch scratch,
+                                  float* __restrict__ solution) {
+  sum_over_tiles(tiling, scratch.residual_sums, [&](const Pixel& voxel) {
+    return start_at(voxel, scratch.product[voxel.index()], problem, scratch, solution);
+  });
+}
+
+IHQSP_KERNEL cone_cg_product_kernel(Tiling tiling, const float* __restrict__ gamma,
+                                    CgScratch scratch) {
+  sum_over_tiles(tiling, scratch.curvature_sums, [&](const Pixel& voxel) {
+    return multiply_at(voxel, scratch.product[voxel.index()], gamma, scratch);
+  });
+}
+
+// It also leaves the transpose that the projector reads.
+IHQSP_KERNEL cg_direction_kernel(Matrix matrix, CgIteration iteration, CgScratch scratch) {
+  write_transposed(matrix, NextDirection(iteration, scratch), scratch.transposed);
 }
 
 // A system has `unknowns` values, which a row of blocks takes in turns.

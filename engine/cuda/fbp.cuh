@@ -6,9 +6,10 @@
 namespace ihqsp::cuda {
 
 // One thread an output. The block stages a view's weighted cells in shared memory, a piece at a
-// time.
-IHQSP_KERNEL fbp_filter_kernel(FbpPlan plan, const float* __restrict__ sinogram,
-                               float* __restrict__ filtered) {
+// time. gain_at(cell) is a further weight.
+template <class Gains>
+__device__ inline void filter_view(const FbpPlan& plan, const float* __restrict__ sinogram,
+                                   Gains gain_at, float* __restrict__ filtered) {
   __shared__ float weighted[kBlockThreads];
   const int views = plan.detector.views, cells = plan.detector.cells;
   const int64_t view = blockIdx.y;
@@ -19,7 +20,8 @@ IHQSP_KERNEL fbp_filter_kernel(FbpPlan plan, const float* __restrict__ sinogram,
     const int count = cells - first < kBlockThreads ? cells - first : kBlockThreads;
     if (thread < count) {
       const int64_t ray = view * cells + first + thread;
-      weighted[thread] = plan.weights[ray] * sinogram[slice_start(views * cells) + ray];
+      weighted[thread] =
+          gain_at(first + thread) * plan.weights[ray] * sinogram[slice_start(views * cells) + ray];
     }
     __syncthreads();
     if (output < plan.width) {
@@ -31,6 +33,11 @@ IHQSP_KERNEL fbp_filter_kernel(FbpPlan plan, const float* __restrict__ sinogram,
     __syncthreads();
   }
   if (output < plan.width) filtered[(slice_start(views) + view) * plan.width + output] = sum;
+}
+
+IHQSP_KERNEL fbp_filter_kernel(FbpPlan plan, const float* __restrict__ sinogram,
+                               float* __restrict__ filtered) {
+  filter_view(plan, sinogram, [](int) { return 1.0f; }, filtered);
 }
 
 IHQSP_KERNEL fbp_backproject_kernel(FbpPlan plan, int size, const float* __restrict__ filtered,

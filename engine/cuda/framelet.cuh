@@ -55,7 +55,7 @@ __device__ inline float synthesise(Bands band_at) {
 __device__ inline float framelet_gram(const float* __restrict__ image, const Pixel& pixel) {
   const float taps[5] = {0.0625f, 0.25f, 0.375f, 0.25f, 0.0625f};
   const int size = pixel.size;
-  const float* slice = image + slice_start(size * size);
+  const float* slice = image + pixel.start();
   const float centre = image[pixel.index()];
   float sum = 0;
 #pragma unroll

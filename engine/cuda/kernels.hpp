@@ -1,6 +1,5 @@
 // What the host asks of the GPU. Each function only launches kernels on the given stream: none
 // allocates, copies from the host or waits, so all can be captured in a CUDA graph.
-// This header is plain C++17 without the standard library, which keeps nvcc quick.
 #pragma once
 
 #include <cuda_runtime_api.h>
@@ -74,6 +73,33 @@ struct FbpPlan {
   const float* filter;
 };
 
+// The terms of core/cone.hpp.
+struct ConeAxis {
+  int rows;
+  int slices;
+  float orbit_row;
+  float orbit_slice;
+  float rows_per_slice;
+  float slices_per_row;
+  const float* tilts_per_row;  // [cells]
+};
+
+struct alignas(8) PackedDepth {
+  float at_middle;
+  float per_line;
+};
+
+struct ConePlan {
+  ProjectorPlan plane;
+  ConeAxis axis;
+  const PackedDepth* depths;  // [views][cells]
+};
+
+struct FdkPlan {
+  FbpPlan plane;
+  ConeAxis axis;
+};
+
 struct Prox {
   float p;
   float pull;
@@ -94,12 +120,13 @@ struct CgProblem {
 inline constexpr int kMostPartialSums = 2048;
 
 struct CgScratch {
-  float* residual;  // this and the next three are images
+  float* residual;  // this and the next three are images, or volumes
   float* direction;
   float* transposed;
   float* product;
   float* sinogram;
-  float* residual_sums;  // this and the next are [systems][partial sums]
+  float* transposed_sinogram;  // for a cone beam only
+  float* residual_sums;        // this and the next are [systems][partial sums]
   float* curvature_sums;
   float* squared_residual;  // [systems][2], for even and odd iterations
 };
@@ -114,5 +141,15 @@ void lp_prox(Batch batch, Prox prox, const float* bands, const float* tau, float
 void framelet_prox(Batch batch, Prox prox, const float* image, const float* tau, float* result);
 void cg_solve(Batch batch, const ProjectorPlan& plan, const CgProblem& problem,
               const CgScratch& scratch, float* solution);
+
+// A cone beam's batch is one scan. `transposed` is scratch memory of the input's size.
+void project(Batch batch, const ConePlan& plan, const float* volume, float* transposed,
+             float* projections);
+void backproject(Batch batch, const ConePlan& plan, const float* projections, float* transposed,
+                 float* volume);
+void fbp(Batch batch, const FdkPlan& plan, const float* projections, float* filtered,
+         float* volume);
+void cg_solve(Batch batch, const ConePlan& plan, const CgProblem& problem, const CgScratch& scratch,
+              float* solution);
 
 }  // namespace ihqsp::cuda

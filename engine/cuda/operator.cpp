@@ -15,32 +15,39 @@ namespace {
 // Cuts a workspace into aligned arrays. Over a null workspace it only measures.
 class Carver {
  public:
-  Carver(void* workspace, int64_t slices)
-      : start_(static_cast<char*>(workspace)), slices_(slices) {}
+  Carver(void* workspace, int64_t batch) : start_(static_cast<char*>(workspace)), batch_(batch) {}
 
-  float* take(int64_t floats_per_slice) {
+  float* take(int64_t floats_each) {
     constexpr size_t kAlignment = 256;
     const size_t offset = (bytes_ + kAlignment - 1) / kAlignment * kAlignment;
-    bytes_ = offset + slices_ * floats_per_slice * sizeof(float);
+    bytes_ = offset + batch_ * floats_each * sizeof(float);
     return start_ ? reinterpret_cast<float*>(start_ + offset) : nullptr;
   }
   size_t bytes() const { return bytes_; }
 
  private:
   char* start_;
-  int64_t slices_;
+  int64_t batch_;
   size_t bytes_ = 0;
 };
 
-CgScratch carve_cg(Carver& carver, const Geometry& geometry) {
-  const int size = geometry.image_size;
-  const int64_t pixels = geometry.pixels();
-  const int sums = std::min(tiles(size, kTileWidth) * tiles(size, kTileHeight), kMostPartialSums);
-  return {.residual = carver.take(pixels),
-          .direction = carver.take(pixels),
-          .transposed = carver.take(pixels),
-          .product = carver.take(pixels),
-          .sinogram = carver.take(geometry.rays()),
+// A cone beam's call is one scan, whatever the length of its first axis.
+int64_t batch_of(const Node& node, Extent extent) { return node.axial ? 1 : extent.batch; }
+int64_t slices_of(const Node& node) { return node.axial ? node.axial->slices : 1; }
+int64_t rows_of(const Node& node) { return node.axial ? node.axial->rows : 1; }
+
+CgScratch carve_cg(Carver& carver, const Node& node) {
+  const int size = node.geometry->image_size;
+  const int64_t unknowns = slices_of(node) * node.geometry->pixels();
+  const int64_t rays = rows_of(node) * node.geometry->rays();
+  const int64_t blocks = slices_of(node) * tiles(size, kTileWidth) * tiles(size, kTileHeight);
+  const int64_t sums = std::min<int64_t>(blocks, kMostPartialSums);
+  return {.residual = carver.take(unknowns),
+          .direction = carver.take(unknowns),
+          .transposed = carver.take(unknowns),
+          .product = carver.take(unknowns),
+          .sinogram = carver.take(rays),
+          .transposed_sinogram = node.axial ? carver.take(rays) : nullptr,
           .residual_sums = carver.take(sums),
           .curvature_sums = carver.take(sums),
           .squared_residual = carver.take(2)};
@@ -54,22 +61,30 @@ Prox prox_for(float p) {
 }  // namespace
 
 Operator::Operator(Node node) : node_(std::move(node)), prox_(prox_for(node_.p)) {
-  if (node_.spec->op == Op::fbp) fbp_tables_.emplace(*node_.geometry, node_.window);
+  const Op op = node_.spec->op;
+  if (op == Op::fbp || op == Op::fdk) fbp_tables_.emplace(*node_.geometry, node_.window);
 }
 
 size_t Operator::workspace_bytes(Extent extent) const {
-  Carver carver(nullptr, extent.batch);
+  Carver carver(nullptr, batch_of(node_, extent));
   const Op op = node_.spec->op;
-  if (op == Op::project) carver.take(node_.geometry->pixels());
-  if (op == Op::fbp) carver.take(int64_t{node_.geometry->views()} * fbp_tables_->width);
-  if (op == Op::cg_solve) carve_cg(carver, *node_.geometry);
+  if (op == Op::project || op == Op::cone_project) {
+    carver.take(slices_of(node_) * node_.geometry->pixels());
+  }
+  if (op == Op::cone_backproject) carver.take(rows_of(node_) * node_.geometry->rays());
+  if (fbp_tables_) carver.take(rows_of(node_) * node_.geometry->views() * fbp_tables_->width);
+  if (op == Op::cg_solve || op == Op::cone_cg_solve) carve_cg(carver, node_);
   return carver.bytes();
 }
 
 void Operator::upload_tables() const {
   const std::scoped_lock lock(upload_mutex_);
-  if (fbp_ || projector_ || !node_.geometry) return;
-  if (fbp_tables_) {
+  if (fbp_ || projector_ || cone_ || fdk_ || !node_.geometry) return;
+  if (node_.axial && fbp_tables_) {
+    fdk_ = fdk_plan(node_.cone(), *fbp_tables_);
+  } else if (node_.axial) {
+    cone_ = cone_plan(node_.cone());
+  } else if (fbp_tables_) {
     fbp_ = fbp_plan(*node_.geometry, *fbp_tables_);
   } else {
     projector_ = projector_plan(*node_.geometry);
@@ -84,8 +99,14 @@ void Operator::enqueue(Extent extent, const float* const* inputs, float* output,
                                 " slices in one call, got " + std::to_string(extent.batch));
   }
   upload_tables();
-  const Batch batch{static_cast<int>(extent.batch), extent.image_size, stream};
+  const Batch batch{static_cast<int>(batch_of(node_, extent)), extent.image_size, stream};
   float* scratch = static_cast<float*>(workspace);
+  const auto solve = [&](const auto& plan) {
+    const CgProblem problem{inputs[0], inputs[1],        inputs[2],       inputs[3],
+                            inputs[4], node_.iterations, kSmallestDivisor};
+    Carver carver(workspace, batch.slices);
+    cg_solve(batch, plan, problem, carve_cg(carver, node_), output);
+  };
   switch (node_.spec->op) {
     case Op::project:
       return project(batch, *projector_, inputs[0], scratch, output);
@@ -101,14 +122,16 @@ void Operator::enqueue(Extent extent, const float* const* inputs, float* output,
       return lp_prox(batch, prox_, inputs[0], inputs[1], output);
     case Op::framelet_prox:
       return framelet_prox(batch, prox_, inputs[0], inputs[1], output);
-    case Op::cg_solve: {
-      const CgProblem problem{inputs[0], inputs[1],        inputs[2],       inputs[3],
-                              inputs[4], node_.iterations, kSmallestDivisor};
-      Carver carver(workspace, extent.batch);
-      return cg_solve(batch, *projector_, problem, carve_cg(carver, *node_.geometry), output);
-    }
-    default:
-      throw std::invalid_argument(std::string(node_.spec->name) + " has no CUDA kernel");
+    case Op::cg_solve:
+      return solve(*projector_);
+    case Op::cone_project:
+      return project(batch, *cone_, inputs[0], scratch, output);
+    case Op::cone_backproject:
+      return backproject(batch, *cone_, inputs[0], scratch, output);
+    case Op::fdk:
+      return fbp(batch, *fdk_, inputs[0], scratch, output);
+    case Op::cone_cg_solve:
+      return solve(*cone_);
   }
 }
 

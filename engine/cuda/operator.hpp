@@ -35,6 +35,8 @@ class Operator {
   mutable std::mutex upload_mutex_;
   mutable std::shared_ptr<const ProjectorPlan> projector_;
   mutable std::shared_ptr<const FbpPlan> fbp_;
+  mutable std::shared_ptr<const ConePlan> cone_;
+  mutable std::shared_ptr<const FdkPlan> fdk_;
 };
 
 }  // namespace ihqsp::cuda

@@ -38,6 +38,9 @@ class PixelPlace {
     return {fmaf(across, inverse_depth, origin_), depth, inverse_depth, 0};
   }
 
+  // From the axis, over source_to_center_mm.
+  __device__ float radius() const { return sqrtf(near_x_ * near_x_ + near_y_ * near_y_); }
+
  private:
   float x_, y_, near_x_, near_y_, scale_, origin_;
 };
@@ -64,9 +67,9 @@ class PixelWeights {
   float line_, place_, exchange_;
 };
 
-IHQSP_KERNEL transpose_kernel(int size, const float* __restrict__ image,
+IHQSP_KERNEL transpose_kernel(Matrix matrix, const float* __restrict__ image,
                               float* __restrict__ transposed) {
-  write_transposed(size, [=](int64_t index) { return image[index]; }, transposed);
+  write_transposed(matrix, [=](int64_t index, int, int) { return image[index]; }, transposed);
 }
 
 // sinogram = ray_weights * (A image - measured), where either of the two may be null.
@@ -98,6 +101,17 @@ IHQSP_KERNEL project_kernel(ProjectorPlan plan, int size, const float* __restric
   sinogram[index] = ray_weights ? sum * ray_weights[index] : sum;
 }
 
+// The last cell whose ray may touch a pixel, given the sighting that led it by reach_cells.
+__device__ inline int last_cell(const View& view, const Sighting& low, float last_of_detector) {
+  const float high = fmaf(2 * view.reach_cells, low.inverse_depth, low.cell);
+  return static_cast<int>(floorf(fmaxf(fminf(high, last_of_detector), -1)));
+}
+
+// The first such cell, but no later than `latest`.
+__device__ inline int first_cell(const Sighting& low, float latest) {
+  return static_cast<int>(ceilf(fminf(fmaxf(low.cell, 0), latest)));
+}
+
 // The first kTaps rays that may touch the pixel take no branch: one that misses has the weight 0.
 template <int kTaps>
 __device__ inline float gather_views(const ProjectorPlan& plan, bool curved,
@@ -112,15 +126,13 @@ __device__ inline float gather_views(const ProjectorPlan& plan, bool curved,
   for (int start = 0; start < detector.views * detector.cells; start += detector.cells) {
     const View view = *views++;
     const Sighting low = place.sight(view, curved, view.reach_cells);
-    const int first = start + static_cast<int>(ceilf(fminf(fmaxf(low.cell, 0), last_start)));
+    const int first = start + first_cell(low, last_start);
     const PackedRay* rays = plan.rays + first;
     const float* near = values + first;
 #pragma unroll
     for (int tap = 0; tap < kTaps; ++tap) sum = fmaf(weight(rays[tap]), near[tap], sum);
     if (kTaps > 0 && low.depth > view.near_depth) continue;
-    const float high = fmaf(2 * view.reach_cells, low.inverse_depth, low.cell);
-    const float last_cell = fmaxf(fminf(high, last_start + (kTaps - 1)), -1);
-    const int last = start + static_cast<int>(floorf(last_cell));
+    const int last = start + last_cell(view, low, last_start + (kTaps - 1));
 #pragma unroll 1
     for (int index = first + kTaps; index <= last; ++index) {
       sum = fmaf(weight(plan.rays[index]), values[index], sum);

@@ -104,11 +104,50 @@ struct FilterTables : FbpPlan {
   DeviceBuffer view_buffer, weight_buffer, filter_buffer;
 };
 
+// They depend on the orbit's plane alone, so all the slabs of a scan can share them.
+struct DepthTables {
+  explicit DepthTables(const Geometry& plane) {
+    const ConeGeometry cone{plane, {}};
+    std::vector<PackedDepth> depths;
+    depths.reserve(plane.rays());
+    for (int view = 0; view < plane.views(); ++view) {
+      for (int cell = 0; cell < plane.cells; ++cell) {
+        const RayDepth depth = cone.depth_along(trace_ray(plane, view, cell), view);
+        depths.push_back({static_cast<float>(depth.at_middle), static_cast<float>(depth.per_line)});
+      }
+    }
+    buffer = DeviceBuffer(depths);
+  }
+
+  DeviceBuffer buffer;
+};
+
+struct AxisTables : ConeAxis {
+  explicit AxisTables(const ConeGeometry& cone)
+      : ConeAxis{.rows = cone.axial.rows,
+                 .slices = cone.axial.slices,
+                 .orbit_row = static_cast<float>(cone.axial.orbit_row()),
+                 .orbit_slice = static_cast<float>(cone.axial.orbit_slice()),
+                 .rows_per_slice = static_cast<float>(cone.rows_per_slice()),
+                 .slices_per_row = static_cast<float>(1 / cone.rows_per_slice()),
+                 .tilts_per_row = nullptr} {
+    std::vector<float> tilts(cone.plane.cells);
+    for (int cell = 0; cell < cone.plane.cells; ++cell) {
+      tilts[cell] = static_cast<float>(cone.tilt_per_row(cell));
+    }
+    buffer = DeviceBuffer(tilts);
+    tilts_per_row = buffer.as<float>();
+  }
+
+  DeviceBuffer buffer;
+};
+
+template <class Tables>
 class TablesByDevice {
  public:
   explicit TablesByDevice(const Geometry& geometry) : geometry_(geometry) {}
 
-  const ProjectorPlan& on(int device) const {
+  const Tables& on(int device) const {
     const std::scoped_lock lock(mutex_);
     return tables_.try_emplace(device, geometry_).first->second;
   }
@@ -116,18 +155,57 @@ class TablesByDevice {
  private:
   Geometry geometry_;
   mutable std::mutex mutex_;
-  mutable std::map<int, ProjectorTables> tables_;
+  mutable std::map<int, Tables> tables_;
+};
+
+template <class Tables>
+std::shared_ptr<const Tables> shared_on_device(const Geometry& geometry) {
+  const auto tables = shared_by_geometry<TablesByDevice<Tables>>(geometry);
+  return {tables, &tables->on(current_device())};
+}
+
+struct ConeTables : ConePlan {
+  explicit ConeTables(const ConeGeometry& cone)
+      : plane_tables(shared_on_device<ProjectorTables>(cone.plane)),
+        depth_tables(shared_on_device<DepthTables>(cone.plane)),
+        axis_tables(cone) {
+    plane = *plane_tables;
+    axis = axis_tables;
+    depths = depth_tables->buffer.as<PackedDepth>();
+  }
+
+  std::shared_ptr<const ProjectorTables> plane_tables;
+  std::shared_ptr<const DepthTables> depth_tables;
+  AxisTables axis_tables;
+};
+
+struct FdkTables : FdkPlan {
+  FdkTables(const ConeGeometry& cone, const FbpTables& tables)
+      : plane_tables(cone.plane, tables), axis_tables(cone) {
+    plane = plane_tables;
+    axis = axis_tables;
+  }
+
+  FilterTables plane_tables;
+  AxisTables axis_tables;
 };
 
 }  // namespace
 
 std::shared_ptr<const ProjectorPlan> projector_plan(const Geometry& geometry) {
-  const auto tables = shared_by_geometry<TablesByDevice>(geometry);
-  return {tables, &tables->on(current_device())};
+  return shared_on_device<ProjectorTables>(geometry);
 }
 
 std::shared_ptr<const FbpPlan> fbp_plan(const Geometry& geometry, const FbpTables& tables) {
   return std::make_shared<const FilterTables>(geometry, tables);
+}
+
+std::shared_ptr<const ConePlan> cone_plan(const ConeGeometry& cone) {
+  return std::make_shared<const ConeTables>(cone);
+}
+
+std::shared_ptr<const FdkPlan> fdk_plan(const ConeGeometry& cone, const FbpTables& tables) {
+  return std::make_shared<const FdkTables>(cone, tables);
 }
 
 }  // namespace ihqsp::cuda

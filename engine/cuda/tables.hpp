@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "core/cone.hpp"
 #include "core/fbp_tables.hpp"
 #include "core/geometry.hpp"
 #include "cuda/kernels.hpp"
@@ -12,5 +13,7 @@ namespace ihqsp::cuda {
 // Each result owns the device memory that it points to. Equal geometries share one projector.
 std::shared_ptr<const ProjectorPlan> projector_plan(const Geometry& geometry);
 std::shared_ptr<const FbpPlan> fbp_plan(const Geometry& geometry, const FbpTables& tables);
+std::shared_ptr<const ConePlan> cone_plan(const ConeGeometry& cone);
+std::shared_ptr<const FdkPlan> fdk_plan(const ConeGeometry& cone, const FbpTables& tables);
 
 }  // namespace ihqsp::cuda

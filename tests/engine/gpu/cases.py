@@ -3,7 +3,7 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from ihqsp.engine.kernels import BEAMS, Operator
+from ihqsp.engine.kernels import BEAMS, CONE_OPERATORS, Operator
 from ihqsp.engine.scanner import Scanner
 
 # Each operator's inputs, and values for its attributes other than the geometry.
@@ -17,13 +17,14 @@ OPERATORS = {
     "LpProx": (["bands", "scalar"], {"p": [0.1, 0.5, 0.7, 1.0]}),
     "FrameletProx": (["image", "scalar"], {"p": [0.1, 0.5, 0.7, 1.0]}),
 }
-WITH_GEOMETRY = ("Project", "Backproject", "Fbp", "CgSolve")
+OPERATORS |= {cone: OPERATORS[fan] for fan, cone in CONE_OPERATORS.items()}
+FAN_OPERATORS = tuple(CONE_OPERATORS)
 seeds = st.integers(0, 2**32 - 1)
 
 
-def random_geometry(rng, beam=None):
+def random_geometry(rng, beam=None, sizes=(1, 2, 3, 8, 17, 32, 33, 41)):
     """Sizes on both sides of a tile's, any pitch and offset, and sources close to the image."""
-    size = int(rng.choice([1, 2, 3, 8, 17, 32, 33, 41]))
+    size = int(rng.choice(sizes))
     cells = int(rng.choice([1, 5, 31, 32, 47, 70]))
     pixel_mm = 10 ** rng.uniform(-1, 1)
     distance_mm = size * pixel_mm * rng.choice([0.75, 1.5, 20])
@@ -47,20 +48,47 @@ def random_geometry(rng, beam=None):
     }
 
 
+def random_cone(rng):
+    """Levels on both sides of a warp's, voxels that are flat or tall, and both offsets."""
+    plane = random_geometry(rng, "fan-flat", sizes=(1, 2, 7, 8, 9))
+    rows, slices = (int(rng.choice([1, 2, 5, 9, 33])) for _ in range(2))
+    slice_mm = plane["pixel_mm"] * rng.uniform(0.1, 1.5)
+    magnification = plane["source_to_detector_mm"] / plane["source_to_center_mm"]
+    return plane | {
+        "detector_rows": rows,
+        "image_slices": slices,
+        "slice_mm": float(slice_mm),
+        "row_mm": float(slice_mm * magnification * rng.choice([0.3, 1, 2.7])),
+        "center_offset_rows": float(rng.choice([0, 1]) * rng.uniform(-0.4, 0.4) * rows),
+        "center_offset_slices": float(rng.choice([0, 1]) * rng.uniform(-0.4, 0.4) * slices),
+    }
+
+
+def is_cone(name):
+    return name in CONE_OPERATORS.values()
+
+
+def geometry_for(name, rng, beam=None):
+    return random_cone(rng) if is_cone(name) else random_geometry(rng, beam)
+
+
 def random_case(name, rng, geometry, slices=2):
     """The attributes and inputs of one call."""
     kinds, choices = OPERATORS[name]
     attributes = {key: rng.choice(values).item() for key, values in choices.items()}
-    if name in WITH_GEOMETRY:
+    if name in FAN_OPERATORS or is_cone(name):
         attributes |= geometry
+    rows = systems = slices
+    if is_cone(name):
+        slices, rows, systems = geometry["image_slices"], geometry["detector_rows"], 1
     size, rays = geometry["image_size"], (len(geometry["angles_deg"]), geometry["detector_cells"])
     makers = {
         "image": lambda: rng.standard_normal((slices, 1, size, size)),
         "bands": lambda: rng.standard_normal((slices, 8, size, size)),
-        "sinogram": lambda: rng.standard_normal((slices, 1, *rays)),
+        "sinogram": lambda: rng.standard_normal((rows, 1, *rays)),
         # Scaled so that both terms of the normal operator count.
-        "weights": lambda: rng.random((slices, 1, *rays)) / size / geometry["pixel_mm"] ** 2,
-        "scalar": lambda: rng.uniform(0.1, 0.6, (slices, 1, 1, 1)),
+        "weights": lambda: rng.random((rows, 1, *rays)) / size / geometry["pixel_mm"] ** 2,
+        "scalar": lambda: rng.uniform(0.1, 0.6, (systems, 1, 1, 1)),
     }
     return attributes, [makers[kind]().astype(np.float32) for kind in kinds]
 
@@ -74,6 +102,24 @@ def small_scanner(views=8):
         cell_mm=1.5,
         image_size=30,
         center_offset_cells=0.4,
+    )
+
+
+def small_cone(rows=6, slices=5):
+    return Scanner(
+        beam="cone-flat",
+        source_to_center_mm=40,
+        source_to_detector_mm=60,
+        views=5,
+        detector_cells=16,
+        cell_mm=1.5,
+        detector_rows=rows,
+        image_size=10,
+        pixel_mm=1,
+        image_slices=slices,
+        slice_mm=1.1,
+        center_offset_cells=0.4,
+        center_offset_rows=-0.3,
     )
 
 

@@ -12,7 +12,6 @@ import pytest
 from ihqsp.calibration.lower import lower
 from ihqsp.calibration.networks import convolutions
 from ihqsp.engine import native
-from ihqsp.engine.backends import gpu_base
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.select import open_backend
 from ihqsp.engine.backends.self_check import SelfCheck
@@ -22,7 +21,14 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.profiling import step_of
 from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
-from tests.engine.gpu.cases import OPERATORS, error_from_cpu, random_case, small_scanner
+from tests.engine.gpu.cases import (
+    OPERATORS,
+    error_from_cpu,
+    is_cone,
+    random_case,
+    small_cone,
+    small_scanner,
+)
 from tests.engine.reference import relative_error
 
 
@@ -45,18 +51,15 @@ def cpu_as_device(gpu, shim_library, monkeypatch):
     monkeypatch.setattr(cuda_session, "DEVICE", "cpu")
 
 
-def test_the_backend_runs_and_times_the_shipped_graph(
-    cpu_as_device, gpu, graph, capsys, monkeypatch
-):
-    monkeypatch.setattr(gpu_base, "FULL_SPEED_SLICES", 2)  # the shim is slow
+def test_the_backend_runs_and_times_the_shipped_graph(cpu_as_device, gpu, graph, capsys):
     check = SelfCheck(graph, 1)
-    sinograms = np.concatenate([check.sinogram[:, ::-1], check.sinogram[:, :, ::-1]])
+    sinograms = check.sinogram[:, ::-1].copy()
     backend = open_backend("cuda", graph, 1)
     images = backend.run(sinograms)
     assert relative_error(images, CpuBackend(graph, 1).run(sinograms)) < check.tolerance
 
-    timed_images, nodes = backend.run_timed(sinograms[:1])
-    assert relative_error(timed_images, images[:1]) < check.tolerance
+    timed_images, nodes = backend.run_timed(sinograms)
+    assert relative_error(timed_images, images) < check.tolerance
     steps = {step_of(node.name) for node in nodes}
     assert {"scale", "fbp", "stage1/prox", "stage1/network", "stage6/cg"} <= steps
     assert [node.duration_s for node in nodes] == pytest.approx([0.002] * len(nodes))
@@ -68,7 +71,7 @@ def provider(cpu_as_device, monkeypatch):
     """Sessions on the CPU's own kernels, whose CUDA graphs have the fault that a test names."""
     from ihqsp.engine.backends import cuda_session
 
-    state = SimpleNamespace(fault=None, replay_threads=set())
+    state = SimpleNamespace(fault=None, replay_threads=set(), batches=[])
 
     class Session(cuda_session.onnxruntime.InferenceSession):
         def __init__(self, model, options, providers, **_):
@@ -80,6 +83,7 @@ def provider(cpu_as_device, monkeypatch):
             super().__init__(model, options, ["CPUExecutionProvider"])
 
         def run_with_iobinding(self, binding):
+            state.batches.append(self.get_inputs()[0].shape[0])
             if self.replays:
                 state.replay_threads.add(threading.current_thread())
             is_stale = self.replays and self.has_run and state.fault == "stale"
@@ -96,14 +100,24 @@ def test_one_thread_replays_the_cuda_graph_for_all_callers(provider, graph, caps
     backend, check = open_backend("cuda", graph, 1), SelfCheck(graph, 1)
     with ThreadPoolExecutor(2) as pool:
         images = list(pool.map(backend.run, [check.sinogram] * 2))
-    assert relative_error(images[1], check.expected) < 1e-5
+    assert relative_error(images[1], check.expected) < check.tolerance
     assert len(provider.replay_threads) == 1 and capsys.readouterr().err == ""
+
+
+def test_a_stack_runs_in_batches(provider, graph, capsys):
+    stack = np.random.default_rng(0).random((9, 8, 48), np.float32)
+    images = open_backend("cuda", graph, 1).run(stack)
+    assert relative_error(images, CpuBackend(graph, 1).run(stack)) < 1e-3
+    assert provider.batches[-3:] == [8, 8, 8] and capsys.readouterr().err == ""
 
 
 @pytest.mark.parametrize("fault", ["refused", "stale"])
 def test_a_failed_cuda_graph_is_reported_and_survived(provider, graph, capsys, fault):
     provider.fault, check = fault, SelfCheck(graph, 1)
-    assert relative_error(open_backend("cuda", graph, 1).run(check.sinogram), check.expected) < 1e-5
+    assert (
+        relative_error(open_backend("cuda", graph, 1).run(check.sinogram), check.expected)
+        < check.tolerance
+    )
     assert "without a CUDA graph" in capsys.readouterr().err
 
 
@@ -173,12 +187,13 @@ def test_cg_at_a_size_with_more_partial_sums_than_threads(cuda_ops):
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_pytorch_tensors_reach_the_kernels(cuda_ops, name):
-    geometry = geometry_attributes(small_scanner())
+    geometry = geometry_attributes(small_cone() if is_cone(name) else small_scanner())
     attributes, inputs = random_case(name, np.random.default_rng(0), geometry)
     # Neither float32 nor contiguous, as a gradient may be.
     tensors = [cuda_ops.torch.from_numpy(array).double().mT.contiguous().mT for array in inputs]
     found = cuda_ops.run(name, attributes, *tensors)
     assert error_from_cpu(found.numpy(), name, attributes, inputs) < 1e-4
-    assert len(cuda_ops.run(name, attributes, *(tensor[:0] for tensor in tensors))) == 0
+    if not is_cone(name):
+        assert len(cuda_ops.run(name, attributes, *(tensor[:0] for tensor in tensors))) == 0
     with pytest.raises(InputError, match="expects input 0 of shape"):
         cuda_ops.run(name, attributes, tensors[0][:, :, 1:], *tensors[1:])

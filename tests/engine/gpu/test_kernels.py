@@ -13,18 +13,21 @@ from ihqsp.engine.scanner import Scanner
 from tests.engine import reference
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import (
+    FAN_OPERATORS,
     OPERATORS,
-    WITH_GEOMETRY,
     error_from_cpu,
+    geometry_for,
+    is_cone,
     random_case,
     random_geometry,
     seeds,
+    small_cone,
     small_scanner,
 )
 from tests.engine.gpu.plugin_process import RefusedError
 
 EVERY_KERNEL = [
-    (name, beam) for name in OPERATORS for beam in (BEAMS if name in WITH_GEOMETRY else BEAMS[:1])
+    (name, beam) for name in OPERATORS for beam in (BEAMS if name in FAN_OPERATORS else BEAMS[:1])
 ]
 
 
@@ -49,7 +52,7 @@ def test_the_shim_exposes_faulty_kernels(shim_build, sanitizer, fault, status, r
 @given(seed=seeds)
 def test_equals_the_cpu_kernel(plugins, name, beam, seed):
     rng = np.random.default_rng(seed)
-    attributes, inputs = random_case(name, rng, random_geometry(rng, beam))
+    attributes, inputs = random_case(name, rng, geometry_for(name, rng, beam))
     assert error_from_cpu(plugins(name, attributes, *inputs), name, attributes, inputs) < 1e-4
 
 
@@ -60,6 +63,8 @@ def test_has_no_race_within_or_between_blocks(plugins, plugins_with_race_checks,
     cells = 300 if name == "Fbp" else 40
     geometry = random_geometry(rng) | {"beam": 2, "image_size": 35, "detector_cells": cells}
     geometry |= {"cell_mm": 40 / cells, "pixel_mm": 1.0, "angles_deg": (20.0, 100.0)}
+    if is_cone(name):  # more rows and slices than one block takes
+        geometry = geometry_attributes(small_cone(131, 130).replace(views=2, image_size=3))
     attributes, inputs = random_case(name, rng, geometry | {"center_offset_cells": 0.0})
     found = plugins_with_race_checks(name, attributes, *inputs)
     assert np.array_equal(found, plugins(name, attributes, *inputs, reverse_blocks=True))
@@ -79,16 +84,21 @@ def test_both_directions_have_josephs_weights(plugins, beam):
     np.testing.assert_allclose(forward, adjoint, atol=3e-7)
 
 
+@pytest.mark.parametrize("prefix", ["", "Cone"])
 @given(seed=seeds)
-def test_backprojection_is_the_transpose(plugins, seed):
-    rng = np.random.default_rng(seed)
-    geometry = random_geometry(rng)
+def test_backprojection_is_the_transpose(plugins, prefix, seed):
+    rng, project, backproject = (
+        np.random.default_rng(seed),
+        f"{prefix}Project",
+        f"{prefix}Backproject",
+    )
+    geometry = geometry_for(project, rng)
     # Positive values, so that a ray that one direction misses cannot cancel out.
-    image = abs(random_case("Project", rng, geometry, 1)[1][0])
-    sinogram = abs(random_case("Backproject", rng, geometry, 1)[1][0])
-    forward = np.vdot(plugins("Project", geometry, image).astype(float), sinogram)
-    adjoint = np.vdot(plugins("Backproject", geometry, sinogram).astype(float), image)
-    assert forward == pytest.approx(adjoint, rel=1e-6)
+    image = abs(random_case(project, rng, geometry, 1)[1][0])
+    sinogram = abs(random_case(backproject, rng, geometry, 1)[1][0])
+    forward = np.vdot(plugins(project, geometry, image).astype(float), sinogram)
+    adjoint = np.vdot(plugins(backproject, geometry, sinogram).astype(float), image)
+    assert forward == pytest.approx(adjoint, rel=1e-5 if prefix else 1e-6)
 
 
 def test_cg_keeps_an_empty_slice_at_zero_beside_a_broken_one(plugins):

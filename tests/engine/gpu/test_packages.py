@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import onnx
 import pytest
 from onnx import helper
@@ -9,10 +10,11 @@ from onnx import helper
 from ihqsp.engine.backends.gpu_graph import precision_of
 from ihqsp.engine.backends.self_check import SelfCheck
 from ihqsp.engine.graph import bind, load_model
+from ihqsp.engine.kernels import geometry_attributes
 from ihqsp.runtime.methods import model_path
 from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
-from tests.engine.gpu.cases import OPERATORS, small_scanner
+from tests.engine.gpu.cases import OPERATORS, is_cone, random_case, small_cone, small_scanner
 from tests.engine.gpu.stand_ins import with_stand_ins
 
 
@@ -32,10 +34,21 @@ def plain_graph():
     return export_graph(load_weights(shipped_weights("net-lite")), small_scanner(), 1, fused=False)
 
 
+def cone_nodes():
+    """Every cone-beam operator, unconnected."""
+    plugin, nodes = {"plugin_version": "1", "plugin_namespace": "ihqsp"}, []
+    for name in filter(is_cone, OPERATORS):
+        geometry = geometry_attributes(small_cone())
+        attributes, _ = random_case(name, np.random.default_rng(0), geometry)
+        nodes.append(helper.make_node(name, [], [], domain="ihqsp", **attributes, **plugin))
+    return helper.make_model(helper.make_graph(nodes, "cone", [], []))
+
+
 @pytest.mark.parametrize("version", ["10", "11"])
 def test_the_registry_makes_and_restores_every_plugin(shim_build, plain_graph, tmp_path, version):
     libraries = tools.gpu_library("tensorrt"), shim_build / "libstored_fields.so"
     models = model_path("net"), saved(plain_graph, tmp_path / "plain.onnx")
+    models += (saved(cone_nodes(), tmp_path / "cone.onnx"),)
     log = tools.run_with_package(f"lean{version}", "registry_probe", *libraries, *models)
     assert log.split() == [version, *sorted(OPERATORS)]
 

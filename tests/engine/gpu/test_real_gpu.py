@@ -14,7 +14,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.phantoms import body
 from ihqsp.runtime.reconstructor import Reconstructor
 from tests.engine.gpu import tools
-from tests.engine.gpu.cases import OPERATORS, error_from_cpu, random_case, random_geometry
+from tests.engine.gpu.cases import OPERATORS, error_from_cpu, geometry_for, random_case
 from tests.engine.reference import relative_error
 
 pytestmark = [
@@ -45,7 +45,7 @@ def test_each_kernel_equals_the_cpus(name):
 
     rng = np.random.default_rng(0)
     for _ in range(30):
-        attributes, inputs = random_case(name, rng, random_geometry(rng))
+        attributes, inputs = random_case(name, rng, geometry_for(name, rng))
         tensors = [torch.from_numpy(array).cuda() for array in inputs]
         found = cuda_ops.run(name, attributes, *tensors)
         assert error_from_cpu(found.cpu().numpy(), name, attributes, inputs) < 1e-3

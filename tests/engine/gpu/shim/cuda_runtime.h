@@ -10,7 +10,7 @@
 #define __global__
 #define __device__
 #define __shared__ static  // blocks run one at a time
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 #define __powf powf
 #define __fdividef(numerator, denominator) ((numerator) / (denominator))
 #define __saturatef(value) fminf(fmaxf(value, 0.0f), 1.0f)
