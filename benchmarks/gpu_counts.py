@@ -79,7 +79,7 @@ def instructions_per_view(kernel: Kernel) -> list[str]:
 
 
 def print_instructions(source: Path, work: Path, architecture: str) -> None:
-    options = "-std=c++20", "-O3", "-Iengine", f"-arch={architecture}", "-cubin"
+    options = "-std=c++17", "-O3", "-Iengine", f"-arch={architecture}", "-cubin"
     run("nvcc", *options, "engine/cuda/kernels.cu", "-o", work / "kernels.cubin", cwd=source)
     listing = run("nvdisasm", "--print-code", work / "kernels.cubin")
     print(f"Instructions for each pixel and view on {architecture}, by the rays that touch it\n")

@@ -39,7 +39,7 @@ function(ihqsp_add_gpu_library name include)
   add_library(${name} SHARED ${ARGN})
   target_include_directories(${name} SYSTEM PRIVATE "${include}")
   target_link_libraries(${name} PRIVATE ihqsp_cuda_kernels ihqsp_core Threads::Threads)
-  set_target_properties(${name} PROPERTIES CUDA_RUNTIME_LIBRARY Static CUDA_STANDARD 20)
+  set_target_properties(${name} PROPERTIES CUDA_RUNTIME_LIBRARY Static CUDA_STANDARD 17)
   # The private CUDA runtime must not meet PyTorch's or TensorRT's, nor be unloaded while in use.
   target_link_options(${name} PRIVATE LINKER:--exclude-libs,ALL LINKER:-z,nodelete LINKER:-z,defs)
   install(TARGETS ${name} LIBRARY DESTINATION ihqsp_native)
@@ -72,7 +72,7 @@ endif()
 add_library(ihqsp_cuda_kernels OBJECT engine/cuda/kernels.cu ${cuda_host_sources})
 target_include_directories(ihqsp_cuda_kernels PRIVATE engine)
 target_include_directories(ihqsp_cuda_kernels SYSTEM PUBLIC ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
-set_target_properties(ihqsp_cuda_kernels PROPERTIES CUDA_STANDARD 20 CUDA_VISIBILITY_PRESET hidden)
+set_target_properties(ihqsp_cuda_kernels PROPERTIES CUDA_STANDARD 17 CUDA_VISIBILITY_PRESET hidden)
 if(NOT CMAKE_CUDA_ARCHITECTURES)
   # The kernels use nothing newer than sm_75, so one pass of the front end serves every GPU. A cubin
   # also runs on later desktop GPUs of its major version; the PTX serves any that remain.

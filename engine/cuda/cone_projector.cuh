@@ -5,7 +5,7 @@
 // in the plane, which come from the fan beam's table.
 #pragma once
 
-#include "core/cone.hpp"
+#include "core/cone_terms.hpp"
 #include "cuda/projector.cuh"
 
 namespace ihqsp::cuda {

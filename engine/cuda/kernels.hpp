@@ -1,5 +1,6 @@
 // What the host asks of the GPU. Each function only launches kernels on the given stream: none
 // allocates, copies from the host or waits, so all can be captured in a CUDA graph.
+// This header is plain C++17 without the standard library, which keeps nvcc quick.
 #pragma once
 
 #include <cuda_runtime_api.h>

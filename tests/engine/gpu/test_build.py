@@ -16,7 +16,7 @@ KERNEL_COUNT = sum(
 def ptx(tmp_path_factory):
     """The one PTX from which the build makes the code of every GPU."""
     path = tmp_path_factory.mktemp("nvcc") / "kernels.ptx"
-    options = ["-std=c++20", "-O3", "-Iengine", "-Werror=all-warnings", "-arch=compute_75", "-ptx"]
+    options = ["-std=c++17", "-O3", "-Iengine", "-Werror=all-warnings", "-arch=compute_75", "-ptx"]
     tools.run(tools.program("nvcc"), *options, "engine/cuda/kernels.cu", "-o", path)
     return path
 
