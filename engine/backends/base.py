@@ -22,7 +22,10 @@ class Backend(Protocol):
     name: str
 
     def run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
-        """Turn contiguous [slices, views, cells] into a new array [slices, size, size]."""
+        """Turn contiguous [slices, views, cells] into a new array [slices, size, size].
+
+        For a cone beam, the input is one scan of [rows, views, cells].
+        """
 
     def run_timed(
         self, sinograms: NDArray[np.float32]

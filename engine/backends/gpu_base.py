@@ -13,8 +13,10 @@ import onnx
 
 from ihqsp.engine.backends.base import NodeTime
 from ihqsp.engine.backends.gpu_graph import graph_shapes, with_fixed_shapes
+from ihqsp.engine.backends.gpu_loops import without_loops
 from ihqsp.engine.backends.gpu_requirements import notify
 from ihqsp.engine.backends.self_check import SelfCheck
+from ihqsp.engine.graph import is_cone_model
 from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 
 VALUES_PER_BATCH = 4 * 512 * 512  # a million threads fill any GPU
@@ -33,7 +35,7 @@ OwnRunner = TypeVar("OwnRunner", bound=Runner)
 
 
 class GpuBackend(ABC, Generic[OwnRunner]):
-    """One runner takes a single slice, and the first stack opens another for batches.
+    """One runner takes a slice or a cone-beam scan. The first stack opens another, for batches.
 
     A runner's shapes never change, so its self-check covers every later call.
     """
@@ -43,7 +45,8 @@ class GpuBackend(ABC, Generic[OwnRunner]):
     def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
         self._graph, self._threads = graph, threads
         self._sinogram_shape, self._image_shape = graph_shapes(graph)
-        values = max(math.prod(self._sinogram_shape), math.prod(self._image_shape))
+        self._is_cone = is_cone_model(graph)
+        values = max(math.prod(self._sinogram_shape[1:]), math.prod(self._image_shape[1:]))
         self._batch = min(max(VALUES_PER_BATCH // values, 1), FULL_SPEED_SLICES)
         self._lock = threading.Lock()
         self._runners = {1: self._open_checked(1)}
@@ -54,7 +57,10 @@ class GpuBackend(ABC, Generic[OwnRunner]):
 
     def _open_checked(self, slices: int) -> OwnRunner:
         graph = with_fixed_shapes(self._graph, slices)
-        return self._open(graph, SelfCheck(graph, self._threads))
+        check = SelfCheck(graph, self._threads)
+        if self._is_cone:
+            graph = without_loops(graph, max(VALUES_PER_BATCH // self._image_shape[-1] ** 2, 1))
+        return self._open(graph, check)
 
     def _batch_for(self, slices: int) -> int:
         with self._lock:
@@ -67,6 +73,11 @@ class GpuBackend(ABC, Generic[OwnRunner]):
             return self._batch if slices > 1 else 1
 
     def _in_batches(self, sinograms: Floats, run: Callable[[Runner, Floats], Floats]) -> Floats:
+        if self._is_cone:
+            if sinograms.shape != self._sinogram_shape:
+                raise ValueError(f"expected one scan of {self._sinogram_shape}: {sinograms.shape}")
+            with self._lock:
+                return np.array(run(self._runners[1], sinograms))
         if sinograms.shape[1:] != self._sinogram_shape[1:]:
             raise ValueError(f"expected slices of {self._sinogram_shape[1:]}: {sinograms.shape}")
         images = np.empty((len(sinograms), *self._image_shape[1:]), np.float32)

@@ -3,13 +3,14 @@
 import onnx
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.graph import OP_DOMAIN
+from ihqsp.engine.graph import OP_DOMAIN, is_cone_model
 from ihqsp.engine.kernels import Attributes
 
 
 def precision_of(graph: onnx.ModelProto) -> str:
     """The lowest precision that the graph computes in."""
-    nodes = graph.graph.node
+    bodies = (one.g for node in graph.graph.node for one in node.attribute if one.HasField("g"))
+    nodes = [node for part in (graph.graph, *bodies) for node in part.node]
     if any(node.op_type == "QuantizeLinear" for node in nodes):
         return "int8"
     casts = (a.i for node in nodes if node.op_type == "Cast" for a in node.attribute)
@@ -17,8 +18,10 @@ def precision_of(graph: onnx.ModelProto) -> str:
 
 
 def geometry_of(graph: onnx.ModelProto) -> Attributes:
+    """A cone beam's graph has a fan beam's node too, for a few of its rows."""
+    sign = "detector_rows" if is_cone_model(graph) else "angles_deg"
     for node in graph.graph.node:
-        if node.domain == OP_DOMAIN and any(one.name == "angles_deg" for one in node.attribute):
+        if node.domain == OP_DOMAIN and any(one.name == sign for one in node.attribute):
             values = {one.name: onnx.helper.get_attribute_value(one) for one in node.attribute}
             return {name: value for name, value in values.items() if not isinstance(value, bytes)}
     raise InputError("the model has no node that holds a scanner's geometry")
@@ -34,7 +37,7 @@ def graph_shapes(graph: onnx.ModelProto) -> tuple[tuple[int, ...], tuple[int, ..
 
 
 def with_fixed_shapes(graph: onnx.ModelProto, slices: int = 1) -> onnx.ModelProto:
-    """A copy for this batch. An engine and a CUDA graph each need to know every shape."""
+    """An engine and a CUDA graph need every shape. In this copy, an open batch is `slices`."""
     fixed = onnx.ModelProto()
     fixed.CopyFrom(graph)
     for tensor in (*fixed.graph.input, *fixed.graph.output, *fixed.graph.value_info):

@@ -9,6 +9,7 @@ from ihqsp.engine.backends.gpu_requirements import (
     notify,
 )
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import is_cone_model
 from ihqsp.engine.onnx_schema import ModelProto
 
 GPU_BACKENDS = ("tensorrt", "cuda")  # in the order that "auto" tries them
@@ -43,6 +44,12 @@ def open_backend(name: str, graph: ModelProto, threads: int) -> Backend:
     if name not in ("auto", "cpu"):
         raise InputError(f"there is no backend {name!r}; use auto, cpu, cuda or tensorrt")
     if name == "cpu" or driver_problem():
+        return CpuBackend(graph, threads)
+    if is_cone_model(graph):
+        notify(
+            "auto chose the cpu backend: a GPU's self-check takes as long as one cone-beam scan on "
+            "the CPU. For many scans with one Reconstructor, ask for tensorrt or cuda"
+        )
         return CpuBackend(graph, threads)
     for candidate in GPU_BACKENDS:
         try:

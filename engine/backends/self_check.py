@@ -8,6 +8,7 @@ import onnx
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.gpu_graph import geometry_of, graph_shapes, precision_of
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import is_cone_model
 from ihqsp.engine.kernels import Floats, Operator
 
 # Relative L2. Rounding differs between devices, and the prox and quantisers amplify it.
@@ -21,6 +22,7 @@ _ELLIPSES = (
     (0.15, 0.33, 0.16, 0.06, 0.004),
 )
 _NOISE_SHARE_OF_PEAK = 0.003
+_USUAL_LINE_INTEGRAL = 3
 
 
 class SelfCheckError(InputError):
@@ -40,8 +42,14 @@ def _phantom(slices: int, size: int) -> Floats:
 class SelfCheck:
     def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
         slices, size, _ = graph_shapes(graph)[1]
-        project = Operator("Project", geometry_of(graph))
-        exact = project(_phantom(slices, size), threads=threads)[:, 0]
+        geometry = geometry_of(graph)
+        if is_cone_model(graph):  # it may solve on more slices than it returns
+            phantom = _phantom(np.array(geometry["image_slices"]).item(), size)
+            exact = Operator("ConeProject", geometry)(phantom, threads=threads)[:, 0]
+            # The graph may hold the scale of a real scan.
+            exact *= _USUAL_LINE_INTEGRAL / (exact.max() or 1)
+        else:
+            exact = Operator("Project", geometry)(_phantom(slices, size), threads=threads)[:, 0]
         noise = np.random.default_rng(0).standard_normal(exact.shape, np.float32)
         self.sinogram = exact + _NOISE_SHARE_OF_PEAK * exact.max() * noise
         self.expected = CpuBackend(graph, threads).run(self.sinogram)

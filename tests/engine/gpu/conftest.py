@@ -9,7 +9,7 @@ from ihqsp.engine.backends import select
 from ihqsp.engine.graph import bind, load_model
 from ihqsp.runtime.methods import model_path
 from tests.engine.gpu import fake_cuda, fake_tensorrt, tools
-from tests.engine.gpu.cases import small_scanner
+from tests.engine.gpu.cases import small_cone, small_scanner
 from tests.engine.gpu.plugin_process import PluginProcess
 
 
@@ -48,6 +48,12 @@ def plugins_with_race_checks(shim_build, tmp_path_factory):
 def graph():
     """The shipped model, for a small scanner."""
     return bind(load_model(model_path("net")), small_scanner())
+
+
+@pytest.fixture(scope="session")
+def cone_graph():
+    """It solves on more slices than it returns, in two chunks."""
+    return bind(load_model(model_path("net-lite", True)), small_cone(16, 13), covers_beam=True)
 
 
 @pytest.fixture

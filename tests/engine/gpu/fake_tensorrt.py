@@ -124,7 +124,9 @@ class Builder:
 
     def build_serialized_network(self, network, config):
         assert network.strongly_typed and not config._tf32
-        (tensor,) = onnx.ModelProto.FromString(network.model).graph.input
+        graph = onnx.ModelProto.FromString(network.model).graph
+        gpu.capturable &= all(node.op_type != "Scan" for node in graph.node)
+        (tensor,) = graph.input
         if not all(axis.dim_value for axis in tensor.type.tensor_type.shape.dim):
             return None  # a dynamic shape needs an optimisation profile
         gpu.builds += 1

@@ -14,10 +14,12 @@ from ihqsp.calibration.networks import convolutions
 from ihqsp.engine import native
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.select import open_backend
-from ihqsp.engine.backends.self_check import SelfCheck
+from ihqsp.engine.backends.self_check import TOLERANCES, SelfCheck
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.graph import bind, load_model
 from ihqsp.engine.kernels import geometry_attributes
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.profiling import step_of
 from tests.calibration.lowered import lower_all
 from tests.engine.gpu import tools
@@ -64,6 +66,16 @@ def test_the_backend_runs_and_times_the_shipped_graph(cpu_as_device, gpu, graph,
     assert {"scale", "fbp", "stage1/prox", "stage1/network", "stage6/cg"} <= steps
     assert [node.duration_s for node in nodes] == pytest.approx([0.002] * len(nodes))
     assert not gpu.events and capsys.readouterr().out == ""
+
+
+def test_the_backend_runs_a_cone_beam_through_the_kernels(cpu_as_device, capsys):
+    scanner = small_cone(3, 2).replace(views=2, image_size=4)
+    graph = bind(load_model(model_path("net-lite", True)), scanner)
+    scan = np.random.default_rng(0).random(scanner.sinogram_shape, np.float32)
+    volume, nodes = open_backend("cuda", graph, 1).run_timed(scan)
+    assert relative_error(volume, CpuBackend(graph, 1).run(scan)) < TOLERANCES["fp32"]
+    assert {"survey", "stage1/network", "stage1/cg"} <= {step_of(node.name) for node in nodes}
+    assert capsys.readouterr().err == ""
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ import onnx
 import pytest
 from onnx import helper
 
-from ihqsp.engine.backends.gpu_graph import precision_of
+from ihqsp.engine.backends.gpu_graph import precision_of, with_fixed_shapes
+from ihqsp.engine.backends.gpu_loops import without_loops
 from ihqsp.engine.backends.self_check import SelfCheck
 from ihqsp.engine.graph import bind, load_model
 from ihqsp.engine.kernels import geometry_attributes
@@ -48,14 +49,15 @@ def cone_nodes():
 def test_the_registry_makes_and_restores_every_plugin(shim_build, plain_graph, tmp_path, version):
     libraries = tools.gpu_library("tensorrt"), shim_build / "libstored_fields.so"
     models = model_path("net"), saved(plain_graph, tmp_path / "plain.onnx")
-    models += (saved(cone_nodes(), tmp_path / "cone.onnx"),)
+    models += model_path("net", True), saved(cone_nodes(), tmp_path / "cone.onnx")
     log = tools.run_with_package(f"lean{version}", "registry_probe", *libraries, *models)
     assert log.split() == [version, *sorted(OPERATORS)]
 
 
-@pytest.mark.parametrize("name", ["FrameletProx", "CgSolve"])
-def test_the_real_parser_makes_a_plugin_of_an_exported_node(graph, tmp_path, name):
+@pytest.mark.parametrize("name", ["FrameletProx", "CgSolve", "ConeCgSolve"])
+def test_the_real_parser_makes_a_plugin_of_an_exported_node(graph, cone_graph, tmp_path, name):
     tools.gpu_library("tensorrt")
+    graph = cone_graph if is_cone(name) else graph
     node = next(node for node in graph.graph.node if node.op_type == name)
     inputs, outputs = (
         [helper.make_tensor_value_info(one, onnx.TensorProto.FLOAT, [1] * 4) for one in set(names)]
@@ -68,12 +70,14 @@ def test_the_real_parser_makes_a_plugin_of_an_exported_node(graph, tmp_path, nam
 
 
 @pytest.fixture(scope="module")
-def rtx_builds(graph, plain_graph, tmp_path_factory):
+def rtx_builds(graph, cone_graph, plain_graph, tmp_path_factory):
     """Each graph's build log, as a future. They are built two at a time."""
     tools.package_folder("rtx")
     graphs = {
         "fp32": graph,
-        "lite": bind(load_model(model_path("net-lite")), small_scanner()),
+        "lite": with_fixed_shapes(bind(load_model(model_path("net-lite")), small_scanner()), 4),
+        "cone": without_loops(cone_graph, 9),
+        "cone with loops": cone_graph,
         "plain": plain_graph,
     }
     sinogram = SelfCheck(graph, 1).sinogram
@@ -90,7 +94,9 @@ def rtx_builds(graph, plain_graph, tmp_path_factory):
         return {name: pool.submit(build, name) for name in graphs}
 
 
-@pytest.mark.parametrize("name", ["fp32", "fp16", "int8", "lite", "plain"])
+@pytest.mark.parametrize(
+    "name", ["fp32", "fp16", "int8", "lite", "plain", "cone", "cone with loops"]
+)
 def test_rtx_builds_the_graph(rtx_builds, name):
     log = rtx_builds[name].result()
     assert "error: TensorRT" not in log

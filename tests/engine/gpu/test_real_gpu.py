@@ -13,6 +13,7 @@ from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.phantoms import body
 from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.runtime.simulate import scan_phantom
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import OPERATORS, error_from_cpu, geometry_for, random_case
 from tests.engine.reference import relative_error
@@ -62,6 +63,13 @@ def test_a_stack_equals_the_cpus(backend, scanner):
     for images in (reconstructor(sinograms), timed):
         assert max(map(relative_error, images[:2], expected[:2])) < 2e-3 and not images[2].any()
     assert sum(node.duration_s for node in nodes if node.name.startswith("stage1/cg/")) > 0
+
+
+def test_a_cone_beam_equals_the_cpus(backend):
+    scanner = Scanner(beam="cone-flat", views=40, detector_cells=150, detector_rows=140, **FAN)
+    projections = scan_phantom("body", scanner, "mixed", np.random.default_rng(0))[0]
+    expected = Reconstructor(scanner, backend="cpu")(projections)
+    assert relative_error(Reconstructor(scanner, backend=backend)(projections), expected) < 2e-3
 
 
 def test_report_latency(backend, tmp_path):
