@@ -49,7 +49,7 @@ def write_bundle(
     """Returns the backends that the bundle has libraries for."""
     copies = _own_files() | _runtime_files()
     backends = [name for name, needs in _BACKEND_FILES.items() if {*needs} <= copies.keys()]
-    bound = bind(model, scanner, strength)
+    bound = bind(model, scanner, strength, covers_beam=True)
     seal(bound)
     manifest = {
         "format": "ihqsp-bundle",

@@ -72,8 +72,22 @@ ihqsp_options checked(const ihqsp_options* given) {
   return *given;
 }
 
-size_t count_slices(const ihqsp_shapes& shapes, size_t sinogram_count, size_t image_count) {
+size_t count_slices(const Session& session, size_t sinogram_count, size_t image_count) {
+  const ihqsp_shapes& shapes = session.shapes;
   const size_t rays = shapes.views * shapes.cells, pixels = shapes.image_size * shapes.image_size;
+  if (const ihqsp_cone_shapes& cone = session.cone_shapes; cone.rows) {
+    if (sinogram_count == cone.rows * rays && image_count == cone.slices * pixels) {
+      return cone.slices;
+    }
+    throw Failure(IHQSP_BAD_ARGUMENT,
+                  "this model is for a cone beam, which cannot be reconstructed slice by slice. "
+                  "Give one scan of " +
+                      std::to_string(cone.rows) + " rows (" + std::to_string(cone.rows * rays) +
+                      " floats) and one volume of " + std::to_string(cone.slices) + " slices (" +
+                      std::to_string(cone.slices * pixels) +
+                      " floats), as ihqsp_get_cone_shapes says; the counts are " +
+                      std::to_string(sinogram_count) + " and " + std::to_string(image_count));
+  }
   const size_t slices = sinogram_count / rays;
   if (slices == 0 || sinogram_count % rays || image_count % pixels ||
       image_count / pixels != slices) {
@@ -85,11 +99,13 @@ size_t count_slices(const ihqsp_shapes& shapes, size_t sinogram_count, size_t im
   return slices;
 }
 
-void require_finite(std::span<const float> values, size_t slices, const char* problem) {
+// `values` holds `count` of `part`, which is a slice or a row.
+void require_finite(std::span<const float> values, size_t count, const std::string& part,
+                    const char* problem) {
   const auto bad = std::ranges::find_if(values, [](float value) { return !std::isfinite(value); });
   if (bad != values.end()) {
-    const size_t slice = static_cast<size_t>(bad - values.begin()) / (values.size() / slices);
-    throw Failure(IHQSP_BAD_DATA, "slice " + std::to_string(slice) + ": " + problem);
+    const size_t index = static_cast<size_t>(bad - values.begin()) / (values.size() / count);
+    throw Failure(IHQSP_BAD_DATA, part + " " + std::to_string(index) + ": " + problem);
   }
 }
 
@@ -118,21 +134,31 @@ ihqsp_status ihqsp_get_shapes(const ihqsp_reconstructor* reconstructor, ihqsp_sh
   });
 }
 
+ihqsp_status ihqsp_get_cone_shapes(const ihqsp_reconstructor* reconstructor,
+                                   ihqsp_cone_shapes* shapes) {
+  return guarded([&] {
+    require(reconstructor && shapes, "reconstructor or shapes is NULL");
+    *shapes = reconstructor->session.cone_shapes;
+  });
+}
+
 ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* sinograms,
                                size_t sinogram_count, float* images, size_t image_count) {
   std::span<float> output;  // empty until it is known to be safe to write
   const ihqsp_status status = guarded([&] {
     require(reconstructor && sinograms && images, "reconstructor, sinograms or images is NULL");
     const auto start = Clock::now();
-    const size_t slices = count_slices(reconstructor->session.shapes, sinogram_count, image_count);
+    const size_t slices = count_slices(reconstructor->session, sinogram_count, image_count);
     const std::less_equal<const float*> before;
     require(before(sinograms + sinogram_count, images) || before(images + image_count, sinograms),
             "sinograms and images overlap");
     const std::span input(sinograms, sinogram_count);
     output = {images, image_count};
-    require_finite(input, slices, "the sinogram holds NaN or infinite values; repair them first");
+    const size_t rows = reconstructor->session.cone_shapes.rows;
+    require_finite(input, rows ? rows : slices, rows ? "row" : "slice",
+                   "the sinogram holds NaN or infinite values; repair them first");
     reconstructor->session.run(input, output);
-    require_finite(output, slices, "the image is not finite; check the sinogram's unit");
+    require_finite(output, slices, "slice", "the image is not finite; check the sinogram's unit");
 
     const std::scoped_lock lock(reconstructor->timings_mutex);
     ihqsp_timings& timings = reconstructor->timings;

@@ -12,6 +12,8 @@
  *                     image, shapes.image_size * shapes.image_size);
  *   ihqsp_close(reconstructor);
  *
+ * A cone beam's model takes one whole scan a call; see ihqsp_get_cone_shapes.
+ *
  * Threads: any function may be called from any thread, also at once and on the same reconstructor,
  * with one exception: no other call on a reconstructor may overlap or follow its ihqsp_close.
  * The first ihqsp_open sets ORT_DISABLE_TELEMETRY=1 in the environment unless it is so already, so
@@ -66,6 +68,13 @@ typedef struct ihqsp_shapes {
   double pixel_mm;
 } ihqsp_shapes;
 
+/* What a cone beam adds to ihqsp_shapes. Every field is 0 for a fan or parallel beam. */
+typedef struct ihqsp_cone_shapes {
+  size_t rows;   /* a scan is [rows][views][cells] */
+  size_t slices; /* its volume is [slices][image_size][image_size]; slices run the way rows do */
+  double slice_mm;
+} ihqsp_cone_shapes;
+
 /* Wall-clock times. Calls that failed do not count. */
 typedef struct ihqsp_timings {
   double open_s;
@@ -83,8 +92,12 @@ IHQSP_API ihqsp_status ihqsp_open(const char* model_path, const ihqsp_options* o
 IHQSP_API ihqsp_status ihqsp_get_shapes(const ihqsp_reconstructor* reconstructor,
                                         ihqsp_shapes* shapes);
 
+IHQSP_API ihqsp_status ihqsp_get_cone_shapes(const ihqsp_reconstructor* reconstructor,
+                                             ihqsp_cone_shapes* shapes);
+
 /* Turns the line integrals of one or more slices into attenuation per mm. The counts are in floats,
- * and must cover the same number of whole slices. The buffers are in host memory and may not
+ * and must cover the same number of whole slices. For a cone beam they must cover exactly one scan
+ * and one volume, so a call for single slices fails. The buffers are in host memory and may not
  * overlap. IHQSP_BAD_ARGUMENT leaves `images` alone; any other failure fills it with NaN, so that
  * no stale or partial image can pass for a result. */
 IHQSP_API ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* sinograms,

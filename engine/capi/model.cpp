@@ -16,14 +16,17 @@
 namespace ihqsp::capi {
 namespace {
 
-constexpr uint64_t kFormatVersion = 2;
+constexpr uint64_t kFormatVersion = 3;
 constexpr uintmax_t kLargestModelBytes = 0x7FFFFFFF;  // the limit of Protocol Buffers
 
 // Field numbers in onnx.proto.
 constexpr int kModelGraph = 7, kModelMetadata = 14, kEntryKey = 1, kEntryValue = 2;
-constexpr int kGraphNode = 1, kGraphInitializer = 5, kTensorType = 2, kTensorName = 8;
+constexpr int kGraphNode = 1, kGraphInitializer = 5, kGraphOutput = 12, kTensorType = 2,
+              kTensorName = 8;
 constexpr int kNodeInput = 1, kNodeType = 4, kNodeAttribute = 5, kNodeDomain = 7;
 constexpr int kAttributeName = 1, kAttributeFloat = 2, kAttributeInt = 3, kAttributeFloats = 7;
+constexpr int kAttributeGraph = 6;
+constexpr int kValueType = 2, kTypeTensor = 1, kTypeShape = 2, kShapeAxis = 1, kAxisLength = 1;
 constexpr int64_t kFloat16 = 10;  // of TensorProto.DataType
 
 [[noreturn]] void refuse(const std::string& path, const std::string& cause) {
@@ -107,21 +110,54 @@ class StoredAttributes final : public AttributeSource {
   const Message& node_;
 };
 
-Geometry find_geometry(const Message& graph) {
-  for (const std::string_view bytes : graph.all(kGraphNode)) {
-    const Message node(bytes);
-    if (node.bytes(kNodeDomain) == kOpDomain && node.bytes(kNodeType) == "Fbp") {
-      return *Node(find_op("Fbp"), StoredAttributes(node)).geometry;
+// The graph, and the body of each loop in it.
+std::vector<Message> with_bodies(const Message& graph) {
+  std::vector<Message> graphs{graph};
+  for (const std::string_view node : graph.all(kGraphNode)) {
+    for (const std::string_view attribute : Message(node).all(kNodeAttribute)) {
+      for (const std::string_view body : Message(attribute).all(kAttributeGraph)) {
+        graphs.emplace_back(body);
+      }
+    }
+  }
+  return graphs;
+}
+
+std::vector<Message> all_in(std::span<const Message> graphs, int field) {
+  std::vector<Message> parts;
+  for (const Message& graph : graphs) {
+    for (const std::string_view bytes : graph.all(field)) parts.emplace_back(bytes);
+  }
+  return parts;
+}
+
+// The node that makes the first image. A cone beam's graph has an Fbp too, for a few of its rows.
+Node find_first_image(std::span<const Message> nodes) {
+  for (const char* name : {"Fdk", "Fbp"}) {
+    for (const Message& node : nodes) {
+      if (node.bytes(kNodeDomain) == kOpDomain && node.bytes(kNodeType) == name) {
+        return Node(find_op(name), StoredAttributes(node));
+      }
     }
   }
   throw std::invalid_argument("no node holds a scanner's geometry");
 }
 
-// From the nodes, which the checksum covers, as in engine/backends/self_check.py.
-Precision find_precision(const Message& graph) {
+// The nodes may solve on more slices than the graph returns.
+ihqsp_cone_shapes find_cone_shapes(const Message& graph, const Axial& axial) {
+  Message part = graph;
+  for (const int field : {kGraphOutput, kValueType, kTypeTensor, kTypeShape, kShapeAxis}) {
+    part = Message(part.all(field).at(0));
+  }
+  const int64_t slices = part.integer(kAxisLength);
+  if (slices < 1 || slices > axial.slices) throw std::invalid_argument("a wrong number of slices");
+  return {size_t(axial.rows), size_t(slices), axial.slice_mm};
+}
+
+// From the nodes, which the checksum covers, as in engine/backends/gpu_graph.py.
+Precision find_precision(std::span<const Message> nodes) {
   Precision precision = Precision::fp32;
-  for (const std::string_view bytes : graph.all(kGraphNode)) {
-    const Message node(bytes);
+  for (const Message& node : nodes) {
     if (node.bytes(kNodeType) == "QuantizeLinear") return Precision::int8;
     if (node.bytes(kNodeType) == "Cast" && StoredAttributes(node).integer("to") == kFloat16) {
       precision = Precision::fp16;
@@ -131,15 +167,13 @@ Precision find_precision(const Message& graph) {
 }
 
 // As in engine/backends/cuda_session.py.
-bool convolves_only_in_fp16(const Message& graph) {
+bool convolves_only_in_fp16(std::span<const Message> nodes, std::span<const Message> tensors) {
   std::set<std::string_view> halves;
-  for (const std::string_view bytes : graph.all(kGraphInitializer)) {
-    const Message tensor(bytes);
+  for (const Message& tensor : tensors) {
     if (tensor.integer(kTensorType) == kFloat16) halves.insert(tensor.bytes(kTensorName));
   }
   bool convolves = false;
-  for (const std::string_view bytes : graph.all(kGraphNode)) {
-    const Message node(bytes);
+  for (const Message& node : nodes) {
     if (node.bytes(kNodeType) != "Conv") continue;
     if (!halves.contains(node.all(kNodeInput).at(1))) return false;
     convolves = true;
@@ -163,7 +197,13 @@ Model load_model(const std::string& path) try {
     refuse(path, "is damaged: it does not match its checksum");
   }
   const Message graph(graphs[0]);
-  Model loaded{{}, find_geometry(graph), find_precision(graph), convolves_only_in_fp16(graph)};
+  const std::vector<Message> parts = with_bodies(graph), nodes = all_in(parts, kGraphNode);
+  const Node first = find_first_image(nodes);
+  Model loaded{{},
+               *first.geometry,
+               first.axial ? find_cone_shapes(graph, *first.axial) : ihqsp_cone_shapes{},
+               find_precision(nodes),
+               convolves_only_in_fp16(nodes, all_in(parts, kGraphInitializer))};
   loaded.bytes = std::move(bytes);  // last, because the messages point into it
   return loaded;
 } catch (const std::logic_error& error) {

@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "capi/ihqsp.h"
 #include "core/geometry.hpp"
 
 namespace ihqsp::capi {
@@ -10,7 +11,8 @@ enum class Precision { fp32, fp16, int8 };
 
 struct Model {
   std::string bytes;
-  Geometry geometry;
+  Geometry geometry;  // of the orbit's plane, for a cone beam
+  ihqsp_cone_shapes cone_shapes;
   Precision precision;  // the lowest that the graph computes in
   bool convolves_only_in_fp16;
 };

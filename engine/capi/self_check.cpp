@@ -25,9 +25,11 @@ double tolerance(Precision precision) {
   return precision == Precision::fp16 ? 5e-3 : 1.5e-2;
 }
 
-std::vector<float> scan_phantom(const Geometry& geometry) {
+// The discs shrink from row to row of a cone beam, so rows in a wrong order fail too.
+std::vector<float> scan_phantom(const Geometry& geometry, size_t rows) {
   const double half = geometry.image_size / 2.0;
-  std::vector<float> sinogram(static_cast<size_t>(geometry.rays()));
+  const auto rays = static_cast<size_t>(geometry.rays());
+  std::vector<float> sinogram(rows * rays);
   for (int index = 0; index < geometry.rays(); ++index) {
     const Ray ray = trace_ray(geometry, index / geometry.cells, index % geometry.cells);
     for (const auto& disc : kDiscs) {
@@ -35,8 +37,12 @@ std::vector<float> scan_phantom(const Geometry& geometry) {
       const double across = ray.transposed ? disc.down : disc.right;
       const double miss = ((ray.position + 0.5) / half - 1 + ray.slope * along - across) /
                           std::hypot(1.0, ray.slope);
-      const double chord = 2 * std::sqrt(std::max(disc.radius * disc.radius - miss * miss, 0.0));
-      sinogram[index] += static_cast<float>(disc.added_per_mm * chord * half * geometry.pixel_mm);
+      for (size_t row = 0; row < rows; ++row) {
+        const double radius = disc.radius * (1 - 0.15 * double(row) / double(rows));
+        const double chord = 2 * std::sqrt(std::max(radius * radius - miss * miss, 0.0));
+        sinogram[row * rays + index] +=
+            static_cast<float>(disc.added_per_mm * chord * half * geometry.pixel_mm);
+      }
     }
   }
   const float sigma = kNoiseShareOfPeak * std::ranges::max(sinogram);
@@ -49,8 +55,10 @@ std::vector<float> scan_phantom(const Geometry& geometry) {
 }  // namespace
 
 void require_cpu_agreement(Session& gpu, const Model& model, ihqsp_options options) {
-  const std::vector<float> sinogram = scan_phantom(model.geometry);
-  std::vector<float> expected(static_cast<size_t>(model.geometry.pixels())), actual(expected);
+  const size_t rows = std::max<size_t>(model.cone_shapes.rows, 1);
+  const size_t slices = std::max<size_t>(model.cone_shapes.slices, 1);
+  const std::vector<float> sinogram = scan_phantom(model.geometry, rows);
+  std::vector<float> expected(slices * model.geometry.pixels()), actual(expected);
   options.backend = IHQSP_BACKEND_CPU;
   Session(model, options).run(sinogram, expected);
   gpu.run(sinogram, actual);

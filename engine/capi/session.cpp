@@ -27,6 +27,12 @@ void choose_cpu(Ort::SessionOptions& settings, int threads) {
   settings.RegisterCustomOpsLibrary(neighbour("libihqsp_ops.so").c_str());
 }
 
+// As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
+void free_memory_early(Ort::SessionOptions& settings) {
+  settings.DisableCpuMemArena();
+  settings.DisableMemPattern();
+}
+
 void append_tensorrt(Ort::SessionOptions& settings, const char* device, Precision precision) {
   const OrtApi& api = Ort::GetApi();
   OrtTensorRTProviderOptionsV2* options = nullptr;
@@ -99,6 +105,7 @@ Ort::Session open_session(const Model& model, const ihqsp_options& options) {
   settings.SetLogSeverityLevel(ORT_LOGGING_LEVEL_FATAL);  // errors arrive as exceptions
   if (options.backend == IHQSP_BACKEND_CPU) {
     choose_cpu(settings, options.threads ? options.threads : usable_cores());
+    if (model.cone_shapes.rows) free_memory_early(settings);
   } else {
     choose_gpu(settings, options, model);
   }
@@ -113,22 +120,31 @@ Ort::Session open_session(const Model& model, const ihqsp_options& options) {
 }  // namespace
 
 Session::Session(const Model& model, const ihqsp_options& options)
-    : shapes(shapes_of(model.geometry)), session_(open_session(model, options)) {
+    : shapes(shapes_of(model.geometry)),
+      cone_shapes(model.cone_shapes),
+      session_(open_session(model, options)) {
   if (options.backend == IHQSP_BACKEND_CPU) {
     slices_per_run_ = std::max<size_t>(1, kPixelsPerRun / shapes.image_size / shapes.image_size);
   }
 }
 
 void Session::run(std::span<const float> sinograms, std::span<float> images) {
-  const auto& [views, cells, size, pixel_mm] = shapes;
-  const char *const input_name = "sinogram", *const output_name = "image";
-  const size_t slices = images.size() / (size * size);
+  if (cone_shapes.rows) {
+    return run_once(sinograms.data(), cone_shapes.rows, images.data(), cone_shapes.slices);
+  }
+  const size_t rays = shapes.views * shapes.cells, pixels = shapes.image_size * shapes.image_size;
+  const size_t slices = images.size() / pixels;
   for (size_t first = 0; first < slices; first += slices_per_run_) {
     const size_t count = std::min(slices_per_run_, slices - first);
-    const Ort::Value input = wrap(&sinograms[first * views * cells], count, views, cells);
-    Ort::Value output = wrap(&images[first * size * size], count, size, size);
-    session_.Run(Ort::RunOptions(), &input_name, &input, 1, &output_name, &output, 1);
+    run_once(&sinograms[first * rays], count, &images[first * pixels], count);
   }
+}
+
+void Session::run_once(const float* sinograms, size_t rows, float* images, size_t slices) {
+  const char *const input_name = "sinogram", *const output_name = "image";
+  const Ort::Value input = wrap(sinograms, rows, shapes.views, shapes.cells);
+  Ort::Value output = wrap(images, slices, shapes.image_size, shapes.image_size);
+  session_.Run(Ort::RunOptions(), &input_name, &input, 1, &output_name, &output, 1);
 }
 
 }  // namespace ihqsp::capi

@@ -1,4 +1,4 @@
-"""Makes a bundle, moves it, builds the C example against it, and compares with Python."""
+"""Makes two bundles, moves them, builds the C example, and compares with Python."""
 
 import subprocess
 import sys
@@ -8,6 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp import Reconstructor, Scanner
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.graph import load_model
+from ihqsp.engine.native import thread_count
 from ihqsp.runtime.commands.main import main as ihqsp
 from ihqsp.runtime.simulate import scan_phantom
 
@@ -18,23 +21,33 @@ def run(*words: object) -> None:
     subprocess.run([str(word) for word in words], check=True)
 
 
-def check(work: Path) -> int:
-    scanner = Scanner.load(HERE / "scanner.toml")
-    rng = np.random.default_rng(0)
-    sinograms = [scan_phantom(name, scanner, "mixed", rng)[0] for name in ("body", "shepp-logan")]
-    np.stack(sinograms).tofile(work / "sinograms.raw")
+def python_images(scanner: Scanner, bundle: Path, sinograms: list[np.ndarray]) -> np.ndarray:
+    if scanner.is_cone:  # a Reconstructor would choose its extra slices from the data
+        reconstruct = CpuBackend(load_model(bundle / "model.onnx"), thread_count(None)).run
+    else:
+        reconstruct = Reconstructor(scanner, backend="cpu")
+    return np.stack([reconstruct(sinogram) for sinogram in sinograms])
 
-    if ihqsp(["bundle", "--scanner", str(HERE / "scanner.toml"), "-o", str(work / "made")]):
-        return 1
-    bundle, build = (work / "made").rename(work / "moved here"), work / "build"
-    flags = f"-DCMAKE_PREFIX_PATH={bundle}", "-DCMAKE_COMPILE_WARNING_AS_ERROR=ON"
+
+def check(work: Path) -> int:
+    bundles = {}
+    for name in ("scanner.toml", "cone.toml"):
+        if ihqsp(["bundle", "--scanner", str(HERE / name), "-o", str(work / "made")]):
+            return 1
+        bundles[name] = (work / "made").rename(work / f"moved {name}")
+    build = work / "build"
+    flags = f"-DCMAKE_PREFIX_PATH={bundles['scanner.toml']}", "-DCMAKE_COMPILE_WARNING_AS_ERROR=ON"
     run("cmake", "-S", HERE, "-B", build, "--log-level=WARNING", *flags)
     run("cmake", "--build", build)
-    run(build / "reconstruct", bundle / "model.onnx", work / "sinograms.raw", work / "images.raw")
 
-    reconstruct = Reconstructor(scanner, backend="cpu")
-    expected = np.stack([reconstruct(sinogram) for sinogram in sinograms])
-    is_equal = np.array_equal(np.fromfile(work / "images.raw", np.float32), expected.ravel())
+    is_equal, rng = True, np.random.default_rng(0)
+    for name, bundle in bundles.items():
+        scanner, source, target = Scanner.load(HERE / name), work / "in.raw", work / f"{name}.raw"
+        scans = [scan_phantom(kind, scanner, "mixed", rng)[0] for kind in ("body", "shepp-logan")]
+        np.stack(scans).tofile(source)
+        run(build / "reconstruct", bundle / "model.onnx", source, target)
+        expected = python_images(scanner, bundle, scans).ravel()
+        is_equal &= np.array_equal(np.fromfile(target, np.float32), expected)
     print("the C program's images", "equal Python's, bit for bit" if is_equal else "DIFFER")
     return 0 if is_equal else 1
 

@@ -1,8 +1,9 @@
-/* Reconstructs a file of sinograms slice by slice, as a scanner's software would.
+/* Reconstructs a file of scans one by one, as a scanner's software would.
  *
  *   reconstruct MODEL.onnx SINOGRAMS.raw IMAGES.raw
  *
- * The raw files are float32: [slices][views][cells] in, [slices][size][size] out. */
+ * The raw files are float32. A scan is [views][cells], and its image is [size][size].
+ * For a cone beam, they are [rows][views][cells] and [slices][size][size]. */
 #include <ihqsp.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,17 +11,22 @@
 /* Returns NULL, or what went wrong. */
 static const char* reconstruct_all(ihqsp_reconstructor* reconstructor, FILE* input, FILE* output) {
   ihqsp_shapes shapes;
-  if (ihqsp_get_shapes(reconstructor, &shapes) != IHQSP_OK) return ihqsp_last_error();
-  const size_t rays = shapes.views * shapes.cells, pixels = shapes.image_size * shapes.image_size;
+  ihqsp_cone_shapes cone;
+  if (ihqsp_get_shapes(reconstructor, &shapes) != IHQSP_OK ||
+      ihqsp_get_cone_shapes(reconstructor, &cone) != IHQSP_OK) {
+    return ihqsp_last_error();
+  }
+  const size_t rays = (cone.rows ? cone.rows : 1) * shapes.views * shapes.cells;
+  const size_t pixels = (cone.rows ? cone.slices : 1) * shapes.image_size * shapes.image_size;
   float* sinogram = malloc(rays * sizeof(float));
   float* image = malloc(pixels * sizeof(float));
   const char* problem = sinogram && image ? NULL : "out of memory";
 
-  for (size_t slice = 0; !problem; ++slice) {
+  for (size_t scan = 0; !problem; ++scan) {
     const size_t bytes = fread(sinogram, 1, rays * sizeof(float), input);
-    if (bytes == 0 && slice > 0 && feof(input)) break;
+    if (bytes == 0 && scan > 0 && feof(input)) break;
     if (bytes != rays * sizeof(float)) {
-      problem = "the input does not hold whole slices of this scanner";
+      problem = "the input does not hold whole scans of this scanner";
     } else if (ihqsp_reconstruct(reconstructor, sinogram, rays, image, pixels) != IHQSP_OK) {
       problem = ihqsp_last_error();
     } else if (fwrite(image, sizeof(float), pixels, output) != pixels) {

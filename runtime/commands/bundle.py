@@ -22,12 +22,15 @@ def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.scanner import Scanner
     from ihqsp.runtime.bundle import check_folder, write_bundle
 
-    source = args.model or str(model_path(args.method))
-    check_folder(args.output, files_among(args.scanner, source))
     scanner = Scanner.load(args.scanner)
+    source = args.model or str(model_path(args.method, scanner.is_cone))
+    check_folder(args.output, files_among(args.scanner, source))
     backends = write_bundle(args.output, load_model(source), scanner, args.strength)
-    print(
-        f"wrote {args.output}: {scanner.views} views x {scanner.detector_cells} cells to "
-        f"{scanner.image_size} x {scanner.image_size} pixels, for {', '.join(backends)}"
-    )
+    rays = f"{scanner.views} views x {scanner.detector_cells} cells"
+    grid = " x ".join(map(str, scanner.image_shape))
+    if scanner.is_cone:
+        sizes = f"{scanner.detector_rows} rows x {rays} to {grid} voxels"
+    else:
+        sizes = f"{rays} to {grid} pixels"
+    print(f"wrote {args.output}: {sizes}, for {', '.join(backends)}")
     return SUCCESS

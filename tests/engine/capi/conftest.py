@@ -2,7 +2,7 @@ import pytest
 
 from ihqsp.runtime.commands.main import main
 from tests.engine.capi.library import OK, Library
-from tests.small_scan import SCANNER
+from tests.small_scan import ROOT, SCANNER
 
 
 @pytest.fixture(scope="session")
@@ -11,6 +11,14 @@ def bundle(tmp_path_factory):
     SCANNER.save(folder / "scanner.toml")
     assert main(["bundle", "--scanner", str(folder / "scanner.toml"), "-o", str(folder / "a")]) == 0
     return (folder / "a").rename(folder / "moved ü")
+
+
+@pytest.fixture(scope="session")
+def cone_model(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cone")
+    words = ["--scanner", str(ROOT / "examples/c/cone.toml"), "--method", "net-lite"]
+    assert main(["bundle", *words, "-o", str(folder)]) == 0
+    return folder / "model.onnx"
 
 
 @pytest.fixture(scope="session")

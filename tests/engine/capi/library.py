@@ -16,7 +16,13 @@ class Options(ctypes.Structure):
     )
 
 
+class ConeShapes(ctypes.Structure):
+    getter = "ihqsp_get_cone_shapes"
+    _fields_ = (("rows", c_size_t), ("slices", c_size_t), ("slice_mm", c_double))
+
+
 class Shapes(ctypes.Structure):
+    getter = "ihqsp_get_shapes"
     _fields_ = (
         *((name, c_size_t) for name in ("views", "cells", "image_size")),
         ("pixel_mm", c_double),
@@ -24,6 +30,7 @@ class Shapes(ctypes.Structure):
 
 
 class Timings(ctypes.Structure):
+    getter = "ihqsp_get_timings"
     _fields_ = (
         *((name, c_double) for name in ("open_s", "last_call_s", "slowest_call_s", "all_calls_s")),
         *((name, c_uint64) for name in ("calls", "slices")),
@@ -48,12 +55,13 @@ class Library:
 
     def read(self, handle, kind):
         result = kind()
-        assert getattr(self.c, f"ihqsp_get_{kind.__name__.lower()}")(handle, byref(result)) == OK
+        assert getattr(self.c, kind.getter)(handle, byref(result)) == OK
         return result
 
     def reconstruct(self, handle, sinograms, images=None):
         if images is None:
             size = self.read(handle, Shapes).image_size
-            images = np.ones((len(sinograms), size, size), np.float32)
+            slices = self.read(handle, ConeShapes).slices or len(sinograms)
+            images = np.ones((slices, size, size), np.float32)
         buffers = sinograms.ctypes.data, sinograms.size, images.ctypes.data, images.size
         return self.c.ihqsp_reconstruct(handle, *buffers), images

@@ -98,6 +98,14 @@ def test_a_gpu_that_disagrees_is_refused(gpu, gain):
     assert "the GPU is refused" in gpu.library.error
 
 
+@pytest.mark.parametrize(("gain", "status"), [(1, OK), (1.1, BACKEND_ERROR)])
+def test_a_cone_beam_is_checked_too(gpu, cone_model, gain, status):
+    gpu.spoil(gain)
+    found, handle = gpu.open(cone_model, backend=CUDA)
+    assert found == status, gpu.library.error
+    gpu.library.c.ihqsp_close(handle)
+
+
 def test_each_missing_library_is_named(gpu, bundle, tmp_path):
     (tmp_path / "libihqsp_cuda.so").unlink()
     for fields, message in (

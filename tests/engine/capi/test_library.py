@@ -33,7 +33,7 @@ def test_the_c_example_equals_python():
 
 def test_it_exports_its_header_and_nothing_else(library, bundle):
     listing = subprocess.check_output(["nm", "-D", "--defined-only", bundle / "lib/libihqsp.so"])
-    names = "close get_shapes get_timings last_error open reconstruct version"
+    names = "close get_cone_shapes get_shapes get_timings last_error open reconstruct version"
     assert listing.decode().split()[2::3] == [f"ihqsp_{name}" for name in names.split()]
     assert library.c.ihqsp_version().decode() == VERSION
 
