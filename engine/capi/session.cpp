@@ -28,6 +28,7 @@ void choose_cpu(Ort::SessionOptions& settings, int threads) {
 }
 
 // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
+// The C API cannot switch off the reuse of buffers too, which costs about one volume.
 void free_memory_early(Ort::SessionOptions& settings) {
   settings.DisableCpuMemArena();
   settings.DisableMemPattern();

@@ -8,7 +8,8 @@ import pytest
 from ihqsp.engine.graph import STRENGTH_KEY, load_model, metadata
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.commands.main import main
-from tests.small_scan import SCANNER, disk_full_after, names_in, run_python
+from ihqsp.runtime.methods import model_path
+from tests.small_scan import ROOT, SCANNER, disk_full_after, names_in, run_python
 
 WORDS = ["bundle", "--scanner", "scanner.json", "-o", "out"]
 
@@ -67,6 +68,14 @@ def test_only_an_unchanged_bundle_is_replaced(capsys):
 )
 def test_bad_input_leaves_nothing(words):
     assert main([*WORDS, *words]) == 2
+    assert names_in() == ["scanner.json"]
+
+
+def test_a_model_for_another_kind_of_beam_is_refused(capsys):
+    cone = "--scanner", str(ROOT / "examples/c/cone.toml")
+    assert main([*WORDS, *cone, "--model", str(model_path("net-lite"))]) == 2
+    assert main([*WORDS, "--model", str(model_path("net-lite", True))]) == 2
+    assert capsys.readouterr().err.count("cannot serve") == 2
     assert names_in() == ["scanner.json"]
 
 

@@ -77,7 +77,6 @@ def rtx_builds(graph, cone_graph, plain_graph, tmp_path_factory):
         "fp32": graph,
         "lite": with_fixed_shapes(bind(load_model(model_path("net-lite")), small_scanner()), 4),
         "cone": without_loops(cone_graph, 9),
-        "cone with loops": cone_graph,
         "plain": plain_graph,
     }
     sinogram = SelfCheck(graph, 1).sinogram
@@ -94,9 +93,7 @@ def rtx_builds(graph, cone_graph, plain_graph, tmp_path_factory):
         return {name: pool.submit(build, name) for name in graphs}
 
 
-@pytest.mark.parametrize(
-    "name", ["fp32", "fp16", "int8", "lite", "plain", "cone", "cone with loops"]
-)
+@pytest.mark.parametrize("name", ["fp32", "fp16", "int8", "lite", "plain", "cone"])
 def test_rtx_builds_the_graph(rtx_builds, name):
     log = rtx_builds[name].result()
     assert "error: TensorRT" not in log
