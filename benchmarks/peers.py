@@ -15,9 +15,8 @@ import astra
 import numpy as np
 import svmbir
 import torch
-from matplotlib.figure import Figure
 
-from benchmarks.yardstick import AstraProjector, print_heading, print_row
+from benchmarks.yardstick import AstraProjector, plot_quality, print_heading, print_row
 from ihqsp.engine.kernels import Attributes, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
@@ -158,7 +157,7 @@ def measure_peers(truth: Floats, sinogram: Floats, threads: int, plot: Path) -> 
     curves["ASTRA SIRT, from FBP"] = _astra("SIRT", SIRT_ITERATIONS, fbp, sinogram, truth)
     print(f"\nSeconds and dB of every point: {curves}", file=sys.stderr)
     _print_table(curves)
-    _plot(curves, plot)
+    plot_quality(curves, "One slice of 512², 90 views", plot)
 
 
 def _print_table(curves: dict[str, list[Point]]) -> None:
@@ -170,17 +169,3 @@ def _print_table(curves: dict[str, list[Point]]) -> None:
         print_row(
             name, f"{best_db:.2f}" + (", still rising" if is_rising else ""), f"{near[0]:.2f}"
         )
-
-
-def _plot(curves: dict[str, list[Point]], path: Path) -> None:
-    figure = Figure(figsize=(8.5, 4), layout="constrained")
-    axes = figure.subplots()
-    for name, points in curves.items():
-        ours = name.startswith("ihqsp")
-        axes.semilogx(
-            *zip(*points, strict=True), "*" if ours else "o-", label=name, ms=12 if ours else 5
-        )
-    axes.set(xlabel="seconds", ylabel="PSNR, dB", title="One slice of 512², 90 views")
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper")
-    figure.savefig(path, dpi=90)

@@ -1,11 +1,13 @@
-"""ASTRA's CPU projector, which is the unit of time here, and how times are taken."""
+"""ASTRA's CPU projector, which is the unit of time here, and how times are taken and shown."""
 
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import astra
 import numpy as np
+from matplotlib.figure import Figure
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
@@ -62,3 +64,18 @@ def print_heading(*names: str) -> None:
     print()
     print_row(*names)
     print_row(*["---"] * len(names))
+
+
+def plot_quality(curves: dict[str, list[tuple[float, float]]], title: str, path: Path) -> None:
+    """Each point is seconds and dB."""
+    figure = Figure(figsize=(8.5, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, points in curves.items():
+        ours = name.startswith("ihqsp")
+        axes.semilogx(
+            *zip(*points, strict=True), "*" if ours else "o-", label=name, ms=12 if ours else 5
+        )
+    axes.set(xlabel="seconds", ylabel="PSNR, dB", title=title)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper")
+    figure.savefig(path, dpi=90)

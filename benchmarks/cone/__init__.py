@@ -1,0 +1,1 @@
+"""The cone beam beside RTK. Run it as `python -m benchmarks.cone`."""
