@@ -75,7 +75,7 @@ class _SymbolicOperators(Operators):
         shape = output_shape(name, self.scanner, slices)
         fields = {key: list(v) if isinstance(v, tuple) else v for key, v in attributes.items()}
         plugin = {"plugin_version": "1", "plugin_namespace": OP_DOMAIN}  # for TensorRT's parser
-        return _node(f"{OP_DOMAIN}::{name}", inputs, shape, **fields, **plugin)
+        return _node(f"{OP_DOMAIN}::{name}", inputs, shape, torch.float32, **fields, **plugin)
 
     def begin(self, step: str, values: Tensor) -> Tensor:
         return _node(f"{OP_DOMAIN}::{_STEP_MARK}", (values,), values.shape, step=step)

@@ -142,7 +142,8 @@ class IHQSpNet(nn.Module):
         padded = ops.pad(ops.begin(f"{name}/network", old.u_bar)), ops.pad(old.correction)
         guess = partial(self.guess, is_first, place, conditions=conditions, recalled=old.features)
         if ops.scanner.is_cone:
-            u_hat, features = ops.by_chunks(lambda at: guess(with_neighbours(*padded, at))[0]), []
+            u_hat = ops.by_chunks(lambda slices: guess(with_neighbours(*padded, slices))[0])
+            features = old.features  # none
         else:
             u_hat, features = guess(padded)
         u_hat = ops.crop(u_hat)

@@ -135,4 +135,4 @@ def _texture(shape: Shape, rng: np.random.Generator) -> Floats:
         return np.maximum(1 + field * log_uniform(rng, 0.03, 0.4), 0)
     level = abs(field) - rng.uniform(0.2, 0.7) if kind == 1 else field - rng.uniform(0, 1.8)
     other = rng.uniform(0.5, 1.8) if kind == 2 else float(rng.choice([0, rng.uniform(0, 0.9)]))
-    return 1 + (other - 1) * np.clip(level * length_px / 2 + 0.5, 0, 1)
+    return (1 + (other - 1) * np.clip(level * length_px / 2 + 0.5, 0, 1)).astype(np.float32)
