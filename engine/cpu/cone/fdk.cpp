@@ -3,11 +3,6 @@
 #include "cpu/cone/buffer.hpp"
 
 namespace ihqsp::cpu {
-namespace {
-
-constexpr int kTileSize = 16;
-
-}  // namespace
 
 Fdk::Fdk(const ConeGeometry& cone, Window window, const ConeKernels& kernels)
     : cone_(cone),
@@ -63,10 +58,13 @@ void Fdk::fill_margins(float* filtered) const {
 void Fdk::backproject_tile(const FdkViews& views, const SliceBlock& block, int top, int left,
                            float* volume) const {
   const int size = views.size;
-  const int rows = std::min(kTileSize, size - top), columns = std::min(kTileSize, size - left);
-  const Buffer voxels(rows * columns * block.depth);
-  std::fill_n(voxels.data(), rows * columns * block.depth, 0.f);
-  kernels_.fdk_backproject(views, block, top, rows, left, columns, voxels.data());
+  const int rows = std::min(kFdkTileSize, size - top),
+            columns = std::min(kFdkTileSize, size - left);
+  const int floats = rows * columns * block.depth;
+  const Buffer voxels(floats + 2 * kernels_.width * row_table_floats(views.rows));
+  std::fill_n(voxels.data(), floats, 0.f);
+  kernels_.fdk_backproject(
+      views, {block, top, left, rows, columns, voxels.data(), voxels.data() + floats});
   const float middle = static_cast<float>(size - 1) / 2;
   const float orbit_row = static_cast<float>(cone_.axial.orbit_row());
   for (int y = 0; y < rows; ++y) {
@@ -95,7 +93,7 @@ void Fdk::backproject_tile(const FdkViews& views, const SliceBlock& block, int t
 
 void Fdk::run(const float* projections, float* volume, const Executor& executor) const {
   const int count = cone_.plane.views(), size = cone_.plane.image_size;
-  const Buffer memory(count * view_floats());
+  const Buffer memory(count * view_floats() + 2 * stride_);
   float* filtered = memory.data() + kernels_.table_margin;
   const int parts = parts_of(rows_.count, rows_per_task_);
   executor.for_each(count * parts, [&](int task) {
@@ -117,10 +115,10 @@ void Fdk::run(const float* projections, float* volume, const Executor& executor)
                        .sines = tables_.sines.data(),
                        .filtered = filtered};
   const std::vector<SliceBlock> blocks = slice_blocks(cone_.axial, kernels_.width);
-  const int tiles = parts_of(size, kTileSize);
+  const int tiles = parts_of(size, kFdkTileSize);
   executor.for_each(static_cast<int>(blocks.size()) * tiles * tiles, [&](int task) {
-    backproject_tile(views, blocks[task / (tiles * tiles)], task / tiles % tiles * kTileSize,
-                     task % tiles * kTileSize, volume);
+    backproject_tile(views, blocks[task / (tiles * tiles)], task / tiles % tiles * kFdkTileSize,
+                     task % tiles * kFdkTileSize, volume);
   });
 }
 

@@ -17,7 +17,7 @@ class Fdk {
   void run(const float* projections, float* volume, const Executor& executor) const;
 
  private:
-  int64_t view_floats() const { return (tables_.width + 3) * stride_; }
+  int64_t view_floats() const { return (tables_.width + 3) * int64_t{stride_}; }
   // `filtered` points at row 0 of the view's first column, as laid out in FdkViews.
   void filter_rows(const float* projections, int view, int first_row, float* filtered) const;
   void fill_margins(float* filtered) const;
@@ -30,7 +30,7 @@ class Fdk {
   FbpTables tables_;
   RowRange rows_;
   int rows_per_task_;
-  int64_t stride_;
+  int stride_;
   std::vector<float> tilts_per_row_;  // [cell]
 };
 

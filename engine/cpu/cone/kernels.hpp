@@ -48,10 +48,11 @@ struct ConeTile {
   int view_begin, view_end;
   int cell_begin, cell_end;  // whole vectors
   float* detector;           // [view][cell][row_stride]
-  float* scratch;            // cone_scratch_floats()
+  float* scratch;            // two tables of rows
 };
 
-constexpr int64_t cone_scratch_floats(int rows) { return rows + 3 * kTableMargin; }
+// A table of rows, with its margins and with room for whole windows and vectors past them.
+constexpr int row_table_floats(int rows) { return (rows / kTableMargin + 5) * kTableMargin + 16; }
 
 // A few rows of one view, on their way through FDK's filter.
 struct FdkRows {
@@ -66,13 +67,23 @@ struct FdkRows {
 
 // Filtered projections as [view][width + 3][stride]. A zero column comes first, and two last.
 // A column repeats its end values for `table_margin` floats each way.
+// After the last view, as many floats as in two columns can be read.
 struct FdkViews {
   int views, size, width, rows;
-  int64_t stride;
+  int stride;
   float origin, scale, inverse_distance;  // as in FbpTables
   float orbit_row, rows_per_slice;
   const float *cosines, *sines;  // whole vectors can be read
   const float* filtered;         // points at row 0
+};
+
+inline constexpr int kFdkTileSize = 16;
+
+struct FdkTile {
+  SliceBlock block;
+  int top, left, rows, columns;  // in pixels; at most kFdkTileSize each way
+  float* voxels;                 // [rows][columns][block.depth]
+  float* scratch;                // two tables of rows for each lane
 };
 
 struct ConeKernels {
@@ -92,9 +103,8 @@ struct ConeKernels {
   void (*backproject)(const ConeRays& rays, const ConeTile& tile);
 
   void (*fdk_filter)(const FdkRows& rows);
-  // Adds every view to the columns [rows][columns][block.depth] of some pixels.
-  void (*fdk_backproject)(const FdkViews& views, const SliceBlock& block, int top, int rows,
-                          int left, int columns, float* voxels);
+  // Adds every view to the tile.
+  void (*fdk_backproject)(const FdkViews& views, const FdkTile& tile);
 };
 
 }  // namespace ihqsp::cpu

@@ -1,6 +1,5 @@
 #include "cpu/cone/projector.hpp"
 
-#include <cstdlib>
 #include "cpu/cone/buffer.hpp"
 
 namespace ihqsp::cpu {
@@ -8,10 +7,12 @@ namespace {
 
 constexpr float kNowhere = -1e9f;
 constexpr int kCacheLineFloats = 16;
-// A tile of this many pixels along its lines stays in the second-level cache for all its views.
-constexpr int kTilePixels = 32, kBackPixels = 48;
-// The detector columns that a task adds to should stay in the last-level cache.
-constexpr int kMostViewsPerTask = 16;
+// Tiles of this many pixels along their lines stay in the second-level cache for all their views.
+// A projection also reads past its tile. A small image needs narrow tiles to have enough tasks.
+constexpr int kForwardTilePixels = 32;
+constexpr int back_tile_pixels(int size) { return size < 192 ? 32 : 48; }
+// Each task reads the whole volume, so it takes many views, up to this number.
+constexpr int kMostViewsPerTask = 64;
 
 // An odd number of cache lines spreads the rows of an array over the cache's sets.
 int64_t odd_cache_lines(int floats) {
@@ -93,7 +94,7 @@ void ConeProjector::trace_rays(float* packed, ConeTile tile) const {
     std::fill_n(tile.detector + view * view_floats() + int64_t{tile.cell_begin} * rays_.row_stride,
                 int64_t{cells} * rays_.row_stride, 0.f);
   }
-  const Buffer scratch(cone_scratch_floats(rays_.rows));
+  const Buffer scratch(2 * row_table_floats(rays_.rows));
   tile.scratch = scratch.data();
   for (const SliceBlock& block : blocks_) {
     tile.block = block;
@@ -103,8 +104,8 @@ void ConeProjector::trace_rays(float* packed, ConeTile tile) const {
       tile.line_stride = transposed ? block.depth : row_floats;
       tile.pixel_stride = transposed ? row_floats : block.depth;
       for (tile.first_line = 0; tile.first_line < even_size_; tile.first_line += strip_lines_) {
-        for (tile.begin = 0; tile.begin < even_size_; tile.begin += kTilePixels) {
-          tile.end = std::min(tile.begin + kTilePixels, even_size_);
+        for (tile.begin = 0; tile.begin < even_size_; tile.begin += kForwardTilePixels) {
+          tile.end = std::min(tile.begin + kForwardTilePixels, even_size_);
           tile.voxels =
               packed + tile.first_line * tile.line_stride + tile.begin * tile.pixel_stride;
           kernels_.project(rays_, tile);
@@ -121,7 +122,7 @@ void ConeProjector::trace(const float* volume, float* packed, float* detector,
   pack(volume, packed, executor);
   const int views = cone_.plane.views(), threads = executor.threads();
   const int wanted = round_up(
-      std::max(threads == 1 ? 1 : 4 * threads, parts_of(views, kMostViewsPerTask)), threads);
+      std::max(threads == 1 ? 1 : 2 * threads, parts_of(views, kMostViewsPerTask)), threads);
   const int groups = std::min(wanted, views), vectors = rays_.cell_stride / kernels_.width;
   const int parts = std::min(parts_of(wanted, groups), vectors);
   executor.for_each(groups * parts, [&](int task) {
@@ -144,7 +145,7 @@ void ConeProjector::trace_back_tile(ConeTile tile, float* volume) const {
   tile.pixel_stride = tile.block.depth;
   tile.line_stride = odd_cache_lines((tile.end - tile.begin) * tile.block.depth);
   const int64_t floats = strip_lines_ * tile.line_stride;
-  const Buffer scratch(floats + cone_scratch_floats(rays_.rows));
+  const Buffer scratch(floats + 2 * row_table_floats(rays_.rows));
   tile.voxels = scratch.data(), tile.scratch = scratch.data() + floats;
   std::fill_n(tile.voxels, floats, 0.f);
   kernels_.backproject(rays_, tile);
@@ -166,15 +167,16 @@ void ConeProjector::trace_back_tile(ConeTile tile, float* volume) const {
 
 void ConeProjector::trace_back(const float* detector, float* volume,
                                const Executor& executor) const {
-  const int strips = parts_of(even_size_, strip_lines_), tiles = parts_of(even_size_, kBackPixels);
+  const int tile_pixels = back_tile_pixels(even_size_);
+  const int strips = parts_of(even_size_, strip_lines_), tiles = parts_of(even_size_, tile_pixels);
   for (const bool transposed : {false, true}) {
     executor.for_each(static_cast<int>(blocks_.size()) * strips * tiles, [&](int task) {
       ConeTile tile{};
       tile.block = blocks_[task / (strips * tiles)];
       tile.transposed = transposed;
       tile.first_line = task / tiles % strips * strip_lines_;
-      tile.begin = task % tiles * kBackPixels;
-      tile.end = std::min(tile.begin + kBackPixels, even_size_);
+      tile.begin = task % tiles * tile_pixels;
+      tile.end = std::min(tile.begin + tile_pixels, even_size_);
       tile.view_end = cone_.plane.views();
       tile.cell_end = rays_.cell_stride;
       tile.detector = const_cast<float*>(detector);

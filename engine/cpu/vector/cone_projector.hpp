@@ -20,8 +20,12 @@ struct Crossing {
   float* detector;  // the first of those rows
 };
 
-template <bool kForward>
+// kDepth is the block's depth, or 0 for any.
+template <bool kForward, int kDepth>
 class ConeTracer {
+  static constexpr int kTableFloats = kMaxBlockSlices + 2 * kWindowMargin;
+  using Tables = float[kWidth][kTableFloats];  // along the slices, for each pair of lines
+
  public:
   ConeTracer(const ConeRays& rays, const ConeTile& tile)
       : rays_(rays),
@@ -31,25 +35,25 @@ class ConeTracer {
         first_line_(static_cast<float>(tile.first_line) - static_cast<float>(rays.size - 1) / 2),
         first_pixel_(static_cast<float>(kForward ? 0 : tile.begin)),
         last_pixel_(static_cast<float>((kForward ? even_size_ : tile.end) - 1)),
-        row_table_(tile.scratch + kTableMargin) {
-    for (int index = 0; index < kWindowMargin; index += kWidth) {
-      store(row_table_ - kWindowMargin + index, Floats{});
-      for (auto& table : slice_tables_) store(table + index, Floats{});
-    }
+        row_tables_{tile.scratch + kTableMargin,
+                    tile.scratch + kTableMargin + row_table_floats(rays.rows)} {
+    for (float* table : row_tables_) fill_margin(table - kWindowMargin, Floats{});
   }
 
   // Crossings are planned in batches, so that their long chains of latency overlap.
   void run() {
-    Crossing batch[kWidth];
+    constexpr int kBatch = 16;
+    Crossing batch[kBatch + kWidth];
+    int count = 0;
     for (int view = tile_.view_begin; view < tile_.view_end; ++view) {
       for (int first = tile_.cell_begin; first < tile_.cell_end; first += kWidth) {
-        int count = 0;
         for (unsigned cells = own_rays(view, first); cells; cells &= cells - 1) {
           count += plan(view, first + __builtin_ctz(cells), batch[count]);
         }
-        for (int i = 0; i < count; ++i) kForward ? project(batch[i]) : backproject(batch[i]);
+        if (count > kBatch) trace(batch, count), count = 0;
       }
     }
+    trace(batch, count);
   }
 
  private:
@@ -73,7 +77,7 @@ class ConeTracer {
   bool plan(int view, int cell, Crossing& crossing) const {
     const int64_t ray = int64_t{view} * rays_.cell_stride + cell;
     const Floats lines = 2 * lane_numbers() + first_line_;
-    const Floats pitch = larger(
+    const Floats pitch = at_least(
         multiply_add(lines + 0.5f, splat(rays_.pitch_slopes[ray]), splat(rays_.pitches[ray])),
         splat(rays_.least_pitch));
     const Floats height = 1 / pitch;
@@ -83,8 +87,9 @@ class ConeTracer {
                                         splat(rays_.positions[tile_.transposed][ray]));
       const Ints pixel = truncate(clamp(place, splat(first_pixel_), splat(last_pixel_ - 1)));
       store(crossing.pixels[line], pixel - tile_.begin);
+      const Floats offset = place - to_floats(pixel);
       for (int side = 0; side < 2; ++side) {
-        const Floats weight = larger(1 - magnitude(place - to_floats(pixel + side)), Floats{});
+        const Floats weight = at_least(1 - magnitude(offset - static_cast<float>(side)), Floats{});
         store(crossing.weights[2 * line + side], kForward ? weight * height : weight);
         total += weight;
       }
@@ -116,12 +121,13 @@ class ConeTracer {
     return true;
   }
 
-  // Calls visit(pair, columns, weights) with the four pixels of each pair of lines.
+  // Calls visit(table, columns, weights) with the four pixels of each pair of lines.
   template <typename Visit>
-  void for_each_pair(const Crossing& crossing, const Visit& visit) const {
+  [[gnu::always_inline]] void for_each_pair(const Crossing& crossing, Tables& tables,
+                                            const Visit& visit) const {
     const int64_t line_stride = tile_.line_stride, pixel_stride = tile_.pixel_stride;
     float* line = tile_.voxels + 2 * crossing.pair_begin * line_stride;
-    for (int pair = crossing.pair_begin, end = crossing.pair_end; pair < end;
+    for (int64_t pair = crossing.pair_begin, end = crossing.pair_end; pair < end;
          ++pair, line += 2 * line_stride) {
       float* upper = line + crossing.pixels[0][pair] * pixel_stride;
       float* lower = line + line_stride + crossing.pixels[1][pair] * pixel_stride;
@@ -129,30 +135,41 @@ class ConeTracer {
       const Floats weights[4] = {splat(crossing.weights[0][pair]), splat(crossing.weights[1][pair]),
                                  splat(crossing.weights[2][pair]),
                                  splat(crossing.weights[3][pair])};
-      visit(pair, columns, weights);
+      visit(tables[pair] + kWindowMargin, columns, weights);
     }
   }
 
-  void project(const Crossing& crossing) {
-    const int64_t depth = tile_.block.depth;
-    for_each_pair(crossing, [&](int pair, float* const* columns, const Floats* weights) {
-      float* sums = slice_tables_[pair] + kWindowMargin;
+  // The stages below are kept apart, as together they would not fit in the registers.
+  [[gnu::noinline]] void interpolate_pixels(const Crossing& crossing, Tables& tables) const {
+    const int64_t depth = this->depth();
+    for_each_pair(crossing, tables, [&](float* sums, float* const* columns, const Floats* weights) {
+      Floats sum = {};
+#pragma GCC unroll 12
       for (int64_t k = 0; k < depth; k += kWidth) {
-        store(sums + k, weights[0] * load(columns[0] + k) + weights[1] * load(columns[1] + k) +
-                            weights[2] * load(columns[2] + k) + weights[3] * load(columns[3] + k));
+        sum = weights[0] * load(columns[0] + k) + weights[1] * load(columns[1] + k) +
+              weights[2] * load(columns[2] + k) + weights[3] * load(columns[3] + k);
+        store(sums + k, sum);
       }
-      repeat_last_value(sums + depth);
+      fill_margin(sums + depth, last_lane(sum));
     });
-    const int rows = crossing.rows, lanes = crossing.lanes, slices = tile_.block.count;
-    float* const edges = row_table_;
+  }
+
+  [[gnu::noinline]] void find_row_edges(const Crossing& crossing, const Tables& tables,
+                                        float* edges) const {
+    const int rows = crossing.rows, lanes = crossing.lanes;
+    Places places(crossing.start, crossing.step, tile_.block.count);
     for (int row = 0; row <= rows; row += lanes) {
-      const Places places(crossing.start, crossing.step, row, slices);
+      places.advance(row + lanes);
       Floats sum = {};
       for_each_lane(crossing.pair_begin, crossing.pair_end, [&](int pair) {
-        sum += places.look_up(pair, slice_tables_[pair] + kWindowMargin - 1);
+        sum += places.look_up(pair, tables[pair] + kWindowMargin - 1);
       });
       store(edges + row, sum);
     }
+  }
+
+  void add_to_rows(const Crossing& crossing, float* edges) const {
+    const int rows = crossing.rows;
     store(edges + rows + 1, splat(edges[rows]));
     float* const detector = crossing.detector;
     for (int row = 0; row < rows; row += kWidth) {
@@ -160,36 +177,86 @@ class ConeTracer {
     }
   }
 
-  void backproject(const Crossing& crossing) {
-    const int rows = crossing.rows, lanes = crossing.lanes, slices = tile_.block.count;
-    repeat_last_value(write_cumulative_sums(crossing.detector, rows, row_table_));
-    const float* const sums = row_table_ - 1;
+  [[gnu::noinline]] void find_slice_edges(const Crossing& crossing, const float* sums,
+                                          Tables& tables) const {
+    const int lanes = crossing.lanes, slices = tile_.block.count;
+    Places places(crossing.start, crossing.step, crossing.rows);
     for (int slice = 0; slice <= slices; slice += lanes) {
-      const Places places(crossing.start, crossing.step, slice, rows);
+      places.advance(slice + lanes);
+      float* edges = tables[0] + kWindowMargin + slice;
       for_each_lane(crossing.pair_begin, crossing.pair_end, [&](int pair) {
-        store(slice_tables_[pair] + slice, places.look_up(pair, sums));
+        store(edges + pair * kTableFloats, places.look_up(pair, sums - 1));
       });
     }
-    const int64_t depth = tile_.block.depth;
-    for_each_pair(crossing, [&](int pair, float* const* columns, const Floats* weights) {
-      const float* edges = slice_tables_[pair];
-      for (int64_t k = 0; k < depth; k += kWidth) {
-        const Floats value = load(edges + k + 1) - load(edges + k);
-#pragma GCC unroll 4
-        for (int i = 0; i < 4; ++i)
-          store(columns[i] + k, load(columns[i] + k) + weights[i] * value);
-      }
-    });
   }
+
+  [[gnu::noinline]] void add_to_pixels(const Crossing& crossing, Tables& tables) const {
+    const int64_t depth = this->depth();
+    for_each_pair(crossing, tables,
+                  [&](float* edges, float* const* columns, const Floats* weights) {
+#pragma GCC unroll 12
+                    for (int64_t k = 0; k < depth; k += kWidth) {
+                      const Floats value = load(edges + k + 1) - load(edges + k);
+#pragma GCC unroll 4
+                      for (int i = 0; i < 4; ++i)
+                        store(columns[i] + k, load(columns[i] + k) + weights[i] * value);
+                    }
+                  });
+  }
+
+  // Each stage is a crossing behind the one before it. A load from stores that are still under way
+  // would have to wait for them, and this leaves them time.
+  void trace(const Crossing* batch, int count) {
+    const auto has = [&](int index) { return index >= 0 && index < count; };
+    for (int i = 0; i < count + 2; ++i) {
+      float *rows = row_tables_[i & 1], *other_rows = row_tables_[~i & 1];
+      Tables &slices = slice_tables_[i & 1], &other_slices = slice_tables_[~i & 1];
+      if (has(i + 1)) prefetch_rows(batch[i + 1]);
+      if constexpr (kForward) {
+        if (has(i)) interpolate_pixels(batch[i], slices);
+        if (has(i - 1)) find_row_edges(batch[i - 1], other_slices, other_rows);
+        if (has(i - 2)) add_to_rows(batch[i - 2], rows);
+      } else {
+        if (has(i)) {
+          float* end = write_cumulative_sums(batch[i].detector, batch[i].rows, rows);
+          fill_margin(end, splat(end[-1]));
+        }
+        if (has(i - 1)) find_slice_edges(batch[i - 1], other_rows, other_slices);
+        if (has(i - 2)) add_to_pixels(batch[i - 2], slices);
+      }
+    }
+  }
+
+  static void prefetch_rows(const Crossing& crossing) {
+    for (int row = 0; row < crossing.rows + 15; row += 16)
+      __builtin_prefetch(crossing.detector + row);
+  }
+
+  int depth() const { return kDepth ? kDepth : tile_.block.depth; }
 
   const ConeRays rays_;
   const ConeTile tile_;
   const int even_size_, pairs_;
   const float first_line_;  // counted from the middle of the image
   const float first_pixel_, last_pixel_;
-  float* const row_table_;
-  alignas(64) float slice_tables_[kWidth][kMaxBlockSlices + 2 * kWindowMargin] = {};
+  float* const row_tables_[2];
+  alignas(64) Tables slice_tables_[2] = {};
 };
+
+// The commonest depths have their loops unrolled.
+template <bool kForward>
+inline void trace_tile(const ConeRays& rays, const ConeTile& tile) {
+  switch (tile.block.depth) {
+    case kWidth:
+      return ConeTracer<kForward, kWidth>(rays, tile).run();
+    case 2 * kWidth:
+      return ConeTracer<kForward, 2 * kWidth>(rays, tile).run();
+    case kMaxBlockSlices:
+      return ConeTracer<kForward, kMaxBlockSlices>(rays, tile).run();
+    default:
+      return ConeTracer<kForward, 0>(rays, tile).run();
+  }
+}
 
 }  // namespace
 }  // namespace ihqsp::cpu

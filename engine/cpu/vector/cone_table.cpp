@@ -20,10 +20,8 @@ extern constinit const ConeKernels IHQSP_CONE_TABLE = {
         [](float* columns, int count, int depth) {
           for (int i = 0; i < count; ++i) columns = write_cumulative_sums(columns, depth, columns);
         },
-    .project = [](const ConeRays& rays,
-                  const ConeTile& tile) { ConeTracer<true>(rays, tile).run(); },
-    .backproject = [](const ConeRays& rays,
-                      const ConeTile& tile) { ConeTracer<false>(rays, tile).run(); },
+    .project = trace_tile<true>,
+    .backproject = trace_tile<false>,
     .fdk_filter = fdk_filter,
     .fdk_backproject = fdk_backproject,
 };

@@ -46,71 +46,111 @@ inline void fdk_filter(const FdkRows& job) {
 
 // How one pixel sees a vector of views.
 struct Sight {
-  alignas(Floats) float weights[2][kWidth];
-  alignas(Floats) int32_t columns[kWidth];
+  alignas(Floats) float weights[2][kWidth];  // of two neighbouring columns
+  alignas(Floats) int32_t offsets[kWidth];   // in its view, of the first row that is needed
+  Ints first_rows;
   Floats start, step;  // the slices, as places among the rows
+  int rows;            // the most that a view needs
   int lanes;
 };
 
-inline void plan_sight(const FdkViews& fdk, const SliceBlock& block, int view, float x, float y,
-                       Sight& sight) {
-  const Floats cosine = load(fdk.cosines + view), sine = load(fdk.sines + view);
-  const Floats inverse = 1 / (1 + (y * cosine - x * sine) * fdk.inverse_distance);
-  const Floats place = clamp((x * cosine + y * sine) * inverse * fdk.scale + (fdk.origin + 1),
-                             Floats{}, splat(static_cast<float>(fdk.width + 1)));
-  const Ints column = truncate(place);
-  const Floats gain = inverse * inverse, share = gain * (place - to_floats(column));
-  store(sight.columns, column);
-  store(sight.weights[0], gain - share);
-  store(sight.weights[1], share);
-  sight.step = fdk.rows_per_slice * inverse;
-  sight.start = fdk.orbit_row + static_cast<float>(block.bottom + 0.5) * sight.step;
-  sight.lanes = usable_lanes(1 / largest_lane(magnitude(sight.step)));
-}
+class FdkTracer {
+ public:
+  FdkTracer(const FdkViews& fdk, const FdkTile& tile)
+      : fdk_(fdk), tile_(tile), table_floats_(row_table_floats(fdk.rows)) {}
 
-inline void fdk_backproject(const FdkViews& fdk, const SliceBlock& block, int top, int rows,
-                            int left, int columns, float* voxels) {
-  constexpr int kBatch = 8;
-  const float middle = static_cast<float>(fdk.size - 1) / 2;
-  const int64_t stride = fdk.stride, view_stride = (fdk.width + 3) * stride;
-  const int slices = block.count, depth = block.depth, last_row = fdk.rows - 1;
-  Sight sights[kBatch];
-  alignas(64) float sums[kBatch][kMaxBlockSlices + kWidth] = {};
-  for (int view = 0; view < fdk.views; view += kWidth) {
-    const int views = smaller(kWidth, fdk.views - view);
-    const float* filtered = fdk.filtered + view * view_stride;
-    for (int row = 0; row < rows; ++row) {
-      for (int first = 0; first < columns; first += kBatch) {
-        const int count = smaller(kBatch, columns - first);
-        for (int i = 0; i < count; ++i) {
-          plan_sight(fdk, block, view, static_cast<float>(left + first + i) - middle,
-                     middle - static_cast<float>(top + row), sights[i]);
+  void run() {
+    const float middle = static_cast<float>(fdk_.size - 1) / 2;
+    for (view_ = 0; view_ < fdk_.views; view_ += kWidth) {
+      views_ = smaller(kWidth, fdk_.views - view_);
+      for (int row = 0; row < tile_.rows; ++row) {
+        for (int i = 0; i < tile_.columns; ++i) {
+          plan(static_cast<float>(tile_.left + i) - middle,
+               middle - static_cast<float>(tile_.top + row), sights_[i]);
         }
-        for (int i = 0; i < count; ++i) {
-          const Sight& sight = sights[i];
-          const float* tables[kWidth];
-          for (int k = 0; k < views; ++k) {
-            tables[k] = filtered + k * view_stride + sight.columns[k] * stride;
-          }
-          for (int slice = 0; slice < slices; slice += sight.lanes) {
-            const Places places(sight.start, sight.step, slice, last_row);
-            Floats sum = {};
-            for_each_lane(0, views, [&](int k) {
-              sum += places.look_up(k, tables[k], sight.weights[0][k], tables[k] + stride,
-                                    sight.weights[1][k]);
-            });
-            store(sums[i] + slice, sum);
-          }
-        }
-        for (int i = 0; i < count; ++i) {
-          float* column = voxels + (row * columns + first + i) * depth;
-          for (int k = 0; k < depth; k += kWidth) {
-            store(column + k, load(column + k) + load(sums[i] + k));
-          }
+        add_to_row(tile_.voxels + row * tile_.columns * tile_.block.depth);
+      }
+    }
+  }
+
+ private:
+  void plan(float x, float y, Sight& sight) const {
+    const Floats cosine = load(fdk_.cosines + view_), sine = load(fdk_.sines + view_);
+    const Floats inverse = 1 / (1 + (y * cosine - x * sine) * fdk_.inverse_distance);
+    const Floats place = clamp((x * cosine + y * sine) * inverse * fdk_.scale + (fdk_.origin + 1),
+                               Floats{}, splat(static_cast<float>(fdk_.width + 1)));
+    const Ints column = truncate(place);
+    const Floats gain = inverse * inverse, share = gain * (place - to_floats(column));
+    store(sight.weights[0], gain - share);
+    store(sight.weights[1], share);
+    sight.step = fdk_.rows_per_slice * magnitude(inverse);
+    sight.start = fdk_.orbit_row + static_cast<float>(tile_.block.bottom + 0.5) * sight.step;
+    sight.lanes = usable_lanes(1 / largest_lane(sight.step));
+
+    // What Places will read, margins included.
+    const float last = static_cast<float>(fdk_.rows - 1);
+    const Floats top = sight.start + static_cast<float>(tile_.block.count - 1) * sight.step;
+    const Floats low = clamp(sight.start, splat(1 - kWindowMargin), splat(last));
+    const Floats end = clamp(top + 2.1f, splat(2), splat(last + 1 + kWindowMargin));
+    sight.first_rows = truncate(round_down(low)) & -kWidth;
+    sight.rows = static_cast<int>(largest_lane(end - to_floats(sight.first_rows)));
+    store(sight.offsets, column * fdk_.stride + sight.first_rows);
+  }
+
+  // The stages overlap as in ConeTracer.
+  void add_to_row(float* voxels) {
+    const int count = tile_.columns, depth = tile_.block.depth;
+    const auto tables = [&](int i) { return tile_.scratch + (i & 1) * kWidth * table_floats_; };
+    for (int i = 0; i < count + 2; ++i) {
+      if (i < count) interpolate_columns(sights_[i], tables(i));
+      if (i >= 1 && i <= count) interpolate_rows(sights_[i - 1], tables(i - 1), sums_[~i & 1]);
+      if (i < 2) continue;
+      for (int k = 0; k < depth; k += kWidth, voxels += kWidth) {
+        store(voxels, load(voxels) + load(sums_[i & 1] + k));
+      }
+    }
+  }
+
+  [[gnu::noinline]] void interpolate_columns(const Sight& sight, float* table) const {
+    const int64_t stride = fdk_.stride, view_stride = (fdk_.width + 3) * stride;
+    const int64_t rows = sight.rows, table_floats = table_floats_;
+    const float* view = fdk_.filtered + view_ * view_stride;
+    for (int k = 0, views = views_; k < views; ++k, view += view_stride, table += table_floats) {
+      const float *left = view + sight.offsets[k], *right = left + stride;
+      const Floats weights[2] = {splat(sight.weights[0][k]), splat(sight.weights[1][k])};
+      // Two vectors at a time, even if the second is not needed.
+      for (int64_t row = 0; row < rows; row += 2 * kWidth) {
+        for (int half = 0; half < 2; ++half) {
+          const int64_t at = row + half * kWidth;
+          store(table + at, weights[0] * load(left + at) + weights[1] * load(right + at));
         }
       }
     }
   }
+
+  [[gnu::noinline]] void interpolate_rows(const Sight& sight, const float* tables,
+                                          float* sums) const {
+    const int slices = tile_.block.count, lanes = sight.lanes, views = views_;
+    Places places(sight.start, sight.step, fdk_.rows - 1,
+                  truncate(lane_numbers()) * table_floats_ - sight.first_rows);
+    for (int slice = 0; slice < slices; slice += lanes) {
+      places.advance(slice + lanes);
+      Floats sum = {};
+      for_each_lane(0, views, [&](int view) { sum += places.look_up(view, tables); });
+      store(sums + slice, sum);
+    }
+  }
+
+  const FdkViews fdk_;
+  const FdkTile tile_;
+  const int table_floats_;
+  int view_ = 0, views_ = 0;  // the views in the lanes
+  Sight sights_[kFdkTileSize];
+  alignas(64) float sums_[2][kMaxBlockSlices + kWidth] = {};
+};
+
+inline void fdk_backproject(const FdkViews& fdk, const FdkTile& tile) {
+  FdkTracer(fdk, tile).run();
 }
 
 }  // namespace

@@ -29,8 +29,10 @@ struct Window {
     return {_mm512_permutex2var_ps(low, (__m512i)index, high),
             _mm512_permutex2var_ps(low, (__m512i)(index + 1), high)};
 #elif defined(__AVX2__)
-    return {_mm256_permutevar8x32_ps(low, (__m256i)index),
-            _mm256_permutevar8x32_ps(high, (__m256i)index)};
+    Floats left = low, right = high;
+    asm("" : "+x"(left), "+x"(right));  // AMD's cores shuffle faster from a register
+    return {_mm256_permutevar8x32_ps(left, (__m256i)index),
+            _mm256_permutevar8x32_ps(right, (__m256i)index)};
 #else  // what AVX-512 does, for the checks
     const auto pick = [&](int i) { return (i & kWidth ? high : low)[i & (kWidth - 1)]; };
     Neighbours found{};
@@ -44,59 +46,58 @@ struct Window {
   Floats low, high;
 };
 
-// One vector's worth of places for each of kWidth tracks. A track's places are start + i * step,
-// for i from `first` on. Its table has the indices 0 to `last`, and margins.
+// A vector of places at a time on each of kWidth tracks. A track's places are start + i * step.
+// Its table has the indices 0 to `last`, and margins. Index 0 lies `origin` floats into the memory.
 class Places {
  public:
-  Places(Floats start, Floats step, int first, int last) : last_(static_cast<float>(last)) {
-    Floats place = multiply_add(splat(static_cast<float>(first)), step, start);
-    if constexpr (kUsesWindows) {
-      place = clamp(place, splat(1 - kWindowMargin), splat(last_));
-      const Floats whole = round_down(place);
-      store(windows_, truncate(whole));
-      place -= whole;
-    }
-    store(starts_, place);
-    store(steps_, step);
+  Places(Floats start, Floats step, int last, Ints origin = Ints{})
+      : start_(start), step_(step), last_(splat(static_cast<float>(last))), origin_(origin) {
+    for (int track = 0; track < kWidth; ++track) ramps_[track] = lane_numbers() * step[track];
+    prepare(0);
+  }
+
+  // Moves to the places that were prepared, and prepares those from i = `next` on.
+  void advance(int next) {
+    store(current_.starts, next_starts_);
+    store(current_.windows, next_windows_);
     // Broadcasts from memory are free, but the compiler would shuffle them out of registers.
-    asm("" : "+m"(*this));
+    asm("" : "+m"(current_));
+    prepare(next);
   }
 
-  Floats look_up(int track, const float* table) const {
-    return interpolate(track, [&](Ints index) {
-      if constexpr (kUsesWindows) return Window(table + windows_[track]).at(index);
-      return load_neighbours(table, index);
-    });
-  }
-
-  // The same in a weighted sum of two tables.
-  Floats look_up(int track, const float* a, float a_weight, const float* b, float b_weight) const {
-    const auto mix = [&](Floats x, Floats y) { return a_weight * x + b_weight * y; };
-    return interpolate(track, [&](Ints index) -> Neighbours {
-      if constexpr (kUsesWindows) {
-        Window sum(a + windows_[track]);
-        const Window other(b + windows_[track]);
-        sum.low = mix(sum.low, other.low), sum.high = mix(sum.high, other.high);
-        return sum.at(index);
-      }
-      const Neighbours x = load_neighbours(a, index), y = load_neighbours(b, index);
-      return {mix(x.left, y.left), mix(x.right, y.right)};
-    });
+  Floats look_up(int track, const float* memory) const {
+    const float* window = memory + current_.windows[track];
+    Floats place = ramps_[track] + current_.starts[track];
+    if constexpr (!kUsesWindows) place = clamp(place, Floats{}, last_);
+    const Ints index = truncate(place);
+    const auto [left, right] =
+        kUsesWindows ? Window(window).at(index) : load_neighbours(window, index);
+    Floats value = left + (place - to_floats(index)) * (right - left);
+#if defined(__AVX2__)
+    asm volatile("" : "+v"(value));  // or the compiler overlaps look-ups until registers run out
+#endif
+    return value;
   }
 
  private:
-  template <typename Find>
-  Floats interpolate(int track, const Find& find) const {
-    Floats place = multiply_add(lane_numbers(), splat(steps_[track]), splat(starts_[track]));
-    if constexpr (!kUsesWindows) place = clamp(place, Floats{}, splat(last_));
-    const Ints index = truncate(place);
-    const auto [left, right] = find(index);
-    return left + (place - to_floats(index)) * (right - left);
+  void prepare(int first) {
+    next_starts_ = multiply_add(splat(static_cast<float>(first)), step_, start_);
+    if constexpr (kUsesWindows) {
+      const Floats place = clamp(next_starts_, splat(1 - kWindowMargin), last_);
+      const Floats whole = round_down(place);
+      next_windows_ = origin_ + truncate(whole), next_starts_ = place - whole;
+    }
   }
 
-  alignas(Floats) float starts_[kWidth], steps_[kWidth];
-  alignas(Floats) int32_t windows_[kWidth];
-  float last_;
+  const Floats start_, step_, last_;
+  const Ints origin_;
+  Floats ramps_[kWidth];
+  Floats next_starts_;
+  Ints next_windows_ = origin_;
+  struct {
+    alignas(Floats) float starts[kWidth];
+    alignas(Floats) int32_t windows[kWidth];
+  } current_;
 };
 
 // The last lane of the lower half, within each group of 2 * kHalf lanes.
@@ -128,10 +129,8 @@ inline float* write_cumulative_sums(const float* values, int count, float* sums)
   return sums;
 }
 
-// Writes a table's upper margin from `end` on.
-inline void repeat_last_value(float* end) {
-  const Floats value = splat(end[-1]);
-  for (int index = 0; index < kWindowMargin; index += kWidth) store(end + index, value);
+inline void fill_margin(float* margin, Floats value) {
+  for (int index = 0; index < kWindowMargin; index += kWidth) store(margin + index, value);
 }
 
 }  // namespace

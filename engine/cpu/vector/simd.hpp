@@ -85,6 +85,14 @@ inline Floats clamp(Floats values, Floats low, Floats high) {
 #endif
 }
 
+inline Floats at_least(Floats values, Floats low) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_max_ps(values, low);
+#else
+  return larger(values, low);
+#endif
+}
+
 // For values that an int32 can hold.
 inline Floats round_down(Floats values) {
 #if defined(__AVX512F__)
