@@ -44,7 +44,11 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 if(IHQSP_KERNELS_ONLY)
-  add_executable(kernel_checks tests/engine/kernel_checks.cpp)
+  # The cone kernels at the width of AVX-512, in instructions that any processor runs.
+  set_source_files_properties(tests/engine/widest_cone_table.cpp PROPERTIES
+    COMPILE_OPTIONS "-O1;-fno-strict-aliasing;-Wno-psabi")
+  add_executable(kernel_checks
+    tests/engine/cone_checks.cpp tests/engine/kernel_checks.cpp tests/engine/widest_cone_table.cpp)
   target_link_libraries(kernel_checks PRIVATE ihqsp_cpu)
   return()
 endif()

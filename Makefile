@@ -30,7 +30,8 @@ test-other: setup
 # test-cpu runs the widest kernels that this processor has. These are the others.
 test-narrower-kernels: setup
 	for set in $(filter-out $(lastword $(INSTRUCTION_SETS)),$(INSTRUCTION_SETS)); do \
-	  IHQSP_ISA=$$set $(BIN)/pytest tests/engine/test_projector.py tests/engine/test_operators.py || exit 1; \
+	  IHQSP_ISA=$$set $(BIN)/pytest tests/engine/test_projector.py tests/engine/test_operators.py \
+	    tests/engine/test_cone_projector.py || exit 1; \
 	done
 
 test-gpu-path: setup

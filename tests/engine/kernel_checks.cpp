@@ -1,52 +1,14 @@
 // Checks the CPU kernels on seeded and on extreme geometries against brute force in double
 // precision. It needs no Python, so that it also runs under sanitizers and on other architectures.
-#include <cmath>
-#include <cstdio>
 #include <cstdlib>
-#include <map>
-#include <random>
-#include <string>
 
-#include "core/abi_support.hpp"
+#include "checks.hpp"
 #include "cpu/operator.hpp"
 
 namespace {
 
 using namespace ihqsp;
-using Values = std::vector<float>;
-using Settings = std::map<std::string, Values>;
-
-std::mt19937 generator(2024);
-int passed = 0, failed = 0;
-
-float uniform(double low, double high) {
-  return static_cast<float>(low + (high - low) * (generator() / 4294967296.0));
-}
-int integer(int low, int high) { return low + static_cast<int>(generator() % (high - low + 1)); }
-
-Values noise(int64_t count, double low = -1) {
-  Values values(static_cast<size_t>(count));
-  for (float& value : values) value = uniform(low, 1);
-  return values;
-}
-
-void expect(bool holds, const char* what, int trial) {
-  ++(holds ? passed : failed);
-  if (!holds) std::printf("FAILED: %s, in trial %d\n", what, trial);
-}
-
-double dot(const Values& a, const Values& b) {
-  double sum = 0;
-  for (size_t i = 0; i < a.size(); ++i) sum += double{a[i]} * b[i];
-  return sum;
-}
-
-bool close(const Values& actual, const Values& expected, double tolerance) {
-  Values difference = actual;
-  for (size_t i = 0; i < actual.size(); ++i) difference[i] -= expected[i];
-  return std::sqrt(dot(difference, difference)) <=
-         tolerance * (std::sqrt(dot(expected, expected)) + 1);
-}
+using namespace ihqsp::checks;
 
 Settings random_settings() {
   const int beam = integer(0, 2), size = integer(0, 3) ? integer(1, 70) : integer(70, 180);
@@ -72,14 +34,6 @@ Settings random_settings() {
           {"window", {float(integer(0, 1))}},
           {"p", {uniform(0.05, 1)}},
           {"iterations", {2}}};
-}
-
-Node make_node(const char* name, const Settings& settings) {
-  std::vector<ihqsp_attribute> list;
-  for (const auto& [key, values] : settings) {
-    list.push_back({key.c_str(), values.data(), static_cast<int64_t>(values.size())});
-  }
-  return {find_op(name), AttributeList(list)};
 }
 
 Values brute_force(const Geometry& geometry, const Values& input, int64_t batch, bool adjoint) {
@@ -182,6 +136,7 @@ int main(int count, char** arguments) {
     check(trial, settings, integer(0, 1) ? 1 : integer(2, integer(0, 3) ? 9 : 17), 3);
   }
   for (const Settings& settings : corner_settings()) check(trial++, settings, 3, 16);
+  check_cones(trial, trials);
   std::printf("%s: %d passed, %d failed\n", cpu::vector_kernels().name, passed, failed);
   return failed != 0;
 }

@@ -1,5 +1,7 @@
 """Slow float64 versions of the kernels, written from their definitions."""
 
+import itertools
+
 import numpy as np
 
 FILTERS = np.array([[1, 2, 1], [np.sqrt(2), 0, -np.sqrt(2)], [-1, 2, -1]]) / 4
@@ -42,7 +44,10 @@ def system_matrix(scanner):
 
 def ellipse_sinogram(scanner, centre_mm, radii_mm):
     """The exact chord lengths through an ellipse with axes along x and y."""
-    point, direction = ray_lines(scanner)
+    return _chords(*ray_lines(scanner), centre_mm, radii_mm)
+
+
+def _chords(point, direction, centre_mm, radii_mm):
     point, direction = (point - centre_mm) / radii_mm, direction / radii_mm
     a, b, c = (direction**2).sum(-1), (point * direction).sum(-1), (point**2).sum(-1) - 1
     return 2 * np.sqrt(np.maximum(b**2 - a * c, 0)) / a
@@ -61,6 +66,56 @@ def ellipse_image(scanner, centre_mm, radii_mm):
         ],
         axis=0,
     )
+
+
+def slice_centres_mm(scanner):
+    orbit = (scanner.image_slices - 1) / 2 + scanner.center_offset_slices
+    return (np.arange(scanner.image_slices) - orbit) * scanner.slice_mm
+
+
+def cone_lines(scanner):
+    """The source of every ray and its unit direction, broadcasting to [rows, views, cells, 3]."""
+    source, flat = ray_lines(scanner.in_plane)
+    ahead = -source / scanner.source_to_center_mm
+    flat = flat * scanner.source_to_detector_mm / (flat * ahead).sum(-1, keepdims=True)
+    orbit = (scanner.detector_rows - 1) / 2 + scanner.center_offset_rows
+    rows_mm = (np.arange(scanner.detector_rows) - orbit)[:, None, None] * scanner.row_mm
+    direction = np.stack(np.broadcast_arrays(flat[..., 0], flat[..., 1], rows_mm), -1)
+    direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
+    return np.pad(source, [(0, 0), (0, 0), (0, 1)]), direction
+
+
+def ellipsoid_projections(scanner, centre_mm, radii_mm):
+    """The exact chord lengths of a cone beam through an ellipsoid with axes along x, y and z."""
+    return _chords(*cone_lines(scanner), centre_mm, radii_mm)
+
+
+def dome_projections(scanner, centre_mm, radii_mm):
+    """The exact integrals of 1 - r² inside the ellipsoid, where r is 1 on its surface."""
+    chords = ellipsoid_projections(scanner, centre_mm, radii_mm)
+    return chords**3 / 6 * ((cone_lines(scanner)[1] / radii_mm) ** 2).sum(-1)
+
+
+def dome_volume(scanner, centre_mm, radii_mm):
+    axes = (*pixel_centres_mm(scanner), slice_centres_mm(scanner)[:, None, None])
+    places = zip(axes, centre_mm, radii_mm, strict=True)
+    return np.maximum(1 - sum(((at - centre) / radius) ** 2 for at, centre, radius in places), 0)
+
+
+def ellipsoid_volume(scanner, centre_mm, radii_mm):
+    """The same ellipsoid, with each voxel sampled 3 x 3 times in the plane and exactly along z."""
+    x, y = pixel_centres_mm(scanner)
+    z = slice_centres_mm(scanner)[:, None, None] - centre_mm[2]
+    shifts = (np.arange(3) - 1) / 3 * scanner.pixel_mm
+    volume = np.zeros(scanner.image_shape)
+    for dx, dy in itertools.product(shifts, shifts):
+        radius = np.hypot(
+            (x + dx - centre_mm[0]) / radii_mm[0], (y + dy - centre_mm[1]) / radii_mm[1]
+        )
+        top = radii_mm[2] * np.sqrt(np.maximum(1 - radius**2, 0))
+        volume += np.clip(z + scanner.slice_mm / 2, -top, top)
+        volume -= np.clip(z - scanner.slice_mm / 2, -top, top)
+    return volume / (9 * scanner.slice_mm)
 
 
 def _filter(image, i, j, sign):
