@@ -13,6 +13,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.jobs.memory import return_freed_memory
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import load_reconstructor
 
@@ -84,8 +85,13 @@ class LocalWorkers:
     def _solve(self, slab: SlabScan) -> tuple[SlabScan, Floats]:
         """Each slab has its own geometry, and its working memory goes with its reconstructor."""
         with self._clock.step("load"):
+            return_freed_memory()
             reconstructor = load_reconstructor(slab.scanner, self._options, slab.survey)
-        return slab, self._clock.reconstruct(reconstructor, slab.projections)
+            return_freed_memory()
+        volume = self._clock.reconstruct(reconstructor, slab.projections)
+        del reconstructor
+        return_freed_memory()
+        return slab, volume
 
     def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         reconstruct = partial(self._clock.reconstruct, self._reconstructor(scanner))

@@ -19,7 +19,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.jobs.memory import free_bytes
+from ihqsp.runtime.jobs.memory import free_bytes, return_freed_memory
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
@@ -255,7 +255,9 @@ _load = lru_cache(MODELS_PER_WORKER)(_load_anew)
 
 
 def _volume_on_worker(order: Order, weights: bytes, projections: Floats, survey: Floats) -> Floats:
-    return _load_anew(order, weights, survey)(projections)
+    volume = _load_anew(order, weights, survey)(projections)
+    return_freed_memory()
+    return volume
 
 
 def _backend_on_worker(order: Order, weights: bytes) -> str:

@@ -1,5 +1,6 @@
 """The memory that a cone beam's reconstruction may use, and how much it needs."""
 
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -8,28 +9,48 @@ from pathlib import Path
 from typing import NamedTuple
 
 MB = 10**6
-PROCESS_BYTES = 100 * MB  # Python, the libraries, and an open scan that is streamed
-_STREAMED_SCAN_BYTES = 60 * MB  # the part of that which opening a scan may take
+PROCESS_BYTES = 90 * MB  # Python, the libraries, and an open scan that is streamed
+_STREAMED_SCAN_BYTES = 45 * MB  # the part of that which opening a scan may take
 _FREE_SHARE = 0.9  # the rest is left to the system
+_HEAP_ARRAY_BYTES = 2**25  # malloc puts arrays up to this size on its heap, where they leave holes
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
+class Size(NamedTuple):
+    slices: int
+    slice_pixels: int
+    rows: int
+    row_rays: int
+
+
 class Footprint(NamedTuple):
-    """The most that a step holds at once, beside `PROCESS_BYTES`."""
+    """The most that a step holds at once, beside `PROCESS_BYTES`, in float32 copies of each."""
 
     volumes: float
     projections: float
+    heap_holes: float = 0  # the size of a volume, or of the largest array on the heap
+    slices: float = 0  # for a network's layers
+    rows: float = 0  # for the estimate of noise, which comes before the solve
     fixed_bytes: int = 0
 
-    def bytes_for(self, voxels: int, rays: int) -> int:
-        return int(4 * (self.volumes * voxels + self.projections * rays)) + self.fixed_bytes
+    def bytes_for(self, size: Size) -> int:
+        volume_bytes = 4 * size.slices * size.slice_pixels
+        row_bytes, slice_bytes = 4 * size.row_rays, 4 * size.slice_pixels
+        solving = (
+            self.volumes * volume_bytes
+            + self.heap_holes * min(volume_bytes, _HEAP_ARRAY_BYTES)
+            + self.slices * slice_bytes
+            + self.projections * size.rows * row_bytes
+        )
+        surveying = (self.rows + 2 * size.rows) * row_bytes if self.rows else 0
+        return int(max(solving, surveying)) + self.fixed_bytes
 
 
 # `benchmarks.cone_memory` holds these against real peaks.
-LEARNED = Footprint(8, 5, 100 * MB)
-CLASSICAL = Footprint(8, 5)
+LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=80 * MB)
+CLASSICAL = Footprint(8.5, 8, heap_holes=2, rows=200)
 DIRECT = Footprint(3, 4)
-READING = Footprint(0, 4)
+READING = Footprint(0, 5)
 CHECKING = Footprint(3, 4)
 JACKKNIFE = Footprint(2, 1)  # on top of the method's
 IN_FLIGHT = Footprint(2, 2)  # a slab that is with a cluster, and its copy on the network
@@ -49,6 +70,7 @@ class Budget:
 
     def measure(self) -> tuple[int, int]:
         """The limit of the whole run, and how much of it is taken before any solve."""
+        return_freed_memory()
         grown = _resident_bytes() - self._resident_before
         taken = PROCESS_BYTES + max(0, grown - _STREAMED_SCAN_BYTES)
         return self._limit_bytes or taken + free_bytes(), taken
@@ -60,6 +82,12 @@ def free_bytes() -> int:
     with suppress(OSError, KeyError, ValueError):
         free = 1024 * _numbers_in(_PROC / "meminfo")["MemAvailable:"]
     return max(0, int(_FREE_SHARE * min([free, *_free_in_control_groups()])))
+
+
+def return_freed_memory() -> None:
+    """The holes that one slab left in the heap would otherwise add to the next slab's peak."""
+    with suppress(AttributeError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def describe_bytes(count: float) -> str:

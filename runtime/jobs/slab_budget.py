@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.jobs import memory
-from ihqsp.runtime.jobs.memory import Budget, describe_bytes
+from ihqsp.runtime.jobs.memory import Budget, Size, describe_bytes
 from ihqsp.runtime.jobs.slab_plan import Slab, join_slabs
 from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import Options
@@ -42,7 +42,7 @@ class SlabBudget:
         """To read, while nothing else runs."""
         row_rays = math.prod(self._scan.scanner.sinogram_shape[1:])
         limit = self._limit if self._is_given else min(self._limit, self._default_peak_bytes)
-        return max(1, (limit - self._taken) // memory.READING.bytes_for(0, row_rays))
+        return max(1, (limit - self._taken) // memory.READING.bytes_for(Size(0, 0, 1, row_rays)))
 
     def require(self, thinnest: Sequence[Slab]) -> None:
         """Refuse the job unless each of these fits."""
@@ -87,7 +87,7 @@ class SlabBudget:
     def most_in_flight(self, slabs: Sequence[Slab]) -> int:
         """How many slabs this process can hold, while a cluster solves them."""
         spare = self._limit - max(self._bytes_here(slab, False) for slab in slabs)
-        each = max(memory.IN_FLIGHT.bytes_for(*slab.size_in(self._scan.scanner)) for slab in slabs)
+        each = max(memory.IN_FLIGHT.bytes_for(slab.size_in(self._scan.scanner)) for slab in slabs)
         return 1 + max(0, spare) // each
 
     @property
@@ -115,10 +115,10 @@ class SlabBudget:
 
     def _bytes_here(self, slab: Slab, is_whole: bool) -> int:
         size = slab.size_in(self._scan.scanner)
-        needed = (memory.CHECKING if self._cluster else self._method).bytes_for(*size)
+        needed = (memory.CHECKING if self._cluster else self._method).bytes_for(size)
         if self._leaves_views_out:
-            given = len(slab.numbers) * self._scan.output_scanner.image_size**2
-            needed += memory.JACKKNIFE.bytes_for(given * self._has_jackknife, size[1])
+            given = size._replace(slices=len(slab.numbers) * self._has_jackknife)
+            needed += memory.JACKKNIFE.bytes_for(given)
         if not is_whole:
             return self._taken + needed + self._result_bytes
         # A lone slab's result stays in memory, but is there only once the solve is over.
@@ -126,7 +126,7 @@ class SlabBudget:
 
     def _bytes_on_worker(self, slab: Slab) -> int:
         size = slab.size_in(self._scan.scanner)
-        return memory.PROCESS_BYTES + self._method.bytes_for(*size) if self._cluster else 0
+        return memory.PROCESS_BYTES + self._method.bytes_for(size) if self._cluster else 0
 
 
 def _work(slabs: Sequence[Slab]) -> int:

@@ -14,6 +14,7 @@ from ihqsp.engine.cone_extent import rows_meeting, slices_met, with_rows, with_s
 from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.jobs.memory import Size
 from ihqsp.runtime.prepare.long_object import rows_needed
 
 THINNEST_SLICES = 4  # thinner slabs would take longer, and save almost no memory
@@ -28,10 +29,9 @@ class Slab(NamedTuple):
     def part_of(self, scanner: Scanner) -> Scanner:
         return with_slices(with_rows(scanner, self.rows), self.slices)
 
-    def size_in(self, scanner: Scanner) -> tuple[int, int]:
-        """Its voxels, and its rays."""
-        voxels = len(self.slices) * scanner.image_size**2
-        return voxels, len(self.rows) * scanner.views * scanner.detector_cells
+    def size_in(self, scanner: Scanner) -> Size:
+        row_rays = scanner.views * scanner.detector_cells
+        return Size(len(self.slices), scanner.image_size**2, len(self.rows), row_rays)
 
     def pick(self, volume: Floats) -> Floats:
         """From the slices solved to those given. One that no ray meets is 0."""
