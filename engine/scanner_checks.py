@@ -17,6 +17,9 @@ RADIAN_SPAN = 6.5
 _MOST_HALF_FAN_DEG = 75
 _MOST_SCALE_RATIO = 50
 MIXED_UNITS = "Are the lengths in mixed units? Every length is in mm"
+_ONLY_CIRCLES = "is not supported: the source must go round one circle, about an upright axis"
+HELICAL_ORBIT = f"A helical orbit {_ONLY_CIRCLES}"
+TILTED_ORBIT = f"A tilted orbit, as in laminography, {_ONLY_CIRCLES}"
 CONE_FIELDS = (
     "detector_rows",
     "row_mm",
@@ -56,11 +59,21 @@ def plain_fields(fields: Mapping[str, Any], known: Collection[str]) -> dict[str,
             value = (value.ravel() if value.size in value.shape else value).tolist()
         if isinstance(value, bool):
             raise InputError(f"{name} cannot be {str(value).lower()}")
+        if name == "beam" and (problem := other_orbit(str(value))):
+            raise InputError(f"beam is {value!r:.40}. {problem}")
         if name == "arc_deg" and value == 0:
             raise InputError("arc_deg is 0; give the angle that the scan turns through")
         if value is not None:
             plain[name] = value
     return plain
+
+
+def other_orbit(words: str) -> str | None:
+    """Why an orbit that these words name cannot be used."""
+    words = words.lower()
+    if any(word in words for word in ("helic", "helix", "spiral", "feed")):
+        return HELICAL_ORBIT
+    return TILTED_ORBIT if "tilt" in words or "lamino" in words else None
 
 
 def explain(error: ValidationError) -> str:
@@ -190,6 +203,12 @@ def _check_cone(scanner: "Scanner") -> None:
 def _unknown_field(name: str, known: Collection[str]) -> str:
     from difflib import get_close_matches
 
+    if problem := other_orbit(name):
+        return f"unknown scanner field {name!r}. {problem}"
+    if "roll" in name.lower():
+        return f"unknown scanner field {name!r}: give a detector's roll with --roll"
+    if name.lower() in ("pitch", "pitch_mm"):
+        return f"unknown scanner field {name!r}: did you mean 'cell_mm'? {HELICAL_ORBIT}"
     meanings = {other: field for field, others in _OTHER_NAMES.items() for other in others.split()}
     meanings |= {field: field for field in known}
     if match := get_close_matches(name.lower(), meanings, n=1):

@@ -31,8 +31,12 @@ def read_scanner_fields(path: Path, known: Collection[str]) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
 
 
+def format_version(fields: dict[str, Any]) -> int:
+    return 2 if fields.get("beam") == "cone-flat" else 1
+
+
 def write_scanner_fields(path: Path, fields: dict[str, Any]) -> None:
-    fields = {"format_version": 2 if fields.get("beam") == "cone-flat" else 1, **fields}
+    fields = {"format_version": format_version(fields), **fields}
     if path.suffix.lower() == ".toml":  # these values are spelled the same in JSON and TOML
         text = "".join(f"{name} = {json.dumps(value)}\n" for name, value in fields.items())
     else:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ihqsp.engine.cone_extent import orbit_row
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
@@ -14,7 +15,7 @@ from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.origins import Origins, origin_of_angles
 from ihqsp.runtime.prepare.rays import axis_cell
-from ihqsp.runtime.read import geometry
+from ihqsp.runtime.read import geometry, panel
 from ihqsp.runtime.read.binning import unbinned_place
 from ihqsp.runtime.read.layout import without_spare_axes
 from ihqsp.runtime.read.recording import find_layout
@@ -24,6 +25,14 @@ from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.unstated import complete_statement
 
 _LENGTHS = ("source_to_center_mm", "source_to_detector_mm", "cell_mm")
+_FOLLOWING = (
+    "image_size",
+    "pixel_mm",
+    "row_mm",
+    "image_slices",
+    "slice_mm",
+    "center_offset_slices",
+)
 
 
 @dataclass
@@ -34,6 +43,8 @@ class Inspection:
     paths: list[Path]
     missing: list[str]
     left_open: set[str] = field(default_factory=set)  # shown, but a scanner file must not fix them
+    rows: int = 1  # of the detector, before any binning
+    roll_deg: float = 0  # which is no field of a scanner
     error: InputError | None = None  # why a scan that lacks nothing cannot be used
 
     def origin_of(self, name: str) -> str:
@@ -76,10 +87,15 @@ def _from_statement(statement: Statement, options: ScanOptions, notify: Notify) 
     lengths = dict(zip(layout, array.shape, strict=False))
     name_left_out(statement, lengths.get("views", 0), notify)
     sizes = {"views": lengths.get("views"), "detector_cells": lengths.get("cells")}
-    fields = {name: size for name, size in sizes.items() if size} | statement.fields
+    rows = lengths.get("slices", 1)
+    fields: dict[str, Any] = {name: size for name, size in sizes.items() if size}
+    fields |= panel.with_cone_fields(statement, rows)
     fields = _with_flags(fields, statement, options)
     paths = source.paths + geometry.scanner_files(options) + files_among(options.flat, options.dark)
     found = Inspection(contents, {}, origins, paths, list(statement.problems))
+    found.rows = rows
+    if (roll := panel.roll_of(statement, options, (rows, 0, 0), lambda _: None)) and roll.has_sign:
+        found.roll_deg = roll.degrees
 
     if needed := _needed(fields):
         parallel = ". A parallel beam needs only --scanner parallel" * ("beam" in needed)
@@ -140,12 +156,17 @@ def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify)
     offset = unbinned_place(axis_cell(used), options.bin) - (cells - 1) / 2
     values |= {"views": recorded.views, "detector_cells": cells}
     values |= {"cell_mm": used.cell_mm / options.bin, "center_offset_cells": round(offset, 10)}
+    if used.is_cone:  # before any dead rows are left out
+        row_bin = min(options.bin, found.rows)
+        offset = unbinned_place(orbit_row(recorded), row_bin) - (found.rows - 1) / 2
+        values |= {"detector_rows": found.rows, "row_mm": recorded.row_mm / row_bin}
+        values["center_offset_rows"], found.roll_deg = round(offset, 10), scan.roll_deg
     found.values = {name: values[name] for name in Scanner.model_fields if name in values}
     found.origins, found.paths = scan.origins, scan.source_paths
     # The grid then follows the lengths, when those are edited.
-    found.left_open = {
-        name for name in ("image_size", "pixel_mm") if scan.origins[name] == "default"
-    }
+    found.left_open = {name for name in _FOLLOWING if scan.origins[name] == "default"}
+    if scan.roll_deg and scan.origins["roll"] != "file":
+        notify(f"a scanner file cannot hold the roll, so use it with --roll={scan.roll_deg:g}")
     if scan.is_axis_tilted:  # which no field describes
         found.left_open.add("center_offset_cells")
         notify("a scanner file cannot hold a tilted axis, so use it together with --center auto")

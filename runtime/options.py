@@ -20,6 +20,14 @@ BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
 _FRACTION = number("at least 0 and below 1", lambda value: 0 <= value < 1)
 _STRENGTH = number("from 0.01 to 100", lambda strength: 0.01 <= strength <= 100)
 _STRENGTH_HELP = "above 1 gives a smoother image, below 1 a sharper one"
+MOST_LEAN_DEG = 5  # of a detector or an axis; more is by design, as in laminography
+_ROLL = rules.auto_or(
+    number(
+        f"degrees from {-MOST_LEAN_DEG} to {MOST_LEAN_DEG}",
+        lambda degrees: abs(degrees) <= MOST_LEAN_DEG,
+        "DEGREES",
+    )
+)
 _FRAMES = rules.path_or("an array", "__array__", "append")
 
 
@@ -116,7 +124,10 @@ class ScanOptions(Checked):
     dtype: str | None = option(rules.DTYPE, "of raw binary data, such as uint16 or '>f4'")
     header_bytes: int = option(rules.whole(0), "bytes to skip in raw binary data", 0)
     decimal: str | None = option(one_of(["point", "comma"]), "the decimal mark of a text file")
-    slices: str | None = option(rules.SLICES, "slices to keep, from 0: 5, 10:20, ::4 or 1,8,9")
+    slices: str | None = option(
+        rules.SLICES,
+        "slices to keep, from 0: 5, 10:20, ::4 or 1,8,9; for a cone beam, of the volume",
+    )
     every: int = option(COUNT, "keep every Nth view", 1)
     bin: int = option(COUNT, "join N x N detector pixels; --slices and --center count the bins", 1)
 
@@ -127,6 +138,11 @@ class ScanOptions(Checked):
     )
     center: float | str | None = option(
         rules.CENTER, "the cell, counted from 0, that the axis of rotation falls on; auto finds it"
+    )
+    roll: float | str | None = option(
+        _ROLL,
+        "a cone beam's detector is turned in its plane by this; positive if the axis falls on "
+        "higher cells in higher rows; auto, or --center auto, finds it",
     )
     reverse: bool = option(SWITCH, "the scan turned the other way", False)
     image_size: int | None = option(COUNT, "pixels along each side of the image")

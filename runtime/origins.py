@@ -8,10 +8,16 @@ from ihqsp.engine.scanner import Scanner
 
 Origin = Literal["file", "user", "data", "default"]
 # By the name of a scanner's field. `arc_deg` and `start_deg` also stand for a list of angles.
-# `direction` is the sense of rotation, and `layout` the order of the array's axes.
+# `direction` is the sense of rotation, `layout` the order of the array's axes, and `roll` the
+# detector's turn in its own plane.
 Origins = dict[str, Origin]
 
-_NAMES = (*(name for name in Scanner.model_fields if name != "angles_deg"), "direction", "layout")
+_NAMES = (
+    *(name for name in Scanner.model_fields if name != "angles_deg"),
+    "direction",
+    "layout",
+    "roll",
+)
 _IMPLIED = {"angles_deg": ("arc_deg", "start_deg", "direction"), "arc_deg": ("direction",)}
 
 
@@ -40,7 +46,9 @@ def origin_of_angles(origins: Origins) -> str:
     return arc if arc == direction else f"{arc}; direction: {direction}"
 
 
-def describe_geometry(scanner: Scanner, origins: Origins) -> list[tuple[str, str]]:
+def describe_geometry(
+    scanner: Scanner, origins: Origins, roll_deg: float = 0
+) -> list[tuple[str, str]]:
     """Each part of the geometry in words, with its origin."""
 
     def origin(*names: str) -> str:
@@ -72,11 +80,12 @@ def describe_geometry(scanner: Scanner, origins: Origins) -> list[tuple[str, str
         *parts,
         (f"{scanner.detector_rows} rows of {scanner.row_mm:.4g} mm", origin("row_mm")),
         (f"orbit's plane at row {orbit_row(scanner):.2f}", origin("center_offset_rows")),
+        *[(f"detector rolled by {roll_deg:.3g} degrees", origin("roll"))] * bool(roll_deg),
         image,
         (slices, origin("image_slices", "slice_mm")),
     ]
 
 
-def geometry_line(scanner: Scanner, origins: Origins) -> str:
-    parts = describe_geometry(scanner, origins)
+def geometry_line(scanner: Scanner, origins: Origins, roll_deg: float = 0) -> str:
+    parts = describe_geometry(scanner, origins, roll_deg)
     return "geometry: " + ", ".join(f"{words} ({origin})" for words, origin in parts)

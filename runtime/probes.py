@@ -21,12 +21,7 @@ _LEAST_CONTRAST = 0.25  # of the strongest probe
 def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[int, LineIntegrals]:
     """The usable probes, by their index."""
     has_flat, is_counts = recording.flat is not None, recording.is_counts
-    if recording.flat is not None:
-        open_beam = recording.flat - (0 if recording.dark is None else recording.dark)
-        if np.mean(open_beam > 0) < 0.5:
-            raise InputError(
-                "the flats are no brighter than the darks; are --flat and --dark swapped?"
-            )
+    raw_counts.check_frames(recording.flat, recording.dark)
     count = len(recording.rows)
     affordable = np.clip(_PROBE_VALUES // math.prod(recording.stack.shape[1:]), *_PROBES)
     spread = sorted({round(place) for place in np.linspace(0, count - 1, affordable)})
@@ -51,14 +46,7 @@ def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[in
             f"NaN, infinite{', zero' * is_counts} or too large for single precision"
         )
     strongest = max((found.sinogram for found in probes.values()), key=lambda one: np.ptp(one))
-    if has_flat:
-        raw_counts.check_flat_field(strongest, options.flat is not None)
-    elif not is_counts and not options.line_integrals:
-        raw_counts.check_line_integrals(strongest, notify)
-    if is_counts:
-        notify(
-            f"raw counts: the open beam is {'the flats' if has_flat else 'the air at the edges'}"
-        )
+    raw_counts.check_values(strongest, recording, options, notify)
     return probes
 
 

@@ -47,7 +47,7 @@ class Scan:
             )
             preparer = _preparer_type(stated)(recording, self.advice, self.notify, clock)
             self.scanner, self.output_scanner = preparer.scanner, preparer.output_scanner
-            self.notify(geometry_line(self.output_scanner, self.origins))
+            self.notify(geometry_line(self.output_scanner, self.origins, preparer.roll_deg))
             if message := cone_message(self.output_scanner, recording, options):
                 self.notify(message)
             self._resources: ExitStack | None = resources.pop_all()
@@ -57,7 +57,7 @@ class Scan:
         self.slice_numbers, self.source_paths = recording.slices, recording.paths
         self.path = next(iter(files_among(data)), None)
         self.recorded_scanner, self.kept_views = recording.scanner, preparer.kept_views
-        self.is_axis_tilted = preparer.is_axis_tilted
+        self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg
 
     def __enter__(self) -> Self:
         return self
@@ -69,6 +69,7 @@ class Scan:
         if self._resources:
             self._resources.close()
         self._resources = None
+        self._preparer.close()
 
     def __len__(self) -> int:
         return self.scanner.detector_rows or len(self.slice_numbers)

@@ -20,6 +20,7 @@ class Advice:
     origins: Origins
     is_counts: bool
     is_cone: bool = False  # `scanner` is then the fan beam in the orbit's plane
+    may_repeat: bool = True  # false if whole frames show that the last is not the first again
     is_given: bool = False  # whether a warning has already questioned the geometry
 
     def for_changes(self, changes: Changes, is_axis_exact: bool = True) -> str:
@@ -43,6 +44,10 @@ class Advice:
             f"the axis of rotation looks tilted: in slice {row} it is near cell {axis:.1f} and not "
             f"{self._axis:.1f}. To follow it, {self._find_axis}"
         )
+
+    def for_roll(self, found_deg: float, given_deg: float) -> str:
+        fix = "pass --roll auto" if self.options.roll is None else "give auto as the roll"
+        return f"the detector looks rolled by {found_deg:.2f} degrees and not {given_deg:g}: {fix}"
 
     def causes(self) -> str:
         """What to check when no change of the geometry fixes the data."""

@@ -30,14 +30,17 @@ def cone_message(scanner: Scanner, recording: Recording, options: ScanOptions) -
     last_row = recording.row_count - 1
     first, last = np.clip([math.ceil(middle - safe_rows), int(middle + safe_rows)], 0, last_row)
     central = f"{'--slices ' * (options.slices is None)}{first}:{last + 1}"
+    fix = 'For a true 3D reconstruction, set beam = "cone-flat"'
+    fix += ", which needs a flat detector" * (scanner.beam == "fan-curved")
     if not recording.rows_share_detector:
         return (
             "each slice is taken as a fan-beam scan of its own. If they are rows of one cone-beam "
-            f"scan, a 2D method blurs all but the central ones, {central}"
+            f"scan, that blurs all but the central ones, {central}. {fix}"
         )
     tilt_deg = math.degrees(math.atan(distances.max() * recording.row_mm / to_detector))
     return (
         f"warning: {np.count_nonzero(distances > safe_rows)} of these slices are outer rows of a "
         f"cone-beam scan, tilted by up to {tilt_deg:.1f} degrees. A 2D method blurs them over as "
-        f"many as {2 * distances.max() * climb_per_row:.0f} rows. The central rows are {central}"
+        f"many as {2 * distances.max() * climb_per_row:.0f} rows. The central rows are {central}. "
+        + fix
     )

@@ -5,12 +5,34 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.rays import bin_cells, edges, quantile
+from ihqsp.runtime.read.recording import Recording
 
 _LEAST_COUNTS = 100
 # The lowest values over the highest. Truncated line integrals in large units have a floor too.
 _LEAST_FLOOR, _LEAST_WHOLE_FLOOR = 0.5, 0.1
 _OVERRIDE = "If they really are line integrals, pass --line-integrals"
+
+
+def check_frames(flat: Floats | None, dark: Floats | None) -> None:
+    if flat is not None and np.mean(flat > (0 if dark is None else dark)) < 0.5:
+        raise InputError("the flats are no brighter than the darks; are --flat and --dark swapped?")
+
+
+def check_values(
+    strongest: Floats, recording: Recording, options: ScanOptions, notify: Notify
+) -> None:
+    """From the line integrals of the row with the most contrast. Says what the open beam is."""
+    has_flat = recording.flat is not None
+    if has_flat:
+        check_flat_field(strongest, options.flat is not None)
+    elif not recording.is_counts and not options.line_integrals:
+        check_line_integrals(strongest, notify)
+    if recording.is_counts:
+        notify(
+            f"raw counts: the open beam is {'the flats' if has_flat else 'the air at the edges'}"
+        )
 
 
 def air_is_bright(sinogram: Floats) -> bool | None:

@@ -30,6 +30,8 @@ def run(args: argparse.Namespace) -> int:
         if isinstance(value, list):
             shown = f"{value[0]:.6g} ... {value[-1]:.6g}"
         print(f"  {name:23}{shown!s:24}{found.origin_of(name)}")
+    if found.roll_deg:
+        print(f"  {'--roll':23}{found.roll_deg:<24.6g}{found.origins['roll']}")
     for problem in found.missing:
         print(f"missing: {problem}")
     if found.error:

@@ -47,17 +47,18 @@ class _Strips(NamedTuple):
 
 
 def beam_offsets(
-    sinogram: Floats, angles_deg: Doubles, has_flats: bool, repairs: Repairs
+    sinogram: Floats, angles_deg: Doubles, has_flats: bool, repairs: Repairs, contrast: float = 0
 ) -> Floats | float:
     """What to subtract from the views, [views, 1].
 
     Without flats, other software has normalised the data. A small, steady excess may then be
     scatter, which its owner has chosen to keep, and one above all contrast may be a medium.
+    `contrast` is the range of other rows of the same frames, since this one may hold only air.
     """
-    offsets = _air_levels(sinogram, angles_deg, has_flats)
+    offsets = _air_levels(sinogram, angles_deg, has_flats, contrast)
     if offsets is None:
         return 0.0
-    share = offsets[0] / (np.ptp(moving_mean(sinogram, 2)) or 1e-9)
+    share = offsets[0] / max(float(np.ptp(moving_mean(sinogram, 2))), contrast, 1e-9)
     if not has_flats and not np.ptp(offsets) and (0 < share < _SCATTER_SHARE or share > 1):
         repairs[_LEFT] = 1
         return 0.0
@@ -66,7 +67,9 @@ def beam_offsets(
     return offsets[:, None]
 
 
-def _air_levels(sinogram: Floats, angles_deg: Doubles, has_flats: bool) -> Floats | None:
+def _air_levels(
+    sinogram: Floats, angles_deg: Doubles, has_flats: bool, contrast: float
+) -> Floats | None:
     """Of each view, or None if air shows nothing beyond the noise."""
     views, cells = sinogram.shape
     width = max(_LEAST_STRIP, round(_STRIP_SHARE * cells))
@@ -79,7 +82,7 @@ def _air_levels(sinogram: Floats, angles_deg: Doubles, has_flats: bool) -> Float
     # Air that other software clipped at zero says nothing of the beam.
     if strips.sigma and np.mean(sinogram[:, [0, 1, -2, -1]] == 0) > 0.1:
         return None
-    span = float(np.ptp(sinogram))
+    span = max(float(np.ptp(sinogram)), contrast)
     least = max(1.2 * strips.sigma, _LEAST_SHARE * span)
     lowest = strips.level.min(0)
     margin = 6 * strips.level_error + 2 * _STEEPEST * _credited(lowest) + 4 * stripes / width**0.5
@@ -88,7 +91,7 @@ def _air_levels(sinogram: Floats, angles_deg: Doubles, has_flats: bool) -> Float
         return None
     widths = [k * width // 2 for k in (3, 4, 6, 9, 14) if k * width < 0.7 * cells]
     wider = (_measure(sinogram, one, stripes, finest) for one in widths)
-    is_air &= ~_sides_in_shadow(sinogram, is_air, [strips, *wider], has_flats)[:, None]
+    is_air &= ~_sides_in_shadow(sinogram, is_air, [strips, *wider], has_flats, contrast)[:, None]
     seen = np.flatnonzero(is_air.any(0))
     if len(seen) < max(4, _LEAST_AIR_SHARE * views):
         return None
@@ -146,11 +149,15 @@ def _slope(strips: Doubles) -> Doubles:
 
 
 def _sides_in_shadow(
-    sinogram: Floats, is_air: NDArray[np.bool_], measures: list[_Strips], has_flats: bool
+    sinogram: Floats,
+    is_air: NDArray[np.bool_],
+    measures: list[_Strips],
+    has_flats: bool,
+    contrast: float,
 ) -> NDArray[np.bool_]:
     """Whether what looks like air on each side slopes, once its views are pooled."""
     in_shadow = np.zeros(2, bool)
-    darkest = float(ranked(sinogram.mean(0), 0.9))
+    darkest = max(float(ranked(sinogram.mean(0), 0.9)), contrast / 2)
     for side in np.flatnonzero(is_air.any(1)):
         levels = measures[0].level[side, is_air[side]]
         offset, steepest = float(_credited(levels).mean()), np.inf

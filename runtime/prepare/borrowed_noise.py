@@ -10,7 +10,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.noise import estimate_noise
 
 
-def noise_like(measured: Floats, shape: tuple[int, ...]) -> Floats:
-    """As strong as that of a sinogram, in which zeros do not count. Every call gives the same."""
+def noise_like(measured: Floats, shape: tuple[int, ...], seed: int = 0) -> Floats:
+    """As strong as that of a sinogram, in which zeros do not count. The seed decides it."""
     sigma = float(estimate_noise(measured[None])[0])
-    return np.random.default_rng(0).normal(0, sigma, shape).astype(np.float32)
+    return np.random.default_rng(seed).normal(0, sigma, shape).astype(np.float32)

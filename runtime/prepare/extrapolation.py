@@ -1,6 +1,7 @@
 """Extrapolate truncated projections beyond the detector."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.kernels import Doubles, Floats
@@ -15,7 +16,22 @@ _AIR = 0.03  # of the peak
 
 
 def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
-    """Add the cells that the wide scanner has at both ends.
+    """Add the cells that the wide scanner has at both ends."""
+    extra = (wide_scanner.detector_cells - sinogram.shape[1]) // 2
+    result = continued(wide_scanner, sinogram, is_mostly_whole(sinogram))
+    meet_edges(result, np.maximum(edges(sinogram).mean(2), 0), extra)
+    result += noise_like(sinogram, result.shape)
+    result[:, extra:-extra] = sinogram
+    return result
+
+
+def is_mostly_whole(sinogram: Floats) -> bool:
+    """Where most views hold the whole object, the others need its outline in more detail."""
+    return bool((edges(sinogram).mean(2) > _AIR * np.abs(sinogram).max()).mean() < 0.5)
+
+
+def continued(wide_scanner: Scanner, sinogram: Floats, is_fine: bool) -> Floats:
+    """A smooth sinogram for all the cells of the wide scanner.
 
     Views that are each continued on their own contradict one another, and an iterative method
     turns that into streaks. So they only start a coarse image, whose projections are used.
@@ -26,9 +42,7 @@ def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
     extended = _tapered(sinogram / scale, levels, extra)
     radius_mm = reach_mm(wide_scanner)
     half_width_mm = min(radius_mm, wide_scanner.image_size * wide_scanner.pixel_mm / 2)
-
-    # Where most views hold the whole object, the others need its outline in more detail.
-    size, iterations = _FINE if (levels > _AIR).mean() < 0.5 else _COARSE
+    size, iterations = _FINE if is_fine else _COARSE
 
     guess, places = bin_cells(extended, size)
     whole = Projector(preview.preview_scanner(wide_scanner, places, half_width_mm, size), threads=1)
@@ -42,12 +56,14 @@ def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
 
     cells = np.arange(wide_scanner.detector_cells)
     smooth = np.stack([np.interp(cells, places, view) for view in whole.forward(image)])
-    fade = np.linspace(1, 0, extra) ** 4  # meet the measured edge without a step
+    return np.asarray(smooth * scale, np.float32)
+
+
+def meet_edges(smooth: Floats, levels: NDArray[np.floating], extra: int) -> None:
+    """In place: the added cells reach the measured levels [side, views] without a step."""
+    fade = np.linspace(1, 0, extra) ** 4
     for side, level in zip((smooth[:, extra::-1], smooth[:, -extra - 1 :]), levels, strict=True):
         side[:, 1:] += (level - side[:, 0])[:, None] * fade
-    result = (smooth * scale).astype(np.float32) + noise_like(sinogram, smooth.shape)
-    result[:, extra:-extra] = sinogram
-    return result
 
 
 def _tapered(sinogram: Floats, levels: Doubles, extra: int) -> Floats:

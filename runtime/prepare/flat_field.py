@@ -11,8 +11,8 @@ from ihqsp.runtime.prepare.repairs import Repairs
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'
 _DIMMEST_BEAM = 0.2  # of the typical one, as behind a bow-tie filter
 _NEIGHBOURS = 9
-_BRIGHT = 0.05  # a transmission at which a count of zero cannot be chance
-_FLOORED = "raised {} counts at or near zero to a floor before the log"
+BRIGHT = 0.05  # a transmission at which a count of zero cannot be chance
+FLOORED = "raised {} counts at or near zero to a floor before the log"
 _NO_AIR = (
     "warning: found no air at the detector's edges in {} slices, so their values are too low; "
     "give the open beam with --flat"
@@ -31,10 +31,10 @@ def take_log(counts: Floats, flat: Floats | None, dark: Floats | None, repairs: 
     signal[:, _is_dead(brightest) | _is_dead_run(signal, brightest)] = np.nan
     signal[~(signal > 0).any(1)] = np.nan  # a frame that was lost
     if flat is None:
-        open_beam, has_air = _air_level(signal)
+        open_beam, has_air = air_level(signal)
         repairs[_NO_AIR] = not has_air
     transmission = signal / open_beam
-    repairs[_FLOORED] = _raise_to_floor(transmission)
+    repairs[FLOORED] = raise_to_floor(transmission)
     return -np.log(transmission)
 
 
@@ -58,7 +58,7 @@ def _is_dead_run(signal: Floats, brightest: Floats) -> NDArray[np.bool_]:
     return is_dead
 
 
-def _air_level(signal: Floats) -> tuple[Floats, bool]:
+def air_level(signal: Floats) -> tuple[Floats, bool]:
     """The open beam of each view, [views, 1], so that a source that drifts does no harm."""
     views = np.flatnonzero(np.isfinite(signal).any(1))
     cells = np.flatnonzero(np.isfinite(signal).any(0))
@@ -87,13 +87,13 @@ def _air_level(signal: Floats) -> tuple[Floats, bool]:
     return np.interp(np.arange(len(signal)), views[seen], air).astype(np.float32)[:, None], True
 
 
-def _raise_to_floor(transmission: Floats) -> int:
+def raise_to_floor(transmission: Floats) -> int:
     """Replace what has no logarithm, in place. Returns how many values were raised."""
     is_dark = transmission <= 0
     if not is_dark.any():
         return 0
     padded = np.pad(transmission, ((0, 0), (1, 1)), "reflect")
-    is_dropout = is_dark & (np.fmin(padded[:, :-2], padded[:, 2:]) > _BRIGHT)
+    is_dropout = is_dark & (np.fmin(padded[:, :-2], padded[:, 2:]) > BRIGHT)
     transmission[is_dropout] = np.nan
     positive = transmission[transmission > 0]
     if not positive.size:

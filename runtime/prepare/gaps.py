@@ -25,7 +25,7 @@ _UNSEEN = (
 )
 
 _WIDEST_UNSEEN_SHARE = 0.05  # of the cells
-_MATTER_SHARE = 0.03  # of the peak
+MATTER_SHARE = 0.03  # of the peak
 _SIGNED_SHARE = 0.1  # of the peak; rays below minus this show an object of both signs
 _MOST_BINS, _MOST_VIEWS = 300, 200
 _ITERATIONS, _CG_ITERATIONS, _GAMMA = 20, 4, 1.0
@@ -48,7 +48,11 @@ def wide_gaps(sinogram: Floats, is_missing: NDArray[np.bool_]) -> NDArray[np.boo
 
 
 def fill_gaps(
-    scanner: Scanner, sinogram: Floats, is_missing: NDArray[np.bool_], repairs: Repairs
+    scanner: Scanner,
+    sinogram: Floats,
+    is_missing: NDArray[np.bool_],
+    repairs: Repairs,
+    seed: int = 0,
 ) -> Floats:
     """Improve on the interpolated gaps. The scanner may have more cells, as many at each end."""
     is_gap = wide_gaps(sinogram, is_missing)
@@ -64,7 +68,7 @@ def fill_gaps(
     cells = np.arange(sinogram.shape[1])
     for view in np.flatnonzero(is_gap.any(1)):
         implied[view] += np.interp(cells, cells[~is_gap[view]], misfit[view, ~is_gap[view]])
-    implied += _NOISE_SHARE * noise_like(np.where(is_gap, 0, sinogram), implied.shape)
+    implied += _NOISE_SHARE * noise_like(np.where(is_gap, 0, sinogram), implied.shape, seed)
     return np.where(is_gap, implied, sinogram)
 
 
@@ -84,7 +88,7 @@ def _implied(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> F
 
 
 def _has_matter(sinogram: Floats) -> NDArray[np.bool_]:
-    return np.asarray(np.abs(sinogram) > _MATTER_SHARE * np.abs(sinogram).max())
+    return np.asarray(np.abs(sinogram) > MATTER_SHARE * np.abs(sinogram).max())
 
 
 def _unseen_share(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> float:

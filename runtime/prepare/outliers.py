@@ -55,7 +55,7 @@ def replace_outliers(sinogram: Floats, angles_deg: Doubles) -> int:
     views, cells = sinogram.shape
     if views < _LEAST_VIEWS or cells < _LEAST_CELLS:
         return 0
-    nearest, total = _nearest_views(angles_deg), 0
+    nearest, total = nearest_views(angles_deg), 0
     for _ in range(_MOST_PASSES):
         total += (count := _replace_once(sinogram, *nearest))
         if count < views / 20:  # more than that shield one another, by lining up
@@ -81,7 +81,7 @@ def _replace_once(sinogram: Floats, witnesses: NDArray[np.intp], turns_rad: Doub
     return len(found.view)
 
 
-def _nearest_views(angles_deg: Doubles) -> tuple[NDArray[np.intp], Doubles]:
+def nearest_views(angles_deg: Doubles) -> tuple[NDArray[np.intp], Doubles]:
     """For each view: the nearest others by angle, whatever their order, and the turns to them."""
     order = np.argsort(angles_deg % 360, kind="stable")
     steps = np.delete(np.arange(-_WITNESSES, _WITNESSES + 1), _WITNESSES)

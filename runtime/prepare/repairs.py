@@ -41,7 +41,7 @@ class RepairLog:
 
 def _counted(line: str, count: int) -> str:
     if count == 1:
-        line = re.sub(r"(\{\} (?:\w+ )?(?:slice|reading|view|count))s", r"\1", line)
+        line = re.sub(r"(\{\} (?:\w+ )?(?:slice|row|reading|view|count))s", r"\1", line)
     return line.format(count)
 
 

@@ -50,7 +50,7 @@ class Evidence:
 def settle_geometry(evidence: Evidence, advice: Advice, notify: Notify) -> Settled:
     """Enters what it takes from the data in the origins that `advice` holds."""
     scanner = with_flags(advice)
-    seems_to_repeat = views.data_repeat(scanner, evidence.sinograms.values())
+    seems_to_repeat = advice.may_repeat and views.data_repeat(scanner, evidence.sinograms.values())
     start = Changes(has_end=seems_to_repeat).applied_to(scanner)
     found, is_certain = evidence.search(start, evidence.middle_row) or (Changes(), False)
     likeliest = found._replace(axis=None).applied_to(start)
@@ -81,7 +81,7 @@ def settle_geometry(evidence: Evidence, advice: Advice, notify: Notify) -> Settl
         advice.is_given = True
         notify(f"warning: {warning}")
 
-    if not (has_end or seems_to_repeat) and (taken.how_many() or takes_axis):
+    if advice.may_repeat and not (has_end or seems_to_repeat) and (taken.how_many() or takes_axis):
         in_middle = with_axis(scanner, axis.at(evidence.middle_row))
         has_end = views.data_repeat(in_middle, [evidence.sinograms[evidence.middle_row]])
         if has_end and takes_axis:  # the extra step had moved the axis a little

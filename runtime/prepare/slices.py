@@ -20,6 +20,8 @@ from ihqsp.runtime.read.recording import Recording
 
 
 class SlicePreparer:
+    roll_deg = 0.0
+
     def __init__(self, recording: Recording, advice: Advice, notify: Notify, clock: Clock) -> None:
         """Settles the geometry from a few of the slices."""
         self._recording, self._options, self._clock = recording, advice.options, clock
@@ -37,6 +39,9 @@ class SlicePreparer:
             for sinogram, index, values in zip(sinograms, rows, recorded, strict=True):
                 sinogram[:] = self._prepare_slice(index, values)
         return sinograms
+
+    def close(self) -> None:
+        """It keeps no slices."""
 
     def _prepare_slice(self, index: int, recorded: NDArray[Any]) -> Floats | float:
         """Every correction of one slice, in order."""

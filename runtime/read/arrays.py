@@ -75,6 +75,18 @@ class Picked:
         yield positions[start:]
 
 
+class Flipped:
+    """Another array, with its first axis reversed."""
+
+    def __init__(self, inner: Array) -> None:
+        self._inner, self.dtype, self.shape = inner, inner.dtype, inner.shape
+        self.chunks = chunks_of(inner)
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        places = range(self.shape[0])[::-1][index[0]][::-1]
+        return self._inner[(slice(places.start, places.stop, places.step), *index[1:])][::-1]
+
+
 class Stacked:
     """Arrays of one shape, along a new first axis."""
 

@@ -1,5 +1,6 @@
 """Join neighbouring pixels of the detector. Those left over at the far ends are dropped."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ihqsp.runtime.read.frames import live_response
 from ihqsp.runtime.read.source import Array, Index
 
 _LEAST_CELLS = 4
+_BLOCK_VALUES = 2_000_000
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'
 
 
@@ -113,6 +115,54 @@ class Binned:
         total, count = sums.reshape(2, self.shape[0], self._factors[0], -1).sum(2)
         with np.errstate(invalid="ignore"):
             return total / count
+
+
+class BinnedFrames(Binned):
+    """For a cone beam: a frame at a time, whose dead pixels are found from whole frames."""
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        rows, views = (range(n)[part] for n, part in zip(self.shape[:2], index, strict=False))
+        if rows.step > 1:
+            return np.concatenate([self[slice(row, row + 1), *index[1:]] for row in rows])
+        factor = self._factors[0]
+        own, inner = slice(rows.start, rows.stop), slice(rows.start * factor, rows.stop * factor)
+        response = np.where(self._is_dead[inner], np.float32("nan"), np.float32(1))
+        response *= 1 if self._response is None else self._response[inner]
+        binned = np.empty((len(rows), len(views), self.shape[2]), np.float32)
+        step = max(_BLOCK_VALUES // response.size, 1)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(views), step):
+                some = views[start : start + step]
+                signal = self._signal(inner, slice(some.start, some.stop, some.step))
+                is_live = np.isfinite(signal) & np.isfinite(response[:, None])
+                total, weight = (
+                    self._sum_of_cells(
+                        np.where(is_live, one, 0).reshape(-1, factor, *signal.shape[1:]).sum(1)
+                    )
+                    for one in (signal, response[:, None])
+                )
+                binned[:, start : start + step] = total / weight
+            binned *= 1 if self.flat is None else self._open_beam[own, None]
+        binned += 0 if self.dark is None else self.dark[own, None]
+        return binned[..., index[2]]
+
+    def _signal(self, rows: slice, views: slice) -> Floats:
+        with np.errstate(all="ignore"):
+            signal = np.array(self._stack[rows, views, slice(None)], np.float32)
+            signal -= 0 if self._dark is None else self._dark[rows, None]
+        signal[np.isinf(signal)] = np.nan
+        return signal
+
+    @cached_property
+    def _is_dead(self) -> NDArray[np.bool_]:
+        from ihqsp.runtime.prepare.cone import dead_pixels
+
+        views = range(self.shape[1])[dead_pixels.sample_views(self.shape[1])]
+        frames = (self._signal(slice(None), slice(view, view + 1))[:, 0] for view in views)
+        seen = dead_pixels.extremes_of(frame for frame in frames if np.any(frame > 0))
+        if seen.frames < 2:
+            return np.zeros(self._stack.shape[::2], bool)
+        return dead_pixels.stuck_or_dark(seen, self._is_counts, None)
 
 
 def _stays_dark(counts: Floats) -> NDArray[np.bool_]:

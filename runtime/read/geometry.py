@@ -84,9 +84,10 @@ def missing_lengths(fields: dict[str, Any], cells: int | None) -> list[str]:
 
 
 def ask_for_scanner(
-    fields: dict[str, Any], views: int, cells: int, path: object, has_scanner: bool
+    fields: dict[str, Any], shape: tuple[int, ...], path: object, has_scanner: bool
 ) -> InputError:
     """Only for what is missing: any other line of a scanner file would override the data file."""
+    rows, views, cells = shape
     missing = missing_lengths(fields, cells)
     lines = "".join(f"\n    {name} = {_EXAMPLES[name]}" for name in missing)
     problem, parallel = f"does not state {' or '.join(missing)}", "pass --scanner parallel"
@@ -98,6 +99,8 @@ def ask_for_scanner(
         problem = "does not say what scanner made it"
     if not {"beam", *_DISTANCES} & {*fields}:
         problem += f". For a parallel beam, as at a synchrotron or from radon(), {parallel}"
+    if rows > 1 and "beam" not in fields:
+        lines += '\n    # beam = "cone-flat"         # for the rows of a flat panel'
     return InputError(
         f"{path} has {views} views of {cells} cells and {problem}. For a fan or cone beam, {fan}:"
         f"\n{lines}\n\n`ihqsp inspect` with -o scanner.toml writes all that is known."

@@ -14,8 +14,6 @@ from ihqsp.runtime.read.source import PROJECTION_ORDER, Absent, Request, Source,
 from ihqsp.runtime.read.tiff_file import open_files
 from ihqsp.runtime.read.tiff_folder import read_folder
 
-_MOST_LEAN_DEG = 5.0  # more is by design, as in laminography
-
 
 class Names(NamedTuple):
     """How the projections are named: ("a_", 1, 4) for a_0001.tif and so on."""
@@ -151,23 +149,6 @@ def _numbered(pictures: list[Path], prefix: str, digits: int) -> dict[int, Path]
         for path, text in texts.items()
         if text == str(int(text)).zfill(width) and (len(text) == width or int(text) <= len(texts))
     }
-
-
-def name_lean(source: Source, setting: str, degrees: float, request: Request) -> None:
-    """For a tilt or roll of the axis or the detector, which no scanner of ours can express."""
-    if abs(degrees) > _MOST_LEAN_DEG:
-        raise InputError(
-            f"{request.path} states {setting}. A tilted orbit or detector, as in laminography, "
-            "is not supported"
-        )
-    pixels = max(source.array.shape[1:]) / 2 * abs(math.tan(math.radians(degrees)))
-    if pixels > 1:
-        request.notify(
-            f"warning: the file states {setting}, but a tilt or roll is not supported. It moves "
-            f"the edge of the detector by up to {pixels:.1f} pixels, which blurs the image"
-        )
-    elif degrees:
-        source.left_out.append(f"{setting}, a tilt or roll of less than one pixel")
 
 
 def name_sideways_axis(source: Source, offset_cells: float) -> None:

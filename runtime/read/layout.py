@@ -118,6 +118,8 @@ def _unless_contradicted(
         _, views, cells = stack.shape
         if not (8 <= views <= MAX_VIEWS and 8 <= cells <= MAX_CELLS):
             continue
+        if own.is_still and rival.index("views") == first.index("views"):
+            continue  # a centred cylinder, whose rows differ only by their noise
         turning = measure_turning(stack)
         if turning.is_likelier(own, is_transposed=rival.index("cells") == first.index("views")):
             if cells == default_cells != shape[first.index("cells")]:

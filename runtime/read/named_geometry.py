@@ -6,7 +6,8 @@ import re
 from collections.abc import Mapping
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read import toolkits
+from ihqsp.engine.scanner_checks import other_orbit
+from ihqsp.runtime.read import orbit, toolkits
 from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.named_arrays import (
     ANGLE_NAMES,
@@ -25,13 +26,13 @@ from ihqsp.runtime.read.named_values import (
     text_in,
     varying_lists,
 )
-from ihqsp.runtime.read.source import SINOGRAM_ORDER, Array, Request, Source, is_numeric
+from ihqsp.runtime.read.source import SINOGRAM_ORDER, Array, Request, Roll, Source, is_numeric
 from ihqsp.runtime.read.turning import measure_turning
 
 # Names are in lower case, with no separators. A length's name may end with its unit.
 _SOURCE, _DETECTOR = "(source|src)", "det(ector)?"
 _AXIS = "(origin|obj(ect)?|cent(er|re)|axis|iso(cent(er|re))?|sample)"
-_BETWEEN = "(d|dist|distance)?{}(to|2)?{}(dist|distance)?"
+_BETWEEN = "(d|dist|distance)?{}(to|2)?{}(dist|distances?)?"
 _TO_CENTER = f"sod|dso|sad|fod|srcradius|distanceoriginsource|{_BETWEEN.format(_SOURCE, _AXIS)}"
 _TO_DETECTOR = f"sdd|dsd|fdd|{_BETWEEN.format(_SOURCE, _DETECTOR)}"
 _PAST_CENTER = f"odd|dod|detradius|{_BETWEEN.format(_AXIS, _DETECTOR)}"
@@ -52,6 +53,12 @@ _OTHER_ANGLES = (  # but not those of the cells, or of the flats
     "|omega|betas?|alphas?|tilts?|(raw)?tlt|rot(ation)?s?|deg(rees)?|rad(ians)?)"
     "((in)?(deg|rad)[a-z]*)?"
 )
+_FEED = "(helical|helix|spiral)(pitch|feed).*|pitchfactor|table(feed|speed).*"
+_HEIGHTS = (
+    "((source|src|table|stage|sample|object|view|proj(ection)?)?(z|height|vertical)|table)"
+    "(pos(ition)?|shift|offset|translation)?s?(mm)?"
+)
+_TILT = "lamino(graphy|graphic)?(tilt)?(angle)?|(axis|orbit|gantry)tilt(angle)?|outofplaneangles?"
 _RELEVANT = (
     f".*(offset|shift|tilt|pitch|spacing|distance|voxel|pixelsize).*|{_AXIS_CELL}|{_LOOSE_CELL}"
     f"|{_TO_CENTER}|{_TO_DETECTOR}|sid|gridrowcount|offorigin|rotdetector|{_DETECTOR}size"
@@ -74,10 +81,12 @@ def source_around(
         )
     _read_angles(source, settings, posixpath.dirname(name), request)
     _read_lengths(source, settings)
-    toolkits.read_astra(source, settings, is_matlab)
-    toolkits.read_tigre(source, settings, is_matlab)
-    toolkits.read_leap(source, settings)
+    toolkits.read_astra(source, settings, is_matlab, request)
+    toolkits.read_tigre(source, settings, is_matlab, request)
+    toolkits.read_rtk(source, settings, request)
+    toolkits.read_leap(source, settings, request)
     toolkits.read_helsinki(source, settings)
+    _read_orbit(source, settings, request)
     if not is_matlab:  # which may count from 0 or from 1
         _read_axis(source, settings)
     _name_the_rest(source, settings, request)
@@ -110,6 +119,8 @@ def _read_angles(source: Source, settings: NamedValues, home: str, request: Requ
             unit = "rad"
         elif name not in fitting and (euler := numbers_in(stored)) is not None and euler.ndim == 2:
             euler = euler if len(euler) == 3 else euler.T  # TIGRE's three angles for each view
+            if len(euler) == 3 and euler[1:].any() and settings.find("ndetector"):
+                raise orbit.tilted(request.path, "has Euler angles that leave the plane")
             stored = stored if len(euler) != 3 or euler[1:].any() else euler[0]
         source.scanner_fields["angles_deg"] = to_degrees(stored, unit, request.notify)
         del arrays[name]  # most files hold nothing more, and then no other name is sought
@@ -130,7 +141,7 @@ def _is_cells(length: int, source: Source) -> bool:
 
 
 def _read_lengths(source: Source, settings: NamedValues) -> None:
-    kind = settings.text("beam(type)?|p?geom(etry)?(type)?|type|mode")
+    kind = settings.text(toolkits.KIND)
     to_center, to_detector = settings.length_mm(_TO_CENTER), settings.length_mm(_TO_DETECTOR)
     past_center = settings.length_mm(_PAST_CENTER)
     if to_center and not to_detector:
@@ -167,6 +178,37 @@ def _read_lengths(source: Source, settings: NamedValues) -> None:
     }
     fields |= {field: value for field, value in lengths.items() if value is not None}
     source.row_mm = settings.length_mm(_ROW)
+    if source.row_mm and to_center and "fan" not in kind:  # only a panel has a pitch of rows
+        source.is_cone_beam = True
+    if source.is_cone_beam and (offset := settings.number("centeroffsetrows")) is not None:
+        source.row_offset = offset
+
+
+def _read_orbit(source: Source, settings: NamedValues, request: Request) -> None:
+    """Refuse one that is helical or tilted, and take the detector's roll."""
+    kind = settings.text(f"{toolkits.KIND}|trajectory(type)?|orbit|scan(type|mode)")
+    if re.search("heli[cx]|spiral|lamino|tilted", kind):
+        raise InputError(f"{request.path} describes its scan as {kind!r:.60}. {other_orbit(kind)}")
+    for name in settings.take(_FEED):
+        if number_in(settings.arrays[name]):
+            raise orbit.helical(request.path, f"states a helical scan in {name}")
+    fields, shape = source.scanner_fields, source.array.shape
+    views = len(fields.get("angles_deg", ()))
+    lengths = {views} if views else set(shape[:2]) if source.is_cone_beam else set()
+    for name in settings.find(_HEIGHTS):
+        heights = numbers_in(settings.arrays[name])
+        # A list of the slices' heights may be as long by chance.
+        is_of_views = views or re.search("source|src|table|stage|sample|object", name.lower())
+        size = 0 if heights is None else heights.size
+        if is_of_views and size in lengths and shape.count(size) == 1:
+            orbit.check_heights(heights, fields.get("cell_mm", 0) / 10, request.path, name)
+    # Of a parallel beam, a plain tilt may be the largest angle of a tilt series.
+    if degrees := settings.degrees(
+        _TILT + "|tilt(angle)?" * (source.is_cone_beam and not source.roll)
+    ):
+        orbit.state_tilt(source, f"a tilt of {degrees:g} degrees", degrees, request)
+    if source.is_cone_beam and (degrees := settings.degrees(f"({_DETECTOR})?roll(angle)?")):
+        orbit.state_roll(source, Roll(f"a roll of {degrees:g} degrees", degrees, False), request)
 
 
 def _read_axis(source: Source, settings: NamedValues) -> None:

@@ -122,6 +122,15 @@ class NamedValues:
     def number(self, pattern: str) -> float | None:
         return next((number_in(self.arrays[name]) for name in self.take(pattern)), None)
 
+    def degrees(self, pattern: str) -> float | None:
+        """One angle, which is in degrees unless its attribute or its name says radians."""
+        for name in self.find(f"(?:{pattern})((in)?(deg|rad)[a-z]*)?"):
+            if (value := number_in(self.arrays[name])) is not None:
+                self.known.add(name)
+                unit = unit_of(self.arrays[name]).lower() or plain(name)
+                return math.degrees(value) if re.search("rad(ians?)?$", unit) else value
+        return None
+
     def length_mm(self, pattern: str) -> float | None:
         """In the unit that its attribute, its name or the file gives; otherwise in mm."""
         units = dict.fromkeys(self.find(pattern), self.unit)

@@ -4,13 +4,26 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from ihqsp.engine.cone_extent import rows_per_slice
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import Scanner
 from ihqsp.engine.scanner_checks import CONE_FIELDS
+from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.origins import Origins, is_stated
+from ihqsp.runtime.read.orbit import name_lean
+from ihqsp.runtime.read.source import Roll
 from ihqsp.runtime.read.statement import Statement
+
+_MOST_UNUSED = 0.05  # of the slices
 
 
 def is_cone(statement: Statement, rows: int) -> bool:
-    return statement.fields.get("beam") == "cone-flat"
+    """A file that states a cone beam is one if it has several rows, unless the user says no."""
+    beam = statement.fields.get("beam")
+    is_overruled = beam is not None and statement.is_beam_by_user
+    is_in_file = statement.source.is_cone_beam and rows > 1 and beam in (None, "fan-flat")
+    return beam == "cone-flat" or (is_in_file and not is_overruled)
 
 
 def row_by_row(statement: Statement) -> Statement:
@@ -32,7 +45,7 @@ def with_cone_fields(statement: Statement, rows: int) -> dict[str, Any]:
         row_mm, orbit_row = rows_of(statement, cell_mm, rows)
         if statement.source.row_mm is not None:
             stored["row_mm"] = row_mm
-        if statement.source.orbit_row is not None:
+        if statement.source.orbit_row is not None or statement.source.row_offset:
             stored["center_offset_rows"] = orbit_row - (rows - 1) / 2
     return stored | fields | {"beam": "cone-flat"}
 
@@ -45,7 +58,49 @@ def rows_of(statement: Statement, cell_mm: float, rows: int) -> tuple[float, flo
     source, row_mm = statement.source, cell_mm
     if source.row_mm is not None:
         row_mm = source.row_mm * cell_mm / (source.scanner_fields.get("cell_mm") or cell_mm)
-    orbit_row = (rows - 1) / 2 if source.orbit_row is None else source.orbit_row
+    orbit_row = (rows - 1) / 2 + source.row_offset if source.orbit_row is None else source.orbit_row
     if not 0 < row_mm < math.inf or not math.isfinite(orbit_row):
         raise InputError(f"{statement.name} states an impossible size or place of its rows")
-    return row_mm, orbit_row
+    return row_mm, rows - 1 - orbit_row if is_flipped(statement, rows) else orbit_row
+
+
+def is_flipped(statement: Statement, rows: int) -> bool:
+    return statement.source.flips_rows and is_cone(statement, rows)
+
+
+def place_grid(scanner: Scanner, origins: Origins, notify: Notify) -> Scanner:
+    """The default slices are centred on the orbit's plane, where the rows may not be."""
+    offset = scanner.center_offset_rows / rows_per_slice(scanner)
+    if is_stated(origins, "center_offset_slices") or is_stated(origins, "image_slices"):
+        return scanner
+    if abs(scanner.center_offset_rows) > scanner.detector_rows / 2:
+        notify("the orbit's plane is off the detector, so the slices are centred on the rows")
+        return scanner.replace(center_offset_slices=offset)
+    if abs(offset) > max(_MOST_UNUSED * scanner.image_slices, 2):
+        notify(
+            f"the slices are centred on the orbit's plane, so they miss {abs(offset):.0f} at one "
+            f"end. To centre them on the rows, set center_offset_slices = {offset:.0f}"
+        )
+    return scanner
+
+
+def roll_of(
+    statement: Statement, options: ScanOptions, shape: tuple[int, ...], notify: Notify
+) -> Roll | None:
+    """The user's or else the file's. Only a cone beam's frames can be turned back."""
+    source, (rows, _, cells) = statement.source, shape
+    roll = source.roll if source.roll and source.roll.degrees else None
+    if is_cone(statement, rows) and rows > 1:
+        if isinstance(options.roll, float):
+            return Roll("--roll", options.roll)
+        if roll and roll.has_sign:
+            statement.origins["roll"] = "file"
+        return roll._replace(degrees=-roll.degrees) if roll and source.flips_rows else roll
+    if options.roll:
+        raise InputError(
+            '--roll turns whole frames, so it needs several rows and beam = "cone-flat". '
+            "In a stack of other slices, --center auto follows a tilted axis"
+        )
+    if roll:
+        name_lean(source, roll.setting, roll.degrees, max(rows, cells), notify)
+    return None

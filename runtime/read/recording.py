@@ -15,8 +15,8 @@ from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.origins import Origins
 from ihqsp.runtime.read import geometry, panel
-from ihqsp.runtime.read.arrays import Picked
-from ihqsp.runtime.read.binning import Binned, binned_place, binned_scanner
+from ihqsp.runtime.read.arrays import Flipped, Picked
+from ihqsp.runtime.read.binning import Binned, BinnedFrames, binned_place, binned_scanner
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.layout import (
     as_stack,
@@ -32,6 +32,7 @@ from ihqsp.runtime.read.source import (
     SINOGRAM_ORDER,
     Array,
     Layout,
+    Roll,
     reading,
 )
 from ihqsp.runtime.read.statement import Statement, name_left_out, open_any
@@ -50,6 +51,7 @@ class Recording:
     row_count: int
     row_mm: float  # at the detector
     orbit_row: float  # the row that is level with the source
+    roll: Roll | None  # to be undone; only for a cone beam
     is_stack: bool
     rows_share_detector: bool  # as against slices that were scanned one by one
     scanner: Scanner
@@ -98,9 +100,11 @@ def open_recording(
         is_by_user = has_scanner and geometry.describes_scanner(statement.fields)
         if geometry.missing_lengths(statement.fields, cells) and not is_by_user:
             name_left_out(statement, views, notify)  # which may hold what is missing
-            raise geometry.ask_for_scanner(statement.fields, views, cells, name, has_scanner)
+            fields = panel.with_cone_fields(statement, row_count)
+            raise geometry.ask_for_scanner(fields, stack.shape, name, has_scanner)
         scanner = build_scanner(statement, stack.shape, notify)
         row_mm, orbit_row = panel.rows_of(statement, scanner.cell_mm, row_count)
+        roll = panel.roll_of(statement, options, stack.shape, notify)
 
         paths, frames = source.paths + geometry.scanner_files(options), {}
         for role, named in (("flats", options.flat), ("darks", options.dark)):
@@ -120,10 +124,13 @@ def open_recording(
         row_bin = min(options.bin, row_count) if rows_share_detector else 1
         if options.bin > 1:
             scanner = binned_scanner(scanner, (row_bin, options.bin), origins)
+        if scanner.is_cone:
+            scanner = panel.place_grid(scanner, origins, notify)
         slices = select_slices(options.slices, scanner.image_slices or row_count // row_bin)
         rows = list(range(scanner.detector_rows)) or slices
         unbinned = [row * row_bin + k for row in rows for k in range(row_bin)]
-        needed = unbinned if shifts is None else list(range(row_count))
+        is_flipped = panel.is_flipped(statement, row_count)
+        needed = unbinned if shifts is None and not is_flipped else list(range(row_count))
         means = {
             role: mean_frame(stored, layout, stack.shape, needed, f"the {role} in {where}")
             for role, (stored, where) in frames.items()
@@ -134,9 +141,14 @@ def open_recording(
             stack = unshifted = Unshifted(stack, shifts, flat, dark)
             level = np.full((len(unbinned), cells), unshifted.flat_level, np.float32)
             flat, dark = None if flat is None else level, None
+        if is_flipped:
+            notify("the rows are taken in reverse, so that the volume is no mirror image")
+            stack = Flipped(stack)
+            flat, dark = (None if one is None else one[::-1][unbinned] for one in (flat, dark))
         selected = readable_by_slice(Picked(stack, unbinned), resources, notify)
         if options.bin > 1:
-            selected = binned = Binned(selected, (row_bin, options.bin), is_counts, flat, dark)
+            binning = BinnedFrames if scanner.is_cone else Binned
+            selected = binned = binning(selected, (row_bin, options.bin), is_counts, flat, dark)
             flat, dark = binned.flat, binned.dark
             notify(
                 f"binned {row_count} x {cells} pixels to {row_count // row_bin} x "
@@ -153,6 +165,7 @@ def open_recording(
         row_count=row_count // row_bin,
         row_mm=row_mm * row_bin,
         orbit_row=binned_place(orbit_row, row_bin),
+        roll=roll,
         is_stack=(len(layout) == 3 or scanner.is_cone) and not is_one_number,
         rows_share_detector=rows_share_detector,
         scanner=scanner,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +38,14 @@ class Array(Protocol):
     def __getitem__(self, index: Index, /) -> NDArray[Any]: ...
 
 
+class Roll(NamedTuple):
+    """A detector's turn in its plane: positive if the axis is on higher cells in higher rows."""
+
+    setting: str  # as the file writes it
+    degrees: float
+    has_sign: bool = True  # false if we do not know which way the format counts
+
+
 @dataclass
 class Source:
     """A reader only states what its file says. `recording` checks it and applies it.
@@ -53,7 +61,10 @@ class Source:
     axis_cell: float | None = None  # in place of center_offset_cells
     row_mm: float | None = None  # the pitch of the rows at the detector, if not that of the cells
     orbit_row: float | None = None  # the row that is level with the source, if not the middle one
+    row_offset: float = 0  # in place of orbit_row: from the middle row
+    roll: Roll | None = None
     is_cone_beam: bool = False
+    flips_rows: bool = False  # whether a cone beam's volume would otherwise be a mirror image
     is_counts: bool = False  # need not be set if there are flats or darks
     flats: Array | None = None  # frames, or one number for every pixel
     darks: Array | None = None

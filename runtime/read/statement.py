@@ -30,6 +30,7 @@ class Statement:
     fields: dict[str, Any]  # of `Scanner`: the file's, overridden by the user's
     origins: Origins
     problems: list[str]  # why the scan cannot be read, each with its fix
+    is_beam_by_user: bool = False
 
 
 def open_statement(
@@ -50,7 +51,7 @@ def open_statement(
             fix = _FIXES.get(value, f"give {value} in a scanner file")
             problems.append(f"{name}: {problem}. To go on without that, {fix}")
     fields = geometry.merge_fields(source.scanner_fields, given)
-    return Statement(name, source, fields, origins, problems)
+    return Statement(name, source, fields, origins, problems, "beam" in given)
 
 
 def open_any(
@@ -90,11 +91,14 @@ def _origins(source: Source, given: dict[str, Any], options: ScanOptions) -> Ori
         return {name for name, value in values.items() if value is not None}
 
     in_file = named(center_offset_cells=source.axis_cell, layout=source.layout)
-    in_file |= named(row_mm=source.row_mm, center_offset_rows=source.orbit_row)
+    in_file |= named(row_mm=source.row_mm, center_offset_rows=source.row_offset or source.orbit_row)
     flags = named(
         center_offset_cells=options.center, layout=options.layout, direction=options.reverse or None
     )
+    flags |= named(roll=None if options.roll == "auto" else options.roll)
     origins = origins_of(in_file | {*source.scanner_fields} - source.assumed, flags | {*given})
+    if source.is_cone_beam and "beam" not in given:
+        origins["beam"] = "file"
     if "direction" in source.assumed and origins["direction"] == "file":
         origins["direction"] = "default"
     if options.center == "auto":

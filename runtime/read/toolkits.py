@@ -1,6 +1,6 @@
-"""What ASTRA, TIGRE, LEAP and the Helsinki data sets state beyond distances, pitch and angles.
+"""What ASTRA, TIGRE, RTK, LEAP and the Helsinki data state beyond distances, pitch and angles.
 
-All four turn the same way as we do, relative to the order of their cells.
+All turn the same way as we do, relative to the order of their cells.
 """
 
 import math
@@ -9,9 +9,19 @@ import numpy as np
 
 from ihqsp.engine.astra_geometry import fields_from_astra
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Doubles
+from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.named_values import NamedValues
-from ihqsp.runtime.read.source import PROJECTION_ORDER, SINOGRAM_ORDER, Layout, Source
+from ihqsp.runtime.read.source import (
+    PROJECTION_ORDER,
+    SINOGRAM_ORDER,
+    Layout,
+    Request,
+    Roll,
+    Source,
+)
 
+KIND = "beam(type)?|p?geom(etry)?(type)?|type|mode"
 _HARMLESS_TILT_RAD = 0.002
 
 
@@ -19,31 +29,68 @@ def is_astra(settings: NamedValues) -> bool:
     return bool(settings.find("detector(col)?count"))
 
 
-def read_astra(source: Source, settings: NamedValues, is_matlab: bool) -> None:
+def read_astra(source: Source, settings: NamedValues, is_matlab: bool, request: Request) -> None:
     if not is_astra(settings):
         return
     cells, rows = settings.number("detector(col)?count"), settings.number("detectorrowcount")
     vectors = settings.numbers("vectors")
     if vectors is not None and vectors.ndim == 2:
-        is_parallel = source.scanner_fields.get("beam") == "parallel"
+        is_parallel, is_3d = source.scanner_fields.get("beam") == "parallel", vectors.shape[1] == 12
+        if is_3d:
+            _check_astra_orbit(source, vectors, is_parallel, request)
+        kind = "parallel_vec" if is_parallel else "fanflat_vec"
+        level = vectors[:, [0, 1, 3, 4, 6, 7]] if is_3d else vectors
         try:
-            if vectors.shape[1] == 12:
-                source.row_mm, rise_mm = abs(vectors[0, 11]), vectors[0, 2] - vectors[0, 5]
-                drift = np.ptp(vectors[:, [2, 5]], axis=0).max(), np.abs(vectors[:, 8:11]).max()
-                if not max(drift) < 1e-3 * source.row_mm:
-                    raise InputError("the orbit is not a circle, or the detector is tilted")
-                source.orbit_row = ((rows or 1) - 1) / 2 + rise_mm / vectors[0, 11]
-                vectors = vectors[:, [0, 1, 3, 4, 6, 7]]
-            kind = "parallel_vec" if is_parallel else "fanflat_vec"
-            geometry = {"type": kind, "DetectorCount": cells, "Vectors": vectors}
+            geometry = {"type": kind, "DetectorCount": cells, "Vectors": level}
             source.scanner_fields |= fields_from_astra(geometry, None)
             del source.scanner_fields["detector_cells"]
+            if is_3d:
+                _read_astra_panel(source, vectors, rows or 1, request)
         except InputError as error:
             source.problems["beam"] = f"its ASTRA vectors cannot be used: {error}"
     _state_size(source, cells, rows, SINOGRAM_ORDER[::-1] if is_matlab else SINOGRAM_ORDER)
 
 
-def read_tigre(source: Source, settings: NamedValues, is_matlab: bool) -> None:
+def _check_astra_orbit(
+    source: Source, vectors: Doubles, is_parallel: bool, request: Request
+) -> None:
+    spot, middle, cell, row = vectors.reshape(-1, 4, 3).transpose(1, 0, 2)
+    row_mm = float(np.linalg.norm(row[0]))
+    if not (np.isfinite(vectors).all() and row_mm and cell.any(1).all() and spot.any(1).all()):
+        raise InputError(f"the ASTRA vectors in {request.path} hold NaN, or steps of no length")
+    for points in (middle, *[spot] * (not is_parallel)):
+        if np.ptp(points[:, 2]) > 1e-3 * row_mm:
+            spreads = np.linalg.svd(points - points.mean(0), compute_uv=False)
+            is_flat = spreads[-1] < 0.01 * np.ptp(points[:, 2])  # as a tilted circle is
+            refusal = orbit.tilted if is_flat else orbit.helical
+            raise refusal(request.path, "has ASTRA vectors whose height changes between views")
+    normals = np.cross(cell, row)
+    beams = [normals, *[spot] * is_parallel]
+    rise = max((np.abs(one[:, 2]) / np.linalg.norm(one, axis=1).clip(1e-30)).max() for one in beams)
+    if rise > _HARMLESS_TILT_RAD:
+        degrees = math.degrees(math.asin(rise))
+        orbit.state_tilt(source, f"a tilt of {degrees:.2g} degrees", degrees, request)
+
+
+def _read_astra_panel(source: Source, vectors: Doubles, rows: float, request: Request) -> None:
+    """The fields so far are those of the vectors' level parts."""
+    fields, (spot, middle, cell, row) = source.scanner_fields, vectors[0].reshape(4, 3)
+    if np.ptp(vectors[:, [8, 11]], axis=0).max() > 1e-3 * fields["cell_mm"] or not row[2]:
+        raise InputError("the detector's roll changes between views, or its rows lie level")
+    steps = (
+        complex(fields["cell_mm"], cell[2]),
+        complex(row[:2] @ cell[:2] / fields["cell_mm"], row[2]),
+    )
+    rise_mm = (0 if fields["beam"] == "parallel" else spot[2]) - middle[2]
+    point = complex(fields["center_offset_cells"] * fields["cell_mm"], rise_mm)
+    offset_cells, offset_rows, roll_deg = orbit.on_panel(*steps, point)
+    fields |= {"cell_mm": abs(steps[0]), "center_offset_cells": round(offset_cells, 6)}
+    source.row_mm, source.orbit_row = abs(steps[1]), (rows - 1) / 2 + offset_rows
+    source.is_cone_beam, source.flips_rows = fields["beam"] != "parallel", bool(row[2] < 0)
+    orbit.state_roll(source, Roll(f"a roll of {roll_deg:.3g} degrees", roll_deg), request)
+
+
+def read_tigre(source: Source, settings: NamedValues, is_matlab: bool, request: Request) -> None:
     """Its pairs are [cells, rows] in MATLAB, and [rows, cells] in Python."""
     counts, pitches = settings.numbers("ndetector"), settings.numbers("ddetector")
     if counts is None or pitches is None or not counts.shape == pitches.shape == (2,):
@@ -58,6 +105,8 @@ def read_tigre(source: Source, settings: NamedValues, is_matlab: bool) -> None:
         return
     source.scanner_fields["cell_mm"], source.row_mm = cell_mm, row_mm
     settings.take("sdetector")
+    source.is_cone_beam = _has_source(source)
+    roll_rad = _read_tigre_turns(source, settings, row_mm / _magnification(source), request)
     offsets, shift = settings.numbers("offdetector"), settings.numbers("cor")
     pairs = np.zeros((1, 2)) if offsets is None else np.atleast_2d(offsets)
     pairs = pairs if pairs.shape[-1] == 2 else pairs.T
@@ -66,6 +115,8 @@ def read_tigre(source: Source, settings: NamedValues, is_matlab: bool) -> None:
     else:
         along_mm, up_mm = pairs[0][order]
         along_mm += 0 if shift is None else shift.flat[0] * _magnification(source)
+        on_panel = complex(along_mm, up_mm) * np.exp(-1j * roll_rad)
+        along_mm, up_mm = on_panel.real, on_panel.imag
         if along_mm:  # a zero is only what TIGRE starts with
             source.scanner_fields["center_offset_cells"] = -along_mm / cell_mm
         source.orbit_row = (rows - 1) / 2 - up_mm / row_mm
@@ -74,7 +125,37 @@ def read_tigre(source: Source, settings: NamedValues, is_matlab: bool) -> None:
     )
 
 
-def read_leap(source: Source, settings: NamedValues) -> None:
+def _read_tigre_turns(
+    source: Source, settings: NamedValues, row_mm: float, request: Request
+) -> float:
+    """Returns the roll in radians. Each of these has three numbers, perhaps for each view."""
+
+    def triples(name: str) -> Doubles:
+        values = settings.numbers(name)
+        if values is None or values.ndim > 2 or 3 not in values.shape:
+            return np.zeros((1, 3))
+        return np.atleast_2d(values if values.shape[-1] == 3 else values.T)
+
+    for places in (origins := triples("offorigin")).T:
+        orbit.check_heights(places, row_mm, request.path, "offOrigin")
+    source.left_out += ["offOrigin"] * bool(origins.any())
+    turns = triples("rotdetector")
+    tilt_deg = math.degrees(max(np.abs(turns[:, 1:]).max(), np.ptp(turns[:, 0])))
+    orbit.state_tilt(source, f"a rotDetector of {tilt_deg:.3g} degrees", tilt_deg, request)
+    roll_deg = math.degrees(turns[:, 0].mean())
+    orbit.state_roll(source, Roll(f"a rotDetector of {roll_deg:.3g} degrees", roll_deg), request)
+    return math.radians(roll_deg)
+
+
+def read_rtk(source: Source, settings: NamedValues, request: Request) -> None:
+    """It has no other beam than a cone, and keeps a value for each view."""
+    if settings.find("gantryangles?.*|sourcetoisocent(er|re)distances?"):
+        source.is_cone_beam |= _has_source(source)
+    if degrees := settings.degrees("inplaneangles?"):
+        orbit.state_roll(source, Roll(f"InPlaneAngle={degrees:g}", degrees, False), request)
+
+
+def read_leap(source: Source, settings: NamedValues, request: Request) -> None:
     if (cell := settings.number("centercol")) is None:
         return
     fields, tau_mm = source.scanner_fields, settings.number("tau") or 0
@@ -82,8 +163,9 @@ def read_leap(source: Source, settings: NamedValues) -> None:
     source.orbit_row = settings.number("centerrow")
     if abs(tau_mm) > _HARMLESS_TILT_RAD * fields.get("source_to_center_mm", math.inf):
         source.left_out.append("the tilt of the detector that tau implies")
-    if settings.number("helicalpitch"):
-        source.problems["beam"] = "it is a helical scan, which is not supported"
+    if degrees := settings.degrees("tiltangle"):  # its name for the roll
+        orbit.state_roll(source, Roll(f"tiltAngle={degrees:g}", degrees, False), request)
+    source.is_cone_beam |= _has_source(source) and "fan" not in settings.text(KIND)
     _state_size(source, settings.number("numcols"), settings.number("numrows"), PROJECTION_ORDER)
 
 
@@ -95,6 +177,10 @@ def read_helsinki(source: Source, settings: NamedValues) -> None:
                 source, cells, settings.number("projectionrows"), ("cells", "views", "slices")
             )
             return
+
+
+def _has_source(source: Source) -> bool:
+    return "source_to_center_mm" in source.scanner_fields
 
 
 def _magnification(source: Source) -> float:

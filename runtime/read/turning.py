@@ -17,6 +17,10 @@ class Turning(NamedTuple):
     drift: float  # the share of that which lies in their sums
 
     @property
+    def is_still(self) -> bool:
+        return self.change <= _LEAST_CHANGE
+
+    @property
     def turns(self) -> bool:
         return self.change > _LEAST_CHANGE and self.drift < _MOST_DRIFT
 

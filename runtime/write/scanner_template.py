@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 
 from ihqsp.engine.atomic import atomic_path, check_distinct
-from ihqsp.engine.scanner_file import FORMAT_VERSION
+from ihqsp.engine.scanner_file import format_version
 from ihqsp.runtime.inspection import Inspection
 
 _HEADING = """\
@@ -13,16 +13,19 @@ _HEADING = """\
 # It describes every view and the unbinned detector. A line that starts with # has no effect.
 """
 _HINTS = {
-    "beam": '"fan-flat", "fan-curved" or "parallel"',
+    "beam": '"fan-flat", "fan-curved", "cone-flat" or "parallel"',
     "cell_mm": "the pitch at the detector",
     "center_offset_cells": "from the middle of the detector",
+    "row_mm": "the pitch of the rows at the detector",
+    "center_offset_rows": "of the orbit's plane, from the middle row",
+    "center_offset_slices": "of the orbit's plane, from the middle slice",
     "arc_deg": "negative if the scan turns clockwise",
 }
 
 
 def write_template(path: Path, found: Inspection) -> None:
     check_distinct([path], found.paths)
-    lines = [f"format_version = {FORMAT_VERSION}"]
+    lines = [f"format_version = {format_version(found.values)}"]
     for name, value in sorted(found.values.items(), key=lambda item: isinstance(item[1], list)):
         remark = "; ".join(filter(None, (found.origin_of(name), _HINTS.get(name))))
         if isinstance(value, list):

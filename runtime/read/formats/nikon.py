@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
-from ihqsp.runtime.read import instrument
+from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in
 from ihqsp.runtime.read.named_arrays import mm_per
 from ihqsp.runtime.read.settings import Settings, has_lines
-from ihqsp.runtime.read.source import Request, Source
+from ihqsp.runtime.read.source import Request, Roll, Source
 from ihqsp.runtime.read.view_table import read_view_table
 
 _SUFFIXES = (".xtekct", ".xtekhelixct")
@@ -52,7 +52,7 @@ def _prefix(settings: Settings) -> str:
 def _read_file(path: Path, request: Request) -> Source:
     settings = Settings(path)
     if path.suffix.lower() == ".xtekhelixct" or "XTekHelixCT/Projections" in settings:
-        raise InputError(f"{path} describes a helical Nikon scan, which is not supported")
+        raise orbit.helical(path, "describes a helical Nikon scan")
     mm = mm_per(settings.text("XTekCT/Units") or "mm")
     if mm is None:
         raise settings.error("XTekCT/Units", "a unit of length")
@@ -141,9 +141,10 @@ def _place_axis(
     if not axis:  # the scanner writes 0 until a reconstruction has found the axis
         source.assumed.add("center_offset_cells")
     instrument.name_sideways_axis(source, axis / cell)
-    for name in ("XTekCT/ObjectTilt", "XTekCT/ObjectRoll"):
-        instrument.name_lean(source, settings.quote(name), settings.number(name, 0), request)
-    if "XTekCT/ObjectRoll" not in settings:
+    tilt, roll = "XTekCT/ObjectTilt", "XTekCT/ObjectRoll"
+    orbit.state_tilt(source, settings.quote(tilt), settings.number(tilt, 0), request)
+    setting, roll_deg = settings.quote(roll), settings.number(roll, 0)
+    if roll not in settings:
         setting = f"CentreOfRotationTop={top:g} and CentreOfRotationBottom={bottom:g}"
-        roll_deg = math.degrees(math.atan2(top - bottom, height))
-        instrument.name_lean(source, setting, roll_deg, request)
+        roll_deg = math.degrees(math.atan2(bottom - top, height))
+    orbit.state_roll(source, Roll(setting, roll_deg), request)

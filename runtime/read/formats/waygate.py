@@ -7,10 +7,10 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
-from ihqsp.runtime.read import instrument
+from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in
 from ihqsp.runtime.read.settings import Settings, has_lines
-from ihqsp.runtime.read.source import Request, Source
+from ihqsp.runtime.read.source import Request, Roll, Source
 from ihqsp.runtime.read.view_table import read_view_table
 
 _MOST_DRIFT = 0.1  # of the open beam; more means that the object crossed the monitor's window
@@ -61,8 +61,9 @@ def _read_file(path: Path, request: Request) -> Source:
     # The file does not state the direction, nor the sign of CalibValue: the data may correct both.
     source.assumed |= {"center_offset_cells", "direction"}
     instrument.name_sideways_axis(source, correction)
-    for name in ("Geometry/DetectorRot", "Geometry/Tilt"):
-        instrument.name_lean(source, settings.quote(name), settings.number(name, 0), request)
+    tilt, roll = "Geometry/Tilt", "Geometry/DetectorRot"
+    orbit.state_tilt(source, settings.quote(tilt), settings.number(tilt, 0), request)
+    orbit.state_roll(source, Roll(settings.quote(roll), settings.number(roll, 0), False), request)
     for name in ("Image/Rotation", "Image/MirrorX", "Image/MirrorY"):
         if settings.number(name, 0):
             source.left_out.append(f"{settings.quote(name)}, so the image may be mirrored")

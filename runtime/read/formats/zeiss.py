@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
-from ihqsp.runtime.read import instrument
+from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.arrays import Stacked, load
 from ihqsp.runtime.read.folders import LEAST_VIEWS, TIFF_SUFFIXES, files_in
 from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Request, Source, reading
@@ -155,6 +155,9 @@ def _add_geometry(file: "CompoundFile", source: Source) -> None:
             "source_to_detector_mm": to_center + behind,
             "cell_mm": pixel_mm * (to_center + behind) / to_center,
         }
+    if (name := "ImageInfo/YPosition") in file and file.size(name) >= 4 * views:  # in µm
+        heights_mm = load(file.array(name, (views,), np.dtype("<f4"))).astype(np.float64) / 1000
+        orbit.check_heights(heights_mm, pixel_mm, file.path, name)
     # The file's shifts move each view to its true place. Ours say where it lies.
     source.cell_shifts, source.row_shifts = (
         -_each_view(file, name, views) if name in file else None

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import chunks_of
 from ihqsp.runtime.read.hdf5.contents import Contents
 from ihqsp.runtime.read.named_arrays import text_attribute, to_degrees
 from ihqsp.runtime.read.named_values import number_in, numbers_in
-from ihqsp.runtime.read.source import Array, Index, Request, Source
+from ihqsp.runtime.read.source import Array, Index, Request, Roll, Source
 
 _AXES = {"angle": "views", "horizontal": "cells", "vertical": "slices", "channel": "slices"}
 _HARMLESS_TILT_RAD = 0.002
@@ -61,7 +62,7 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
     angles += np.degrees(start) if "rad" in unit.lower() else start
     if config in contents.groups:
         origin = text_attribute(dataset, "panel_origin")
-        _read_positions(source, angles, origin, rows, contents, config)
+        _read_positions(source, angles, origin, rows, contents, config, request)
         return
     # Files from before 2021 state neither the unit of their angles nor their sense.
     fields["angles_deg"] = angles
@@ -84,6 +85,7 @@ def _read_positions(
     rows: float,
     contents: Contents,
     config: str,
+    request: Request,
 ) -> None:
     def vector(*names: str, default: Any = None) -> NDArray[np.float64]:
         stored = (numbers_in(contents.at(config, name)) for name in names)
@@ -102,19 +104,26 @@ def _read_positions(
     upright = vector("rotation_axis/direction", default=(0, 0, 1))
     source.is_cone_beam = contents.at(config, "source/position") is not None
     spot = vector("source/position") - axis if source.is_cone_beam else -vector("ray/direction")
+    if upright[2]:
+        spot, middle, along, up = _with_axis_upright(upright, spot, middle, along, up)
     if not (level(spot) and level(along) and upright[2] and up[2]):
-        raise InputError(f"the positions in {config} of {contents.path} describe no CT scan")
+        raise orbit.tilted(contents.path, f"has positions in {config} that describe no CT scan")
+    along, up = along * (-1 if "right" in origin else 1), up * (-1 if "top" in origin else 1)
 
     # Turn the plane until the ray through the axis runs up, as ours does at angle 0.
     turn = -1j * abs(level(spot)) / level(spot)
-    step, center = level(along) * turn * (-1 if "right" in origin else 1), level(middle) * turn
-    tilts = abs(step.imag / abs(step)), abs(along[2]), abs(level(upright)), abs(level(up))
-    tilt = max(*tilts, 0 if source.is_cone_beam else abs(spot[2] / level(spot)))
-    if tilt > 0.5:
-        raise InputError(f"{contents.path} has a strongly tilted axis or detector: not supported")
-    if tilt > _HARMLESS_TILT_RAD:
-        source.left_out.append(f"a tilt of {np.degrees(tilt):.2g} degrees, of the axis or detector")
-    offset_mm = -center.real / step.real
+    step, center, lean = (level(one) * turn for one in (along, middle, up))
+    tilts = [step.imag / abs(step), lean.imag / np.linalg.norm(up)]
+    tilts += [] if source.is_cone_beam else [spot[2] / np.linalg.norm(spot)]
+    if (tilt := np.abs(tilts).max()) > _HARMLESS_TILT_RAD:
+        degrees = float(np.degrees(np.arcsin(tilt)))
+        setting = f"a tilt of {degrees:.2g} degrees, of the axis or detector"
+        orbit.state_tilt(source, setting, degrees, request)
+    rise = spot[2] - middle[2] if source.is_cone_beam else 0
+    offset_mm, rise_mm, roll_deg = orbit.on_panel(
+        complex(step.real, along[2]), complex(lean.real, up[2]), complex(-center.real, rise)
+    )
+    orbit.state_roll(source, Roll(f"a roll of {roll_deg:.3g} degrees", roll_deg), request)
     if abs(offset_mm) > 1e-9:  # a zero is only what CIL starts with
         fields["center_offset_cells"] = offset_mm / (fields.get("cell_mm") or 1)
     # CIL turns the object, so the scanner turns the other way.
@@ -122,17 +131,30 @@ def _read_positions(
     if step.real < 0:  # cells that run to the left of a fan can only be met by a mirror image
         angles = 180 - angles if source.is_cone_beam else 180 + angles
         source.left_out += [
-            "the side of the first cell, so the image is mirrored"
+            "the side of the first cell, so slices are seen from below"
         ] * source.is_cone_beam
     fields["angles_deg"] = angles
     if not source.is_cone_beam:
         fields["beam"] = "parallel"
         return
     fields["source_to_center_mm"] = abs(level(spot))
-    fields["source_to_detector_mm"] = abs(level(spot)) + (center + offset_mm * step).imag
+    to_detector = center + offset_mm * step + rise_mm * lean
+    fields["source_to_detector_mm"] = abs(level(spot)) + to_detector.imag
+    source.flips_rows = bool(step.real * up[2] < 0)
     if source.row_mm:
-        rise = (spot[2] - middle[2]) / (up[2] * source.row_mm)
-        source.orbit_row = (rows - 1) / 2 + (-rise if "top" in origin else rise)
+        source.orbit_row = (rows - 1) / 2 + rise_mm / source.row_mm
+
+
+def _with_axis_upright(
+    axis: NDArray[np.float64], *vectors: NDArray[np.float64]
+) -> list[NDArray[np.float64]]:
+    """After the least turn that lays the axis along z (Rodrigues' formula)."""
+    axis = axis * np.sign(axis[2]) / np.linalg.norm(axis)
+    hinge = np.cross(axis, [0, 0, 1])
+    return [
+        one + np.cross(hinge, one) + np.cross(hinge, np.cross(hinge, one)) / (1 + axis[2])
+        for one in vectors
+    ]
 
 
 class _Unscaled:

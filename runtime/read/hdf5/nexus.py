@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import Picked, load
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
-from ihqsp.runtime.read.named_arrays import role_of, text_attribute, to_degrees, unit_of
+from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, to_degrees, unit_of
 from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in, varying_lists
 from ihqsp.runtime.read.source import (
     MAX_SLICES,
@@ -23,6 +24,7 @@ from ihqsp.runtime.read.source import (
 
 _KINDS = {"data": 0, "flats": 1, "darks": 2}  # of image_key; any other value is left out
 _LEAST_CELLS = 4  # narrower frames are the readings of other sensors
+_USUAL_ROW_MM = 0.1
 _UNSUPPORTED = (
     "[xy]_flipped|transformations/.*|pixel_mask|flatfield|estimated_cor_from_motor"
     "|y_rotation_axis_pixel_position"
@@ -77,6 +79,7 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
         kinds = np.zeros(min(source.array.shape[source.layout.index("views")], MAX_SLICES))
     if kinds is not None and kinds.size:
         used.append(monitor := contents.at(entry, "control/data"))
+        _check_heights(source, entry, kinds, contents)
         _read_monitor(source, numbers_in(monitor), kinds, request)
     for other, stored in contents.datasets.items():
         field = other.removeprefix(f"{detector}/")
@@ -237,6 +240,18 @@ def _read_lengths(source: Source, entry: str, detectors: list[str], contents: Co
             source.left_out += ["the source's distance"] * bool(to_center)
     if cell_mm:
         fields["cell_mm"], source.row_mm = cell_mm, row_mm or None
+
+
+def _check_heights(source: Source, entry: str, kinds: NDArray[Any], contents: Contents) -> None:
+    """In NeXus y is up, but many writers take z."""
+    fields = source.scanner_fields
+    to_axis = fields.get("source_to_center_mm", 1) / fields.get("source_to_detector_mm", 1)
+    row_mm = (source.row_mm or fields.get("cell_mm", _USUAL_ROW_MM)) * to_axis
+    for field in ("sample/y_translation", "sample/z_translation"):
+        heights = numbers_in(stored := contents.at(entry, field))
+        if heights is not None and heights.shape == kinds.shape:
+            heights_mm = heights[kinds == _KINDS["data"]] * (mm_per(unit_of(stored)) or 1)
+            orbit.check_heights(heights_mm, row_mm, contents.path, field)
 
 
 def _read_axis(source: Source, detector: str, contents: Contents) -> None:

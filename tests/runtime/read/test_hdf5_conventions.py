@@ -204,7 +204,9 @@ def test_cil(read, is_fan, side):
         items |= {f"{CONFIG}/source/position": None, f"{CONFIG}/ray/direction": [0, 1.0]}
     scan = read(items)
     np.testing.assert_allclose(scan.values[0], sinogram, atol=1e-6)
-    assert np.abs(sinogram_of(scan.scanner) - sinogram).mean() < 0.004  # half a cell gives 0.02
+    assert (
+        np.abs(sinogram_of(scan.scanner.in_plane) - sinogram).mean() < 0.004
+    )  # half a cell gives 0.02
     assert ("mirrored" in scan.said) == (is_fan and side == "right")
 
 
@@ -243,7 +245,8 @@ def test_any_value_of_a_field_opens_or_is_refused(tmp_path_factory, items, data)
     except InputError as error:
         assert error.__cause__ is None  # our own explanation, and not a library's exception
     else:
-        assert scan.values.shape[1:] == scan.scanner.sinogram_shape and 0 < scan.row_mm < np.inf
+        assert scan.values.shape[1:] == scan.scanner.sinogram_shape[-2:]
+        assert 0 < scan.row_mm < np.inf
 
 
 @pytest.mark.parametrize(

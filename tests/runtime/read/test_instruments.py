@@ -43,6 +43,7 @@ def scan_of(originals, tmp_path):
 
 def assert_right_image(path, is_from_below=True, **options):
     """Slices grow with the rows, so where row 0 is the top, the image is seen from below."""
+    options.setdefault("scanner", {"beam": "fan-flat"})
     result = ihqsp.reconstruct(path, method="fbp", slices="4", **options)
     assert result.scanner.pixel_mm == pytest.approx(lab.PIXEL_MM)
     truth = image_of(result.scanner, lab.RADIUS_MM)
@@ -65,8 +66,10 @@ def test_the_settings_file_or_its_folder_gives_the_image(originals, vendor):
     [("nikon", 0.4, 5.5), ("skyscan", 0.5, 5), ("waygate", 0.5, 3)],
 )
 def test_the_geometry_of_the_rows_is_kept(originals, vendor, row_mm, orbit_row):
-    recording = load(originals[vendor]).scan._recording
-    assert (recording.row_mm, recording.orbit_row) == pytest.approx((row_mm, orbit_row))
+    cone = load(originals[vendor]).scan.output_scanner
+    assert (cone.beam, cone.detector_rows, cone.image_slices) == ("cone-flat", ROWS, ROWS)
+    assert (cone.row_mm, cone.center_offset_rows) == pytest.approx((row_mm, orbit_row - 3.5))
+    assert cone.slice_mm == pytest.approx(row_mm * lab.TO_CENTER_MM / lab.TO_DETECTOR_MM)
 
 
 @pytest.mark.parametrize("vendor", WRITERS)
@@ -188,12 +191,12 @@ def test_contradictions_and_other_orbits_are_refused(scan_of, capsys, vendor, na
 @pytest.mark.parametrize(
     ("vendor", "name", "value", "message"),
     [
-        ("nikon", "XTekCT/ObjectRoll", 3, "warning: the file states ObjectRoll=3"),
+        ("nikon", "XTekCT/ObjectTilt", 3, "warning: the file states ObjectTilt=3"),
         ("nikon", "XTekCT/CoefX2", 0.25, "beam hardening"),
         ("skyscan", "Reconstruction/Postalignment", -1.5, "Postalignment=-1.5"),
         ("skyscan", "Acquisition/Flat Field Correction", "OFF", "no flat-field correction"),
         ("skyscan", "Acquisition/Camera Offset", "ON", "several positions"),
-        ("waygate", "Geometry/DetectorRot", 0.1, "DetectorRot=0.1"),
+        ("waygate", "Geometry/Tilt", 0.1, "Tilt=0.1"),
     ],
 )
 def test_what_is_not_supported_is_named(scan_of, vendor, name, value, message):
@@ -219,7 +222,7 @@ def opens_or_is_refused(path):
         with ExitStack() as resources:
             opening = ScanOptions(slices="4"), resources, print
             recording = open_recording(open_statement(path, *opening), *opening)
-            assert recording.read(range(1))[0].shape == recording.scanner.sinogram_shape
+            assert recording.read(range(1))[0].shape == recording.scanner.sinogram_shape[-2:]
     except InputError:
         pass
     finally:

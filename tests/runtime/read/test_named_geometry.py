@@ -24,7 +24,9 @@ def saved(folder, suffix=".npz", **arrays):
 
 def assert_explains(scan, sinogram):
     np.testing.assert_allclose(scan.values[0], sinogram, atol=1e-6)
-    assert np.abs(sinogram_of(scan.scanner) - sinogram).mean() < 0.004  # half a cell gives 0.02
+    assert (
+        np.abs(sinogram_of(scan.scanner.in_plane) - sinogram).mean() < 0.004
+    )  # half a cell gives 0.02
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])

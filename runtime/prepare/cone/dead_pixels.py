@@ -1,0 +1,146 @@
+"""Find the dead pixels, rows and columns of a panel, from a few frames across the scan.
+
+A dead pixel keeps one value, or stays dark. So does air with no noise, a centred cylinder, and the
+shadow of metal on the axis. Only what breaks with the pixels on both sides of it is a fault.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.prepare.cone.neighbours import ALONG_CELLS, ALONG_ROWS, Mask, runs_along
+from ihqsp.runtime.prepare.rays import quantile
+
+SAMPLE_FRAMES = 12
+_LEAST_FRAMES = 4
+_NARROW = 3  # pixels
+_LEAST_STEP = 0.02  # of the range
+_CLIFF = 8  # such steps
+_DARK = 0.01  # of the open beam
+_DEAD_RESPONSE = 0.05  # of the neighbours'
+
+
+class Extremes(NamedTuple):
+    """Of each pixel over some frames. They are NaN for a pixel that never has a value."""
+
+    lowest: Floats
+    highest: Floats
+    mean: Floats
+    frames: int
+
+
+def sample_views(views: int) -> slice:
+    return slice(0, None, -(-views // SAMPLE_FRAMES))
+
+
+def extremes_of(frames: Iterable[Floats]) -> Extremes:
+    lowest = highest = np.full((), np.nan, np.float32)
+    total = counts = np.zeros((), np.float32)
+    number = 0
+    for frame in frames:
+        lowest, highest = np.fmin(lowest, frame), np.fmax(highest, frame)
+        total, counts = total + np.nan_to_num(frame), counts + np.isfinite(frame)
+        number += 1
+    with np.errstate(invalid="ignore"):
+        return Extremes(np.asarray(lowest), np.asarray(highest), np.asarray(total / counts), number)
+
+
+def unresponsive(open_beam: Floats) -> Mask:
+    """From the flat less the dark."""
+    response = np.nan_to_num(open_beam)
+    is_dead = response <= _DARK * max(quantile(response, 0.75), 0)
+    padded = np.pad(response, 1, "reflect")
+    for before, after in (
+        (padded[:-2, 1:-1], padded[2:, 1:-1]),
+        (padded[1:-1, :-2], padded[1:-1, 2:]),
+    ):
+        is_dead |= response < _DEAD_RESPONSE * np.minimum(before, after)
+    return np.asarray(is_dead)
+
+
+def stuck_or_dark(
+    seen: Extremes, is_counts: bool, orbit_row: float | None, trusts_values: bool = False
+) -> Mask:
+    """Counts are taken above the dark. With `trusts_values`, only dark pixels are looked for."""
+    is_unknown = np.isnan(seen.mean)
+    if seen.frames < _LEAST_FRAMES or is_unknown.all():
+        return is_unknown
+    known = seen.mean[~is_unknown]
+    top = quantile(known, 0.99)
+    least = _LEAST_STEP * (top if is_counts else max(top, 0) - min(quantile(known, 0.01), 0))
+    is_dark = (seen.highest < _DARK * top) & is_counts
+    is_suspect = is_dark | ((seen.lowest == seen.highest) & (not trusts_values))
+    if not is_suspect.any():
+        return is_unknown
+    air = float(known.max()) if is_counts else 0.0
+    is_air = is_suspect & (seen.mean == air)
+    if is_air.sum() < np.sum(~is_suspect & (np.abs(seen.mean - air) < least)):
+        is_air[:] = False  # the real air is noisy
+    is_dead, suspects = is_unknown.copy(), _suspects(is_suspect, is_dark, is_air, orbit_row)
+    for direction in (ALONG_ROWS, ALONG_CELLS):
+        is_dead[is_suspect] |= _breaks(seen, suspects, direction, least)
+    for direction in (ALONG_ROWS, ALONG_CELLS):  # a dead line also runs through air
+        is_line = (is_suspect | is_unknown).all(direction, keepdims=True)
+        is_dead |= is_line & ((is_dead & is_suspect).mean(direction, keepdims=True) > 0.1)
+    return is_dead
+
+
+class _Suspects(NamedTuple):
+    """Of the pixels that are still or dark: one value for each, in `np.nonzero`'s order."""
+
+    mask: Mask  # of the whole frame
+    is_dark: Mask
+    is_air: Mask  # as air is in data with no noise
+    is_on_axis: Mask  # its run along the cells reaches the middle, where the axis usually is
+    is_isolated: Mask  # its runs are narrow in both directions
+    is_off_plane: Mask
+
+
+def _suspects(mask: Mask, is_dark: Mask, is_air: Mask, orbit_row: float | None) -> _Suspects:
+    across, along = (runs_along(mask, direction) for direction in (ALONG_ROWS, ALONG_CELLS))
+    cells = mask.shape[1]
+    is_on_axis = (along.cells[0] < 0.55 * cells) & (along.cells[1] > 0.45 * cells)
+    is_isolated = np.maximum(across.lengths, along.lengths) <= _NARROW
+    is_off_plane = np.abs(along.rows[0] - (np.nan if orbit_row is None else orbit_row)) > _NARROW
+    return _Suspects(mask, is_dark[mask], is_air[mask], is_on_axis, is_isolated, is_off_plane)
+
+
+def _breaks(seen: Extremes, suspects: _Suspects, direction: int, least: float) -> Mask:
+    """For each suspect, whether its run along this direction breaks with both its ends."""
+    mask = suspects.mask
+    runs, values = runs_along(mask, direction), seen.mean[mask]
+    lowest, highest, mean = (runs.beside(frame) - values for frame in seen[:3])
+    is_narrow = runs.lengths <= _NARROW
+    in_line = np.broadcast_to(mask.all(1 - direction, keepdims=True), mask.shape)[mask]
+
+    def on_both_sides(holds: Mask, may_end: Mask | bool) -> Mask:
+        return np.asarray(np.where(runs.exists, holds, may_end).all(0) & runs.exists.any(0))
+
+    is_found = is_narrow & on_both_sides(np.maximum(highest, -lowest) > least, True)
+    # A wide run must be level, as the shadow of a centred object with no noise is not.
+    is_level = np.diff(seen.mean, axis=direction, append=np.nan) == 0
+    is_level = (is_level | np.roll(is_level, 1, direction))[mask] | suspects.is_dark
+    is_step = on_both_sides(mean > least, in_line) | on_both_sides(mean < -least, in_line)
+    is_found |= is_level & is_step
+    may_be_line = in_line & (is_narrow | (direction == ALONG_ROWS))
+    is_found &= ~(suspects.is_dark & suspects.is_on_axis) | may_be_line | suspects.is_isolated
+
+    # Air can lie between matter in every view, but only about the axis or in the orbit's plane.
+    clearance = np.maximum(lowest, -highest)
+    if direction == ALONG_ROWS:
+        is_cut = on_both_sides(clearance > _CLIFF * least, False) & in_line & is_narrow
+        is_cut &= suspects.is_off_plane
+    else:
+        is_cut = on_both_sides(clearance > least, False) & (in_line | suspects.is_isolated)
+        is_cut |= on_both_sides(clearance > _CLIFF * least, False) & ~suspects.is_on_axis
+    return np.where(suspects.is_air, is_cut, is_found)
+
+
+def describe(is_dead: Mask) -> str:
+    rows, columns = is_dead.all(1), is_dead.all(0)
+    others = int(is_dead[~rows][:, ~columns].sum())
+    counts = {"row": int(rows.sum()), "column": int(columns.sum()), "pixel": others}
+    parts = [f"{count} dead {noun}{'s' * (count > 1)}" for noun, count in counts.items() if count]
+    return f"repaired {' and '.join(parts)} from the neighbouring pixels"
