@@ -131,7 +131,7 @@ def _read_positions(
     if step.real < 0:  # cells that run to the left of a fan can only be met by a mirror image
         angles = 180 - angles if source.is_cone_beam else 180 + angles
         source.left_out += [
-            "the side of the first cell, so slices are seen from below"
+            "the side of the first cell, so each slice is mirrored"
         ] * source.is_cone_beam
     fields["angles_deg"] = angles
     if not source.is_cone_beam:

@@ -90,7 +90,7 @@ def read(tmp_path):
 
 def test_nxtomo_states_the_rows_the_axis_the_monitor_and_the_distances(read):
     scan = read(NXTOMO)
-    assert scan.scanner == fan(views=24, angles_deg=DEGREES, center_offset_cells=1.75)
+    assert scan.scanner.in_plane == fan(views=24, angles_deg=DEGREES, center_offset_cells=1.75)
     assert scan.row_mm == pytest.approx(3)
     np.testing.assert_allclose(scan.values, COUNTS.transpose(1, 0, 2), rtol=1e-6)
     assert "not used from the file: entry/sample/x_translation (one value" in scan.said
