@@ -21,6 +21,7 @@ from ihqsp.runtime.methods import METHODS
 from ihqsp.runtime.simulate import psnr_db, scan_phantom
 
 ALLOWED_LOSS_DB = 0.2
+ABOVE_LEAST = 1.1  # the thinnest slabs would take many times as long
 
 
 def scanner_of(size: int) -> Scanner:
@@ -65,8 +66,8 @@ def main() -> int:
 
         whole_mb, whole_db = measure(default_peak_bytes(truth.size, projections.size) // MB)
         refusal = infer(folder, *flags, "--memory", "1M").stderr
-        least_mb = int(re.findall(r"needs (\d+) MB", refusal)[0])
-        slabs_mb, slabs_db = measure(least_mb, "--memory", f"{least_mb}M")
+        limit_mb = round(ABOVE_LEAST * int(re.findall(r"needs (\d+) MB", refusal)[0]))
+        slabs_mb, slabs_db = measure(limit_mb, "--memory", f"{limit_mb}M")
     return int(math.isinf(whole_mb + slabs_mb) or slabs_db < whole_db - ALLOWED_LOSS_DB)
 
 
