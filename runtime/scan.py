@@ -71,6 +71,10 @@ class Scan:
         self._resources = None
         self._preparer.close()
 
+    def release_memory(self) -> None:
+        """Drop the rows that were prepared ahead. The scan stays open."""
+        self._preparer.close()
+
     def __len__(self) -> int:
         return self.scanner.detector_rows or len(self.slice_numbers)
 

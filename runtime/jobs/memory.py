@@ -50,7 +50,8 @@ class Footprint(NamedTuple):
 LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=80 * MB)
 CLASSICAL = Footprint(8.5, 8, heap_holes=2, rows=200)
 DIRECT = Footprint(3, 4)
-READING = Footprint(0, 5)
+READING = Footprint(0, 3)
+PREPARING = Footprint(0, 7)  # of one band of rows, on top of reading
 CHECKING = Footprint(3, 4)
 JACKKNIFE = Footprint(2, 1)  # on top of the method's
 IN_FLIGHT = Footprint(2, 2)  # a slab that is with a cluster, and its copy on the network

@@ -9,6 +9,7 @@ from ihqsp.runtime.jobs.memory import Budget, Size, describe_bytes
 from ihqsp.runtime.jobs.slab_plan import Slab, join_slabs
 from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import Options
+from ihqsp.runtime.prepare.cone.preparer import band_rows
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.workers import Capacity
 
@@ -36,13 +37,16 @@ class SlabBudget:
             options.uncertainty or options.report or options.strength == "auto"
         )
         self._has_jackknife = bool(options.uncertainty)
+        self._row = Size(0, 0, 1, math.prod(scan.scanner.sinogram_shape[1:]))
+        band = self._row._replace(rows=min(band_rows(scan.output_scanner), len(scan)))
+        self._band_bytes = memory.PREPARING.bytes_for(band)
 
     @property
     def rows_at_once(self) -> int:
         """To read, while nothing else runs."""
-        row_rays = math.prod(self._scan.scanner.sinogram_shape[1:])
         limit = self._limit if self._is_given else min(self._limit, self._default_peak_bytes)
-        return max(1, (limit - self._taken) // memory.READING.bytes_for(Size(0, 0, 1, row_rays)))
+        spare = limit - self._taken - self._band_bytes
+        return max(1, spare // memory.READING.bytes_for(self._row))
 
     def require(self, thinnest: Sequence[Slab]) -> None:
         """Refuse the job unless each of these fits."""
@@ -116,6 +120,9 @@ class SlabBudget:
     def _bytes_here(self, slab: Slab, is_whole: bool) -> int:
         size = slab.size_in(self._scan.scanner)
         needed = (memory.CHECKING if self._cluster else self._method).bytes_for(size)
+        # The check may read a row while it holds the slab's volume.
+        reading = self._band_bytes + memory.READING._replace(volumes=1).bytes_for(size)
+        needed = max(needed, reading)
         if self._leaves_views_out:
             given = size._replace(slices=len(slab.numbers) * self._has_jackknife)
             needed += memory.JACKKNIFE.bytes_for(given)

@@ -128,7 +128,9 @@ class Slabs:
 
     def _scan_of(self, slab: Slab) -> SlabScan:
         scanner = slab.part_of(self._scan.scanner)
-        return SlabScan(scanner, self._reader.read(slab.rows), self._survey)
+        projections = self._reader.read(slab.rows)
+        self._scan.release_memory()
+        return SlabScan(scanner, projections, self._survey)
 
     def _checked(self, slab: Slab, measured: SlabScan, volume: Floats) -> Floats:
         slices = slab.pick(self._scan.crop(volume))

@@ -36,6 +36,11 @@ _STRONG_RINGS = "warning: non-uniform detector pixels draw strong rings; try --r
 _BRIDGED = "warning: interpolated {} rows across a wide gap, so detail at their height may be wrong"
 
 
+def band_rows(measured: Scanner) -> int:
+    rows = max(_BAND_VALUES // (measured.views * measured.detector_cells), _LEAST_BAND_ROWS)
+    return rows - rows % extrapolation.KEY_STEP
+
+
 class ConePreparer:
     is_axis_tilted = False  # the roll is undone instead
 
@@ -66,8 +71,7 @@ class ConePreparer:
             self.output_scanner = with_rows(self._panel, self._rows)
         self.scanner = _as_cone(grid.scanner, self.output_scanner)
 
-        rows = max(_BAND_VALUES // (in_plane.views * frames.cells), _LEAST_BAND_ROWS)
-        self._band_rows = rows - rows % extrapolation.KEY_STEP
+        self._band_rows = band_rows(self.output_scanner)
         self._band = lru_cache(2)(self._prepare_band)
         self.repairs = RepairLog(frames.rows)
 
