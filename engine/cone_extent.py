@@ -49,6 +49,14 @@ def slices_met(scanner: Scanner, rows: range, radius_mm: float | None = None) ->
     return _covering(orbit_slice(scanner) + np.outer(heights, slices_per_row))
 
 
+def slices_always_seen(scanner: Scanner) -> range:
+    """The slices in which the image's disc never leaves the detector's rows. May be empty."""
+    radius_mm = min(reach_mm(scanner), scanner.image_size * scanner.pixel_mm / 2)
+    heights = np.array([0, scanner.detector_rows]) - 0.5 - orbit_row(scanner)
+    low, high = orbit_slice(scanner) + np.outer(heights, 1 / _rows_per_slice_at(scanner, radius_mm))
+    return range(math.ceil(low.max()), math.floor(high.min()) + 1)
+
+
 def _rows_per_slice_at(scanner: Scanner, radius_mm: float | None) -> Doubles:
     """Nearest to the source, and farthest from it. The default radius is the field of view."""
     if radius_mm is None:

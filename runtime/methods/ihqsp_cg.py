@@ -17,6 +17,7 @@ import numpy as np
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes, operator_name
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
+from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.methods._direct import Direct
 from ihqsp.runtime.noise import TINY, fit_noise, object_scale, peak
 from ihqsp.runtime.options import MethodOptions
@@ -74,6 +75,17 @@ def _energy(images: Floats) -> float:
     return sum(float(np.square(image).sum()) for image in images)
 
 
+def _slices_to_judge(scanner: Scanner) -> slice:
+    """Slices that some views miss never settle, so a slab would run longer than the whole."""
+    if not scanner.is_cone:
+        return slice(None)
+    from ihqsp.engine.cone_extent import slices_always_seen
+
+    seen = slices_always_seen(scanner)
+    start, stop = max(seen.start, 0), min(seen.stop, scanner.image_slices)
+    return slice(start, stop) if start < stop else slice(None)
+
+
 class ClassicalSolver:
     def __init__(self, projector: Projector, defaults: dict, options: MethodOptions) -> None:
         settings, strength = defaults | options.solver, options.strength
@@ -128,6 +140,8 @@ class ClassicalSolver:
         gamma = settings.get("gamma", gamma)
         tau = np.full((len(u), 1, 1, 1), min(threshold(lam, gamma, p), 1e30), np.float32)
 
+        judged = _slices_to_judge(self._projector.scanner)
+
         # Algorithm 1:  u⁰ = ū⁰ = u_FBP,  z̄⁰ = z⁰ = Wu⁰
         # (7) needs z̄ only as Wᵀz̄, and (6) is linear, so one image stands for the eight bands.
         u_bar = u
@@ -143,7 +157,7 @@ class ClassicalSolver:
             # (8)  ūᵏ⁺¹ = uᵏ⁺¹ + β(uᵏ⁺¹ − ūᵏ) = ūᵏ + (1 + β)(uᵏ⁺¹ − ūᵏ)
             step = (1 + beta) * (u - u_bar)
             # Algorithm 1, step 5:  stop at ‖ūᵏ⁺¹ − ūᵏ‖ / ‖ūᵏ‖ ≤ ε
-            change = math.sqrt(_energy(step) / (_energy(u_bar) + TINY))
+            change = math.sqrt(_energy(step[judged]) / (_energy(u_bar[judged]) + TINY))
             u_bar = np.add(u_bar, step, out=step)
             yield Iterate(u_bar, unit, change)
             if change <= settings["tolerance"]:

@@ -14,6 +14,7 @@ import ihqsp
 from ihqsp.engine.cone_extent import with_rows
 from ihqsp.runtime import workers
 from ihqsp.runtime.jobs import memory
+from ihqsp.runtime.methods.ihqsp_cg import _slices_to_judge
 from ihqsp.runtime.write import report
 from tests.runtime.small_cone import (
     CONE,
@@ -252,3 +253,9 @@ def test_the_report_cuts_the_volume_three_ways_in_true_proportion(spy):
     np.testing.assert_allclose(panels[4][0], fdk[::-1, row], atol=2e-6)
     assert Image.open("a.png").height > 1500 and Path("a.json").exists()
     assert {"plan", "check", "report"} <= set(result.profile.steps)
+
+
+def test_the_stopping_rule_leaves_out_slices_that_some_views_miss():
+    # Eight rows reach 8 mm from the orbit's plane on the axis, and 6.9 mm at the image's rim.
+    assert _slices_to_judge(with_rows(CONE, range(24, 40))) == slice(17, 31)
+    assert _slices_to_judge(CONE) == slice(0, 48)
