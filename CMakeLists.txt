@@ -20,19 +20,25 @@ add_library(ihqsp_core STATIC
   engine/core/cone.cpp engine/core/fbp_tables.cpp engine/core/geometry.cpp engine/core/ops.cpp)
 target_include_directories(ihqsp_core PUBLIC engine)
 
+add_library(ihqsp_os STATIC engine/os/$<IF:$<PLATFORM_ID:Windows>,windows,posix>.cpp)
+target_include_directories(ihqsp_os PUBLIC engine)
+target_link_libraries(ihqsp_os PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
+
 add_library(ihqsp_cpu STATIC
   engine/cpu/cg_solve.cpp engine/cpu/dispatch.cpp engine/cpu/executor.cpp engine/cpu/operator.cpp
   engine/cpu/projector.cpp engine/cpu/ray_plan.cpp engine/cpu/symmetry.cpp
-  engine/cpu/cone/cg_solve.cpp engine/cpu/cone/fdk.cpp engine/cpu/cone/projector.cpp)
+  engine/cpu/cone/cg_solve.cpp engine/cpu/cone/fdk.cpp engine/cpu/cone/projector.cpp
+  engine/cpu/network/layer.cpp engine/cpu/network/layout.cpp)
 # So that square roots vectorise.
 target_compile_options(ihqsp_cpu PRIVATE -fno-math-errno)
-target_link_libraries(ihqsp_cpu PUBLIC ihqsp_core Threads::Threads)
+target_link_libraries(ihqsp_cpu PUBLIC ihqsp_core ihqsp_os)
 
 function(ihqsp_add_instruction_set name)
-  add_library(ihqsp_${name} OBJECT engine/cpu/vector/table.cpp engine/cpu/vector/cone_table.cpp)
+  add_library(ihqsp_${name} OBJECT
+    engine/cpu/vector/table.cpp engine/cpu/vector/cone_table.cpp engine/cpu/vector/network_table.cpp)
   target_include_directories(ihqsp_${name} PRIVATE engine)
   target_compile_definitions(ihqsp_${name} PRIVATE IHQSP_ISA="${name}" IHQSP_TABLE=${name}_kernels
-    IHQSP_CONE_TABLE=${name}_cone_kernels)
+    IHQSP_CONE_TABLE=${name}_cone_kernels IHQSP_NETWORK_TABLE=${name}_network_kernels)
   target_compile_options(ihqsp_${name} PRIVATE -ffp-contract=fast -fno-strict-aliasing ${ARGN})
   target_sources(ihqsp_cpu PRIVATE $<TARGET_OBJECTS:ihqsp_${name}>)
 endfunction()
@@ -62,13 +68,26 @@ if(NOT ONNXRUNTIME_INCLUDE)
     "Set ONNXRUNTIME_ROOT to an unpacked release of ONNX Runtime 1.17 or newer.")
 endif()
 
-add_library(ihqsp_ops SHARED engine/cpu/kernels_abi.cpp engine/ort/cpu_ops.cpp)
-target_include_directories(ihqsp_ops SYSTEM PRIVATE "${ONNXRUNTIME_INCLUDE}")
+# A library that exports what the linker script `exports` names, and nothing of its C++ library.
+function(ihqsp_add_library name exports)
+  add_library(${name} SHARED ${ARGN})
+  target_include_directories(${name} SYSTEM PRIVATE "${ONNXRUNTIME_INCLUDE}")
+  if(WIN32)
+    set_target_properties(${name} PROPERTIES PREFIX "" IMPORT_PREFIX "" IMPORT_SUFFIX .lib)
+    # ONNX Runtime's header uses words that only Microsoft's compiler knows.
+    target_compile_definitions(${name} PRIVATE _Frees_ptr_opt_= _stdcall=__stdcall)
+  elseif(CMAKE_SYSTEM_NAME STREQUAL "Linux")
+    # Worker threads and ONNX Runtime must never lose this code to dlclose.
+    target_link_options(${name} PRIVATE LINKER:-z,nodelete LINKER:-z,defs
+      "LINKER:--version-script=${PROJECT_SOURCE_DIR}/${exports}")
+  endif()
+  # A folder of its own, which a checkout's source folders cannot shadow.
+  install(TARGETS ${name} DESTINATION ihqsp_native)
+endfunction()
+
+ihqsp_add_library(ihqsp_ops engine/ort/exports.map
+  engine/cpu/kernels_abi.cpp engine/ort/cpu_ops.cpp engine/ort/fusion.cpp engine/ort/onnx_parts.cpp)
 target_link_libraries(ihqsp_ops PRIVATE ihqsp_cpu)
-# Its worker threads must never lose their code to dlclose.
-target_link_options(ihqsp_ops PRIVATE $<$<PLATFORM_ID:Linux>:LINKER:-z,nodelete>)
-# A folder of its own, which a checkout's source folders cannot shadow.
-install(TARGETS ihqsp_ops LIBRARY DESTINATION ihqsp_native)
 
 include(engine/cmake/capi.cmake)
 include(engine/cmake/gpu.cmake)

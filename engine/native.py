@@ -2,14 +2,13 @@
 
 import ctypes
 import functools
-import os
 import sys
 from pathlib import Path
 
 from ihqsp.engine.errors import InputError
 
 VERSION = "0.1.0"
-KERNEL_ABI = 1
+KERNEL_ABI = 2
 
 
 def library_path(name: str) -> Path:
@@ -43,11 +42,9 @@ def instruction_set() -> str:
 
 
 def thread_count(requested: int | None) -> int:
-    """`requested` if it is valid; by default, every core that this process may use."""
+    """`requested` if it is valid; by default, every core that the affinity and quota allow."""
     if requested is None:
-        if hasattr(os, "sched_getaffinity"):
-            return len(os.sched_getaffinity(0))
-        return os.cpu_count() or 1
+        return int(load_kernels().ihqsp_usable_cores())
     if not 1 <= requested <= 1024:
         raise InputError(f"threads must be from 1 to 1024, got {requested}")
     return int(requested)

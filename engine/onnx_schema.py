@@ -23,10 +23,10 @@ def _load_schema() -> ModuleType:
 
 
 if TYPE_CHECKING:
-    from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto
+    from onnx import GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto
 else:
     _schema = _load_schema()
-    GraphProto, ModelProto = _schema.GraphProto, _schema.ModelProto
+    GraphProto, ModelProto, NodeProto = _schema.GraphProto, _schema.ModelProto, _schema.NodeProto
     TensorProto, ValueInfoProto = _schema.TensorProto, _schema.ValueInfoProto
 
-__all__ = ["GraphProto", "ModelProto", "TensorProto", "ValueInfoProto"]
+__all__ = ["GraphProto", "ModelProto", "NodeProto", "TensorProto", "ValueInfoProto"]

@@ -1,54 +1,63 @@
 """Runs a graph on ONNX Runtime's CPU provider."""
 
+import ctypes
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.backends.base import NodeTime
-from ihqsp.engine.backends.ort import onnxruntime, profile_run, session_options
+from ihqsp.engine.backends.cpu_timing import insert_laps, time_laps
+from ihqsp.engine.backends.ort import onnxruntime, session_options
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import INPUT, OUTPUT, is_cone_model
+from ihqsp.engine.native import load_kernels
 from ihqsp.engine.onnx_schema import ModelProto
+
+_RECEIVER = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+_CANNOT_LOAD = "the model cannot be loaded; export it again."
 
 
 class CpuBackend:
     name = "cpu"
 
     def __init__(self, graph: ModelProto, threads: int) -> None:
-        self._graph = graph.SerializeToString()
-        self._threads = threads
-        self._is_cone = is_cone_model(graph)
-        self._session = self._open(session_options(threads))
+        fused = fuse_for_cpu(graph)
+        self._laps = insert_laps(fused.graph)
+        options = session_options(threads)
+        options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED  # the stored order
+        if is_cone_model(graph):  # give each volume back as soon as it is used up, and keep none
+            options.enable_cpu_mem_arena = options.enable_mem_pattern = False
+            options.enable_mem_reuse = False
+        try:
+            self._session = onnxruntime.InferenceSession(
+                fused.SerializeToString(), options, ["CPUExecutionProvider"], enable_fallback=False
+            )
+        except Exception as error:  # the runtime's errors share no base class
+            _raise_if_out_of_memory(error)
+            raise InputError(f"{_CANNOT_LOAD} {error}") from None
 
     def run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
-        return self._run(self._session, sinograms)
+        try:
+            return np.asarray(self._session.run([OUTPUT], {INPUT: sinograms})[0])
+        except Exception as error:
+            _raise_if_out_of_memory(error)
+            raise
 
     def run_timed(
         self, sinograms: NDArray[np.float32]
     ) -> tuple[NDArray[np.float32], list[NodeTime]]:
-        options = session_options(self._threads)
-        return profile_run(options, self._open, lambda session: self._run(session, sinograms))
+        return time_laps(self._laps, lambda: self.run(sinograms))
 
-    def _open(self, options: onnxruntime.SessionOptions) -> onnxruntime.InferenceSession:
-        if self._is_cone:  # give each volume back as soon as it is used up, and keep none
-            options.enable_cpu_mem_arena = options.enable_mem_pattern = False
-            options.enable_mem_reuse = False
-        try:
-            return onnxruntime.InferenceSession(
-                self._graph, options, providers=["CPUExecutionProvider"], enable_fallback=False
-            )
-        except Exception as error:  # the runtime's errors share no base class
-            _raise_if_out_of_memory(error)
-            raise InputError(f"the model cannot be loaded; export it again. {error}") from None
 
-    @staticmethod
-    def _run(
-        session: onnxruntime.InferenceSession, sinograms: NDArray[np.float32]
-    ) -> NDArray[np.float32]:
-        try:
-            return np.asarray(session.run([OUTPUT], {INPUT: sinograms})[0])
-        except Exception as error:
-            _raise_if_out_of_memory(error)
-            raise
+def fuse_for_cpu(model: ModelProto) -> ModelProto:
+    """The same model, with its networks' layers on our own kernels. See engine/ort/fusion.hpp."""
+    library, stored, results = load_kernels(), model.SerializeToString(), []
+    receive = _RECEIVER(lambda _, address, size: results.append(ctypes.string_at(address, size)))
+    if library.ihqsp_fuse_for_cpu(stored, ctypes.c_int64(len(stored)), receive, None):
+        error = InputError(f"{_CANNOT_LOAD} {library.ihqsp_kernel_error().decode()}")
+        _raise_if_out_of_memory(error)
+        raise error
+    return ModelProto.FromString(results[0])
 
 
 def _raise_if_out_of_memory(error: Exception) -> None:

@@ -16,8 +16,9 @@
  *
  * Threads: any function may be called from any thread, also at once and on the same reconstructor,
  * with one exception: no other call on a reconstructor may overlap or follow its ihqsp_close.
- * The first ihqsp_open sets ORT_DISABLE_TELEMETRY=1 in the environment unless it is so already, so
- * it must not race with getenv or setenv. A reconstructor does not survive fork.
+ * The first ihqsp_open sets ORT_DISABLE_TELEMETRY=1 in the environment, and each one for a GPU sets
+ * NVIDIA_TF32_OVERRIDE=0. Unless they are so already, it must not race with getenv or setenv.
+ * A reconstructor does not survive fork.
  *
  * Errors: no function throws or aborts. One that fails returns a status and leaves a message. */
 #ifndef IHQSP_H
@@ -26,7 +27,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#if !defined(_WIN32)
 #define IHQSP_API __attribute__((visibility("default")))
+#elif defined(ihqsp_EXPORTS)
+#define IHQSP_API __declspec(dllexport)
+#else
+#define IHQSP_API __declspec(dllimport)
+#endif
 
 #ifdef __cplusplus
 extern "C" {
@@ -55,7 +62,8 @@ typedef struct ihqsp_options {
   int32_t backend; /* an ihqsp_backend */
   int32_t threads; /* up to 1024; 0 for every core that the process may use */
   int32_t device;  /* the GPU's number */
-  /* NULL for the libonnxruntime.so.1 beside this library. A process can use only one. */
+  /* NULL for the libonnxruntime.so.1 or onnxruntime.dll beside this library. A process can use
+   * only one. */
   const char* onnxruntime_path;
 } ihqsp_options;
 

@@ -10,24 +10,15 @@
 #include <set>
 
 #include "capi/failure.hpp"
-#include "capi/protobuf.hpp"
+#include "core/onnx_fields.hpp"
 #include "core/ops.hpp"
+#include "core/protobuf.hpp"
 
 namespace ihqsp::capi {
 namespace {
 
 constexpr uint64_t kFormatVersion = 3;
 constexpr uintmax_t kLargestModelBytes = 0x7FFFFFFF;  // the limit of Protocol Buffers
-
-// Field numbers in onnx.proto.
-constexpr int kModelGraph = 7, kModelMetadata = 14, kEntryKey = 1, kEntryValue = 2;
-constexpr int kGraphNode = 1, kGraphInitializer = 5, kGraphOutput = 12, kTensorType = 2,
-              kTensorName = 8;
-constexpr int kNodeInput = 1, kNodeType = 4, kNodeAttribute = 5, kNodeDomain = 7;
-constexpr int kAttributeName = 1, kAttributeFloat = 2, kAttributeInt = 3, kAttributeFloats = 7;
-constexpr int kAttributeGraph = 6;
-constexpr int kValueType = 2, kTypeTensor = 1, kTypeShape = 2, kShapeAxis = 1, kAxisLength = 1;
-constexpr int64_t kFloat16 = 10;  // of TensorProto.DataType
 
 [[noreturn]] void refuse(const std::string& path, const std::string& cause) {
   throw Failure(IHQSP_BAD_MODEL, path + " " + cause +

@@ -5,11 +5,12 @@
 #include <onnxruntime_cxx_api.h>
 
 #include <filesystem>
+#include <string>
 
 namespace ihqsp::capi {
 
 // The file of this name in the folder that holds libihqsp. Throws if there is none.
-std::filesystem::path neighbour(const char* name);
+std::filesystem::path neighbour(const std::string& name);
 
 // Loads the runtime once for the process. `path` may be null.
 const Ort::Env& load_runtime(const char* path);

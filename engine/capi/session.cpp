@@ -1,12 +1,12 @@
 #include "capi/session.hpp"
 
-#include <sched.h>
-
 #include <algorithm>
 #include <memory>
-#include <thread>
 
 #include "capi/failure.hpp"
+#include "core/kernels.h"
+#include "os/libraries.hpp"
+#include "os/os.hpp"
 
 namespace ihqsp::capi {
 namespace {
@@ -14,17 +14,30 @@ namespace {
 // A run's working memory grows with its pixels, so a long stack goes through in parts.
 constexpr size_t kPixelsPerRun = 4 * 512 * 512;
 
-int usable_cores() {
-  if (cpu_set_t cores; sched_getaffinity(0, sizeof cores, &cores) == 0) return CPU_COUNT(&cores);
-  return static_cast<int>(std::max(1u, std::thread::hardware_concurrency()));
-}
-
 // As in engine/backends/ort.py.
 void choose_cpu(Ort::SessionOptions& settings, int threads) {
   settings.SetIntraOpNumThreads(threads);
   settings.AddConfigEntry("ihqsp.threads", std::to_string(threads).c_str());
   settings.AddConfigEntry("session.force_spinning_stop", "1");
-  settings.RegisterCustomOpsLibrary(neighbour("libihqsp_ops.so").c_str());
+  settings.RegisterCustomOpsLibrary(neighbour(os::library_file("ihqsp_ops")).c_str());
+}
+
+std::string fuse_for_cpu(const Model& model) {
+  std::string problem = "it is from another version of ihqsp", fused;
+  const auto path = neighbour(os::library_file("ihqsp_ops"));
+  void* const library = os::open_library(path, problem);
+  const os::Function function = library ? os::find_function(library, "ihqsp_fuse_for_cpu") : nullptr;
+  if (function == nullptr) {
+    throw Failure(IHQSP_BACKEND_ERROR, "cannot use " + path.string() + ": " + problem);
+  }
+  const auto receive = [](void* target, const char* bytes, int64_t count) {
+    static_cast<std::string*>(target)->assign(bytes, static_cast<size_t>(count));
+  };
+  if (reinterpret_cast<decltype(&ihqsp_fuse_for_cpu)>(function)(
+          model.bytes.data(), std::ssize(model.bytes), receive, &fused) != 0) {
+    throw Failure(IHQSP_BAD_MODEL, "the model is corrupt, or memory ran out as it was loaded");
+  }
+  return fused;
 }
 
 // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
@@ -60,6 +73,23 @@ void append_cuda(Ort::SessionOptions& settings, const char* device, const Model&
   settings.AppendExecutionProvider_CUDA_V2(*options);
 }
 
+// Puts the missing library first, if the loader's words in ONNX Runtime's `error` name one.
+std::string explain(const std::string& error) {
+  const size_t end = error.rfind(": cannot open shared object file");
+  const size_t start = error.find_last_of(" /", end) + 1;
+  const std::string name = end == std::string::npos ? "" : error.substr(start, end - start);
+  if (name.empty() || name.starts_with("libonnxruntime")) {
+    return "It needs a GPU, and a bundle made where onnxruntime-gpu is installed: " + error;
+  }
+  if (name.starts_with("libcuda.")) return name + " is missing; install the NVIDIA driver";
+  std::string text = name + " is missing; put its folder on LD_LIBRARY_PATH. ";
+  if (name.starts_with("libnvinfer") || name.starts_with("libnvonnxparser")) {
+    text += "It is part of TensorRT " + name.substr(name.rfind('.') + 1) +
+            ", and no other major version serves. ";
+  }
+  return text + "The bundle's manifest.json lists the libraries of each backend";
+}
+
 void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, const Model& model) {
   const bool tensorrt = options.backend == IHQSP_BACKEND_TENSORRT;
   if (tensorrt && model.precision == Precision::fp16) {
@@ -72,11 +102,9 @@ void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, con
     if (tensorrt) append_tensorrt(settings, device.c_str(), model.precision);
     append_cuda(settings, device.c_str(), model);
   } catch (const Ort::Exception& error) {
-    throw Failure(IHQSP_BACKEND_ERROR,
-                  std::string("ONNX Runtime's ") + (tensorrt ? "TensorRT" : "CUDA") +
-                      " provider cannot start. It needs a GPU, NVIDIA's libraries, and a bundle "
-                      "made where onnxruntime-gpu is installed: " +
-                      error.what());
+    throw Failure(IHQSP_BACKEND_ERROR, std::string("ONNX Runtime's ") +
+                                           (tensorrt ? "TensorRT" : "CUDA") +
+                                           " provider cannot start. " + explain(error.what()));
   }
   settings.SetIntraOpNumThreads(1);  // the CPU only works out shapes
   // As in engine/backends/cuda_session.py. TensorRT needs the quantised weights as they are.
@@ -84,7 +112,7 @@ void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, con
   // The self-check then covers the one shape that ever runs.
   Ort::ThrowOnError(Ort::GetApi().AddFreeDimensionOverrideByName(settings, "batch", 1));
   // This library has no CPU kernels, so the session cannot fall back to the CPU.
-  settings.RegisterCustomOpsLibrary(neighbour("libihqsp_cuda.so").c_str());
+  settings.RegisterCustomOpsLibrary(neighbour(os::library_file("ihqsp_cuda")).c_str());
 }
 
 ihqsp_shapes shapes_of(const Geometry& geometry) {
@@ -100,18 +128,22 @@ Ort::Value wrap(const float* values, size_t slices, size_t rows, size_t columns)
 }
 
 Ort::Session open_session(const Model& model, const ihqsp_options& options) {
+  // With use_tf32 off, ONNX Runtime still retries a convolution in TF32, and its TensorRT provider
+  // has no such switch. NVIDIA's libraries obey this variable, whatever they are asked.
+  if (options.backend != IHQSP_BACKEND_CPU) os::set_environment("NVIDIA_TF32_OVERRIDE", "0");
   // Before any Ort object exists: even an empty one calls the runtime as it is destroyed.
   const Ort::Env& environment = load_runtime(options.onnxruntime_path);
   Ort::SessionOptions settings;
   settings.SetLogSeverityLevel(ORT_LOGGING_LEVEL_FATAL);  // errors arrive as exceptions
   if (options.backend == IHQSP_BACKEND_CPU) {
-    choose_cpu(settings, options.threads ? options.threads : usable_cores());
+    choose_cpu(settings, options.threads ? options.threads : os::usable_cores());
     if (model.cone_shapes.rows) free_memory_early(settings);
   } else {
     choose_gpu(settings, options, model);
   }
+  const std::string bytes = options.backend == IHQSP_BACKEND_CPU ? fuse_for_cpu(model) : model.bytes;
   try {
-    return Ort::Session(environment, model.bytes.data(), model.bytes.size(), settings);
+    return Ort::Session(environment, bytes.data(), bytes.size(), settings);
   } catch (const Ort::Exception& error) {
     throw Failure(options.backend == IHQSP_BACKEND_CPU ? IHQSP_BAD_MODEL : IHQSP_BACKEND_ERROR,
                   std::string("ONNX Runtime cannot load the model: ") + error.what());

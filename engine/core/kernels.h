@@ -6,8 +6,12 @@
 
 #include <stdint.h>
 
-#define IHQSP_KERNEL_ABI 1
+#define IHQSP_KERNEL_ABI 2
+#if defined(_WIN32)
+#define IHQSP_KERNEL_API __declspec(dllexport)
+#else
 #define IHQSP_KERNEL_API __attribute__((visibility("default")))
+#endif
 
 #ifdef __cplusplus
 extern "C" {
@@ -38,6 +42,15 @@ IHQSP_KERNEL_API int ihqsp_op_output_shape(const ihqsp_op* op, const ihqsp_tenso
 IHQSP_KERNEL_API int ihqsp_op_run(const ihqsp_op* op, const ihqsp_tensor* inputs, int count,
                                   float* output, int threads);
 IHQSP_KERNEL_API void ihqsp_op_destroy(ihqsp_op* op);
+
+/* Only the CPU's library has the rest. */
+IHQSP_KERNEL_API int ihqsp_usable_cores(void);
+/* Passes `receive` the model of ort/fusion.hpp, whose bytes last only for that call. */
+typedef void (*ihqsp_receiver)(void* context, const char* model, int64_t bytes);
+IHQSP_KERNEL_API int ihqsp_fuse_for_cpu(const char* model, int64_t bytes, ihqsp_receiver receive,
+                                        void* context);
+/* Writes the time to clock_s[0]. Until the next call, this thread's Lap nodes write the others. */
+IHQSP_KERNEL_API void ihqsp_record_laps(double* clock_s, int count);
 
 #ifdef __cplusplus
 }

@@ -1,13 +1,13 @@
 #include "cpu/executor.hpp"
 
-#include <pthread.h>
-
 #include <algorithm>
 #include <chrono>
 #include <condition_variable>
 #include <deque>
 #include <mutex>
 #include <thread>
+
+#include "os/os.hpp"
 
 namespace ihqsp::cpu {
 namespace {
@@ -75,7 +75,7 @@ class Pool {
 // Never destroyed, as its workers outlive main. A forked child has none of them and starts anew.
 Pool& pool() {
   static Pool* current = [] {
-    pthread_atfork(nullptr, nullptr, [] { current = new Pool; });
+    os::call_after_fork([] { current = new Pool; });
     return new Pool;
   }();
   return *current;

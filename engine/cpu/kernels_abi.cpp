@@ -1,5 +1,6 @@
 #include "core/abi_support.hpp"
 #include "cpu/operator.hpp"
+#include "os/os.hpp"
 
 using namespace ihqsp;
 
@@ -16,6 +17,8 @@ const char* ihqsp_instruction_set(void) {
   guarded([&] { name = cpu::vector_kernels().name; });
   return name;
 }
+
+int ihqsp_usable_cores(void) { return os::usable_cores(); }
 
 ihqsp_op* ihqsp_op_create(const char* name, const ihqsp_attribute* attributes, int count) {
   ihqsp_op* op = nullptr;

@@ -9,13 +9,21 @@
 
 namespace ihqsp::cpu {
 
+inline constexpr std::align_val_t kCacheLine{64};
+struct FreeAligned {
+  void operator()(float* data) const { ::operator delete[](data, kCacheLine); }
+};
+using AlignedFloats = std::unique_ptr<float[], FreeAligned>;
+
+// Uninitialised, and aligned to a cache line.
+inline AlignedFloats aligned_floats(int64_t count) {
+  void* memory = ::operator new[](static_cast<size_t>(count) * sizeof(float), kCacheLine);
+  return AlignedFloats(static_cast<float*>(memory));
+}
+
 class ScratchPool {
-  static constexpr std::align_val_t kCacheLine{64};
-  struct Free {
-    void operator()(float* data) const { ::operator delete[](data, kCacheLine); }
-  };
   struct Block {
-    std::unique_ptr<float[], Free> data;
+    AlignedFloats data;
     int64_t floats = 0;
   };
 
@@ -48,8 +56,7 @@ class ScratchPool {
       return taken;
     }
     idle_.reserve(++blocks_);  // so that giving a block back cannot throw
-    void* memory = ::operator new[](static_cast<size_t>(floats) * sizeof(float), kCacheLine);
-    return {std::unique_ptr<float[], Free>(static_cast<float*>(memory)), floats};
+    return {aligned_floats(floats), floats};
   }
 
   std::mutex mutex_;

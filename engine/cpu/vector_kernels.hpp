@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include "cpu/cone/kernels.hpp"
+#include "cpu/network/kernels.hpp"
 
 namespace ihqsp::cpu {
 
@@ -88,6 +89,7 @@ struct VectorKernels {
   StripKernels lanes;
   StripKernels windows;  // null without AVX-512
   const ConeKernels* cone;
+  const NetworkKernels* network;
 
   // Rows [begin, end) of `image` become columns of `target`.
   void (*transpose)(const float* image, float* target, int size, int begin, int end);

@@ -1,11 +1,13 @@
 // The entry point through which ONNX Runtime loads the CPU operators.
 #include <map>
 #include <mutex>
-#include <thread>
 
-#include "core/kernels.h"
+#include "core/abi_support.hpp"
 #include "cpu/operator.hpp"
-#include "ort/custom_op.hpp"
+#include "ort/fused_ops.hpp"
+#include "ort/fusion.hpp"
+#include "ort/stopwatch_op.hpp"
+#include "os/os.hpp"
 
 namespace ihqsp::ort {
 namespace {
@@ -15,6 +17,8 @@ constexpr const char* kThreadsKey = "ihqsp.threads";
 
 class SessionExecutor final : public cpu::Executor {
  public:
+  static constexpr const char* kProvider = "CPUExecutionProvider";
+
   SessionExecutor(OrtKernelContext* context, int threads) : context_(context), threads_(threads) {}
   int threads() const override { return threads_; }
 
@@ -34,7 +38,7 @@ class SessionExecutor final : public cpu::Executor {
 
 class CpuKernel : public cpu::Operator {
  public:
-  static constexpr const char* kProvider = "CPUExecutionProvider";
+  static constexpr const char* kProvider = SessionExecutor::kProvider;
   using Options = int;  // threads
 
   CpuKernel(Node node, int threads) : Operator(std::move(node)), threads_(threads) {}
@@ -47,16 +51,34 @@ class CpuKernel : public cpu::Operator {
   int threads_;
 };
 
+struct CpuOps {
+  explicit CpuOps(int threads)
+      : layer("Layer", threads),
+        interleave("Interleave", threads),
+        separate("Separate", threads),
+        domain(threads) {
+    for (const BaseOp* op : std::initializer_list<BaseOp*>{&layer, &interleave, &separate, &lap}) {
+      domain.add(*op);
+    }
+  }
+
+  FusedOp<read_layer, SessionExecutor> layer;
+  FusedOp<read_interleave, SessionExecutor> interleave;
+  FusedOp<read_separate, SessionExecutor> separate;
+  LapOp lap{SessionExecutor::kProvider};
+  Domain<CpuKernel> domain;
+};
+
 void register_ops(OrtSessionOptions* options) {
   const Ort::UnownedSessionOptions view(options);
   const int threads = std::max(1, view.HasConfigEntry(kThreadsKey)
                                       ? std::stoi(view.GetConfigEntry(kThreadsKey))
-                                      : static_cast<int>(std::thread::hardware_concurrency()));
+                                      : os::usable_cores());
   static std::mutex mutex;
   // Never destroyed: at exit, the runtime that would release them may be gone already.
-  static auto& domains = *new std::map<int, Domain<CpuKernel>>;
+  static auto& domains = *new std::map<int, CpuOps>;
   const std::lock_guard lock(mutex);
-  domains.try_emplace(threads, threads).first->second.add_to(options);
+  domains.try_emplace(threads, threads).first->second.domain.add_to(options);
 }
 
 }  // namespace
@@ -70,4 +92,16 @@ extern "C" IHQSP_KERNEL_API OrtStatus* RegisterCustomOps(OrtSessionOptions* opti
   }
   Ort::InitApi(api);
   return ihqsp::ort::to_status([&] { ihqsp::ort::register_ops(options); });
+}
+
+int ihqsp_fuse_for_cpu(const char* model, int64_t bytes, ihqsp_receiver receive, void* context) {
+  return ihqsp::guarded([&] {
+    const std::string fused = ihqsp::ort::fuse_for_cpu({model, static_cast<size_t>(bytes)});
+    receive(context, fused.data(), std::ssize(fused));
+  });
+}
+
+void ihqsp_record_laps(double* clock_s, int count) {
+  ihqsp::ort::laps_s = {clock_s, static_cast<size_t>(count)};
+  if (count > 0) clock_s[0] = ihqsp::ort::now_s();
 }

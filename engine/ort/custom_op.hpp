@@ -37,20 +37,32 @@ class KernelAttributes final : public AttributeSource {
   Ort::ConstKernelInfo info_;
 };
 
+struct Inputs {
+  explicit Inputs(OrtKernelContext* context) {
+    const Ort::KernelContext wrapped(context);
+    for (size_t index = 0; index < wrapped.GetInputCount(); ++index) {
+      const Ort::ConstValue value = wrapped.GetInput(index);
+      if (!value) throw std::invalid_argument("an operator lacks an input");
+      shapes.push_back(value.GetTensorTypeAndShapeInfo().GetShape());
+      values.push_back(value.GetTensorData<float>());
+    }
+  }
+
+  std::vector<Shape> shapes;
+  std::vector<const float*> values;
+};
+
+inline float* make_output(OrtKernelContext* context, const Shape& shape) {
+  return Ort::KernelContext(context).GetOutput(0, shape).GetTensorMutableData<float>();
+}
+
 // A node's checked inputs, and its output.
 struct Call {
   Call(const Node& node, OrtKernelContext* raw_context) : context(raw_context) {
-    const Ort::KernelContext wrapped(context);
-    std::vector<Shape> shapes;
-    for (size_t index = 0; index < wrapped.GetInputCount(); ++index) {
-      const Ort::ConstValue value = wrapped.GetInput(index);
-      if (!value) throw std::invalid_argument(std::string(node.spec->name) + " lacks an input");
-      shapes.push_back(value.GetTensorTypeAndShapeInfo().GetShape());
-      inputs.push_back(value.GetTensorData<float>());
-    }
-    extent = node.check(shapes);
-    output = wrapped.GetOutput(0, node.shape_of(node.spec->output, extent))
-                 .GetTensorMutableData<float>();
+    Inputs given(context);
+    extent = node.check(given.shapes);
+    inputs = std::move(given.values);
+    output = make_output(context, node.shape_of(node.spec->output, extent));
   }
 
   OrtKernelContext* context;
@@ -59,18 +71,17 @@ struct Call {
   float* output;
 };
 
-// A Kernel has `kProvider`, a type `Options`, a constructor from a Node and Options, `node()`,
-// and `compute(const Call&)`.
-template <typename Kernel>
-class CustomOp final : public OrtCustomOp {
- public:
-  CustomOp(const OpSpec& spec, typename Kernel::Options options)
-      : OrtCustomOp{}, spec_(spec), options_(options) {
-    using Self = const OrtCustomOp*;
+// An operator from tensors of float32 to one more. What derives from it supplies the kernel.
+class BaseOp : public OrtCustomOp {
+ protected:
+  using Self = const OrtCustomOp*;
+
+  BaseOp(const char* name, const char* provider, size_t inputs)
+      : OrtCustomOp{}, name_(name), provider_(provider), inputs_(inputs) {
     version = 17;
-    GetName = [](Self op) { return self(op).spec_.name; };
-    GetExecutionProviderType = [](Self) -> const char* { return Kernel::kProvider; };
-    GetInputTypeCount = [](Self op) { return self(op).spec_.inputs.size(); };
+    GetName = [](Self op) { return static_cast<const BaseOp*>(op)->name_; };
+    GetExecutionProviderType = [](Self op) { return static_cast<const BaseOp*>(op)->provider_; };
+    GetInputTypeCount = [](Self op) { return static_cast<const BaseOp*>(op)->inputs_; };
     GetOutputTypeCount = [](Self) { return size_t{1}; };
     GetInputType = GetOutputType = [](Self, size_t) { return ONNX_TENSOR_ELEMENT_DATA_TYPE_FLOAT; };
     GetInputCharacteristic =
@@ -79,6 +90,20 @@ class CustomOp final : public OrtCustomOp {
     GetVariadicInputMinArity = GetVariadicOutputMinArity = GetVariadicInputHomogeneity =
         GetVariadicOutputHomogeneity = GetStartVersion = [](Self) { return 1; };
     GetEndVersion = [](Self) { return 0x7fffffff; };
+  }
+
+ private:
+  const char *name_, *provider_;
+  size_t inputs_;
+};
+
+// A Kernel has `kProvider`, a type `Options`, a constructor from a Node and Options, `node()`,
+// and `compute(const Call&)`.
+template <typename Kernel>
+class CustomOp final : public BaseOp {
+ public:
+  CustomOp(const OpSpec& spec, typename Kernel::Options options)
+      : BaseOp(spec.name, Kernel::kProvider, spec.inputs.size()), spec_(spec), options_(options) {
     CreateKernelV2 = [](Self op, const OrtApi*, const OrtKernelInfo* info, void** kernel) {
       return to_status([&] {
         *kernel = new Kernel(Node(self(op).spec_, KernelAttributes(info)), self(op).options_);
@@ -105,6 +130,9 @@ class Domain {
   explicit Domain(typename Kernel::Options options) {
     for (const OpSpec& spec : op_specs()) domain_.Add(&ops_.emplace_back(spec, options));
   }
+
+  // `op` must outlive the domain.
+  void add(const BaseOp& op) { domain_.Add(&op); }
 
   void add_to(OrtSessionOptions* options) const {
     Ort::ThrowOnError(Ort::GetApi().AddCustomOpDomain(options, domain_));

@@ -1,10 +1,10 @@
 // Working memory as large as a volume, which is too much to keep in a pool between calls.
 #pragma once
 
-#include <sys/mman.h>
-
 #include <cstdint>
 #include <new>
+
+#include "os/os.hpp"
 
 namespace ihqsp::cpu {
 
@@ -15,15 +15,13 @@ class Buffer {
       : bytes_(static_cast<size_t>(floats) * sizeof(float)),
         alignment_{bytes_ >= 2 * kHugePage ? kHugePage : 64},
         data_(static_cast<float*>(::operator new(bytes_, alignment_))) {
-#if defined(MADV_HUGEPAGE)
     // Faulting in small pages would take as long as a projection.
-    if (bytes_ >= 2 * kHugePage) madvise(data_, bytes_ / kHugePage * kHugePage, MADV_HUGEPAGE);
-#endif
+    if (bytes_ >= 2 * kHugePage) os::prefer_huge_pages(data_, bytes_ / kHugePage * kHugePage);
   }
   Buffer(const Buffer&) = delete;
   ~Buffer() {
     // The allocator may keep freed memory of this size, where it still counts as the process's.
-    if (bytes_ >= 2 * kHugePage) madvise(data_, bytes_ / kHugePage * kHugePage, MADV_DONTNEED);
+    if (bytes_ >= 2 * kHugePage) os::release_pages(data_, bytes_ / kHugePage * kHugePage);
     ::operator delete(data_, alignment_);
   }
 

@@ -86,7 +86,9 @@ inline Floats clamp(Floats values, Floats low, Floats high) {
 }
 
 inline Floats at_least(Floats values, Floats low) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX512F__)
+  return _mm512_maskz_max_ps(0xffff, values, low);
+#elif defined(__AVX2__)
   return _mm256_max_ps(values, low);
 #else
   return larger(values, low);

@@ -12,6 +12,7 @@
 namespace ihqsp::cpu {
 
 extern const ConeKernels IHQSP_CONE_TABLE;
+extern const NetworkKernels IHQSP_NETWORK_TABLE;
 
 namespace {
 
@@ -39,6 +40,7 @@ extern constinit const VectorKernels IHQSP_TABLE = {
     .windows = {},
 #endif
     .cone = &IHQSP_CONE_TABLE,
+    .network = &IHQSP_NETWORK_TABLE,
     .transpose = transpose,
     .add_transposed = add_transposed,
     .add_penalty = add_penalty,

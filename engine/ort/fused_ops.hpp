@@ -1,0 +1,76 @@
+// The operators that only the CPU has. No stored model holds them: see fusion.hpp.
+#pragma once
+
+#include "core/require.hpp"
+#include "cpu/network/layer.hpp"
+#include "cpu/network/layout.hpp"
+#include "ort/custom_op.hpp"
+
+namespace ihqsp::ort {
+
+// `forms` holds eight numbers for each convolution, and `parameters` its weights and bias.
+inline cpu::Layer read_layer(Ort::ConstKernelInfo info) {
+  constexpr size_t kFormNumbers = 8;
+  const std::vector<int64_t> stored = info.GetAttributes<int64_t>("forms");
+  const std::vector<int> forms(stored.begin(), stored.end());
+  const std::vector<float> parameters = info.GetAttributes<float>("parameters");
+  auto next = parameters.begin();
+  const auto take = [&](double count) {
+    require(count >= 0 && count <= static_cast<double>(parameters.end() - next),
+            "a layer lacks weights");
+    const auto first = std::exchange(next, next + static_cast<int64_t>(count));
+    return std::vector<float>(first, next);
+  };
+  std::vector<cpu::Convolution> convolutions;
+  for (size_t first = 0; first + kFormNumbers <= forms.size(); first += kFormNumbers) {
+    const int* form = &forms[first];
+    convolutions.push_back({form[0], form[1], form[2], form[3], form[4], form[5], form[6] != 0,
+                            form[7], take(1.0 * form[0] * form[1] * form[2] * form[2]),
+                            take(form[0])});
+  }
+  return cpu::Layer(convolutions);
+}
+
+inline cpu::Interleave read_interleave(Ort::ConstKernelInfo info) {
+  return {info.GetAttributes<int64_t>("blocks")};
+}
+
+inline cpu::Separate read_separate(Ort::ConstKernelInfo info) {
+  const std::vector<int64_t> form = info.GetAttributes<int64_t>("form");
+  return {static_cast<int>(form.at(0)), static_cast<int>(form.at(1))};
+}
+
+// An operator of any number of inputs. kRead gives a kernel with `output_shape` and `run`.
+template <auto kRead, typename Executor>
+class FusedOp final : public BaseOp {
+  using Kernel = decltype(kRead(Ort::ConstKernelInfo(nullptr)));
+  struct State {
+    Kernel kernel;
+    int threads;
+  };
+
+ public:
+  FusedOp(const char* name, int threads) : BaseOp(name, Executor::kProvider, 1), threads_(threads) {
+    GetInputCharacteristic = [](Self, size_t) { return INPUT_OUTPUT_VARIADIC; };
+    CreateKernelV2 = [](Self op, const OrtApi*, const OrtKernelInfo* info, void** state) {
+      return to_status([&] {
+        *state = new State{kRead(Ort::ConstKernelInfo(info)),
+                           static_cast<const FusedOp*>(op)->threads_};
+      });
+    };
+    KernelComputeV2 = [](void* state, OrtKernelContext* context) {
+      return to_status([&] {
+        const auto& [kernel, threads] = *static_cast<State*>(state);
+        const Inputs inputs(context);
+        float* output = make_output(context, kernel.output_shape(inputs.shapes));
+        kernel.run(inputs.values, inputs.shapes, output, Executor(context, threads));
+      });
+    };
+    KernelDestroy = [](void* state) { delete static_cast<State*>(state); };
+  }
+
+ private:
+  int threads_;
+};
+
+}  // namespace ihqsp::ort

@@ -1,0 +1,71 @@
+// Finds what makes, and what reads, each value of one graph.
+#pragma once
+
+#include <unordered_map>
+
+#include "ort/onnx_parts.hpp"
+
+namespace ihqsp::ort {
+
+// Calls visit(name) for each value that a node reads, in its loop's body too.
+template <typename Visit>
+void for_each_input(const StoredNode& node, const Visit& visit) {
+  for (const std::string_view name : node.inputs) visit(name);
+  for (const auto bytes : Message(node.attribute("body").bytes(kAttributeGraph)).all(kGraphNode)) {
+    for (const std::string_view name : Message(bytes).all(kNodeInput)) visit(name);
+  }
+}
+
+class GraphIndex {
+ public:
+  explicit GraphIndex(const Message& graph) {
+    for (const std::string_view bytes : graph.all(kGraphNode)) nodes.emplace_back(bytes);
+    for (const StoredNode& node : nodes) {
+      for_each_input(node, [&](std::string_view name) { ++readers_[name]; });
+      for (const std::string_view name : node.outputs) makers_.emplace(name, &node);
+    }
+    for (const std::string_view bytes : graph.all(kGraphOutput)) {
+      ++readers_[outputs.emplace_back(Message(bytes).bytes(kValueName))];
+    }
+    for (const std::string_view bytes : graph.all(kGraphInitializer)) {
+      const StoredTensor tensor(bytes);
+      tensors_.emplace(tensor.name, tensor);
+    }
+  }
+
+  const StoredNode* maker(std::string_view name) const {
+    const auto found = makers_.find(name);
+    return found == makers_.end() ? nullptr : found->second;
+  }
+
+  // The maker, if it is ONNX's operator of this type with this many inputs.
+  const StoredNode* maker(std::string_view name, std::string_view type, size_t inputs) const {
+    const StoredNode* node = maker(name);
+    return node && node->is(type) && node->inputs.size() == inputs ? node : nullptr;
+  }
+
+  bool is_read_once(std::string_view name) const {
+    const auto found = readers_.find(name);
+    return found != readers_.end() && found->second == 1;
+  }
+
+  // Null unless it is an initializer of float32.
+  const StoredTensor* tensor(std::string_view name) const {
+    const auto found = tensors_.find(name);
+    return found == tensors_.end() || found->second.values.empty() ? nullptr : &found->second;
+  }
+
+  std::vector<float> floats(std::string_view name) const {
+    return tensor(name) ? tensor(name)->floats() : std::vector<float>{};
+  }
+
+  std::vector<StoredNode> nodes;
+  std::vector<std::string_view> outputs;
+
+ private:
+  std::unordered_map<std::string_view, int> readers_;
+  std::unordered_map<std::string_view, const StoredNode*> makers_;
+  std::unordered_map<std::string_view, StoredTensor> tensors_;
+};
+
+}  // namespace ihqsp::ort
