@@ -50,12 +50,14 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 if(IHQSP_KERNELS_ONLY)
-  # The cone kernels at the width of AVX-512, in instructions that any processor runs.
-  set_source_files_properties(tests/engine/widest_cone_table.cpp PROPERTIES
-    COMPILE_OPTIONS "-O1;-fno-strict-aliasing;-Wno-psabi")
-  add_executable(kernel_checks
-    tests/engine/cone_checks.cpp tests/engine/kernel_checks.cpp tests/engine/widest_cone_table.cpp)
-  target_link_libraries(kernel_checks PRIVATE ihqsp_cpu)
+  add_library(checks OBJECT tests/engine/cone_checks.cpp tests/engine/kernel_checks.cpp
+    tests/engine/network_checks.cpp tests/engine/quota_checks.cpp)
+  target_link_libraries(checks PUBLIC ihqsp_cpu)
+  add_executable(kernel_checks)
+  target_link_libraries(kernel_checks PRIVATE checks)
+  add_executable(emulated_checks EXCLUDE_FROM_ALL tests/engine/emulated_kernels.cpp)
+  target_compile_options(emulated_checks PRIVATE -O1 -fno-strict-aliasing -Wno-psabi)
+  target_link_libraries(emulated_checks PRIVATE checks)
   return()
 endif()
 

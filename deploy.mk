@@ -30,3 +30,7 @@ test-sanitizers:
 	for set in $(INSTRUCTION_SETS); do \
 	  IHQSP_ISA=$$set $(CHECKS_DIR)/sanitizers/kernel_checks $(TRIALS) || exit 1; \
 	done
+ifeq ($(lastword $(INSTRUCTION_SETS)),avx2)
+	+cmake --build $(CHECKS_DIR)/sanitizers --target emulated_checks -- --no-print-directory
+	$(CHECKS_DIR)/sanitizers/emulated_checks $(TRIALS)
+endif

@@ -8,13 +8,10 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.yardstick import median_seconds, print_heading, print_row
-from ihqsp.engine.backends.ort import onnxruntime, profile_run, session_options
-from ihqsp.engine.graph import INPUT, bind, load_model
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.methods import model_path
-from ihqsp.runtime.profiling import UNNAMED, step_of
+from ihqsp.runtime.reconstructor import Reconstructor
 from ihqsp.training.ops import Operators
 from ihqsp.training.weights import load_weights, shipped_weights
 
@@ -40,19 +37,10 @@ def _useful_flop(sinogram: Floats) -> dict[str, float]:
     }
 
 
-def _warm_seconds(sinogram: Floats, threads: int) -> dict[str, float]:
-    """The time of each part in a session's second run."""
-    graph = bind(load_model(str(model_path("net"))), Scanner.paper()).SerializeToString()
-    _, nodes = profile_run(
-        session_options(threads),
-        partial(onnxruntime.InferenceSession, graph, providers=["CPUExecutionProvider"]),
-        lambda session: [session.run(None, {INPUT: sinogram[None]}) for _ in range(2)],
-    )
+def _seconds_by_part(reconstruct: Reconstructor, sinogram: Floats) -> dict[str, float]:
     parts: dict[str, float] = defaultdict(float)
-    for node in nodes:
-        step = step_of(node.name)
-        # The runtime's own nodes change the layout of memory for the convolutions.
-        parts["network" if step == UNNAMED else step.split("/")[-1]] += node.duration_s
+    for step, seconds in reconstruct.profile(sinogram)[1].steps.items():
+        parts[step.split("/")[-1]] += seconds
     return parts
 
 
@@ -61,7 +49,8 @@ def measure_limits(sinogram: Floats, threads: int, rounds: int) -> None:
     matrix = torch.randn(MATRIX_SIDE, MATRIX_SIDE)
     product_s = median_seconds({"": partial(torch.mm, matrix, matrix)}, rounds)[""]
     limit = 2 * MATRIX_SIDE**3 / product_s
-    runs = [_warm_seconds(sinogram, threads) for _ in range(rounds)]
+    reconstruct = Reconstructor(Scanner.paper(), threads=threads, backend="cpu")
+    runs = [_seconds_by_part(reconstruct, sinogram) for _ in range(rounds + 1)][1:]
     print(f"\nA float32 matrix product reaches {limit / 1e9:.0f} GFLOP/s.")
     print_heading("part", "ms", "GFLOP", "GFLOP/s", "of the matrix product's rate")
     for part, flop in _useful_flop(sinogram).items():

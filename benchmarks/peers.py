@@ -20,6 +20,7 @@ from benchmarks.yardstick import AstraProjector, plot_quality, print_heading, pr
 from ihqsp.engine.kernels import Attributes, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.methods import METHODS
 from ihqsp.runtime.reconstructor import Reconstructor
 from ihqsp.runtime.simulate import psnr_db
 from ihqsp.training.ops import Operators
@@ -143,7 +144,7 @@ def _tune(score: Callable[[dict[str, float]], float]) -> dict[str, float]:
 def measure_peers(truth: Floats, sinogram: Floats, threads: int, plot: Path) -> None:
     torch.set_num_threads(threads)
     curves = {}
-    for method in ("fbp", "net-lite", "net", "ihqsp-cg"):
+    for method in METHODS:
         reconstruct = partial(
             Reconstructor(SCANNER, method, threads=threads, backend="cpu"), sinogram
         )

@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.growth import measure_endurance, measure_growth
 from benchmarks.latency import measure_latency
 from benchmarks.limits import measure_limits
+from benchmarks.many_cores import measure_cores
 from benchmarks.peers import measure_peers
 from benchmarks.yardstick import AstraProjector
 from ihqsp.engine.scanner import Scanner
@@ -18,7 +19,7 @@ from ihqsp.training.simulation.patients import relative_to_water
 
 
 def main() -> None:
-    parts = ("latency", "limits", "peers", "growth", "endurance")
+    parts = ("latency", "limits", "cores", "peers", "growth", "endurance")
     parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--slices", type=Path, help="an .npz with hu, whose first slice is scanned")
@@ -36,6 +37,7 @@ def main() -> None:
     measurements = {
         "latency": lambda: measure_latency(truth, sinogram, args.threads, args.rounds),
         "limits": lambda: measure_limits(sinogram, args.threads, args.rounds),
+        "cores": lambda: measure_cores(sinogram, args.rounds),
         "peers": lambda: measure_peers(truth, sinogram, args.threads, args.plot),
         "growth": lambda: measure_growth(args.threads),
         "endurance": lambda: measure_endurance(args.threads, args.endurance_size),

@@ -14,7 +14,7 @@ from ihqsp.training import require_extra
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m export.build", description=__doc__)
     add = parser.add_argument
-    add("--k", type=int, help="unrolled stages; default: as many as were trained, 6 when shipped")
+    add("--k", type=int, help="unrolled stages; default: as many as were trained, 6 for net")
     add("-o", "--output", type=Path, metavar="FILE.onnx", help="default: METHOD-kK.onnx")
     add("--method", choices=LEARNED_METHODS, default="net", help="which shipped weights")
     add("--weights", type=Path, metavar="FILE", help="from training.train, in their place")

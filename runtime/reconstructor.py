@@ -35,10 +35,10 @@ Run = Callable[[Backend, Floats], Floats]
 class Reconstructor:
     """Reconstructs one scanner's sinograms. Share it between threads freely: calls release the GIL.
 
-    `method` is net, net-lite, ihqsp-cg, hqsp-cg, hqs-cg or fbp. `model` replaces the shipped model
-    of a learned method, and `solver` sets the options of a classical one. A `strength` above 1
-    gives a smoother image and one below 1 a sharper, noisier one. `warn=False` skips the check
-    for an object that is wider than the image, or longer than a cone beam's grid.
+    `method` is net, net-fast, net-lite, ihqsp-cg, hqsp-cg, hqs-cg or fbp. `model` replaces the
+    shipped model of a learned method, and `solver` sets the options of a classical one. A
+    `strength` above 1 gives a smoother image and one below 1 a sharper, noisier one. `warn=False`
+    skips the check for an object that is wider than the image, or longer than a cone beam's grid.
 
     A cone beam's call takes one whole scan. If the object is longer than the grid, the call solves
     on more slices and crops them.

@@ -22,7 +22,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--views", nargs="+", type=count, help="default: 60 90 120 180 for the table, else 90")
     add("--noise", nargs="+", choices=NOISES, help="default: all for the table, else mixed")
     add("--every", type=count, default=1, metavar="N", help="use every Nth slice")
-    add("--model", type=Path, metavar="FILE.onnx", help="in place of net or net-lite")
+    add("--model", type=Path, metavar="FILE.onnx", help="in place of the one learned method")
     add("--plot", type=Path, default=Path("convergence.png"), metavar="FILE.png")
     add("--threads", type=count, metavar="N")
     return parser.parse_args(arguments)
@@ -34,9 +34,9 @@ def chosen_methods(args: argparse.Namespace) -> Sequence[str]:
         return args.methods or METHODS[::-1]
     if args.experiment in ("p", "convergence"):
         raise InputError(f"the experiment {args.experiment} runs no network; leave --model out")
-    methods = args.methods or [method for method in METHODS[::-1] if method != "net-lite"]
+    methods = args.methods or [one for one in METHODS[::-1] if one not in LEARNED_METHODS[1:]]
     if len(set(methods) & set(LEARNED_METHODS)) != 1:
-        raise InputError("--model stands in for net or net-lite; name one of the two in --methods")
+        raise InputError("--model stands in for a learned method; name exactly one in --methods")
     return methods
 
 

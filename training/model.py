@@ -98,17 +98,21 @@ class IHQSpNet(nn.Module):
     def unroll(
         self, problem: Problem, state: State, ops: Operators, stages: int | None = None
     ) -> Iterator[State]:
-        """The state after each stage.
-
-        A stage's `place` is its index among the trained stages. With another count of stages
-        than was trained, places fall between them, and the schedule is interpolated.
-        """
-        trained = self.architecture.stages
-        stages = stages or trained
-        for index in range(stages):
-            place = index * (trained - 1) / max(stages - 1, 1)
+        """The state after each stage."""
+        for index, place in enumerate(self.places(stages or self.architecture.stages)):
             state = self._stage(f"stage{index + 1}", index == 0, place, problem, state, ops)
             yield state
+
+    def places(self, stages: int) -> list[float]:
+        """Each stage's index among the trained stages. With another count, they fall between."""
+        last = self.architecture.stages - 1
+        return [index * last / max(stages - 1, 1) for index in range(stages)]
+
+    def network_index(self, is_first: bool, place: float) -> int:
+        return 0 if is_first else min(max(round(place), 1), len(self.networks) - 1)
+
+    def schedule_at(self, place: float) -> Tensor:
+        return torch.lerp(self.schedule[int(place)], self.schedule[math.ceil(place)], place % 1)
 
     def guess(
         self,
@@ -125,10 +129,9 @@ class IHQSpNet(nn.Module):
         u_bar, correction, *neighbours = images
         progress = conditions[:, :1] * 0 + place * (2 / self.architecture.stages) - 1
         planes = torch.cat([conditions[:, :3], progress, conditions[:, 3:]], 1)
-        index = 0 if is_first else min(max(round(place), 1), len(self.networks) - 1)
         # Fixed gains bring what the network sees and what it returns near 1.
         seen = [u_bar * 4 - 2, correction * 16, *((one - u_bar) * 8 for one in neighbours)]
-        step, features = self.networks[index](seen, planes, recalled)
+        step, features = self.networks[self.network_index(is_first, place)](seen, planes, recalled)
         return u_bar + step * (0.1 if is_first else 0.03), features
 
     def _stage(
@@ -166,7 +169,7 @@ class IHQSpNet(nn.Module):
         noise, views = conditions[:, :1], conditions[:, 1:2]
         products = [noise * noise / 4, noise * views / 4, views * views / 4]
         terms = torch.cat([noise * 0 + 1, conditions[:, :3], *products, conditions[:, 3:]], 1)
-        row = torch.lerp(self.schedule[int(place)], self.schedule[math.ceil(place)], place % 1)
+        row = self.schedule_at(place)
         gamma, tau = ((terms * part).sum(1, keepdim=True).exp() for part in (row[:1], row[1:]))
         return gamma, tau
 

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
@@ -77,7 +78,7 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
     architecture = trained.architecture.model_copy(update=given)
     if architecture.cone:
         architecture = architecture.model_copy(update={"revision": 2})
-    for field in ("network", "widths", "stages"):
+    for field in ("network", "widths"):
         if getattr(architecture, field) != (own := getattr(trained.architecture, field)):
             raise InputError(
                 f"the config has {field} = {given[field]}, and the weights of --init have {own}; "
@@ -88,9 +89,13 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
     if trained.architecture.cone and not architecture.cone:
         raise InputError("the weights of --init are for a cone beam; give a cone-flat --scanner")
     model, stored = IHQSpNet(architecture), trained.state_dict()
+    places = trained.places(max(architecture.stages, len(model.networks)))
+    stored["schedule"] = torch.stack([trained.schedule_at(one) for one in places]).detach()
     for name, tensor in model.state_dict().items():
-        # From revision 1, each later stage starts from the one network that they shared.
-        source = stored.get(name, stored.get(re.sub(r"^networks\.\d+", "networks.1", name)))
-        if source is not None:  # what is new starts at zero, and so changes nothing yet
+        if match := re.fullmatch(r"networks\.(\d+)(.*)", name):
+            index = int(match[1])
+            name = f"networks.{trained.network_index(index == 0, places[index])}{match[2]}"
+        if name in stored:  # what is new starts at zero, and so changes nothing yet
+            source = stored[name][: len(tensor)]
             tensor.zero_()[tuple(map(slice, source.shape))] = source
     return model

@@ -23,7 +23,7 @@ from ihqsp.runtime.simulate import scan_image
 
 Row = dict[str, str | float]
 LARGEST_DIFFERENCE_PERCENT = 1
-METHODS = ("fbp", "net-lite", "net", "ihqsp-cg")
+METHODS = ("fbp", "net-fast", "net-lite", "net", "ihqsp-cg")
 
 
 def difference_percent(found: Floats, expected: Floats) -> float:

@@ -18,12 +18,14 @@ void* open_library(const fs::path& path) {
   os::set_environment("ORT_DISABLE_TELEMETRY", "1");  // the runtime reads this as it loads
   std::string problem;
   void* const library = os::open_library(path, problem);
-  if (library == nullptr) throw Failure(IHQSP_BACKEND_ERROR, "cannot load ONNX Runtime: " + problem);
+  if (library == nullptr)
+    throw Failure(IHQSP_BACKEND_ERROR, "cannot load ONNX Runtime: " + problem);
   return library;
 }
 
 const OrtApi* find_api(void* library, const fs::path& path) {
-  const auto get_base = reinterpret_cast<decltype(&OrtGetApiBase)>(os::find_function(library, "OrtGetApiBase"));
+  const auto get_base =
+      reinterpret_cast<decltype(&OrtGetApiBase)>(os::find_function(library, "OrtGetApiBase"));
   const OrtApi* const api = get_base ? get_base()->GetApi(ORT_API_VERSION) : nullptr;
   if (api == nullptr) {
     throw Failure(IHQSP_BACKEND_ERROR, path.string() + " is not ONNX Runtime 1." +

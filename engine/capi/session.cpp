@@ -26,7 +26,8 @@ std::string fuse_for_cpu(const Model& model) {
   std::string problem = "it is from another version of ihqsp", fused;
   const auto path = neighbour(os::library_file("ihqsp_ops"));
   void* const library = os::open_library(path, problem);
-  const os::Function function = library ? os::find_function(library, "ihqsp_fuse_for_cpu") : nullptr;
+  const os::Function function =
+      library ? os::find_function(library, "ihqsp_fuse_for_cpu") : nullptr;
   if (function == nullptr) {
     throw Failure(IHQSP_BACKEND_ERROR, "cannot use " + path.string() + ": " + problem);
   }
@@ -141,7 +142,8 @@ Ort::Session open_session(const Model& model, const ihqsp_options& options) {
   } else {
     choose_gpu(settings, options, model);
   }
-  const std::string bytes = options.backend == IHQSP_BACKEND_CPU ? fuse_for_cpu(model) : model.bytes;
+  const std::string bytes =
+      options.backend == IHQSP_BACKEND_CPU ? fuse_for_cpu(model) : model.bytes;
   try {
     return Ort::Session(environment, bytes.data(), bytes.size(), settings);
   } catch (const Ort::Exception& error) {

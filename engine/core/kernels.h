@@ -51,6 +51,8 @@ IHQSP_KERNEL_API int ihqsp_fuse_for_cpu(const char* model, int64_t bytes, ihqsp_
                                         void* context);
 /* Writes the time to clock_s[0]. Until the next call, this thread's Lap nodes write the others. */
 IHQSP_KERNEL_API void ihqsp_record_laps(double* clock_s, int count);
+/* Sets this thread's report_task of cpu/executor.hpp. */
+IHQSP_KERNEL_API void ihqsp_report_tasks(void (*report)(int index, double start_s, double end_s));
 
 #ifdef __cplusplus
 }

@@ -1,4 +1,5 @@
-// Just enough of the Protocol Buffers wire format to inspect and change a model before a runtime sees it.
+// Just enough of the Protocol Buffers wire format to inspect and change a model before a runtime
+// sees it.
 #pragma once
 
 #include <algorithm>

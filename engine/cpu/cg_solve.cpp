@@ -148,7 +148,7 @@ class GroupSolver {
         sum += weights_.data()[i] * values_.data()[i] * values_.data()[i];
       }
     }
-    return sum;
+    return projector_.plan().is_folded() ? sum / 2 : sum;  // which lists each ray twice
   }
 
   const VectorKernels& kernels_ = vector_kernels();

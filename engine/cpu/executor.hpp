@@ -2,9 +2,18 @@
 #pragma once
 
 #include <atomic>
+#include <chrono>
 #include <exception>
 
 namespace ihqsp::cpu {
+
+inline double now_s() {
+  return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
+}
+
+// While a thread has this, it runs its loops alone, and reports each task's index and times.
+// That shows how the work would spread over more cores than the machine has.
+inline thread_local void (*report_task)(int index, double start_s, double end_s) = nullptr;
 
 class Executor {
  public:
@@ -15,16 +24,21 @@ class Executor {
   template <typename Task>
   void for_each(int count, const Task& task) const {
     std::atomic<int> next{0};
+    const auto report = report_task;
     std::atomic_flag failed;
     std::exception_ptr failure;
     auto drain = [&] {
       try {
-        for (int index = next++; index < count; index = next++) task(index);
+        for (int index = next++; index < count; index = next++) {
+          const double start_s = report ? now_s() : 0;
+          task(index);
+          if (report) report(index, start_s, now_s());
+        }
       } catch (...) {
         if (!failed.test_and_set()) failure = std::current_exception();
       }
     };
-    if (count <= 1 || threads() == 1) {
+    if (count <= 1 || threads() == 1 || report) {
       drain();
     } else {
       share([](void* work) { (*static_cast<decltype(drain)*>(work))(); }, &drain,

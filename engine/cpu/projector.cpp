@@ -1,13 +1,16 @@
 #include "cpu/projector.hpp"
 
 #include <array>
+#include <cmath>
+#include <ranges>
 
 namespace ihqsp::cpu {
 namespace {
 
-constexpr int kRaysPerTask = 1024;
-// A projection deals its strips out to this many sums, whatever the thread count.
-constexpr int kPartialSums = 4;
+// Each thread of a projection packs every strip for itself, until there are more than this.
+constexpr int kMostPackers = 8;
+constexpr int64_t kMostBufferFloats = 8 << 20;
+constexpr int kNarrowestBand = 32;  // columns
 
 // How a strip of a turned or mirrored copy lies in the planes.
 struct Placement {
@@ -28,30 +31,63 @@ Placement place(Symmetry symmetry, bool transposed_rays) {
   return {along[0] == 0, along[0] + along[1] < 0, across[0] + across[1] < 0};
 }
 
-// The bounds of groups of runs that give each thread two tasks or more. Upright and transposed
-// runs are kept apart, as they need different strips packed.
-std::vector<int> share_runs(const RayPlan& plan, int threads) {
-  const int groups = (2 * threads + kPartialSums - 1) / kPartialSums;
-  std::vector<int> cuts = {plan.upright_runs};
-  for (int group = 0; group <= groups; ++group) {
-    cuts.push_back(static_cast<int>(int64_t{plan.run_count()} * group / groups));
+// The bounds of about this many groups of runs. Upright and transposed runs are kept apart, as they
+// need different strips packed.
+std::vector<int> share_runs(const RayPlan& plan, int groups) {
+  std::vector<int> cuts = {0};
+  for (const int end : {plan.upright_runs, plan.run_count()}) {
+    const int begin = cuts.back();
+    if (begin == end) continue;
+    const int first = plan.runs[begin].begin;
+    const double rays = plan.runs[end - 1].end - first;
+    const double parts = std::max(std::round(groups * rays / plan.ray_count()), 1.0);
+    const auto part_of = [&](int run) {
+      return std::floor(((plan.runs[run].begin + plan.runs[run].end) / 2.0 - first) * parts / rays);
+    };
+    for (int run = begin + 1; run <= end; ++run) {
+      if (run == end || part_of(run) > part_of(run - 1)) cuts.push_back(run);
+    }
   }
-  std::ranges::sort(cuts);
-  cuts.erase(std::unique(cuts.begin(), cuts.end()), cuts.end());
   return cuts;
 }
 
-// Calls visit(ray, index in values, index in sinograms or -1) for every lane of every ray.
+// Adds those of some rays that come near the columns [begin, end) of a strip.
+void add_spans(const RayPlan& plan, RaySpan rays, const Strip& strip, std::vector<RaySpan>& spans) {
+  const auto place = [&](int ray) {
+    return plan.positions[ray] + plan.slopes[ray] * strip.middle_row;
+  };
+  if (place(rays.begin) > place(rays.end - 1)) {  // behind a source that is level with the strip
+    for (int ray = rays.begin; ray < rays.end; ++ray) {
+      add_spans(plan, {ray, ray + 1, ray, rays.finder}, strip, spans);
+    }
+    return;
+  }
+  const auto first_from = [&](int column) {
+    const auto all = std::views::iota(rays.begin, rays.end);
+    const auto is_before = [&](int ray) {
+      return place(ray) < static_cast<float>(kMargin + column);
+    };
+    return rays.begin +
+           static_cast<int>(std::ranges::partition_point(all, is_before) - all.begin());
+  };
+  if (strip.begin_column > 0)
+    rays.begin = rays.next = first_from(strip.begin_column - kStripRows / 2 - 1);
+  if (strip.end_column < strip.size) rays.end = first_from(strip.end_column + kStripRows / 2);
+  if (rays.begin < rays.end) spans.push_back(rays);
+}
+
+// Calls visit(ray, index in values, index in sinograms or -1) for every lane of the rays of every
+// so-manyth run.
 template <typename Visit>
-void for_each_value(const Projector& projector, int slices, const Executor& executor,
+void for_each_value(const Projector& projector, int slices, int run_step, const Executor& executor,
                     const Visit& visit) {
   const RayPlan& plan = projector.plan();
   const int copies = plan.copies();
-  executor.for_each((plan.ray_count() + kRaysPerTask - 1) / kRaysPerTask, [&](int task) {
-    const int end = std::min((task + 1) * kRaysPerTask, plan.ray_count());
+  executor.for_each(plan.run_count() / run_step, [&](int task) {
+    const Run& run = plan.runs[task * run_step];
     for (int slice = 0; slice < slices; ++slice) {
       for (int copy = 0; copy < copies; ++copy) {
-        for (int64_t ray = task * kRaysPerTask; ray < end; ++ray) {
+        for (int64_t ray = run.begin; ray < run.end; ++ray) {
           const int32_t target = plan.targets[ray * copies + copy];
           visit(ray, projector.value_index(ray, slice, copy, slices),
                 target < 0 ? -1 : slice * plan.sinogram_floats + target);
@@ -64,31 +100,35 @@ void for_each_value(const Projector& projector, int slices, const Executor& exec
 }  // namespace
 
 void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, int strip,
-                            int begin, int end, float* values, float* scratch) const {
+                            Range runs, Range columns, float* values, float* scratch) const {
   const int size = plan_.size;
   const StripRows rows = plan_.strips[strip];
   std::vector<RaySpan> spans;
   for (const bool transposed : {false, true}) {
-    spans.clear();
-    for (int run = begin; run < end; ++run) {
-      const auto [first, last] = plan_.spans[strip * plan_.runs.size() + run];
-      if (plan_.runs[run].transposed == transposed && first < last) {
-        spans.push_back({first, last, first, &plan_.runs[run].finder});
-      }
-    }
-    if (spans.empty()) continue;
     Strip job{.size = size,
               .lanes = planes.slices * plan_.copies(),
               .first_row = static_cast<float>(rows.first - (size - 1) / 2.0),
+              .middle_row = static_cast<float>((rows.begin + rows.end - size) / 2.0),
+              .begin_column = columns.begin,
+              .end_column = columns.end,
               .rows = {},
               .reversed = {},
               .positions = plan_.positions.data(),
               .slopes = plan_.slopes.data(),
-              .spans = spans.data(),
-              .span_count = static_cast<int>(spans.size()),
+              .spans = nullptr,
+              .span_count = 0,
               .values = values,
               .lane_stride = plan_.ray_count(),
               .scratch = scratch};
+    spans.clear();
+    for (int run = runs.begin; run < runs.end; ++run) {
+      const auto [first, last] = plan_.spans[strip * plan_.runs.size() + run];
+      if (plan_.runs[run].transposed == transposed && first < last) {
+        add_spans(plan_, {first, last, first, &plan_.runs[run].finder}, job, spans);
+      }
+    }
+    if (spans.empty()) continue;
+    job.spans = spans.data(), job.span_count = static_cast<int>(spans.size());
     for (int lane = 0; lane < job.lanes; ++lane) {
       const Placement at = place(plan_.symmetries[lane % plan_.copies()], transposed);
       float* plane = (at.transposed ? planes.transposed : planes.upright) +
@@ -103,8 +143,8 @@ void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, 
   }
 }
 
-void Projector::clear_runs(int begin, int end, int slices, float* values) const {
-  const int64_t first = plan_.runs[begin].begin, count = plan_.runs[end - 1].end - first;
+void Projector::clear_runs(Range runs, int slices, float* values) const {
+  const int64_t first = plan_.runs[runs.begin].begin, count = plan_.runs[runs.end - 1].end - first;
   const int lanes = slices * plan_.copies();
   if (!uses_windows(slices)) {
     std::fill_n(values + first * lanes, count * lanes, 0.f);
@@ -115,60 +155,98 @@ void Projector::clear_runs(int begin, int end, int slices, float* values) const 
   }
 }
 
-// A task takes some runs through the strips of one partial sum, and packs those for itself.
-// The sums are added in order, so that the bits do not depend on which thread ran which task.
+// A task takes some runs through all strips or, with many threads, through one strip into a buffer
+// of its own. Either way a ray adds up its strips in order, so its bits are the same.
 void Projector::trace(const Planes& planes, float* values, const Executor& executor) const {
   const int64_t count = value_count(planes.slices);
-  const auto later_sums = scratch_.lease((kPartialSums - 1) * count);
-  const auto sums_of = [&](int part) {
-    return part ? later_sums.data() + (part - 1) * count : values;
+  const int strips = static_cast<int>(plan_.strips.size());
+  const int buffers =
+      executor.threads() > kMostPackers && strips * count <= kMostBufferFloats ? strips : 1;
+  const auto later_buffers = scratch_.lease((buffers - 1) * count);
+  const auto sums_in = [&](int buffer) {
+    return buffer ? later_buffers.data() + (buffer - 1) * count : values;
   };
-  const std::vector<int> cuts = share_runs(plan_, executor.threads());
-  const int pairs = static_cast<int>(plan_.strips.size()) / 2;
-  executor.for_each(kPartialSums * (static_cast<int>(cuts.size()) - 1), [&](int task) {
-    const int part = task % kPartialSums, begin = cuts[task / kPartialSums],
-              end = cuts[task / kPartialSums + 1];
-    clear_runs(begin, end, planes.slices, sums_of(part));
+  const std::vector<int> cuts = share_runs(
+      plan_, buffers > 1 ? (2 * executor.threads() + strips - 1) / strips : executor.threads());
+  executor.for_each(buffers * (static_cast<int>(cuts.size()) - 1), [&](int task) {
+    const int buffer = task % buffers;
+    const Range runs{cuts[task / buffers], cuts[task / buffers + 1]};
+    clear_runs(runs, planes.slices, sums_in(buffer));
     const auto scratch = strip_scratch(planes.slices);
-    for (int pair = part; pair < pairs; pair += kPartialSums) {
-      for (const int strip : {2 * pair, 2 * pair + 1}) {
-        visit_strip(kernels(planes.slices).project, planes, strip, begin, end, sums_of(part),
-                    scratch.data());
-      }
+    for (int strip = buffer; strip < strips; strip += buffers) {
+      visit_strip(kernels(planes.slices).project, planes, strip, runs, {0, plan_.size},
+                  sums_in(buffer), scratch.data());
     }
   });
-  for_each_part(executor, count, [&](int64_t begin, int64_t end) {
-    for (int part = 1; part < kPartialSums; ++part) {
-      const float* sums = sums_of(part);
+  for_each_part(executor, buffers > 1 ? count : 0, [&](int64_t begin, int64_t end) {
+    for (int buffer = 1; buffer < buffers; ++buffer) {
+      const float* sums = sums_in(buffer);
       for (int64_t index = begin; index < end; ++index) values[index] += sums[index];
+    }
+  });
+  if (plan_.is_folded()) join_halves(planes.slices, values, executor);
+}
+
+void Projector::join_halves(int slices, float* values, const Executor& executor) const {
+  const int64_t step = value_index(1, 0, 0, slices);
+  executor.for_each(plan_.run_count() / 2, [&](int pair) {
+    const Run &upper = plan_.runs[2 * pair], &lower = plan_.runs[2 * pair + 1];
+    for (int slice = 0; slice < slices; ++slice) {
+      for (int copy = 0; copy < plan_.copies(); ++copy) {
+        float* one = values + value_index(upper.begin, slice, copy, slices);
+        float* other =
+            values + value_index(lower.end - 1, slice, plan_.half_turned_copies[copy], slices);
+        for (int64_t ray = 0; ray < upper.end - upper.begin; ++ray) {
+          one[ray * step] = other[-ray * step] += one[ray * step];
+        }
+      }
     }
   });
 }
 
-// A task owns a strip and its mirror image, which are all the rows that their copies touch.
+// A task owns a band of columns in one strip, and its three mirror images, which are all the pixels
+// that their copies touch. Rays near a band's edge are traced twice, so bands are as few as can be.
 void Projector::trace_back(const float* values, const Planes& planes,
                            const Executor& executor) const {
-  const int64_t size = plan_.size;
-  executor.for_each(static_cast<int>(plan_.strips.size()) / 2, [&](int pair) {
-    for (const StripRows rows : {plan_.strips[2 * pair], plan_.strips[2 * pair + 1]}) {
-      for (int slice = 0; slice < planes.slices; ++slice) {
+  const int size = plan_.size, half = (size + 1) / 2;
+  const int sides = plan_.is_folded() ? 1 : 2,
+            pairs = static_cast<int>(plan_.strips.size()) / sides;
+  const int bands = std::clamp((2 * executor.threads() + pairs - 1) / pairs, 1,
+                               std::max(half / kNarrowestBand, 1));
+  executor.for_each(pairs * bands, [&](int task) {
+    const int pair = task % pairs, band = task / pairs;
+    const auto edge = [&](int index) {
+      return half * index / bands / kWidestVector * kWidestVector;
+    };
+    std::vector<Range> owned = {{edge(band), size - edge(band)}};
+    if (band + 1 < bands) {
+      owned = {{edge(band), edge(band + 1)}, {size - edge(band + 1), size - edge(band)}};
+    }
+    const StripRows upper = plan_.strips[sides * pair];
+    for (const Range rows :
+         {Range{upper.begin, upper.end}, {size - upper.end, size - upper.begin}}) {
+      for (int64_t slice = 0; slice < planes.slices; ++slice) {
         for (float* plane : {planes.upright, planes.transposed}) {
-          std::fill_n(plane + (slice * size + rows.begin) * size, (rows.end - rows.begin) * size,
-                      0.f);
+          for (int row = rows.begin; row < rows.end; ++row) {
+            float* pixels = plane + (slice * size + row) * size;
+            for (const auto [begin, end] : owned) std::fill(pixels + begin, pixels + end, 0.f);
+          }
         }
       }
     }
     const auto scratch = strip_scratch(planes.slices);
-    for (const int strip : {2 * pair, 2 * pair + 1}) {
-      visit_strip(kernels(planes.slices).backproject, planes, strip, 0, plan_.run_count(),
-                  const_cast<float*>(values), scratch.data());
+    for (int strip = sides * pair; strip < sides * (pair + 1); ++strip) {
+      for (const Range columns : owned) {
+        visit_strip(kernels(planes.slices).backproject, planes, strip, {0, plan_.run_count()},
+                    columns, const_cast<float*>(values), scratch.data());
+      }
     }
   });
 }
 
 void Projector::gather(const float* sinograms, int slices, int power, float* values,
                        const Executor& executor) const {
-  for_each_value(*this, slices, executor, [&](int64_t ray, int64_t value, int64_t source) {
+  for_each_value(*this, slices, 1, executor, [&](int64_t ray, int64_t value, int64_t source) {
     const float step = plan_.steps_mm[ray];
     const float factor = power == 2 ? step * step : power == 1 ? step : 1 / step;
     values[value] = source < 0 ? 0 : factor * sinograms[source];
@@ -178,9 +256,11 @@ void Projector::gather(const float* sinograms, int slices, int power, float* val
 void Projector::scatter(const float* values, int slices, float* sinograms,
                         const Executor& executor) const {
   std::fill_n(sinograms, slices * plan_.sinogram_floats, 0.f);
-  for_each_value(*this, slices, executor, [&](int64_t ray, int64_t value, int64_t target) {
-    if (target >= 0) sinograms[target] = plan_.steps_mm[ray] * values[value];
-  });
+  const int run_step = plan_.is_folded() ? 2 : 1;
+  for_each_value(*this, slices, run_step, executor,
+                 [&](int64_t ray, int64_t value, int64_t target) {
+                   if (target >= 0) sinograms[target] = plan_.steps_mm[ray] * values[value];
+                 });
 }
 
 void Projector::project(const float* images, float* sinograms, int64_t batch,

@@ -10,7 +10,7 @@
 
 namespace ihqsp::cpu {
 
-inline constexpr int kTaskRows = 32;
+inline constexpr int kTaskRows = 16;
 constexpr int row_tasks(int size) { return (size + kTaskRows - 1) / kTaskRows; }
 
 // Calls task(slice, begin, end) for every block of rows of every slice.
@@ -25,7 +25,7 @@ void for_each_row_block(const Executor& executor, int slices, int size, const Ta
 // Calls task(begin, end) over [0, count), in parts.
 template <typename Task>
 void for_each_part(const Executor& executor, int64_t count, const Task& task) {
-  constexpr int64_t kPart = 8192;
+  constexpr int64_t kPart = 2048;
   executor.for_each(static_cast<int>((count + kPart - 1) / kPart),
                     [&](int index) { task(index * kPart, std::min((index + 1) * kPart, count)); });
 }
@@ -40,7 +40,9 @@ struct Planes {
 class Projector {
  public:
   explicit Projector(const Geometry& geometry)
-      : plan_(geometry), windowed_(plan_.suits_windows && vector_kernels().windows.project) {}
+      : plan_(geometry),
+        windowed_(plan_.suits_windows && plan_.copies() <= kMaxWindowLanes &&
+                  vector_kernels().windows.project) {}
 
   void project(const float* images, float* sinograms, int64_t batch, const Executor&) const;
   void backproject(const float* sinograms, float* images, int64_t batch, const Executor&) const;
@@ -48,7 +50,7 @@ class Projector {
   // Calls group(first, slices) over a batch, in groups that fill the vector lanes.
   template <typename Group>
   void for_each_group(int64_t batch, const Group& group) const {
-    int slices = kMaxLanes / plan_.copies();
+    int slices = (windowed_ ? kMaxLanes : kMaxPairLanes) / plan_.copies();
     for (int64_t first = 0; first < batch; first += slices) {
       while (first + slices > batch) slices /= 2;
       group(first, slices);
@@ -76,21 +78,28 @@ class Projector {
   ScratchPool& scratch() const { return scratch_; }
 
  private:
+  struct Range {
+    int begin, end;
+  };
+
   bool uses_windows(int slices) const {
     return windowed_ && slices * plan_.copies() <= kMaxWindowLanes;
   }
   const StripKernels& kernels(int slices) const {
-    return uses_windows(slices) ? vector_kernels().windows : vector_kernels().lanes;
+    if (!windowed_) return vector_kernels().pairs;
+    return uses_windows(slices) ? vector_kernels().windows : vector_kernels().stacks;
   }
   ScratchPool::Lease strip_scratch(int slices) const {
     return scratch_.lease(
         strip_scratch_floats(plan_.size, slices * plan_.copies(), plan_.run_count()));
   }
-  void clear_runs(int begin, int end, int slices, float* values) const;
+  void clear_runs(Range runs, int slices, float* values) const;
+  // Gives both halves of each ray their sum.
+  void join_halves(int slices, float* values, const Executor&) const;
   void scatter(const float* values, int slices, float* sinograms, const Executor&) const;
-  // Passes runs [begin, end) through one strip.
-  void visit_strip(void (*kernel)(const Strip&), const Planes& planes, int strip, int begin,
-                   int end, float* values, float* scratch) const;
+  // Passes some runs through some columns of one strip.
+  void visit_strip(void (*kernel)(const Strip&), const Planes& planes, int strip, Range runs,
+                   Range columns, float* values, float* scratch) const;
 
   RayPlan plan_;
   bool windowed_;

@@ -106,13 +106,34 @@ RayFinder make_finder(const Geometry& geometry, int first_ray, int first_index, 
           single(density_slack)};
 }
 
-std::vector<StripRows> mirrored_strips(int size) {
+// For the same `count` rays after a half turn, which reverses their order.
+RayFinder half_turned(RayFinder finder, int count) {
+  finder.first_ray += count;
+  finder.origin = static_cast<float>(count - 1) - finder.origin, finder.scale *= -1;
+  for (const int axis : {0, 1}) finder.across[axis] *= -1, finder.depth[axis] *= -1;
+  return finder;
+}
+
+// Empty unless every symmetry has one. The middle row of an odd size would be in both halves.
+std::vector<int> find_half_turns(const std::vector<Symmetry>& symmetries, int size) {
+  std::vector<int> others;
+  for (const Symmetry one : symmetries) {
+    const auto other = std::ranges::find_if(symmetries, [&](Symmetry turned) {
+      return turned.mirrored == one.mirrored && turned.quarter_turns == (one.quarter_turns + 2) % 4;
+    });
+    if (size % 2 || other == symmetries.end()) return {};
+    others.push_back(static_cast<int>(other - symmetries.begin()));
+  }
+  return others;
+}
+
+std::vector<StripRows> mirrored_strips(int size, bool upper_only) {
   const int half = (size + 1) / 2;
   std::vector<StripRows> strips;
   for (int top = 0; top < half; top += kStripRows) {
     const int bottom = size - top - kStripRows;
     strips.push_back({top, top, std::min(top + kStripRows, half)});
-    strips.push_back({bottom, std::max(bottom, half), size - top});
+    if (!upper_only) strips.push_back({bottom, std::max(bottom, half), size - top});
   }
   return strips;
 }
@@ -122,25 +143,34 @@ std::vector<StripRows> mirrored_strips(int size) {
 RayPlan::RayPlan(const Geometry& geometry)
     : size(geometry.image_size),
       suits_windows(geometry_suits_windows(geometry)),
-      sinogram_floats(geometry.rays()),
-      strips(mirrored_strips(size)) {
+      sinogram_floats(geometry.rays()) {
   const RayOrbits orbits = find_orbits(geometry);
   symmetries = orbits.symmetries;
+  half_turned_copies = find_half_turns(symmetries, size);
+  strips = mirrored_strips(size, is_folded());
   for (const auto& run : trace_runs(geometry, orbits)) {
     const bool transposed = run[0].ray.transposed;
-    upright_runs += !transposed;
-    runs.push_back({ray_count(), ray_count() + static_cast<int>(run.size()), transposed,
-                    make_finder(geometry, ray_count(),
-                                orbits.rays[run[0].orbit * symmetries.size()], transposed)});
-    for (const auto& [ray, orbit] : run) {
-      positions.push_back(static_cast<float>(ray.position + kMargin));
-      slopes.push_back(static_cast<float>(ray.slope));
-      steps_mm.push_back(static_cast<float>(ray.step_mm));
-      const int32_t* images = orbits.rays.data() + orbit * symmetries.size();
-      targets.insert(targets.end(), images, images + symmetries.size());
+    const int count = static_cast<int>(run.size());
+    const RayFinder finder = make_finder(geometry, ray_count(),
+                                         orbits.rays[run[0].orbit * symmetries.size()], transposed);
+    for (int half = 0; half <= is_folded(); ++half) {
+      upright_runs += !transposed;
+      runs.push_back({ray_count(), ray_count() + count, transposed,
+                      half ? half_turned(finder, count) : finder});
+      for (int index = 0; index < count; ++index) {
+        const auto& [ray, orbit] = run[half ? count - 1 - index : index];
+        positions.push_back(
+            static_cast<float>((half ? size - 1 - ray.position : ray.position) + kMargin));
+        slopes.push_back(static_cast<float>(ray.slope));
+        steps_mm.push_back(static_cast<float>(ray.step_mm));
+        for (int copy = 0; copy < copies(); ++copy) {
+          targets.push_back(
+              orbits.rays[orbit * copies() + (half ? half_turned_copies[copy] : copy)]);
+        }
+      }
     }
   }
-  positions.resize(positions.size() + kWidestVector);
+  positions.resize(positions.size() + kTablePadding);
   slopes.resize(positions.size());
 
   const double middle = (size - 1) / 2.0;

@@ -19,8 +19,9 @@ struct Run {
   RayFinder finder;
 };
 
-// Strips 2k and 2k + 1 mirror each other about the middle row. A strip starts at row `first`, which
-// may be outside the image, and leaves its rows outside [begin, end) to another strip.
+// Unless the plan is folded, strips 2k and 2k + 1 mirror each other about the middle row. A strip
+// starts at row `first`, which may be outside the image, and leaves its rows outside [begin, end)
+// to another strip.
 struct StripRows {
   int first;
   int begin;
@@ -32,6 +33,7 @@ struct RayPlan {
 
   int ray_count() const { return static_cast<int>(steps_mm.size()); }
   int copies() const { return static_cast<int>(symmetries.size()); }
+  bool is_folded() const { return !half_turned_copies.empty(); }
   int run_count() const { return static_cast<int>(runs.size()); }
 
   int size;
@@ -43,6 +45,10 @@ struct RayPlan {
   std::vector<int32_t> targets;  // [ray][symmetry], as in RayOrbits
   std::vector<Run> runs;         // the transposed ones last
   int upright_runs = 0;
+  // With a half turn among the symmetries, the lower half of one copy is the upper half of another.
+  // Only the upper strips are then packed and traced, and runs 2k and 2k + 1 are the two halves of
+  // the same rays, in reverse order. This gives each copy's other one; it is empty if not folded.
+  std::vector<int> half_turned_copies;
   std::vector<StripRows> strips;
   // [strip][run]: the part of the run that meets the strip
   std::vector<std::pair<int32_t, int32_t>> spans;

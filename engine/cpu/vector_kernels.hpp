@@ -12,8 +12,10 @@ namespace ihqsp::cpu {
 
 inline constexpr int kStripRows = 16;
 inline constexpr int kMaxLanes = 16;
+inline constexpr int kMaxPairLanes = 8;
 inline constexpr int kMaxWindowLanes = 4;
 inline constexpr int kWidestVector = 16;
+inline constexpr int kTablePadding = 2 * kWidestVector;
 // Positions count from this far left of the image. A ray that meets a strip is then past 1 in
 // every row of it: it needs no bounds check, and its weights are exact.
 inline constexpr int kMargin = 32;
@@ -29,7 +31,7 @@ struct RayFinder {
   float density_slack;  // bounds the factor by which rays crowd within two pixels
 };
 
-// Rays that cross a strip: consecutive in the tables, and ordered by position.
+// Rays that cross a strip: consecutive in the tables, and ordered by position in its middle row.
 struct RaySpan {
   int32_t begin;
   int32_t end;
@@ -41,15 +43,17 @@ struct RaySpan {
 struct Strip {
   int size;
   int lanes;
-  float first_row;  // counted from the middle of the image
+  float first_row;               // counted from the middle of the image
+  float middle_row;              // of those that the strip has, counted likewise
+  int begin_column, end_column;  // that a back-projection adds to
   // Each lane's rows; null where the strip has no such row. Reversed lanes run right to left.
   float* rows[kMaxLanes][kStripRows];
   bool reversed[kMaxLanes];
-  const float* positions;  // as in Ray, plus kMargin; kWidestVector more can be read
+  const float* positions;  // as in Ray, plus kMargin; kTablePadding more can be read
   const float* slopes;
   RaySpan* spans;  // used up by the call
   int span_count;
-  float* values;  // [ray][lane] for the lane kernels, [lane][ray] for the window kernels
+  float* values;  // [lane][ray] for the window kernels, [ray][lane] for the others
   int64_t lane_stride;
   float* scratch;  // strip_scratch_floats()
 };
@@ -86,8 +90,8 @@ struct FbpView {
 // Images are size x size. `begin` and `end` give the rows, or views, to compute.
 struct VectorKernels {
   const char* name;
-  StripKernels lanes;
-  StripKernels windows;  // null without AVX-512
+  StripKernels pairs;
+  StripKernels windows, stacks;  // null without AVX-512
   const ConeKernels* cone;
   const NetworkKernels* network;
 

@@ -71,9 +71,9 @@ struct CpuOps {
 
 void register_ops(OrtSessionOptions* options) {
   const Ort::UnownedSessionOptions view(options);
-  const int threads = std::max(1, view.HasConfigEntry(kThreadsKey)
-                                      ? std::stoi(view.GetConfigEntry(kThreadsKey))
-                                      : os::usable_cores());
+  const int threads =
+      std::max(1, view.HasConfigEntry(kThreadsKey) ? std::stoi(view.GetConfigEntry(kThreadsKey))
+                                                   : os::usable_cores());
   static std::mutex mutex;
   // Never destroyed: at exit, the runtime that would release them may be gone already.
   static auto& domains = *new std::map<int, CpuOps>;
@@ -103,5 +103,7 @@ int ihqsp_fuse_for_cpu(const char* model, int64_t bytes, ihqsp_receiver receive,
 
 void ihqsp_record_laps(double* clock_s, int count) {
   ihqsp::ort::laps_s = {clock_s, static_cast<size_t>(count)};
-  if (count > 0) clock_s[0] = ihqsp::ort::now_s();
+  if (count > 0) clock_s[0] = ihqsp::cpu::now_s();
 }
+
+void ihqsp_report_tasks(void (*report)(int, double, double)) { ihqsp::cpu::report_task = report; }

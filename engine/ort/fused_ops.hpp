@@ -54,8 +54,8 @@ class FusedOp final : public BaseOp {
     GetInputCharacteristic = [](Self, size_t) { return INPUT_OUTPUT_VARIADIC; };
     CreateKernelV2 = [](Self op, const OrtApi*, const OrtKernelInfo* info, void** state) {
       return to_status([&] {
-        *state = new State{kRead(Ort::ConstKernelInfo(info)),
-                           static_cast<const FusedOp*>(op)->threads_};
+        *state =
+            new State{kRead(Ort::ConstKernelInfo(info)), static_cast<const FusedOp*>(op)->threads_};
       });
     };
     KernelComputeV2 = [](void* state, OrtKernelContext* context) {

@@ -1,9 +1,9 @@
 // Times a session that is already warm: ONNX Runtime's profiler can start only with a new session.
 #pragma once
 
-#include <chrono>
 #include <span>
 
+#include "cpu/executor.hpp"
 #include "ort/custom_op.hpp"
 
 namespace ihqsp::ort {
@@ -11,11 +11,8 @@ namespace ihqsp::ort {
 // Where the runs of this thread write their laps, in seconds. Empty while no one is timing.
 inline thread_local std::span<double> laps_s;
 
-inline double now_s() {
-  return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
-}
-
-// `Lap` notes the time at which its input, of any type, was ready. Its attribute `index` says where.
+// `Lap` notes the time at which its input, of any type, was ready. Its attribute `index` says
+// where.
 class LapOp final : public BaseOp {
  public:
   explicit LapOp(const char* provider) : BaseOp("Lap", provider, 1) {
@@ -25,7 +22,7 @@ class LapOp final : public BaseOp {
     };
     KernelComputeV2 = [](void* state, OrtKernelContext* context) {
       const size_t index = *static_cast<size_t*>(state);
-      if (index < laps_s.size()) laps_s[index] = now_s();
+      if (index < laps_s.size()) laps_s[index] = cpu::now_s();
       return to_status([&] { make_output(context, {0}); });
     };
     KernelDestroy = [](void* index) { delete static_cast<size_t*>(index); };

@@ -10,7 +10,7 @@ from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS
 from ihqsp.runtime.options import MethodOptions, files_among
 
-TITLES = {"net": "IHQSp-Net", "net-lite": "IHQSp-Net lite"}
+TITLES = {"net": "IHQSp-Net", "net-fast": "IHQSp-Net fast", "net-lite": "IHQSp-Net lite"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

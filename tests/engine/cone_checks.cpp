@@ -5,10 +5,6 @@
 #include "cpu/cone/cg_solve.hpp"
 #include "cpu/cone/fdk.hpp"
 
-namespace ihqsp::cpu {
-extern const ConeKernels widest_cone_kernels;
-}
-
 namespace ihqsp::checks {
 namespace {
 
@@ -196,26 +192,23 @@ void check_cone(int trial, const Settings& settings) {
   const auto [projected, returned] = brute_force(cone, volume, projections);
   const Values filtered = brute_force_fdk(cone, node.window, projections);
   const cpu::PoolExecutor alone(1), shared(trial % 2 ? 3 : 9);
-  for (const auto* kernels : {cpu::vector_kernels().cone, &cpu::widest_cone_kernels}) {
-    const auto compare = [&](const char* name, const Values& expected, double tolerance,
-                             const auto& compute) {
-      Values one(expected.size(), NAN), many = one;
-      compute(one.data(), alone), compute(many.data(), shared);
-      const std::string what = name + (" with " + std::to_string(kernels->width) + " lanes");
-      expect(close(one, expected, tolerance), what.c_str(), trial);
-      expect(one == many, (what + " has the same bits on any threads").c_str(), trial);
-    };
-    const cpu::ConeProjector projector(cone, *kernels);
-    compare("ConeProject", projected, 5e-5, [&](float* output, const auto& executor) {
-      projector.project(volume.data(), output, executor);
-    });
-    compare("ConeBackproject", returned, 5e-5, [&](float* output, const auto& executor) {
-      projector.backproject(projections.data(), output, executor);
-    });
-    compare("Fdk", filtered, 1e-4, [&](float* output, const auto& executor) {
-      cpu::Fdk(cone, node.window, *kernels).run(projections.data(), output, executor);
-    });
-  }
+  const auto compare = [&](const char* name, const Values& expected, double tolerance,
+                           const auto& compute) {
+    Values one(expected.size(), NAN), many = one;
+    compute(one.data(), alone), compute(many.data(), shared);
+    expect(close(one, expected, tolerance), name, trial);
+    expect(one == many, (std::string(name) + " has the same bits on any threads").c_str(), trial);
+  };
+  const cpu::ConeProjector projector(cone);
+  compare("ConeProject", projected, 5e-5, [&](float* output, const auto& executor) {
+    projector.project(volume.data(), output, executor);
+  });
+  compare("ConeBackproject", returned, 5e-5, [&](float* output, const auto& executor) {
+    projector.backproject(projections.data(), output, executor);
+  });
+  compare("Fdk", filtered, 1e-4, [&](float* output, const auto& executor) {
+    cpu::Fdk(cone, node.window).run(projections.data(), output, executor);
+  });
 
   const Values weights = noise(cone.rays(), 0), gamma = noise(1, 0.01);
   const auto solve = [&](const cpu::Executor& executor) {

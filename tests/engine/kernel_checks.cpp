@@ -64,6 +64,12 @@ std::vector<Settings> corner_settings() {
       {{"image_size", {1}}},
       {{"image_size", {300}}, {"detector_cells", {400}}},
       {{"image_size", {300}}, {"detector_cells", {400}}, {"source_to_center_mm", {215}}},
+      {{"image_size", {260}}, {"detector_cells", {300}}, {"center_offset_cells", {3.3f}}},
+      // The source is beside a strip, and its rays cross in that strip's rows.
+      {{"image_size", {24}},
+       {"source_to_center_mm", {17.2f}},
+       {"source_to_detector_mm", {30}},
+       {"angles_deg", {47, 50, 55, 62, 70, 113, 125, 131, 238, 305}}},
       {{"detector_cells", {1}}},
       {{"detector_cells", {2}}, {"cell_mm", {100}}},  // no ray meets the image
       {{"cell_mm", {0.01f}}},
@@ -133,10 +139,13 @@ int main(int count, char** arguments) {
   int trial = 0;
   for (; trial < trials; ++trial) {
     const Settings settings = random_settings();
-    check(trial, settings, integer(0, 1) ? 1 : integer(2, integer(0, 3) ? 9 : 17), 3);
+    check(trial, settings, integer(0, 1) ? 1 : integer(2, integer(0, 3) ? 9 : 17),
+          trial % 2 ? 2 : 9);
   }
   for (const Settings& settings : corner_settings()) check(trial++, settings, 3, 16);
   check_cones(trial, trials);
+  check_networks(trial, trials);
+  check_quotas();
   std::printf("%s: %d passed, %d failed\n", cpu::vector_kernels().name, passed, failed);
   return failed != 0;
 }

@@ -68,7 +68,7 @@ def test_solver_options_reach_the_solver(given):
         ({"center": True}, "center must be"),
         ({"every": 1.5}, "every must be"),
         ({"reverse": "no"}, "True or False"),
-        ({"method": "sirt"}, "net, net-lite"),
+        ({"method": "sirt"}, "net, net-fast, net-lite"),
         ({"window": 3}, "two numbers"),
         ({"slices": []}, "slices must be"),
         ({"slices": 1}, "out of range"),

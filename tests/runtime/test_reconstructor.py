@@ -103,7 +103,7 @@ def test_the_classical_solver_stops_by_its_rule(scan):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "unet"}, "net, net-lite"),
+        ({"method": "unet"}, "net, net-fast, net-lite"),
         ({"backend": "gpu"}, "cuda, tensorrt"),
         ({"threads": 0}, "threads"),
         ({"strength": float("nan")}, "strength"),

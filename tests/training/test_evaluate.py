@@ -63,8 +63,8 @@ def test_a_model_of_ones_own_gets_one_row():
         ("--views 60 100", "must divide 360"),
         ("--experiment convergence --plot plot.txt", "End its name"),
         ("--experiment p --model mine.onnx", "leave --model out"),
-        ("--methods net net-lite --model mine.onnx", "one of the two"),
-        ("--methods fbp --model mine.onnx", "one of the two"),
+        ("--methods net net-lite --model mine.onnx", "exactly one"),
+        ("--methods fbp --model mine.onnx", "exactly one"),
     ],
 )
 def test_bad_options_are_refused_before_any_work(cases_path, capsys, flags, message):

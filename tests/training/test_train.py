@@ -9,7 +9,8 @@ from ihqsp.runtime.phantoms import body
 from ihqsp.training import trainer
 from ihqsp.training.slices import load_patients, split_patients
 from ihqsp.training.train import main
-from ihqsp.training.weights import load_weights, shipped_weights
+from ihqsp.training.weights import load_weights, shipped_weights, with_changes
+from ihqsp.training.architecture import Architecture
 
 HU = np.rint(body(48) / 0.02 * 1000 - 1000).astype(np.int16)
 SMALL = "[architecture]\nwidths = [8, 8]\nstages = 2\ncg_iterations = 2\n"
@@ -79,6 +80,15 @@ def test_fine_tuning_keeps_what_the_config_leaves_out(train, tmp_path, table, cg
     for after, before in zip(tuned.parameters(), shipped.parameters(), strict=True):
         assert 0 < (after - before).abs().max() < 0.01
     assert (tuned.architecture.cg_iterations, tuned.architecture.last_lead) == (cg_iterations, 0.6)
+
+
+def test_fewer_stages_start_from_those_at_their_places():
+    net = load_weights(shipped_weights("net"))
+    short = with_changes(net, Architecture(stages=3))
+    for network, source in zip(short.networks, (0, 2, 5), strict=True):
+        torch.testing.assert_close(network.state_dict(), net.networks[source].state_dict())
+    expected = torch.stack([net.schedule[0], net.schedule[2:4].mean(0), net.schedule[5]])
+    torch.testing.assert_close(short.schedule, expected)
 
 
 @pytest.mark.parametrize(

@@ -4,17 +4,17 @@
 
 namespace ihqsp::cpu {
 
-Fdk::Fdk(const ConeGeometry& cone, Window window, const ConeKernels& kernels)
+Fdk::Fdk(const ConeGeometry& cone, Window window)
     : cone_(cone),
-      kernels_(kernels),
+      kernels_(*vector_kernels().cone),
       window_(window),
       tables_(cone.plane, window),
       rows_(rows_in_use(cone)),
-      rows_per_task_(2 * kernels.width),
-      stride_(round_up(rows_.count, rows_per_task_) + 2 * kernels.table_margin) {
+      rows_per_task_(2 * kernels_.width),
+      stride_(round_up(rows_.count, rows_per_task_) + 2 * kernels_.table_margin) {
   tables_.ramp.resize(tables_.ramp.size() + 16);
   for (auto* table : {&tables_.cosines, &tables_.sines}) {
-    table->resize(round_up(cone.plane.views(), kernels.width), float{table->back()});
+    table->resize(round_up(cone.plane.views(), kernels_.width), float{table->back()});
   }
   for (int cell = 0; cell < cone.plane.cells; ++cell) {
     tilts_per_row_.push_back(static_cast<float>(cone.tilt_per_row(cell)));

@@ -12,7 +12,7 @@ namespace ihqsp::cpu {
 
 class Fdk {
  public:
-  Fdk(const ConeGeometry& cone, Window window, const ConeKernels& kernels = *vector_kernels().cone);
+  Fdk(const ConeGeometry& cone, Window window);
 
   void run(const float* projections, float* volume, const Executor& executor) const;
 

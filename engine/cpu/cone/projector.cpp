@@ -21,15 +21,15 @@ int64_t odd_cache_lines(int floats) {
 
 }  // namespace
 
-ConeProjector::ConeProjector(const ConeGeometry& cone, const ConeKernels& kernels)
+ConeProjector::ConeProjector(const ConeGeometry& cone)
     : cone_(cone),
-      kernels_(kernels),
+      kernels_(*vector_kernels().cone),
       even_size_(round_up(cone.plane.image_size, 2)),
-      strip_lines_(2 * kernels.width),
+      strip_lines_(2 * kernels_.width),
       rows_(rows_in_use(cone)),
-      blocks_(slice_blocks(cone.axial, kernels.width)) {
+      blocks_(slice_blocks(cone.axial, kernels_.width)) {
   const Geometry& plane = cone.plane;
-  const int cell_stride = round_up(plane.cells, kernels.width);
+  const int cell_stride = round_up(plane.cells, kernels_.width);
   const size_t count = static_cast<size_t>(plane.views()) * cell_stride;
   for (auto& table : positions_) table.resize(count, kNowhere);
   for (auto* table : {&slopes_, &pitches_, &pitch_slopes_, &steps_mm_}) table->resize(count);
@@ -53,7 +53,7 @@ ConeProjector::ConeProjector(const ConeGeometry& cone, const ConeKernels& kernel
            .cells = plane.cells,
            .cell_stride = cell_stride,
            .rows = rows_.count,
-           .row_stride = rows_.count + kernels.width - 1,
+           .row_stride = rows_.count + kernels_.width - 1,
            .bottom = rows_.first - 0.5 - cone.axial.orbit_row(),
            .positions = {positions_[0].data(), positions_[1].data()},
            .slopes = slopes_.data(),

@@ -12,8 +12,7 @@ namespace ihqsp::cpu {
 
 class ConeProjector {
  public:
-  explicit ConeProjector(const ConeGeometry& cone,
-                         const ConeKernels& kernels = *vector_kernels().cone);
+  explicit ConeProjector(const ConeGeometry& cone);
   ConeProjector(const ConeProjector&) = delete;
 
   void project(const float* volume, float* projections, const Executor&) const;

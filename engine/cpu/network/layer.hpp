@@ -15,8 +15,8 @@ namespace ihqsp::cpu {
 struct Convolution {
   int outputs, inputs, size;
   int stride, dilation, padding;
-  bool rectifies;  // its input
-  int spread;      // enlarges its result, to the nearest neighbour
+  bool rectifies;              // its input
+  int spread;                  // enlarges its result, to the nearest neighbour
   std::vector<float> weights;  // [outputs][inputs][size][size]
   std::vector<float> bias;     // [outputs], or none
 

@@ -1,9 +1,8 @@
 // Projection through a strip that has one copy of the image, so neighbouring rays fill the lanes.
-// It rounds as lane_samples.hpp says.
+// It rounds as pair_samples.hpp says.
 #pragma once
 
-#include "cpu/vector/shuffles.hpp"
-#include "cpu/vector_kernels.hpp"
+#include "cpu/vector/pair_samples.hpp"
 
 namespace ihqsp::cpu {
 namespace {
@@ -84,18 +83,18 @@ class NeighbourRays {
 
   template <typename SampleOf>
   [[gnu::always_inline]] void add_rows(int ray, int count, const SampleOf& sample_of) const {
-    Neighbours sums[2] = {};
+    Floats lefts[kRowSums] = {}, rights[kRowSums] = {};
     const float* line = lines_;
 #pragma GCC unroll 1
-    for (int even_row = 0; even_row < kStripRows; even_row += 2) {
-#pragma GCC unroll 2
-      for (int odd = 0; odd < 2; ++odd, line += row_floats_) {
-        const auto [pixels, fraction] = sample_of(even_row + odd, line);
-        sums[odd] = {multiply_add(1 - fraction, pixels.left, sums[odd].left),
-                     multiply_add(fraction, pixels.right, sums[odd].right)};
+    for (int row = 0; row < kStripRows; row += kRowSums) {
+#pragma GCC unroll 4
+      for (int turn = 0; turn < kRowSums; ++turn, line += row_floats_) {
+        const auto [pixels, fraction] = sample_of(row + turn, line);
+        lefts[turn] = multiply_add(1 - fraction, pixels.left, lefts[turn]);
+        rights[turn] = multiply_add(fraction, pixels.right, rights[turn]);
       }
     }
-    const Floats sum = (sums[0].left + sums[1].left) + (sums[0].right + sums[1].right);
+    const Floats sum = add_row_sums(lefts) + add_row_sums(rights);
     float* values = strip_.values + ray;
     if (ray + kWidth <= end_) {
       store(values, load(values) + (lane_numbers() < static_cast<float>(count) ? sum : Floats{}));

@@ -20,6 +20,11 @@ struct Reverse {
   static constexpr int from(int lane) { return kWidth - 1 - lane; }
 };
 
+// The last of a, and then b without its last.
+struct Delay {
+  static constexpr int from(int lane) { return kWidth - 1 + lane; }
+};
+
 // Within each group of kGroup lanes, half `kHalf` of a0 b0 a1 b1 ...
 template <int kHalf, int kGroup>
 struct Zip {
@@ -55,17 +60,22 @@ struct Neighbours {
   Floats left, right;
 };
 
+// The pairs at the indices of lanes kFirst and kFirst + 1 in each group of four.
+template <int kFirst, typename Indices, int... kPair>
+[[gnu::always_inline]] inline Floats load_pairs(const float* table, const Indices& indices,
+                                                std::integer_sequence<int, kPair...>) {
+  return (Floats)VectorOf<double, kWidth / 2>::type{
+      load<double>(table + indices[kPair / 2 * 4 + kFirst + kPair % 2])...};
+}
+
 // table[i] and table[i + 1] for each lane's index, with one load for both.
 template <typename Indices>
 [[gnu::always_inline]] inline Neighbours load_neighbours(const float* table,
                                                          const Indices& indices) {
-  VectorOf<double, kWidth / 2>::type pairs[2];
-#pragma GCC unroll 16
-  for (int lane = 0; lane < kWidth; ++lane) {
-    pairs[lane / 2 % 2][lane / 4 * 2 + lane % 2] = load<double>(table + indices[lane]);
-  }
-  return {shuffle<Unzip<0, 4>>((Floats)pairs[0], (Floats)pairs[1]),
-          shuffle<Unzip<1, 4>>((Floats)pairs[0], (Floats)pairs[1])};
+  constexpr auto pairs = std::make_integer_sequence<int, kWidth / 2>{};
+  const Floats low = load_pairs<0>(table, indices, pairs),
+               high = load_pairs<2>(table, indices, pairs);
+  return {shuffle<Unzip<0, 4>>(low, high), shuffle<Unzip<1, 4>>(low, high)};
 }
 
 #if defined(__AVX2__)
@@ -105,7 +115,7 @@ template <int kGroup = kWidth, bool kBack = false, int kStreams>
   }
 }
 
-// Moves kWidth columns between kLines lines, `stride` apart, and entries [column][line].
+// Moves kWidth columns between one vector of each of kLines lines, and entries [column][line].
 template <int kLines>
 class Interleaver {
   // AVX2 shuffles cheaply only within half a vector, so its loads and stores cross the halves.
@@ -115,25 +125,29 @@ class Interleaver {
   static constexpr int kVectorStep = kLines < kGroup ? kWidth : kLines;
 
  public:
-  static void to_entries(const float* lines, int stride, float* entries) {
+  template <typename Read>
+  [[gnu::always_inline]] static void to_entries(const Read& read_line, float* entries) {
+#pragma GCC unroll 4
     for (int first = 0; first < kLines; first += kStreams) {
       Floats vectors[kStreams];
 #pragma GCC unroll 16
-      for (int i = 0; i < kStreams; ++i) vectors[i] = load(lines + (first + i) * stride);
+      for (int i = 0; i < kStreams; ++i) vectors[i] = read_line(first + i);
       interleave<kGroup>(vectors);
 #pragma GCC unroll 16
       for (int i = 0; i < kStreams; ++i) put(entries + first + i * kVectorStep, vectors[i]);
     }
   }
 
-  static void to_lines(const float* entries, float* lines, int stride) {
+  template <typename Write>
+  [[gnu::always_inline]] static void from_entries(const float* entries, const Write& write_line) {
+#pragma GCC unroll 4
     for (int first = 0; first < kLines; first += kStreams) {
       Floats vectors[kStreams];
 #pragma GCC unroll 16
       for (int i = 0; i < kStreams; ++i) vectors[i] = take(entries + first + i * kVectorStep);
       interleave<kGroup, true>(vectors);
 #pragma GCC unroll 16
-      for (int i = 0; i < kStreams; ++i) store(lines + (first + i) * stride, vectors[i]);
+      for (int i = 0; i < kStreams; ++i) write_line(first + i, vectors[i]);
     }
   }
 

@@ -11,8 +11,7 @@
 namespace ihqsp::cpu {
 namespace {
 
-// The checks define IHQSP_WIDEST, to run the logic of AVX-512 on any processor.
-#if defined(__AVX512F__) || defined(IHQSP_WIDEST)
+#if defined(__AVX512F__)
 constexpr int kWidth = 16;
 #elif defined(__AVX2__)
 constexpr int kWidth = 8;
@@ -62,7 +61,7 @@ inline Number larger(Number a, Number b) {
 }
 inline int wrap(int index, int size) { return (index % size + size) % size; }
 
-// On x86 it is fused at any level of optimisation, as the lane and window kernels must round alike.
+// On x86 it is fused at any level of optimisation, as the projector's kernels must round alike.
 template <typename Vector>
 inline Vector multiply_add(Vector a, Vector b, Vector c) {
 #if defined(__FMA__)
@@ -124,10 +123,6 @@ inline unsigned lane_bits(Ints mask) {
   return _mm512_movepi32_mask((__m512i)mask);
 #elif defined(__AVX2__)
   return static_cast<unsigned>(_mm256_movemask_ps((__m256)mask));
-#elif defined(IHQSP_WIDEST)
-  unsigned bits = 0;
-  for (int lane = 0; lane < kWidth; ++lane) bits |= (mask[lane] & 1u) << lane;
-  return bits;
 #elif defined(__SSE2__)
   return static_cast<unsigned>(_mm_movemask_ps((__m128)mask));
 #else

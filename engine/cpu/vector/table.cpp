@@ -2,10 +2,11 @@
 #include "cpu/vector/fbp.hpp"
 #include "cpu/vector/framelet.hpp"
 #include "cpu/vector/image_passes.hpp"
-#include "cpu/vector/lane_projector.hpp"
+#include "cpu/vector/pair_projector.hpp"
 #include "cpu/vector_kernels.hpp"
 
 #if defined(__AVX512F__)
+#include "cpu/vector/stack_projector.hpp"
 #include "cpu/vector/window_projector.hpp"
 #endif
 
@@ -16,12 +17,12 @@ extern const NetworkKernels IHQSP_NETWORK_TABLE;
 
 namespace {
 
-// The kernels of Kernel<lanes>, for every power of two up to kMostLanes.
-template <template <int> typename Kernel, int kMostLanes>
+// The kernels of Kernel<lanes>, for every power of two from kFewestLanes to kMostLanes.
+template <template <int> typename Kernel, int kFewestLanes, int kMostLanes>
 struct ByLanes {
   template <bool kForward, int kLanes = kMostLanes>
   static void trace(const Strip& strip) {
-    if constexpr (kLanes > 1) {
+    if constexpr (kLanes > kFewestLanes) {
       if (strip.lanes < kLanes) return trace<kForward, kLanes / 2>(strip);
     }
     kForward ? Kernel<kLanes>(strip).project() : Kernel<kLanes>(strip).backproject();
@@ -33,11 +34,13 @@ struct ByLanes {
 
 extern constinit const VectorKernels IHQSP_TABLE = {
     .name = IHQSP_ISA,
-    .lanes = ByLanes<LaneStrip, kMaxLanes>::kKernels,
+    .pairs = ByLanes<PairStrip, 1, kMaxPairLanes>::kKernels,
 #if defined(__AVX512F__)
-    .windows = ByLanes<WindowStrip, kMaxWindowLanes>::kKernels,
+    .windows = ByLanes<WindowStrip, 1, kMaxWindowLanes>::kKernels,
+    .stacks = ByLanes<StackStrip, 2 * kMaxWindowLanes, kMaxLanes>::kKernels,
 #else
     .windows = {},
+    .stacks = {},
 #endif
     .cone = &IHQSP_CONE_TABLE,
     .network = &IHQSP_NETWORK_TABLE,

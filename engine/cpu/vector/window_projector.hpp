@@ -1,6 +1,6 @@
 // Joseph's method for AVX-512, whose permutes look 16 indices up in a window of 32 floats.
 // Neighbouring rays, or pixels, fill the lanes, so it needs no symmetry; copies of the image only
-// share the index arithmetic. Both directions gather, and round as lane_samples.hpp says.
+// share the index arithmetic. Both directions gather, and round as stack_samples.hpp says.
 #pragma once
 
 #include "cpu/vector/strip_lines.hpp"
@@ -32,12 +32,12 @@ class WindowStrip {
 
  public:
   explicit WindowStrip(const Strip& strip)
-      : strip_(strip), values_(strip.values), stride_(strip_line_floats(strip.size)) {
+      : strip_(strip), values_(strip.values), lines_(strip, kCopies) {
     store(heights_, lane_numbers() + strip.first_row);
   }
 
   void project() const {
-    pack();
+    lines_.fill();
     constexpr int kBlockColumns = 192 / kCopies;  // what the first-level cache holds
     const float middle_height = strip_.first_row + kStripRows / 2;
     for (int edge = kMargin + kBlockColumns;; edge += kBlockColumns) {
@@ -55,14 +55,14 @@ class WindowStrip {
   }
 
   void backproject() const {
-    float* reach = line(kStripRows, 0);  // [span][2]: the columns that its rays touch
+    float* reach = lines_.at(kStripRows, 0);  // [span][2]: the columns that its rays touch
     const float top = strip_.first_row, bottom = top + (kStripRows - 1);
     for (int index = 0; index < strip_.span_count; ++index) {
       const int first = strip_.spans[index].begin, last = strip_.spans[index].end - 1;
       reach[2 * index] = place(first, strip_.slopes[first] < 0 ? bottom : top) - 1;
       reach[2 * index + 1] = place(last, strip_.slopes[last] < 0 ? top : bottom) + 1;
     }
-    for (int left = 0; left < strip_.size; left += kWidth) {
+    for (int left = strip_.begin_column; left < strip_.end_column; left += kWidth) {
       Tile tile = {};
       for (int index = 0; index < strip_.span_count; ++index) {
         const auto column = static_cast<float>(kMargin + left);
@@ -71,12 +71,12 @@ class WindowStrip {
         }
       }
       for (int row = 0; row < kStripRows; ++row) {
-        for (int copy = 0; copy < kCopies; ++copy) store(line(row, copy) + left, tile[row][copy]);
+        for (int copy = 0; copy < kCopies; ++copy) {
+          store(lines_.at(row, copy) + kMargin + left, tile[row][copy]);
+        }
       }
     }
-    for (int row = 0; row < kStripRows; ++row) {
-      for (int copy = 0; copy < kCopies; ++copy) add_line(line(row, copy), strip_, copy, row);
-    }
+    lines_.add_to_image();
   }
 
  private:
@@ -86,19 +86,6 @@ class WindowStrip {
 
   Floats places(int ray, Floats heights) const {
     return multiply_add(splat(strip_.slopes[ray]), heights, splat(strip_.positions[ray]));
-  }
-
-  float* line(int row, int copy) const { return strip_.scratch + (row * kCopies + copy) * stride_; }
-
-  void pack() const {
-    for (int row = 0; row < kStripRows; ++row) {
-      for (int copy = 0; copy < kCopies; ++copy) {
-        float* pixels = line(row, copy) + kMargin;
-        for (int x = -kMargin; x < 0; x += kWidth) store(pixels + x, Floats{});
-        for (int x = 0; x < 2 * kMargin; x += kWidth) store(pixels + strip_.size + x, Floats{});
-        fill_line(strip_, copy, row, pixels);
-      }
-    }
   }
 
   // Traces as many of `count` rays as share a window in every row, and returns how many.
@@ -115,11 +102,12 @@ class WindowStrip {
     const Floats base = last - aligned < kWindow - 1.f ? aligned : nearest;
     alignas(64) float bases[kStripRows];
     alignas(64) uint32_t offsets[kStripRows];
-    const int64_t line_bytes = 4 * stride_;
+    const int64_t line_bytes = 4 * lines_.stride();
     store(bases, base);
-    store(offsets, 4 * truncate(base + lane_numbers() * static_cast<float>(kCopies * stride_)));
+    store(offsets,
+          4 * truncate(base + lane_numbers() * static_cast<float>(kCopies * lines_.stride())));
     const Floats positions = load(strip_.positions + ray), slopes = load(strip_.slopes + ray);
-    const char* const lines = reinterpret_cast<const char*>(line(0, 0));
+    const char* const lines = reinterpret_cast<const char*>(lines_.at(0, 0));
     Floats left[2][kCopies] = {}, right[2][kCopies] = {};
 #pragma GCC unroll 1
     for (int64_t even_row = 0; even_row < kStripRows; even_row += 2) {
@@ -270,7 +258,7 @@ class WindowStrip {
 
   const Strip& strip_;
   float* const values_;
-  const int stride_;
+  const StripLines lines_;
   alignas(64) float heights_[kStripRows];
 };
 

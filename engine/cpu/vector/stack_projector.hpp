@@ -1,21 +1,21 @@
-// Joseph's method with one copy of the image in each lane, so that no gather is needed.
+// Joseph's method for a stack of slices that would each take the windows, with a copy of a slice in
+// each lane.
 #pragma once
 
-#include "cpu/vector/lane_samples.hpp"
-#include "cpu/vector/neighbour_rays.hpp"
+#include "cpu/vector/stack_samples.hpp"
 #include "cpu/vector/strip_lines.hpp"
 
 namespace ihqsp::cpu {
 namespace {
 
 template <int kLanes>
-class LaneStrip {
-  using Samples = LaneSamples<kLanes>;
+class StackStrip {
+  using Samples = StackSamples<kLanes>;
   // All views visit one block of columns before the next, which keeps it in the cache.
   static constexpr int kBlockColumns = 128;
 
  public:
-  explicit LaneStrip(const Strip& strip)
+  explicit StackStrip(const Strip& strip)
       : strip_(strip),
         line_floats_(strip_line_floats(strip.size)),
         row_floats_((line_floats_ * kLanes) | kWidestVector),
@@ -24,17 +24,11 @@ class LaneStrip {
 
   void project() const {
     pack();
-    if constexpr (kLanes == 1) {
-      for_each_block([&](int begin, int end) {
-        NeighbourRays(strip_, entries_, row_floats_, begin, end).project();
-      });
-    } else {
-      const char* entries = reinterpret_cast<const char*>(entries_);
-      float* values = strip_.values;
-      for_each_ray([=](int64_t ray, const Crossings& at) {
-        Samples::project(entries, at, values + ray * kLanes);
-      });
-    }
+    const char* entries = reinterpret_cast<const char*>(entries_);
+    float* values = strip_.values;
+    for_each_ray([=](int64_t ray, const Crossings& at) {
+      Samples::project(entries, at, values + ray * kLanes);
+    });
   }
 
   void backproject() const {
@@ -122,18 +116,21 @@ class LaneStrip {
       }
       float* entries = entries_ + int64_t{row} * row_floats_;
       for (int x = 0; x < size + 2 * kMargin; x += kWidth) {
-        Interleaver<kLanes>::to_entries(lines + x, stride, entries + x * kLanes);
+        Interleaver<kLanes>::to_entries([=](int lane) { return load(lines + lane * stride + x); },
+                                        entries + x * kLanes);
       }
     }
   }
 
   void unpack() const {
-    const int stride = line_floats_, size = strip_.size;
+    const int stride = line_floats_;
     float* const lines = lines_;
     for (int row = 0; row < kStripRows; ++row) {
       const float* entries = entries_ + int64_t{row} * row_floats_ + kMargin * kLanes;
-      for (int x = 0; x < size; x += kWidth) {
-        Interleaver<kLanes>::to_lines(entries + x * kLanes, lines + x, stride);
+      for (int x = strip_.begin_column; x < strip_.end_column; x += kWidth) {
+        Interleaver<kLanes>::from_entries(entries + x * kLanes, [=](int lane, Floats sums) {
+          store(lines + lane * stride + x, sums);
+        });
       }
       for (int lane = 0; lane < kLanes; ++lane) add_line(lines + lane * stride, strip_, lane, row);
     }

@@ -1,9 +1,9 @@
 // One ray through one strip whose entries [row][column][lane] hold a copy of the image in each
 // lane.
 //
-// Every kernel rounds alike, so that a slice gets the same bits with any number of lanes. A ray
-// keeps four sums: of its left and of its right pixels, in the even and in the odd rows. A pixel
-// adds up its rays in the order of the plan.
+// The windows round alike, so that a slice gets the same bits alone and in a stack. A ray keeps
+// four sums: of its left and of its right pixels, in the even and in the odd rows. A pixel adds up
+// its rays in the order of the plan.
 #pragma once
 
 #include <type_traits>
@@ -106,41 +106,9 @@ struct NarrowSamples<kLanes, std::integer_sequence<int, kLane...>> {
   }
 };
 
-// With one lane, a vector holds both sides in two rows. NeighbourRays does the projection.
-struct SingleSamples {
-  using Quad = VectorOf<float, 4>::type;
-  using Pairs = VectorOf<double, 2>::type;
-
-  static void weigh(Floats fractions, int first_row, Crossings& at) {
-    store(at.weights + 2 * first_row, shuffle<Zip<0, 4>>(1 - fractions, fractions));
-    store(at.weights + 2 * first_row + kWidth, shuffle<Zip<1, 4>>(1 - fractions, fractions));
-  }
-
-  // Of an even row and the next.
-  static Quad weights(const Crossings& at, int row) {
-    const int lane = row % kWidth;
-    return load<Quad>(at.weights + 2 * (row - lane) + lane % 4 / 2 * kWidth + lane / 4 * 4);
-  }
-
-  static Quad pixels(const char* even, const char* odd) {
-    return (Quad)Pairs{load<double>(even), load<double>(odd)};
-  }
-
-  static void backproject(char* entries, const Crossings& at, const float* values) {
-    const Quad value = *values - Quad{};
-#pragma GCC unroll 8
-    for (int row = 0; row < kStripRows; row += 2) {
-      char *even = entries + at.offsets[row], *odd = entries + at.offsets[row + 1];
-      const auto sums = (Pairs)multiply_add(weights(at, row), value, pixels(even, odd));
-      store(even, sums[0]), store(odd, sums[1]);
-    }
-  }
-};
-
 template <int kLanes>
-using LaneSamples = std::conditional_t<
-    kLanes == 1, SingleSamples,
-    std::conditional_t<(kLanes < kWidth), NarrowSamples<kLanes>, WideSamples<kLanes>>>;
+using StackSamples =
+    std::conditional_t<(kLanes < kWidth), NarrowSamples<kLanes>, WideSamples<kLanes>>;
 
 }  // namespace
 }  // namespace ihqsp::cpu

@@ -1,0 +1,96 @@
+// The AVX-512 instructions that the kernels use, in plain C++, after Intel's descriptions.
+// With these, any x86 processor runs the logic of those kernels, though not their machine code.
+#pragma once
+
+#include <immintrin.h>
+
+#include <cmath>
+#include <cstdint>
+
+namespace emulated {
+
+typedef float Floats __attribute__((vector_size(64)));
+typedef int32_t Ints __attribute__((vector_size(64)));
+
+// value(lane) where the mask has a bit, and zero elsewhere.
+template <typename Vector = Floats, typename Value>
+[[gnu::noinline]] Vector where(unsigned mask, const Value& value) {
+  Vector result = {};
+  for (int lane = 0; lane < 16; ++lane) {
+    if (mask >> lane & 1) result[lane] = value(lane);
+  }
+  return result;
+}
+
+template <typename Holds>
+[[gnu::noinline]] __mmask16 mask_of(const Holds& holds) {
+  unsigned mask = 0;
+  for (int lane = 0; lane < 16; ++lane) mask |= unsigned{holds(lane)} << lane;
+  return static_cast<__mmask16>(mask);
+}
+
+inline uint32_t at(const __m512i& values, int lane) { return ((Ints)values)[lane]; }
+
+inline __mmask16 less(__m512i a, __m512i b) {
+  return mask_of([&](int i) { return at(a, i) < at(b, i); });
+}
+inline __mmask16 signs(__m512i a) {
+  return mask_of([&](int i) { return at(a, i) >> 31 != 0; });
+}
+inline Floats look_up(Floats low, __m512i index, Floats high) {
+  return where(0xffff, [&](int i) { return (at(index, i) & 16 ? high : low)[at(index, i) % 16]; });
+}
+inline Floats load(unsigned mask, const float* source) {
+  return where(mask, [&](int i) { return source[i]; });
+}
+inline void store(float* target, unsigned mask, Floats values) {
+  where(mask, [&](int i) { return target[i] = values[i]; });
+}
+inline Floats keep(unsigned mask, Floats values) {
+  return where(mask, [&](int i) { return values[i]; });
+}
+inline Floats larger(Floats a, Floats b) {
+  return where(0xffff, [&](int i) { return a[i] > b[i] ? a[i] : b[i]; });
+}
+inline Floats smaller(Floats a, Floats b) {
+  return where(0xffff, [&](int i) { return a[i] < b[i] ? a[i] : b[i]; });
+}
+inline Floats floor(Floats values) {
+  return where(0xffff, [&](int i) { return std::floor(values[i]); });
+}
+inline Floats fraction(Floats values) { return values - floor(values); }
+inline Floats least_magnitude(Floats a, Floats b) {
+  return where(0xffff, [&](int i) { return std::fmin(std::fabs(a[i]), std::fabs(b[i])); });
+}
+
+}  // namespace emulated
+
+#undef _mm512_cmpgt_epu32_mask
+#undef _mm512_cmplt_epu32_mask
+#undef _mm512_maskz_cvt_roundps_epi32
+#undef _mm512_maskz_range_ps
+#undef _mm512_maskz_reduce_ps
+#undef _mm512_maskz_roundscale_ps
+
+// Each stands for the one rounding mode, or selector, that the kernels give it.
+#define _mm512_cmpgt_epu32_mask(a, b) emulated::less(b, a)
+#define _mm512_cmplt_epu32_mask emulated::less
+#define _mm512_mask_storeu_ps emulated::store
+#define _mm512_maskz_cvt_roundps_epi32(mask, a, down) \
+  __builtin_convertvector(emulated::floor(a), emulated::Ints)
+#define _mm512_maskz_loadu_ps emulated::load
+#define _mm512_maskz_max_ps(mask, a, b) emulated::larger(a, b)
+#define _mm512_maskz_min_ps(mask, a, b) emulated::smaller(a, b)
+#define _mm512_maskz_permutexvar_ps(mask, index, a) emulated::look_up(a, index, a)
+#define _mm512_maskz_range_ps(mask, a, b, selector) \
+  ((void)selector, emulated::least_magnitude(a, b))
+#define _mm512_maskz_reduce_ps(mask, a, down) emulated::fraction(a)
+#define _mm512_maskz_roundscale_ps(mask, a, down) emulated::floor(a)
+#define _mm512_maskz_sub_ps(mask, a, b) emulated::keep(mask, (a) - (b))
+#define _mm512_movepi32_mask emulated::signs
+#define _mm512_permutex2var_ps emulated::look_up
+#define _mm512_set1_epi32(value) (__m512i)(emulated::Ints{} + (value))
+
+#define __AVX2__ 1
+#define __AVX512F__ 1
+#define asm(...)  // which only steers the choice of registers

@@ -1,0 +1,38 @@
+"""The CPU backend's own layers, against ONNX Runtime's on the stored graph, and its timing."""
+
+import numpy as np
+import pytest
+
+from ihqsp.engine.backends import cpu
+from ihqsp.engine.backends.ort import onnxruntime, session_options
+from ihqsp.engine.graph import INPUT, bind, load_model
+from ihqsp.runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.profiling import step_of
+from tests.agreement import assert_same_image
+from tests.small_scan import ROOT, SCANNER, disc_stack
+
+RELEASED = sorted((ROOT / "tests/releases").glob("*/*.onnx"))
+NOISY = disc_stack(2) + np.random.default_rng(0).normal(0, 0.004, (2, 48, 64)).astype(np.float32)
+
+
+@pytest.mark.parametrize("size", [37, 48])
+@pytest.mark.parametrize(
+    "path", [*map(model_path, LEARNED_METHODS), *RELEASED], ids=lambda path: path.name
+)
+def test_our_layers_give_the_image_of_the_stored_graph(path, size):
+    graph = bind(load_model(str(path)), SCANNER.replace(image_size=size))
+    kinds = {node.op_type for node in cpu.fuse_for_cpu(graph).graph.node}
+    assert "Layer" in kinds
+    assert "Conv" not in kinds
+    stored = onnxruntime.InferenceSession(graph.SerializeToString(), session_options(1))
+    images = cpu.CpuBackend(graph, 2).run(NOISY)
+    assert_same_image(images, stored.run(None, {INPUT: NOISY})[0])
+
+
+def test_a_timed_run_uses_the_open_session_and_names_every_step(monkeypatch):
+    backend = cpu.CpuBackend(bind(load_model(model_path("net")), SCANNER), 1)
+    monkeypatch.delattr(onnxruntime, "InferenceSession")
+    images, nodes = backend.run_timed(NOISY)
+    assert np.array_equal(images, backend.run(NOISY))
+    stages = {f"stage{k}/{part}" for k in range(1, 7) for part in ("network", "prox", "cg")}
+    assert {step_of(node.name) for node in nodes} == {"scale", "fbp", *stages}
