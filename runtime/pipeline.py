@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ihqsp.engine.atomic import check_distinct
+from ihqsp.runtime.chunks import Chunks
 from ihqsp.runtime.clock import Clock, start_clock
-from ihqsp.runtime.jobs.chunks import Chunks
-from ihqsp.runtime.jobs.memory import Budget
-from ihqsp.runtime.jobs.parts import Parts
+from ihqsp.runtime.memory import Budget
 from ihqsp.runtime.messages import Notify, warn
 from ihqsp.runtime.options import Options, ScanOptions, files_among
+from ihqsp.runtime.parts import Parts
 from ihqsp.runtime.result import Result, Volume
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.uncertainty import GROUPS

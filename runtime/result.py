@@ -8,9 +8,9 @@ import numpy as np
 from ihqsp.engine.cone_extent import orbit_slice
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.jobs.parts import Findings
 from ihqsp.runtime.messages import Message, Notify, warn
 from ihqsp.runtime.options import FileOptions, Options
+from ihqsp.runtime.parts import Findings
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.formats import format_by_suffix, write_images
 from ihqsp.runtime.write.images import Images, Slices

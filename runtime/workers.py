@@ -13,7 +13,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.jobs.memory import return_freed_memory
+from ihqsp.runtime.memory import return_freed_memory
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import load_reconstructor
 

@@ -19,7 +19,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.jobs.memory import free_bytes, return_freed_memory
+from ihqsp.runtime.memory import free_bytes, return_freed_memory
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions

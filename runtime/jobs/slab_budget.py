@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.jobs import memory
-from ihqsp.runtime.jobs.memory import Budget, Size, describe_bytes
+from ihqsp.runtime import memory
 from ihqsp.runtime.jobs.slab_plan import Slab, join_slabs
+from ihqsp.runtime.memory import Budget, Size, describe_bytes
 from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.prepare.cone.preparer import band_rows

@@ -14,7 +14,7 @@ from ihqsp.engine.cone_extent import rows_meeting, slices_met, with_rows, with_s
 from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.jobs.memory import Size
+from ihqsp.runtime.memory import Size
 from ihqsp.runtime.prepare.long_object import rows_needed
 
 THINNEST_SLICES = 4  # thinner slabs would take longer, and save almost no memory

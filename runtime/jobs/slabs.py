@@ -12,14 +12,14 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.checks.frame_check import FrameCheck
 from ihqsp.runtime.checks.unmeasured import unmeasured_notes
-from ihqsp.runtime.jobs.memory import Budget
 from ihqsp.runtime.jobs.overview import RowReader, take_overview
-from ihqsp.runtime.jobs.parts import Findings, Gatherer
 from ihqsp.runtime.jobs.slab_budget import SlabBudget
 from ihqsp.runtime.jobs.slab_plan import Slab, slabs_after, span, thinnest_slabs
 from ihqsp.runtime.jobs.spool import partial_path
+from ihqsp.runtime.memory import Budget
 from ihqsp.runtime.methods import is_direct
 from ihqsp.runtime.options import Options
+from ihqsp.runtime.parts import Findings, Gatherer
 from ihqsp.runtime.prepare.long_object import rows_with_matter, slices_for_shadows
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.strength import choose_cone_strength

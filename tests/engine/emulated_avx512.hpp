@@ -38,7 +38,10 @@ inline __mmask16 signs(__m512i a) {
   return mask_of([&](int i) { return at(a, i) >> 31 != 0; });
 }
 inline Floats look_up(Floats low, __m512i index, Floats high) {
-  return where(0xffff, [&](int i) { return (at(index, i) & 16 ? high : low)[at(index, i) % 16]; });
+  return where(0xffff, [&](int i) {
+    const uint32_t lane = at(index, i) % 32;
+    return lane < 16 ? low[lane] : high[lane - 16];
+  });
 }
 inline Floats load(unsigned mask, const float* source) {
   return where(mask, [&](int i) { return source[i]; });
@@ -93,4 +96,6 @@ inline Floats least_magnitude(Floats a, Floats b) {
 
 #define __AVX2__ 1
 #define __AVX512F__ 1
-#define asm(...)  // which only steers the choice of registers
+// Inline assembly only steers the choice of registers, which are too narrow here.
+#define asm(...)
+#define volatile(...) ("")

@@ -9,7 +9,7 @@ import onnx
 import pytest
 
 from ihqsp import InputError, Projector, Reconstructor, Scanner, SolverOptions
-from ihqsp.engine.graph import VERSION_KEY, set_metadata
+from ihqsp.engine.graph import FORMAT_VERSION, VERSION_KEY, set_metadata
 from ihqsp.runtime.methods import METHODS, model_path
 from ihqsp.runtime.methods.ihqsp_cg import DEFAULTS, ClassicalSolver
 from ihqsp.runtime.options import MethodOptions
@@ -127,7 +127,7 @@ def test_refuses_solver_options_out_of_range(options):
 
 def newer(data):
     model = onnx.load_from_string(data)
-    set_metadata(model, {VERSION_KEY: "3"})
+    set_metadata(model, {VERSION_KEY: str(FORMAT_VERSION + 1)})
     return model.SerializeToString()
 
 

@@ -7,10 +7,10 @@ import torch
 from ihqsp import InputError, Scanner
 from ihqsp.runtime.phantoms import body
 from ihqsp.training import trainer
+from ihqsp.training.architecture import Architecture
 from ihqsp.training.slices import load_patients, split_patients
 from ihqsp.training.train import main
 from ihqsp.training.weights import load_weights, shipped_weights, with_changes
-from ihqsp.training.architecture import Architecture
 
 HU = np.rint(body(48) / 0.02 * 1000 - 1000).astype(np.int16)
 SMALL = "[architecture]\nwidths = [8, 8]\nstages = 2\ncg_iterations = 2\n"

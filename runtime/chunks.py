@@ -6,8 +6,8 @@ from typing import Any
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks.spot_check import SpotCheck
-from ihqsp.runtime.jobs.parts import Findings, Gatherer
 from ihqsp.runtime.options import Options
+from ihqsp.runtime.parts import Findings, Gatherer
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.strength import choose_strength
 from ihqsp.runtime.uncertainty import uncertainty_maps
