@@ -45,7 +45,12 @@ def compare(release: Path, source: Path, threads: int, rounds: int, names: list[
     with ExitStack() as stack:
         works: dict[str, Callable[[], object]] = {}
         for side, python in pythons.items():
-            script = [python, "-P", Path(__file__).with_name("timed_worker.py"), source]
+            script: list[str | Path] = [
+                python,
+                "-P",
+                Path(__file__).with_name("timed_worker.py"),
+                source,
+            ]
             worker = stack.enter_context(
                 subprocess.Popen(script, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
             )

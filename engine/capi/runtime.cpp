@@ -45,12 +45,15 @@ fs::path neighbour(const std::string& name) {
   return path;
 }
 
-const Ort::Env& load_runtime(const char* path) {
+const Ort::Env& load_runtime(const char* path, bool for_gpu) {
   static std::mutex mutex;
   static void* loaded = nullptr;
   // Never destroyed: at exit, the runtime that would release it may be gone already.
   static Ort::Env* environment = nullptr;
   const std::scoped_lock lock(mutex);
+  // With use_tf32 off, ONNX Runtime still retries a convolution in TF32, and its TensorRT provider
+  // has no such switch. NVIDIA's libraries obey this variable, whatever they are asked.
+  if (for_gpu) os::set_environment("NVIDIA_TF32_OVERRIDE", "0");
   if (environment != nullptr && path == nullptr) return *environment;
   if (environment != nullptr) {
     if (os::loaded_library(path) == loaded) return *environment;

@@ -13,6 +13,6 @@ namespace ihqsp::capi {
 std::filesystem::path neighbour(const std::string& name);
 
 // Loads the runtime once for the process. `path` may be null.
-const Ort::Env& load_runtime(const char* path);
+const Ort::Env& load_runtime(const char* path, bool for_gpu);
 
 }  // namespace ihqsp::capi

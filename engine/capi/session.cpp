@@ -34,10 +34,10 @@ std::string fuse_for_cpu(const Model& model) {
   const auto receive = [](void* target, const char* bytes, int64_t count) {
     static_cast<std::string*>(target)->assign(bytes, static_cast<size_t>(count));
   };
-  if (reinterpret_cast<decltype(&ihqsp_fuse_for_cpu)>(function)(
-          model.bytes.data(), std::ssize(model.bytes), receive, &fused) != 0) {
-    throw Failure(IHQSP_BAD_MODEL, "the model is corrupt, or memory ran out as it was loaded");
-  }
+  const int failure = reinterpret_cast<decltype(&ihqsp_fuse_for_cpu)>(function)(
+      model.bytes.data(), std::ssize(model.bytes), receive, &fused);
+  if (failure == IHQSP_KERNEL_OUT_OF_MEMORY) throw std::bad_alloc();
+  if (failure) throw Failure(IHQSP_BAD_MODEL, "the model is corrupt; export it again");
   return fused;
 }
 
@@ -83,12 +83,12 @@ std::string explain(const std::string& error) {
     return "It needs a GPU, and a bundle made where onnxruntime-gpu is installed: " + error;
   }
   if (name.starts_with("libcuda.")) return name + " is missing; install the NVIDIA driver";
-  std::string text = name + " is missing; put its folder on LD_LIBRARY_PATH. ";
+  std::string text = name + " is missing; put its folder on LD_LIBRARY_PATH.";
   if (name.starts_with("libnvinfer") || name.starts_with("libnvonnxparser")) {
-    text += "It is part of TensorRT " + name.substr(name.rfind('.') + 1) +
-            ", and no other major version serves. ";
+    text += " It is part of TensorRT " + name.substr(name.rfind('.') + 1) +
+            ", and no other major version serves.";
   }
-  return text + "The bundle's manifest.json lists the libraries of each backend";
+  return text;
 }
 
 void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, const Model& model) {
@@ -129,11 +129,9 @@ Ort::Value wrap(const float* values, size_t slices, size_t rows, size_t columns)
 }
 
 Ort::Session open_session(const Model& model, const ihqsp_options& options) {
-  // With use_tf32 off, ONNX Runtime still retries a convolution in TF32, and its TensorRT provider
-  // has no such switch. NVIDIA's libraries obey this variable, whatever they are asked.
-  if (options.backend != IHQSP_BACKEND_CPU) os::set_environment("NVIDIA_TF32_OVERRIDE", "0");
   // Before any Ort object exists: even an empty one calls the runtime as it is destroyed.
-  const Ort::Env& environment = load_runtime(options.onnxruntime_path);
+  const Ort::Env& environment =
+      load_runtime(options.onnxruntime_path, options.backend != IHQSP_BACKEND_CPU);
   Ort::SessionOptions settings;
   settings.SetLogSeverityLevel(ORT_LOGGING_LEVEL_FATAL);  // errors arrive as exceptions
   if (options.backend == IHQSP_BACKEND_CPU) {

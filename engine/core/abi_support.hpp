@@ -21,7 +21,7 @@ int guarded(Body&& body) noexcept {
     return 0;
   } catch (const std::exception& error) {
     last_abi_error = error.what();
-    return 1;
+    return dynamic_cast<const std::bad_alloc*>(&error) ? IHQSP_KERNEL_OUT_OF_MEMORY : 1;
   }
 }
 

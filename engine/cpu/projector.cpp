@@ -213,15 +213,17 @@ void Projector::trace_back(const float* values, const Planes& planes,
             pairs = static_cast<int>(plan_.strips.size()) / sides;
   const int bands = std::clamp((2 * executor.threads() + pairs - 1) / pairs, 1,
                                std::max(half / kNarrowestBand, 1));
+  // A pixel adds the left band's copies before the right one's, unless it gets only two.
+  const int layouts = (plan_.upright_runs > 0) + (plan_.upright_runs < plan_.run_count());
+  const bool order_is_free = plan_.is_folded() && plan_.copies() * layouts <= 8;
   executor.for_each(pairs * bands, [&](int task) {
     const int pair = task % pairs, band = task / pairs;
     const auto edge = [&](int index) {
       return half * index / bands / kWidestVector * kWidestVector;
     };
-    std::vector<Range> owned = {{edge(band), size - edge(band)}};
-    if (band + 1 < bands) {
-      owned = {{edge(band), edge(band + 1)}, {size - edge(band + 1), size - edge(band)}};
-    }
+    const int outer = edge(band), inner = band + 1 < bands ? edge(band + 1) : half;
+    std::vector<Range> owned = {{outer, inner}, {std::max(size - inner, half), size - outer}};
+    if (inner == half && order_is_free) owned = {{outer, size - outer}};
     const StripRows upper = plan_.strips[sides * pair];
     for (const Range rows :
          {Range{upper.begin, upper.end}, {size - upper.end, size - upper.begin}}) {

@@ -88,13 +88,15 @@ class Fusion {
     return layers_.contains(name) && !layers_.at(name).addend && index_.is_read_once(name);
   }
 
+  int channels(Name layer) const { return layers_.at(layer).terms[0].second.outputs; }
+
   void plan_layer(const StoredNode& node) {
     LayerPlan plan;
     if (auto convolution = read_convolution(node)) {
       const StoredNode* relu = index_.maker(node.inputs[0], "Relu", 1);
       convolution->rectifies = relu != nullptr;
       const Name source = (relu ? relu : &node)->inputs[0];
-      if (!index_.maker(source)) return;
+      if (!index_.maker(source) || index_.maker(source)->outputs[0] != source) return;
       plan.terms.emplace_back(source, std::move(*convolution));
     } else if (doubles_size(node) && can_merge(node.inputs[0])) {
       plan = layers_.at(node.inputs[0]);
@@ -103,10 +105,12 @@ class Fusion {
         if (!term.is_supported()) return;
       }
     } else if (node.is("Add") && node.inputs.size() == 2) {
+      const Name a = node.inputs[0], b = node.inputs[1];
+      if (!layers_.contains(a) || !layers_.contains(b) || channels(a) != channels(b)) return;
       for (const Name input : node.inputs) {
         if (can_merge(input)) {
           std::ranges::copy(layers_.at(input).terms, std::back_inserter(plan.terms));
-        } else if (layers_.contains(input) && !plan.addend) {
+        } else if (!plan.addend) {
           plan.addend = input;
         } else {
           return;
@@ -162,7 +166,7 @@ class Fusion {
   void write_separate(const StoredNode& node, Name source, int64_t block) {
     NodeWriter separate("Separate", renamed(node, "Separate"), node.outputs[0]);
     separate.add_input(ask_interleaved(source));
-    separate.add_integers("form", {layers_.at(source).terms[0].second.outputs, block});
+    separate.add_integers("form", {channels(source), block});
     written_.push_back(separate.bytes());
   }
 

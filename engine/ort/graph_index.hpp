@@ -3,16 +3,20 @@
 
 #include <unordered_map>
 
+#include "core/require.hpp"
 #include "ort/onnx_parts.hpp"
 
 namespace ihqsp::ort {
 
-// Calls visit(name) for each value that a node reads, in its loop's body too.
+// Calls visit(name) for each value that a node reads, in its loops and branches too.
 template <typename Visit>
-void for_each_input(const StoredNode& node, const Visit& visit) {
+void for_each_input(const StoredNode& node, const Visit& visit, int depth = 0) {
+  require(depth < 32, "the graph is nested too deeply");
   for (const std::string_view name : node.inputs) visit(name);
-  for (const auto bytes : Message(node.attribute("body").bytes(kAttributeGraph)).all(kGraphNode)) {
-    for (const std::string_view name : Message(bytes).all(kNodeInput)) visit(name);
+  for (const std::string_view attribute : node.message.all(kNodeAttribute)) {
+    for (const auto bytes : Message(Message(attribute).bytes(kAttributeGraph)).all(kGraphNode)) {
+      for_each_input(StoredNode(bytes), visit, depth + 1);
+    }
   }
 }
 

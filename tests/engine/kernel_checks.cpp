@@ -70,6 +70,10 @@ std::vector<Settings> corner_settings() {
        {"source_to_center_mm", {17.2f}},
        {"source_to_detector_mm", {30}},
        {"angles_deg", {47, 50, 55, 62, 70, 113, 125, 131, 238, 305}}},
+      {{"image_size", {129}}, {"detector_cells", {170}}},
+      {{"image_size", {130}},
+       {"detector_cells", {170}},
+       {"angles_deg", {0, 45, 90, 135, 180, 225, 270, 315}}},
       {{"detector_cells", {1}}},
       {{"detector_cells", {2}}, {"cell_mm", {100}}},  // no ray meets the image
       {{"cell_mm", {0.01f}}},
