@@ -17,12 +17,12 @@ endef
 c-example: $(VENV)/.runtime
 	$(BIN)/python examples/c/check.py
 
-# Needs g++-aarch64-linux-gnu and qemu-user. The program is static, so qemu needs no ARM libraries.
+# Needs g++-aarch64-linux-gnu and qemu-user.
 test-aarch64:
 	$(call build_kernel_checks,aarch64,-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
 	  -DCMAKE_C_COMPILER=$(AARCH64)-gcc -DCMAKE_CXX_COMPILER=$(AARCH64)-g++ \
-	  -DCMAKE_EXE_LINKER_FLAGS=-static -DIHQSP_WERROR=ON)
-	env -u IHQSP_ISA qemu-aarch64 $(CHECKS_DIR)/aarch64/kernel_checks $(TRIALS)
+	  -DIHQSP_WERROR=ON)
+	env -u IHQSP_ISA qemu-aarch64 -L /usr/$(AARCH64) $(CHECKS_DIR)/aarch64/kernel_checks $(TRIALS)
 
 test-sanitizers:
 	$(call build_kernel_checks,sanitizers,-DCMAKE_BUILD_TYPE=None \

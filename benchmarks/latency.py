@@ -14,8 +14,10 @@ from benchmarks.yardstick import AstraProjector, median_seconds, print_heading, 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.methods import METHODS
 from ihqsp.runtime.pipeline import open_scan
 from ihqsp.runtime.reconstructor import Reconstructor
+from ihqsp.runtime.simulate import psnr_db
 
 ASTRA = "ASTRA `line_fanflat` pair: T"
 APART = "`net`, a slice to each thread, per slice"
@@ -104,6 +106,18 @@ def measure_latency(truth: Floats, sinogram: Floats, threads: int, rounds: int) 
             for text in (f"{1000 * s:.1f}", _in_pairs(s / times[ASTRA]))
         ]
         print_row(name, *cells, f"{one_s / many_s:.2f}")
+
+
+def measure_methods(truth: Floats, sinogram: Floats, threads: int, rounds: int) -> None:
+    works = {
+        method: partial(
+            Reconstructor(Scanner.paper(), method, threads=threads, backend="cpu"), sinogram
+        )
+        for method in METHODS
+    }
+    print_heading("method", "ms", "PSNR, dB")
+    for method, seconds in median_seconds(works, rounds).items():
+        print_row(f"`{method}`", f"{1000 * seconds:.0f}", f"{psnr_db(works[method](), truth):.2f}")
 
 
 def _in_pairs(ratio: float) -> str:

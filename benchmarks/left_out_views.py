@@ -42,10 +42,20 @@ def measure(args: argparse.Namespace) -> int:
         detector_cells=measured.shape[2],
     )
     print(f"from {scanner.views} views, the relative L2 error of {others.views} others")
+    # Whatever turns about a centred axis has a mean frame that is its own mirror image.
+    mean = measured.mean(1)
+    asymmetry = np.linalg.norm(mean - mean[:, ::-1]) / 2 * np.sqrt(others.views)
+    print(f"no volume explains {asymmetry / np.linalg.norm(measured):.2%}, if the axis is centred")
     for method in args.method:
         volume = ihqsp.Reconstructor(scanner, method, threads=args.threads, warn=False)(given)
         predicted = ihqsp.Projector(others, threads=args.threads).forward(volume)
-        print(f"{method:10}{np.linalg.norm(predicted - measured) / np.linalg.norm(measured):.2%}")
+        errors = [
+            np.linalg.norm((predicted - measured)[:rows]) / np.linalg.norm(measured[:rows])
+            for rows in (None, len(measured) - args.last_rows)
+        ]
+        print(
+            f"{method:10}{errors[0]:.2%}, or {errors[1]:.2%} without the last {args.last_rows} rows"
+        )
     return SUCCESS
 
 
@@ -56,6 +66,7 @@ def main() -> int:
     add("--key", help="the series to read, if the folder holds several")
     add("--scanner", type=Path, help="a scanner file (default: the pepper's)")
     add("--every", type=options.count, default=6, help="use every Nth view (default: 6)")
+    add("--last-rows", type=options.count, default=4, help="also score without these (default: 4)")
     add("--method", nargs="+", choices=list(METHODS), default=["net"])
     add("--threads", type=options.count)
     args = parser.parse_args()

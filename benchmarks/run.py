@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.growth import measure_endurance, measure_growth
-from benchmarks.latency import measure_latency
+from benchmarks.latency import measure_latency, measure_methods
 from benchmarks.limits import measure_limits
 from benchmarks.many_cores import measure_cores
 from benchmarks.peers import measure_peers
@@ -19,7 +19,7 @@ from ihqsp.training.simulation.patients import relative_to_water
 
 
 def main() -> None:
-    parts = ("latency", "limits", "cores", "peers", "growth", "endurance")
+    parts = ("latency", "limits", "cores", "methods", "peers", "growth", "endurance")
     parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--slices", type=Path, help="an .npz with hu, whose first slice is scanned")
@@ -38,6 +38,7 @@ def main() -> None:
         "latency": lambda: measure_latency(truth, sinogram, args.threads, args.rounds),
         "limits": lambda: measure_limits(sinogram, args.threads, args.rounds),
         "cores": lambda: measure_cores(sinogram, args.rounds),
+        "methods": lambda: measure_methods(truth, sinogram, args.threads, args.rounds),
         "peers": lambda: measure_peers(truth, sinogram, args.threads, args.plot),
         "growth": lambda: measure_growth(args.threads),
         "endurance": lambda: measure_endurance(args.threads, args.endurance_size),

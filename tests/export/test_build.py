@@ -47,7 +47,9 @@ def test_the_shipped_graph_is_the_shipped_weights(method, sinograms):
     graph = load_model(model_path(method))
     onnx.checker.check_model(graph)
     assert {opset.domain: opset.version for opset in graph.opset_import} == {"": 18, "ihqsp": 1}
-    assert Counter(node.op_type for node in graph.graph.node)["CgSolve"] == (3 if method == "net-fast" else 6)
+    assert Counter(node.op_type for node in graph.graph.node)["CgSolve"] == (
+        3 if method == "net-fast" else 6
+    )
     assert b".py" not in b"".join(node.SerializeToString() for node in graph.graph.node)
 
 
