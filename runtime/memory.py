@@ -67,6 +67,7 @@ class Budget:
 
     def __init__(self, limit_bytes: int | None) -> None:
         self.is_given, self._limit_bytes = limit_bytes is not None, limit_bytes
+        return_freed_memory()  # or a file could grow into it unseen
         self._resident_before = _resident_bytes()
 
     def measure(self) -> tuple[int, int]:
