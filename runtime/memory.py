@@ -47,7 +47,7 @@ class Footprint(NamedTuple):
 
 
 # `benchmarks.cone_memory` holds these against real peaks.
-LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=80 * MB)
+LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=125 * MB)
 CLASSICAL = Footprint(8.5, 8, heap_holes=2, rows=200)
 DIRECT = Footprint(3, 4)
 READING = Footprint(0, 3)

@@ -20,11 +20,13 @@ _CANNOT_LOAD = "the model cannot be loaded; export it again."
 class CpuBackend:
     name = "cpu"
 
-    def __init__(self, graph: ModelProto, threads: int) -> None:
-        fused = fuse_for_cpu(graph)
-        self._laps = insert_laps(fused.graph)
-        options = session_options(threads)
-        options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED  # the stored order
+    def __init__(self, graph: ModelProto, threads: int, is_timed: bool = False) -> None:
+        fused, options = fuse_for_cpu(graph), session_options(threads)
+        self._graph, self._threads, self._laps = graph, threads, list[str]()
+        # Laps need the stored order of nodes, in which a cone beam holds two more volumes.
+        if is_timed or not is_cone_model(graph):
+            self._laps = insert_laps(fused.graph)
+            options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
         if is_cone_model(graph):  # give each volume back as soon as it is used up, and keep none
             options.enable_cpu_mem_arena = options.enable_mem_pattern = False
             options.enable_mem_reuse = False
@@ -46,6 +48,8 @@ class CpuBackend:
     def run_timed(
         self, sinograms: NDArray[np.float32]
     ) -> tuple[NDArray[np.float32], list[NodeTime]]:
+        if not self._laps:
+            return CpuBackend(self._graph, self._threads, is_timed=True).run_timed(sinograms)
         return time_laps(self._laps, lambda: self.run(sinograms))
 
 
