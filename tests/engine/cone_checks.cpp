@@ -192,13 +192,11 @@ void check_cone(int trial, const Settings& settings) {
   const auto [projected, returned] = brute_force(cone, volume, projections);
   const Values filtered = brute_force_fdk(cone, node.window, projections);
   const cpu::PoolExecutor alone(1), shared(trial % 2 ? 3 : 9);
-  // Float32 cannot place a row any better, which matters a thousand rows from the orbit's plane.
-  const double rounding_rows = 0x1p-24 * std::abs(cone.axial.orbit_row());
   const auto compare = [&](const char* name, const Values& expected, double tolerance,
                            const auto& compute) {
     Values one(expected.size(), NAN), many = one;
     compute(one.data(), alone), compute(many.data(), shared);
-    expect(close(one, expected, std::max(tolerance, rounding_rows)), name, trial);
+    expect(close(one, expected, tolerance), name, trial);
     expect(one == many, (std::string(name) + " has the same bits on any threads").c_str(), trial);
   };
   const cpu::ConeProjector projector(cone);
