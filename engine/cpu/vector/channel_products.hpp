@@ -12,7 +12,6 @@ constexpr int kBlockVectors = kChannelBlock / kWidth;
 // The sums of kPixels pixels in kVectors vectors of output channels, which stay in registers.
 template <int kPixels, int kVectors>
 struct ChannelSums {
-  static constexpr int kPixelCount = kPixels, kVectorCount = kVectors;
   Floats sums[kPixels][kVectors] = {};
 
   // `weights` is [depth][outputs], and `depth` a multiple of kChannelBlock.
