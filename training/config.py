@@ -44,6 +44,8 @@ class Config(_Strict):
     vary_scanner: bool = False  # also train on other beams, sizes and view counts
     shapes_share: float = Field(default=0.1, ge=0, le=1)
     flawed_share: float = Field(default=0, ge=0, le=1)  # of laboratory scans, for each flaw
+    plain_share: float = Field(default=0, ge=0, le=1)  # of objects that are not patients
+    halo_share: float = Field(default=0, ge=0, le=1)  # of laboratory scans
     validation_share: float = Field(default=0.1, gt=0, lt=1)  # of the patients
     validation_scans: int = Field(default=8, ge=1)
     checkpoint_every_s: float = Field(default=60, ge=0)

@@ -59,7 +59,8 @@ class Trainer:
     def validation_psnr_db(self, patients: Sequence[Sequence[Slice]]) -> float:
         """The mean over scans that are the same at every call."""
         rng = np.random.default_rng(0)
-        config = self._config.model_copy(update={"shapes_share": 0, "flawed_share": 0})
+        unused = dict.fromkeys(("shapes_share", "flawed_share", "halo_share"), 0)
+        config = self._config.model_copy(update=unused)
         phase, scores = Phase(kind="end-to-end", steps=1), []
         for _ in range(self._config.validation_scans):
             sample = self._sample(patients, config, phase, rng)
@@ -127,7 +128,7 @@ class Trainer:
         if self._scanner.is_cone:
             return draw_slab(patients, self._scanner, config, phase, rng)
         variety = config.vary_scanner, config.shapes_share
-        shares = phase.small_share, config.flawed_share
+        shares = phase.small_share, config.flawed_share, config.plain_share, config.halo_share
         return draw_sample(list(chain(*patients)), self._scanner, *variety, rng, *shares)
 
     def _pose(self, sample: Sample) -> Posed:

@@ -12,7 +12,13 @@ PATIENT_WIDTH_MM = 400  # of the image; sets the dose whatever the scanner's own
 LARGEST_LINE_INTEGRAL = 9  # denser objects are thinned, so that some photons get through
 
 
-def measure(clean: Floats, scanner: Scanner, is_clinical: bool, rng: np.random.Generator) -> Floats:
+def measure(
+    clean: Floats,
+    scanner: Scanner,
+    is_clinical: bool,
+    rng: np.random.Generator,
+    halo_share: float = 0,
+) -> Floats:
     """A clinical scan has mostly a patient's dose and a good detector. Others have any."""
     if rng.random() < 0.04:
         return clean
@@ -29,6 +35,8 @@ def measure(clean: Floats, scanner: Scanner, is_clinical: bool, rng: np.random.G
     fault_share = 0.06 if is_clinical else 0.35
     if rng.random() < 1.4 * fault_share:
         noise = _correlated(noise, rng)
+    if halo_share and not is_clinical and rng.random() < halo_share:
+        noise = with_halo(noise, rng)
     sigma = float(noise.std())
     for fault in (_rings, _outliers, _flicker):
         if rng.random() < fault_share:
@@ -77,6 +85,15 @@ def _correlated(noise: Doubles, rng: np.random.Generator) -> Doubles:
     if rng.random() < 0.6:
         spread += noise * log_uniform(rng, 0.05, 1)
     return spread * (noise.std() / max(spread.std(), 1e-30)) ** 0.5
+
+
+def with_halo(noise: Doubles, rng: np.random.Generator) -> Doubles:
+    """A scintillator's faint halo adds coarse noise, which the object's detail hides."""
+    halo = sum(
+        rng.uniform(0, 0.5) * gaussian_filter1d(noise, log_uniform(rng, *reaches_cells))
+        for reaches_cells in ((0.8, 2.5), (2.5, 12))
+    )
+    return noise + halo
 
 
 def _rings(shape: tuple[int, ...], rng: np.random.Generator) -> Doubles:

@@ -84,3 +84,22 @@ def with_uniform_core(image: Floats, rng: np.random.Generator) -> Floats:
         centre, radius = middle + extent * rng.uniform(-0.6, 0.6, 2), log_uniform(rng, 0.02, 0.15)
         draw.polygon(random_outline(rng, centre, extent * radius), fill=value * (1 + contrast))
     return np.asarray(canvas)
+
+
+def plain_part(side: int, rng: np.random.Generator) -> Floats:
+    """A made thing of a few uniform materials, in which any mark would be an invention."""
+    extent = side * rng.uniform(0.3, 0.48)
+    middle = side / 2 + rng.uniform(-0.7, 0.7, 2) * (0.49 * side - extent)
+    canvas = Image.new("F", (side, side))
+    draw, outline = ImageDraw.Draw(canvas), np.reshape(random_outline(rng, middle, extent), (-1, 2))
+    if rng.random() < 0.4:  # a casing, a coat or a crust
+        draw.polygon(outline.ravel().tolist(), fill=log_uniform(rng, 1.3, 7))
+        shift = rng.normal(0, 0.01 * extent, 2)
+        outline = middle + shift + (outline - middle) * (1 - log_uniform(rng, 0.025, 0.15))
+    draw.polygon(outline.ravel().tolist(), fill=1.0)
+    for _ in range(int(log_uniform(rng, 1, 25))):
+        centre, radius = middle + extent * rng.uniform(-0.55, 0.55, 2), log_uniform(rng, 0.015, 0.4)
+        value = rng.choice([0, rng.uniform(0.85, 1.15), rng.uniform(0.2, 2)], p=(0.45, 0.2, 0.35))
+        draw.polygon(random_outline(rng, centre, extent * radius), fill=float(value))
+    image = np.asarray(canvas)
+    return image if np.count_nonzero(image) > image.size / 200 else plain_part(side, rng)

@@ -12,7 +12,7 @@ from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.training.simulation import flaws
 from ihqsp.training.simulation.detector import measure
-from ihqsp.training.simulation.objects import random_object, with_uniform_core
+from ihqsp.training.simulation.objects import plain_part, random_object, with_uniform_core
 from ihqsp.training.simulation.patients import random_patient
 from ihqsp.training.simulation.scanners import any_scanner, sparse_copy
 
@@ -50,6 +50,8 @@ def draw_sample(
     rng: np.random.Generator,
     small_share: float = 0,
     flawed_share: float = 0,
+    plain_share: float = 0,
+    halo_share: float = 0,
 ) -> Sample:
     is_patient, is_small = rng.random() >= shapes_share, rng.random() < small_share
     is_clinical = rng.random() < (0.85 if is_patient else 0.15)
@@ -62,8 +64,9 @@ def draw_sample(
         hu = slices_hu[int(rng.integers(len(slices_hu)))]
         truth = image = random_patient(hu, size, vary_scanner, rng)
     else:
-        image = random_object(2 * size, rng)
-        if flawed_share and rng.random() < flawed_share / 3:
+        is_plain = plain_share and rng.random() < plain_share
+        image = (plain_part if is_plain else random_object)(2 * size, rng)
+        if flawed_share and not is_plain and rng.random() < flawed_share / 3:
             image = with_uniform_core(image, rng)
         truth = image.reshape(size, 2, size, 2).mean((1, 3))
     clean = line_integrals(image, scanner)
@@ -78,4 +81,4 @@ def draw_sample(
             clean, truth = flaws.banded(clean, truth, scanner, rng)
         if rng.random() < flawed_share:
             clean = flaws.shaken(clean, scanner, rng)
-    return Sample(scanner, measure(clean, scanner, is_clinical, rng), clean, truth)
+    return Sample(scanner, measure(clean, scanner, is_clinical, rng, halo_share), clean, truth)
