@@ -44,8 +44,11 @@ function(ihqsp_add_instruction_set name)
 endfunction()
 ihqsp_add_instruction_set(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  ihqsp_add_instruction_set(avx2 -mavx2 -mfma -mtune=skylake)
-  ihqsp_add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512
+  if(NOT DEFINED IHQSP_TUNE_FOR)
+    set(IHQSP_TUNE_FOR -mtune=)
+  endif()
+  ihqsp_add_instruction_set(avx2 -mavx2 -mfma ${IHQSP_TUNE_FOR}skylake)
+  ihqsp_add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mfma ${IHQSP_TUNE_FOR}skylake-avx512
     -mprefer-vector-width=512)
 endif()
 

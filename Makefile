@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Installed before the package, so that pip takes this release for the `train` extra.
 TORCH ?= torch==2.13.0
+# The driver's device on Linux, on a Jetson, and its library under WSL.
+HAS_GPU ?= $(wildcard /dev/nvidia[0-9]* /dev/nvgpu /usr/lib/wsl/lib/libcuda.so.1)
 NATIVE := $(shell find engine tests examples -name '*.[ch]pp' -o -name '*.[ch]' -o -name '*.cu' -o -name '*.cuh')
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard engine/cmake/* engine/capi/*) $(filter engine/%,$(NATIVE))
 INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=build/native $(PIP_FLAGS) --editable
@@ -10,7 +12,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=b
 CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
   'import ihqsp.runtime.commands.infer, ihqsp.runtime.pipeline, ihqsp.runtime.methods.net, ihqsp.runtime.read.formats.npy, ihqsp.runtime.write.formats.npy, ihqsp.engine.scanner_file, ihqsp.engine.backends.cpu'
 
-.PHONY: demo test test-cpu test-runtime test-other test-gpu-path test-narrower-kernels test-wheel lint format setup clean
+.PHONY: demo test test-cpu test-runtime test-other test-gpu-path test-narrower-kernels lint format setup clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ihqsp demo
@@ -37,19 +39,6 @@ test-narrower-kernels: setup
 test-gpu-path: setup
 	$(BIN)/pytest tests/engine/gpu
 
-# The wheel holds the right files. Without extras, it runs the main job from a folder that is not the checkout.
-test-wheel: setup
-	rm -rf build/wheel
-	IHQSP_CUDA=OFF $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel .
-	$(BIN)/python tests/check_wheel.py build/wheel/*.whl
-	$(PYTHON) -m venv build/wheel/venv
-	build/wheel/venv/bin/pip install --quiet --no-compile build/wheel/*.whl
-	cd build/wheel && venv/bin/ihqsp simulate -o sinogram.npy && venv/bin/ihqsp-infer sinogram.npy
-	for folder in build/wheel .; do for command in export.build calibration.build training.train training.evaluate; do \
-	  (cd $$folder && "$(CURDIR)/build/wheel/venv/bin/python" -m $$command --help >/dev/null) || exit 1; \
-	done; done
-	! build/wheel/venv/bin/pip show --quiet torch
-
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -67,7 +56,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.runtime: $(BUILD_INPUTS) | $(BIN)/pip
-	$(INSTALL) .
+	IHQSP_CUDA=$(or $(IHQSP_CUDA),$(if $(HAS_GPU),AUTO,OFF)) $(INSTALL) .
 	$(CACHE_BYTECODE)
 	touch $@
 
@@ -78,6 +67,6 @@ $(VENV)/.dev: $(BUILD_INPUTS) | $(BIN)/pip
 	touch $@ $(VENV)/.runtime
 
 clean:
-	rm -rf build $(VENV)
+	rm -rf build dist $(VENV)
 
 include $(wildcard *.mk)

@@ -1,7 +1,6 @@
 """Writes a folder that runs one scanner's model with no Python, wherever it is moved."""
 
 import hashlib
-import importlib.util
 import json
 import platform
 import shutil
@@ -11,6 +10,8 @@ from pathlib import Path
 import onnx
 
 from ihqsp.engine.atomic import atomic_path, check_writable, real_path, write_errors
+from ihqsp.engine.backends.linked_libraries import CUDA_PROVIDER, outside_libraries
+from ihqsp.engine.backends.ort import onnxruntime
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import SETTINGS_KEY, bind, metadata, seal
 from ihqsp.engine.native import VERSION, library_path
@@ -19,9 +20,10 @@ from ihqsp.engine.scanner import Scanner
 FORMAT_VERSION = 1
 MANIFEST, CHECKSUMS = "manifest.json", "SHA256SUMS"
 _RUNTIME = "lib/libonnxruntime.so.1"
-_CUDA_FILES = ("lib/libihqsp_cuda.so", "lib/libonnxruntime_providers_cuda.so")
+_CPU_FILES = ("lib/libihqsp.so", "lib/libihqsp_ops.so", _RUNTIME)
+_CUDA_FILES = (*_CPU_FILES, "lib/libihqsp_cuda.so", f"lib/{CUDA_PROVIDER}")
 _BACKEND_FILES = {
-    "cpu": (),
+    "cpu": _CPU_FILES,
     "cuda": _CUDA_FILES,
     "tensorrt": (*_CUDA_FILES, "lib/libonnxruntime_providers_tensorrt.so"),
 }
@@ -58,6 +60,10 @@ def write_bundle(
         "onnxruntime": copies[_RUNTIME].name.partition(".so.")[2],
         "machine": platform.machine(),
         "backends": backends,
+        "libraries": {
+            name: outside_libraries(copies[file] for file in _BACKEND_FILES[name])
+            for name in backends
+        },
         "model": json.loads(metadata(bound).get(SETTINGS_KEY, "{}")),
         "strength": strength,
     }
@@ -88,17 +94,20 @@ def _own_files() -> dict[str, Path]:
 
 
 def _runtime_files() -> dict[str, Path]:
-    fix = "install ONNX Runtime's own wheel with `pip install --force-reinstall onnxruntime`"
-    spec = importlib.util.find_spec("onnxruntime")
-    package = Path(spec.origin).parent if spec and spec.origin else None
-    libraries = list(package.glob("capi/libonnxruntime.so.*")) if package else []
-    if package is None or len(libraries) != 1:
-        raise InputError(f"found {len(libraries)} C libraries of ONNX Runtime, and need 1; {fix}")
+    """Those of the ONNX Runtime that Python uses. Its other package may have left files too."""
+    name = getattr(onnxruntime, "package_name", None) or "onnxruntime"
+    fix = f"run `pip install --force-reinstall --no-deps {name}=={onnxruntime.__version__}`"
+    package = Path(onnxruntime.__file__).parent
+    release = ".".join(onnxruntime.__version__.split(".")[:3])
+    providers = ["shared", *map(str.lower, onnxruntime.get_available_providers())]
+    wanted = {
+        f"libonnxruntime_providers_{one.removesuffix('executionprovider')}.so" for one in providers
+    }
     notices = ("LICENSE", "ThirdPartyNotices.txt")
     files = {
-        _RUNTIME: libraries[0],
-        **{f"lib/{path.name}": path for path in package.glob("capi/libonnxruntime_providers_*.so")},
-        **{f"licenses/onnxruntime/{name}": package / name for name in notices},
+        _RUNTIME: package / "capi" / f"libonnxruntime.so.{release}",
+        **{f"lib/{path.name}": path for path in package.glob("capi/*.so") if path.name in wanted},
+        **{f"licenses/onnxruntime/{notice}": package / notice for notice in notices},
     }
     return _existing(files, fix)
 

@@ -8,7 +8,10 @@ from pathlib import Path
 
 from ihqsp.engine import native
 
-PACKAGES = ("numpy", "onnx", "onnxruntime", "onnxruntime-gpu", "tensorrt", "distributed")
+PACKAGES = (
+    *("numpy", "onnx", "onnxruntime", "distributed"),
+    *("onnxruntime-gpu", "tensorrt", "tensorrt-cu12", "tensorrt-cu13", "pycuda", "cuda-bindings"),
+)
 
 
 def software() -> dict[str, str]:

@@ -1,13 +1,24 @@
-"""Checks what a wheel holds against this checkout: `python tests/check_wheel.py FILE.whl`."""
+"""Tries an installed wheel as a user with no compiler would: `python check_wheel.py FILE.whl`."""
 
+import json
+import re
+import subprocess
 import sys
+import tempfile
 import zipfile
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+import numpy as np
+from elftools.elf.elffile import ELFFile
+
+ROOT = Path(__file__).absolute().parents[1]
+BIN = Path(sys.executable).parent
 FOLDERS = ["engine", "runtime", "training", "export", "calibration"]
 SHIPPED_SUFFIXES = (".py", ".onnx", ".safetensors", ".toml")
 LAUNCHERS = {"calibration/build.py", "export/build.py", "training/evaluate.py", "training/train.py"}
+# The newest symbol versions that RHEL 8 has.
+OLD_SYSTEM = {"GLIBC": (2, 28), "GLIBCXX": (3, 4, 25), "CXXABI": (1, 3, 11), "GCC": (7, 0, 0)}
+LEAST_PSNR_DB = 35  # FBP has about 23
 
 
 def expected_names():
@@ -19,7 +30,7 @@ def expected_names():
     return {f"ihqsp/{name}" for name in names} | LAUNCHERS
 
 
-def faults(wheel):
+def content_faults(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = {name for name in archive.namelist() if not name.endswith("/")}
     built = {name for name in names if name.startswith(("ihqsp_native/", "ihqsp-"))}
@@ -28,5 +39,48 @@ def faults(wheel):
     yield from (f"the wheel must not hold {name}" for name in sorted(names - built - expected))
 
 
+def run(folder, *words):
+    """With only the environment's own programs on PATH."""
+    settings = {"env": {"PATH": str(BIN)}, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.run(words, cwd=folder, check=True, **settings).stdout
+
+
+def job_faults(folder):
+    run(folder, "ihqsp", "simulate", "-o", "sinogram.npy", "--truth", "truth.npy")
+    run(folder, "ihqsp-infer", "sinogram.npy", "-o", "image.npy")
+    image, truth = np.load(folder / "image.npy"), np.load(folder / "truth.npy")
+    psnr_db = 10 * np.log10(truth.max() ** 2 / np.mean((image - truth) ** 2))
+    if not psnr_db > LEAST_PSNR_DB:
+        yield f"the image has only {psnr_db:.1f} dB"
+    flags = Path("/proc/cpuinfo").read_text().split()
+    widest = "avx512" if "avx512vl" in flags else "avx2" if "avx2" in flags else "portable"
+    if widest not in run(folder, "ihqsp", "info").split():
+        yield f"the kernels do not use {widest}"
+    for launcher in LAUNCHERS:
+        for place in (folder, ROOT):
+            run(place, "python", "-m", launcher.removesuffix(".py").replace("/", "."), "--help")
+
+
+def needed_versions(library):
+    with library.open("rb") as file:
+        for section in ELFFile(file).iter_sections("SHT_GNU_verneed"):
+            yield from (one.name for _, needs in section.iter_versions() for one in needs)
+
+
+def bundle_faults(folder):
+    run(folder, "ihqsp", "bundle", "--scanner", ROOT / "examples/c/scanner.toml", "-o", "bundle")
+    for library in (folder / "bundle/lib").glob("*.so*"):
+        for version in needed_versions(library):
+            family, _, number = version.partition("_")
+            parts = tuple(map(int, re.findall(r"\d+", number)))
+            if not parts or parts > OLD_SYSTEM.get(family, ()):
+                yield f"the bundle's {library.name} needs {version}"
+    for name in json.loads((folder / "bundle/manifest.json").read_text())["libraries"]["cpu"]:
+        if not re.match(r"ld-linux|lib(c|m|dl|rt|pthread|gcc_s|stdc\+\+)\.", name):
+            yield f"the bundle needs {name}"
+
+
 if __name__ == "__main__":
-    sys.exit("\n".join(faults(sys.argv[1])) or 0)
+    with tempfile.TemporaryDirectory() as work:
+        faults = [*content_faults(sys.argv[1]), *job_faults(Path(work)), *bundle_faults(Path(work))]
+    sys.exit("\n".join(faults) or 0)

@@ -1,4 +1,4 @@
-"""The package beside a user's own code. `make test-wheel` checks the wheel itself."""
+"""The package beside a user's own code. `make test-wheel` tries the wheel itself."""
 
 import subprocess
 import sys

@@ -1,10 +1,10 @@
 """Sessions on ONNX Runtime's CUDA provider."""
 
+import os
 from typing import Any
 
 import onnx
 
-from ihqsp.engine.backends.gpu_requirements import OLD_DRIVER_FIX
 from ihqsp.engine.backends.ort import onnxruntime
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import library_path
@@ -24,6 +24,9 @@ def open_session(graph: onnx.ModelProto, stream: int | None = None, replays: boo
 
     One that `replays` records its first run as a CUDA graph, so its buffers must stay the same.
     """
+    # With use_tf32 off, ONNX Runtime still retries a convolution in TF32 when no other plan builds.
+    # NVIDIA's libraries obey this variable, whatever they are asked.
+    os.environ["NVIDIA_TF32_OVERRIDE"] = "0"
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1  # the CPU only works out shapes
     options.log_severity_level = 3  # hides the warning that those nodes are on the CPU
@@ -37,17 +40,13 @@ def open_session(graph: onnx.ModelProto, stream: int | None = None, replays: boo
         settings["enable_cuda_graph"] = "1"
     if stream is not None:
         settings["user_compute_stream"] = str(stream)
-    fix = 'install its libraries with `pip install "onnxruntime-gpu[cuda,cudnn]"`. '
-    fix += OLD_DRIVER_FIX
     try:
         session = onnxruntime.InferenceSession(
             graph.SerializeToString(), options, [(PROVIDER, settings)], enable_fallback=False
         )
     except Exception as error:  # ONNX Runtime's errors have no base class of their own
-        raise InputError(
-            f"ONNX Runtime cannot run the model on CUDA: {error}. If CUDA did not start, {fix}"
-        ) from error
+        raise InputError(f"ONNX Runtime cannot run the model on CUDA: {error}") from error
     if PROVIDER not in session.get_providers():
-        raise InputError(f"ONNX Runtime's CUDA provider did not start; {fix}")
+        raise InputError("ONNX Runtime's CUDA provider did not start; its log says why")
     session.disable_fallback()
     return session

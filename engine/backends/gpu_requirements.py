@@ -1,22 +1,29 @@
-"""What each GPU backend needs of this machine. Asking is quick, and imports no GPU package."""
+"""What each GPU backend needs of this machine, and the true cause when something is lacking."""
 
+import contextlib
 import ctypes
 import functools
-import importlib.util
+import importlib
+import io
+import re
 import sys
+from collections.abc import Iterator
+from pathlib import Path
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import library_path
 
+_BINDINGS = {"cuda.bindings.driver": "cuda-bindings"}
 _MODULES = {
-    "tensorrt": {"tensorrt": "tensorrt", "pycuda": "pycuda", "cuda.bindings": "cuda-bindings"},
-    "cuda": {"cuda.bindings": "cuda-bindings"},
+    "tensorrt": {"tensorrt": "tensorrt", "pycuda.driver": "pycuda", **_BINDINGS},
+    "cuda": _BINDINGS,
 }
-OLD_DRIVER_FIX = "An NVIDIA driver older than 580 needs the CUDA 12 packages; see docs/gpu.md"
-_ONLY_GPU_RUNTIME = (
-    "run `pip uninstall -y onnxruntime onnxruntime-gpu`, "
-    'then `pip install "onnxruntime-gpu[cuda,cudnn]"`'
-)
+_DRIVER = "libcuda.so.1"
+_DRIVER_ERRORS = {
+    34: f"{_DRIVER} is the toolkit's stub; take its folder off LD_LIBRARY_PATH",
+    100: "the NVIDIA driver finds no GPU; see `nvidia-smi` and CUDA_VISIBLE_DEVICES",
+    803: "the NVIDIA driver's library and kernel module differ; restart the machine",
+}
 
 
 def notify(message: str) -> None:
@@ -25,54 +32,119 @@ def notify(message: str) -> None:
 
 @functools.cache
 def driver_problem() -> str | None:
-    """Why no GPU can be used, or None."""
+    """Why no GPU can be used, or None. Asking is quick, and imports no GPU package."""
     try:
-        driver = ctypes.CDLL("libcuda.so.1")
+        driver = ctypes.CDLL(_DRIVER)
     except OSError:
-        return "there is no NVIDIA driver (libcuda.so.1)"
+        return f"there is no NVIDIA driver ({_DRIVER})"
     if status := driver.cuInit(0):
-        return f"the NVIDIA driver finds no usable GPU (CUDA error {status}); see `nvidia-smi`"
+        unknown = f"the NVIDIA driver cannot start (CUDA error {status}); see `nvidia-smi`"
+        return _DRIVER_ERRORS.get(status, unknown)
     return None
+
+
+def driver_cuda_major() -> int | None:
+    """The newest major version of CUDA that the driver runs, or None if it does not work."""
+    version = ctypes.c_int()
+    if driver_problem() or ctypes.CDLL(_DRIVER).cuDriverGetVersion(ctypes.byref(version)):
+        return None
+    return version.value // 1000
 
 
 def library_problem(backend: str) -> str | None:
     try:
         library_path(f"ihqsp_{backend}")
     except InputError:
-        return (
-            f"ihqsp was built without libihqsp_{backend}; "
-            "with nvcc on PATH, run `IHQSP_CUDA=ON pip install .` in its checkout"
-        )
+        return f"ihqsp was built without libihqsp_{backend}"
     return None
 
 
-def _has_module(name: str) -> bool:
-    try:
-        return importlib.util.find_spec(name) is not None
-    except ModuleNotFoundError:  # its parent is missing
-        return False
-
-
-def _module_problem(backend: str) -> str | None:
-    missing = [package for module, package in _MODULES[backend].items() if not _has_module(module)]
+def _import_problems(backend: str) -> Iterator[str]:
+    missing = []
+    for module, package in _MODULES[backend].items():
+        try:
+            importlib.import_module(module)
+        except Exception as error:  # a package may raise anything as it loads
+            if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+                missing.append(package)
+            elif not (driver_problem() and _DRIVER in str(error)):
+                yield f"{package} is installed, but does not import: {error}"
     if missing:
-        return f'{", ".join(missing)} not installed; run `pip install ".[{backend}]"`'
-    return None
+        yield f"{', '.join(missing)} not installed"
 
 
-def _onnxruntime_problem() -> str | None:
+def _installed_version(package: str) -> str | None:
     from importlib.metadata import distributions
 
-    if not any(distributions(name="onnxruntime-gpu")):
-        return f"onnxruntime-gpu is not installed; {_ONLY_GPU_RUNTIME}"
-    if any(distributions(name="onnxruntime")):
-        return f"onnxruntime and onnxruntime-gpu overwrite each other's files; {_ONLY_GPU_RUNTIME}"
-    return None
+    return next((found.version for found in distributions(name=package)), None)
+
+
+def _loads(library: str) -> bool:
+    try:
+        ctypes.CDLL(library)
+    except OSError:
+        return False
+    return True
+
+
+def _provider_problems() -> Iterator[str]:
+    """Both packages of ONNX Runtime may be installed. The files of the later one count."""
+    from ihqsp.engine.backends.ort import onnxruntime
+
+    if "CUDAExecutionProvider" not in onnxruntime.get_available_providers():
+        if version := _installed_version("onnxruntime-gpu"):
+            yield (
+                "onnxruntime has overwritten the files of onnxruntime-gpu, which "
+                f"`pip install --force-reinstall --no-deps onnxruntime-gpu=={version}` restores"
+            )
+        else:
+            yield "onnxruntime-gpu not installed"
+        return
+    from ihqsp.engine.backends.linked_libraries import CUDA_PROVIDER, outside_libraries
+
+    with contextlib.redirect_stdout(io.StringIO()):  # its own list of failures
+        onnxruntime.preload_dlls()  # CUDA and cuDNN, where pip has installed them
+    provider = Path(onnxruntime.__file__).parent / "capi" / CUDA_PROVIDER
+    needed = outside_libraries([provider]) if provider.is_file() else []
+    if missing := [name for name in needed if name != _DRIVER and not _loads(name)]:
+        yield f"onnxruntime-gpu cannot load {', '.join(missing)}"
+
+
+def _cuda_versions(backend: str) -> Iterator[tuple[str, str]]:
+    """Each part that says which CUDA it was made for."""
+    with contextlib.suppress(InputError, OSError):
+        library = library_path(f"ihqsp_{backend}")
+        yield library.name, library.with_name("cuda-version.txt").read_text()
+    yield "cuda-bindings", _installed_version("cuda-bindings") or ""
+    if backend == "cuda":
+        from ihqsp.engine.backends.ort import onnxruntime
+
+        yield "onnxruntime-gpu", getattr(onnxruntime, "cuda_version", None) or ""
+    else:
+        from importlib.metadata import distributions
+
+        for found in distributions():
+            if match := re.fullmatch(r"tensorrt[-_]cu(\d+)[-_]libs", found.name or ""):
+                yield "tensorrt", match[1]
+
+
+def _old_driver_problems(backend: str) -> Iterator[str]:
+    if (newest := driver_cuda_major()) is None:
+        return
+    majors = {part: int(text.split(".")[0]) for part, text in _cuda_versions(backend) if text}
+    if too_new := [f"{part} (CUDA {major})" for part, major in majors.items() if major > newest]:
+        yield (
+            f"the NVIDIA driver runs CUDA {newest}, and is too old for {', '.join(too_new)}; "
+            "update it, or install again with the nvcc of CUDA 12"
+        )
 
 
 def gpu_problem(backend: str) -> str | None:
     """Everything that keeps "tensorrt" or "cuda" from running here, with its fix, or None."""
-    problems = [driver_problem(), library_problem(backend), _module_problem(backend)]
+    problems = [*filter(None, [library_problem(backend)]), *_import_problems(backend)]
     if backend == "cuda":
-        problems.append(_onnxruntime_problem())
-    return ". ".join(filter(None, problems)) or None
+        problems += _provider_problems()
+    problems += _old_driver_problems(backend)
+    if problems:
+        problems.append(f"In the ihqsp checkout, run `python tools/install_gpu.py {backend}`")
+    return ". ".join(filter(None, [driver_problem(), *problems])) or None

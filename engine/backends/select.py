@@ -2,12 +2,7 @@
 
 from ihqsp.engine.backends.base import Backend
 from ihqsp.engine.backends.cpu import CpuBackend
-from ihqsp.engine.backends.gpu_requirements import (
-    OLD_DRIVER_FIX,
-    driver_problem,
-    gpu_problem,
-    notify,
-)
+from ihqsp.engine.backends.gpu_requirements import driver_problem, gpu_problem, notify
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import is_cone_model
 from ihqsp.engine.onnx_schema import ModelProto
@@ -34,7 +29,7 @@ def _open_gpu(name: str, graph: ModelProto, threads: int) -> Backend:
     except InputError:
         raise
     except Exception as error:  # a broken install or a full GPU, in any package's own class
-        raise InputError(f"the {name} backend cannot start: {error!r}. {OLD_DRIVER_FIX}") from error
+        raise InputError(f"the {name} backend cannot start: {error!r}") from error
 
 
 def open_backend(name: str, graph: ModelProto, threads: int) -> Backend:

@@ -88,7 +88,7 @@ std::string explain(const std::string& error) {
     text += " It is part of TensorRT " + name.substr(name.rfind('.') + 1) +
             ", and no other major version serves.";
   }
-  return text;
+  return text + " The bundle's manifest.json lists the libraries of each backend";
 }
 
 void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, const Model& model) {

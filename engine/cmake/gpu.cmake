@@ -53,6 +53,13 @@ if(cuda_mode STREQUAL "OFF")
   return()
 endif()
 
+# A later `pip install` must not lose the GPU libraries because its shell lacks nvcc.
+if(NOT DEFINED CMAKE_CUDA_COMPILER AND NOT DEFINED ENV{CUDACXX})
+  find_program(nvcc nvcc NO_CACHE PATHS "$ENV{CUDA_HOME}/bin" /usr/local/cuda/bin)
+  if(nvcc)
+    set(ENV{CUDACXX} "${nvcc}")
+  endif()
+endif()
 include(CheckLanguage)
 check_language(CUDA)
 if(NOT CMAKE_CUDA_COMPILER OR NOT CMAKE_SYSTEM_NAME STREQUAL "Linux")
@@ -86,6 +93,9 @@ if(NOT CMAKE_CUDA_ARCHITECTURES)
 endif()
 
 ihqsp_add_gpu_library(ihqsp_cuda "${ONNXRUNTIME_INCLUDE}" ${cuda_library_sources})
+# `ihqsp info` compares it with the driver's.
+file(WRITE "${CMAKE_BINARY_DIR}/cuda-version.txt" "${CMAKE_CUDA_COMPILER_VERSION}")
+install(FILES "${CMAKE_BINARY_DIR}/cuda-version.txt" DESTINATION ihqsp_native)
 
 ihqsp_find_tensorrt()
 if(NOT TENSORRT_INCLUDE)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -29,25 +30,35 @@ def python_images(scanner: Scanner, bundle: Path, sinograms: list[np.ndarray]) -
     return np.stack([reconstruct(sinogram) for sinogram in sinograms])
 
 
-def check(work: Path) -> int:
+def make_bundles(work: Path) -> dict[str, Path]:
     bundles = {}
     for name in ("scanner.toml", "cone.toml"):
-        if ihqsp(["bundle", "--scanner", str(HERE / name), "-o", str(work / "made")]):
-            return 1
+        if status := ihqsp(["bundle", "--scanner", str(HERE / name), "-o", str(work / "made")]):
+            sys.exit(status)
         bundles[name] = (work / "made").rename(work / f"moved {name}")
-    build = work / "build"
-    flags = f"-DCMAKE_PREFIX_PATH={bundles['scanner.toml']}", "-DCMAKE_COMPILE_WARNING_AS_ERROR=ON"
-    run("cmake", "-S", HERE, "-B", build, "--log-level=WARNING", *flags)
-    run("cmake", "--build", build)
+    return bundles
 
-    is_equal, rng = True, np.random.default_rng(0)
+
+def results(
+    program: Sequence[object], bundles: dict[str, Path], work: Path
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each bundle, the program's images and Python's."""
+    rng = np.random.default_rng(0)
     for name, bundle in bundles.items():
         scanner, source, target = Scanner.load(HERE / name), work / "in.raw", work / f"{name}.raw"
         scans = [scan_phantom(kind, scanner, "mixed", rng)[0] for kind in ("body", "shepp-logan")]
         np.stack(scans).tofile(source)
-        run(build / "reconstruct", bundle / "model.onnx", source, target)
-        expected = python_images(scanner, bundle, scans).ravel()
-        is_equal &= np.array_equal(np.fromfile(target, np.float32), expected)
+        run(*program, bundle / "model.onnx", source, target)
+        yield np.fromfile(target, np.float32), python_images(scanner, bundle, scans).ravel()
+
+
+def check(work: Path) -> int:
+    bundles, build = make_bundles(work), work / "build"
+    flags = f"-DCMAKE_PREFIX_PATH={bundles['scanner.toml']}", "-DCMAKE_COMPILE_WARNING_AS_ERROR=ON"
+    run("cmake", "-S", HERE, "-B", build, "--log-level=WARNING", *flags)
+    run("cmake", "--build", build)
+    pairs = results([build / "reconstruct"], bundles, work)
+    is_equal = all(np.array_equal(*pair) for pair in pairs)
     print("the C program's images", "equal Python's, bit for bit" if is_equal else "DIFFER")
     return 0 if is_equal else 1
 

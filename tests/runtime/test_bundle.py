@@ -35,6 +35,10 @@ def test_a_bundle_is_complete_checked_and_made_without_torch():
     assert not any(path.is_symlink() for path in Path("out").rglob("*"))
     manifest = json.loads(Path("out/manifest.json").read_text())
     assert (manifest["version"], manifest["model"]["precision"]) == (1, "fp32")
+    dynamic = subprocess.check_output(["readelf", "-d", *Path("out/lib").glob("lib*")], text=True)
+    assert "libc.so.6" in manifest["libraries"]["cpu"]
+    assert all(f"Shared library: [{name}]" in dynamic for name in manifest["libraries"]["cpu"])
+    assert list(manifest["libraries"]) == manifest["backends"]
     assert Scanner.load("out/scanner.json") == SCANNER
     assert metadata(load_model("out/model.onnx"))[STRENGTH_KEY] == "2.0"
 

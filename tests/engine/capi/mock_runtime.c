@@ -8,7 +8,7 @@
 
 enum { kPixels = 48 * 48 }; /* of the scanner in tests/small_scan.py */
 
-const char* real_path;
+const char *real_path, *provider_error;
 int spoiled_run, runs;
 float spoiled_gain;
 char calls[1024];
@@ -35,7 +35,10 @@ static OrtStatus* update(void* options, const char** keys, const char** values, 
 }
 
 static OrtStatus* append_cuda(void* session, void* options) { return note("provider", "cuda"); }
-static OrtStatus* append_rt(void* session, void* options) { return note("provider", "tensorrt"); }
+static OrtStatus* append_rt(void* session, void* options) {
+  if (provider_error) return real->CreateStatus(ORT_FAIL, provider_error);
+  return note("provider", "tensorrt");
+}
 
 static OrtStatus* run(OrtSession* session, const OrtRunOptions* options, const char* const* inputs,
                       const OrtValue* const* values, size_t input_count, const char* const* outputs,
@@ -63,6 +66,7 @@ static const OrtApi* get_api(uint32_t version) {
   api.SessionOptionsAppendExecutionProvider_TensorRT_V2 = (void*)append_rt;
   api.Run = run;
   note("telemetry_disabled", getenv("ORT_DISABLE_TELEMETRY"));
+  note("tf32_override", getenv("NVIDIA_TF32_OVERRIDE") ?: "unset");
   return &api;
 }
 

@@ -54,7 +54,7 @@ def gpu(bundle, mock_path, tmp_path):
     def open_model(model=bundle / "model.onnx", **fields):
         return library.open(model, **{"onnxruntime_path": os.fsencode(path)} | fields)
 
-    yield SimpleNamespace(library=library, spoil=spoil, calls=calls, open=open_model)
+    yield SimpleNamespace(library=library, mock=mock, spoil=spoil, calls=calls, open=open_model)
 
 
 @pytest.mark.parametrize(
@@ -62,11 +62,12 @@ def gpu(bundle, mock_path, tmp_path):
 )
 def test_a_gpu_that_agrees_is_used(gpu, monkeypatch, backend, providers):
     monkeypatch.setenv("ORT_DISABLE_TELEMETRY", "0")
+    monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "1")
     gpu.spoil(1.0005)
     status, handle = gpu.open(backend=backend, device=3)
     assert status == OK, gpu.library.error
     assert [value for key, value in gpu.calls() if key == "provider"] == providers
-    wanted = {"device_id": "3", "use_tf32": "0", "telemetry_disabled": "1"}
+    wanted = {"device_id": "3", "use_tf32": "0", "telemetry_disabled": "1", "tf32_override": "0"}
     assert wanted.items() <= dict(gpu.calls()).items()
     images = gpu.library.reconstruct(handle, disc_stack(2))[1]
     np.testing.assert_allclose(disc_value(images), [0.01, 0.02], rtol=0.02)
@@ -117,3 +118,14 @@ def test_each_missing_library_is_named(gpu, bundle, tmp_path):
     ):
         assert gpu.open(**fields)[0] == BACKEND_ERROR
         assert message in gpu.library.error
+
+
+def test_a_library_that_the_provider_lacks_is_named(gpu):
+    error = ctypes.create_string_buffer(
+        b"Failed to load library /lib/libonnxruntime_providers_tensorrt.so with error: "
+        b"libnvinfer.so.10: cannot open shared object file: No such file or directory"
+    )
+    ctypes.c_void_p.in_dll(gpu.mock, "provider_error").value = ctypes.addressof(error)
+    assert gpu.open(backend=TENSORRT)[0] == BACKEND_ERROR
+    assert "libnvinfer.so.10 is missing" in gpu.library.error
+    assert "TensorRT 10," in gpu.library.error

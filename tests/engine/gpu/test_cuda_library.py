@@ -1,6 +1,7 @@
 """libihqsp_cuda's own code under the shim: in the real ONNX Runtime, and called by PyTorch."""
 
 import contextlib
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -51,6 +52,14 @@ def cpu_as_device(gpu, shim_library, monkeypatch):
 
     monkeypatch.setattr(cuda_session, "PROVIDER", "CPUExecutionProvider")
     monkeypatch.setattr(cuda_session, "DEVICE", "cpu")
+
+
+def test_a_session_keeps_tf32_off_for_nvidias_libraries(cpu_as_device, graph, monkeypatch):
+    from ihqsp.engine.backends.cuda_session import open_session
+
+    monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", "1")
+    open_session(graph)
+    assert os.environ["NVIDIA_TF32_OVERRIDE"] == "0"
 
 
 def test_the_backend_runs_and_times_the_shipped_graph(cpu_as_device, gpu, graph, capsys):

@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
-from ihqsp.engine.backends import gpu_requirements, select
-from ihqsp.engine.backends.gpu_requirements import driver_problem, gpu_problem
+from ihqsp.engine.backends import select
+from ihqsp.engine.backends.gpu_requirements import driver_problem
 from ihqsp.engine.errors import InputError
 from ihqsp.export.engine_file import write_engine
 from tests.engine.gpu.cases import small_scanner
@@ -50,41 +50,3 @@ def test_auto_says_why_it_passes_over_each_gpu_backend(gpu, plugin_library, grap
     assert "tensorrt backend is refused" in first
     assert "cuda backend cannot start: ModuleNotFoundError" in second
     assert choice == "auto chose the cpu backend"
-
-
-@pytest.mark.parametrize(
-    ("installed", "problem"),
-    [
-        (["onnxruntime"], "onnxruntime-gpu is not installed"),
-        (["onnxruntime", "onnxruntime_gpu"], "overwrite each other's files"),
-        (["onnxruntime_gpu"], None),
-    ],
-)
-def test_the_two_onnxruntime_packages_clash(installed, problem, tmp_path, monkeypatch):
-    import importlib.metadata  # noqa: F401  (before the search path is emptied)
-
-    for name in installed:
-        (tmp_path / f"{name}-1.30.0.dist-info").mkdir()
-        (tmp_path / f"{name}-1.30.0.dist-info" / "METADATA").write_text(f"Name: {name}\n")
-    monkeypatch.setattr(gpu_requirements, "driver_problem", lambda: None)
-    monkeypatch.setattr(gpu_requirements, "library_problem", lambda name: None)
-    monkeypatch.setattr(gpu_requirements, "_has_module", lambda name: True)
-    with monkeypatch.context() as patch:
-        patch.setattr(sys, "path", [str(tmp_path)])
-        found = gpu_problem("cuda")
-    if problem is None:
-        assert found is None
-    else:
-        assert problem in found and "pip uninstall -y onnxruntime onnxruntime-gpu" in found
-
-
-def test_every_missing_part_is_named_at_once(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(sys, "path", [])
-        for name in ("tensorrt", "pycuda", "cuda", "cuda.bindings"):
-            patch.delitem(sys.modules, name, raising=False)
-        problem = gpu_problem("tensorrt")
-    assert "IHQSP_CUDA=ON" in problem
-    assert (
-        'tensorrt, pycuda, cuda-bindings not installed; run `pip install ".[tensorrt]"`' in problem
-    )
