@@ -79,8 +79,8 @@ function(ihqsp_add_library name exports)
   target_include_directories(${name} SYSTEM PRIVATE "${ONNXRUNTIME_INCLUDE}")
   if(WIN32)
     set_target_properties(${name} PROPERTIES PREFIX "" IMPORT_PREFIX "" IMPORT_SUFFIX .lib)
-    # ONNX Runtime's header uses words that only Microsoft's compiler knows.
-    target_compile_definitions(${name} PRIVATE _Frees_ptr_opt_= _stdcall=__stdcall)
+    # ONNX Runtime's header uses a word that only Microsoft's compiler knows.
+    target_compile_definitions(${name} PRIVATE _Frees_ptr_opt_=)
   elseif(CMAKE_SYSTEM_NAME STREQUAL "Linux")
     # Worker threads and ONNX Runtime must never lose this code to dlclose.
     target_link_options(${name} PRIVATE LINKER:-z,nodelete LINKER:-z,defs

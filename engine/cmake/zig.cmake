@@ -11,12 +11,14 @@ endif()
 
 set(CMAKE_C_COMPILER "$ENV{IHQSP_ZIG}" cc -target $ENV{IHQSP_TARGET})
 set(CMAKE_CXX_COMPILER "$ENV{IHQSP_ZIG}" c++ -target $ENV{IHQSP_TARGET})
-# Zig's defaults are debug information and a frame pointer. Each set of flags has a C++ library
-# of its own to compile, so CMake's trial programs get the same flags as ours.
+# Zig's defaults are debug information and a frame pointer.
 set(CMAKE_C_FLAGS_INIT "-O3 -g0 -fomit-frame-pointer")
 set(CMAKE_CXX_FLAGS_INIT "${CMAKE_C_FLAGS_INIT}")
 # Zig takes -mtune for -mcpu, and would use instructions that we never check for.
 set(IHQSP_TUNE_FOR "SHELL:-Xclang -tune-cpu -Xclang ")
+# Each new kind of link compiles Zig's libraries again, so CMake's trial programs are not linked.
+set(CMAKE_C_COMPILER_ID_FLAGS_ALWAYS -c)
+set(CMAKE_CXX_COMPILER_ID_FLAGS_ALWAYS -c)
 set(CMAKE_TRY_COMPILE_TARGET_TYPE STATIC_LIBRARY)
 set(CMAKE_SHARED_LINKER_FLAGS_INIT -s)
 if(NOT CMAKE_SYSTEM_NAME STREQUAL "Windows")

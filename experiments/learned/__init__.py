@@ -1,0 +1,1 @@
+"""The methods that are trained, each on the same data and budget."""

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import torch
+
+from experiments.classical.tuning import climb
+from experiments.learned import trainer
+from experiments.learned.primal_dual import Transform
+from experiments.learned.recipes import RECIPES
+from experiments.learned.scans import draw_scan, operators
+from experiments.learned.stages import Stages
+from experiments.record import Record
+from ihqsp.engine.errors import InputError
+from ihqsp.runtime.phantoms import WATER_PER_MM, body
+from ihqsp.runtime.simulate import psnr_db
+
+SLICES = [(body(512) / WATER_PER_MM * 1000 - 1000).astype(np.int16)]
+
+
+@pytest.mark.parametrize("name", ["fbpnet", "pdnet", "as-written", "no-ray-weights"])
+def test_a_network_starts_no_worse_than_fbp_and_has_a_gradient(name):
+    torch.manual_seed(0)
+    network, rng = RECIPES[name](), np.random.default_rng(0)
+    sinogram, truth, ops = draw_scan(SLICES, 128, rng)
+    error, fbp_error = ((one - truth).norm() for one in (network(sinogram, ops), ops.fbp(sinogram)))
+    assert error <= fbp_error
+    error.backward()
+    assert sum(one.grad.norm() for one in network.parameters() if one.grad is not None) > 0
+
+
+@pytest.mark.parametrize("name", [name for name in RECIPES if name.startswith(("no-", "meta"))])
+def test_an_ablation_changes_the_image_of_the_same_weights(name):
+    torch.manual_seed(0)
+    ours, changed = RECIPES["ihqsp-net"](), RECIPES[name]()
+    for network in ours.model.networks:
+        torch.nn.init.normal_(network.tail.weight, std=0.01)
+    changed.load_state_dict(ours.state_dict())
+    sinogram, truth, ops = draw_scan(SLICES, 64, np.random.default_rng(0))
+    sinogram = sinogram + torch.randn_like(sinogram) * (2 * sinogram / sinogram.max()).exp()
+    with torch.no_grad():
+        assert (ours(sinogram, ops) - changed(sinogram, ops)).norm() > 1e-5 * truth.norm()
+
+
+def test_the_primal_dual_transform_has_its_adjoint():
+    ops = operators(90, 64)
+    transform, generator = Transform(ops), torch.Generator().manual_seed(0)
+    image = torch.rand(1, 1, 64, 64, generator=generator)
+    rays = torch.rand(1, 1, *ops.scanner.sinogram_shape, generator=generator)
+    forward, backward = (transform(image) * rays).sum(), (image * transform.adjoint(rays)).sum()
+    assert forward.item() == pytest.approx(backward.item(), rel=1e-4)
+
+
+def test_sparse_coding_beats_fbp():
+    cscgr = pytest.importorskip("experiments.classical.cscgr")
+    sinogram, truth, ops = draw_scan(SLICES, 64, np.random.default_rng(0))
+    filters = np.random.default_rng(0).standard_normal((3, 3, 8), np.float32) / 3
+    image = cscgr.for_scanner(filters, ops.scanner, **cscgr.START)(sinogram[0, 0].numpy())
+    fbp, truth = ops.fbp(sinogram)[0, 0].numpy(), truth[0, 0].numpy()
+    assert psnr_db(image, truth) > psnr_db(fbp, truth) + 3
+
+
+def test_the_search_climbs_to_the_best_settings():
+    def merit(settings):
+        return -abs(np.log(settings["a"] / 8)) - abs(np.log(settings["b"] / 0.75))
+
+    assert climb(merit, {"a": 1, "b": 3}, 2) == {"a": 8, "b": 0.75}
+
+
+def test_training_stops_at_its_budget_and_resumes(tmp_path, monkeypatch):
+    ticks = iter(range(1000))
+    monkeypatch.setattr(trainer, "time", type("Clock", (), {"process_time": lambda: next(ticks)}))
+    monkeypatch.setattr(trainer, "image_size", lambda *_: 64)
+    first, second = (Stages(widths=(4,), stages=2) for _ in range(2))
+    path = tmp_path / "net.safetensors"
+    assert trainer.train(first, SLICES, 2, path)["steps"] == 2
+    assert trainer.train(second, [], 2, path)["steps"] == 2
+    assert all(map(torch.equal, first.parameters(), second.parameters()))
+    assert trainer.train(second, SLICES, 3, path)["steps"] == 3
+
+
+def test_a_record_measures_once_and_refuses_other_settings(tmp_path):
+    Record(tmp_path, "part", {"minutes": 1}).get("x", lambda: np.arange(2))
+    assert Record(tmp_path, "part", {"minutes": 1}).get("x", pytest.fail) == [0, 1]
+    with pytest.raises(InputError, match="other data or minutes"):
+        Record(tmp_path, "part", {"minutes": 2})
