@@ -45,7 +45,9 @@ class Config(_Strict):
     shapes_share: float = Field(default=0.1, ge=0, le=1)
     flawed_share: float = Field(default=0, ge=0, le=1)  # of laboratory scans, for each flaw
     plain_share: float = Field(default=0, ge=0, le=1)  # of objects that are not patients
+    hazy_share: float = Field(default=0, ge=0, le=1)  # of the same
     halo_share: float = Field(default=0, ge=0, le=1)  # of laboratory scans
+    understated_share: float = Field(default=0, ge=0, le=1)  # of those, if not of a patient
     validation_share: float = Field(default=0.1, gt=0, lt=1)  # of the patients
     validation_scans: int = Field(default=8, ge=1)
     checkpoint_every_s: float = Field(default=60, ge=0)

@@ -19,7 +19,7 @@ from ihqsp.training.model import IHQSpNet, Problem, State
 from ihqsp.training.ops import Operators
 from ihqsp.training.optimizer import Soap
 from ihqsp.training.patches import PatchBuffer
-from ihqsp.training.simulation.samples import Sample, draw_sample
+from ihqsp.training.simulation.samples import Hazards, Sample, draw_sample
 from ihqsp.training.simulation.slabs import draw_slab
 from ihqsp.training.slices import Slice
 from ihqsp.training.weights import read_weights, save_weights
@@ -128,11 +128,12 @@ class Trainer:
         if self._scanner.is_cone:
             return draw_slab(patients, self._scanner, config, phase, rng)
         variety = config.vary_scanner, config.shapes_share
-        shares = phase.small_share, config.flawed_share, config.plain_share, config.halo_share
-        return draw_sample(list(chain(*patients)), self._scanner, *variety, rng, *shares)
+        shares = phase.small_share, config.flawed_share
+        hazards = Hazards(*(getattr(config, name) for name in Hazards._fields))
+        return draw_sample(list(chain(*patients)), self._scanner, *variety, rng, *shares, hazards)
 
     def _pose(self, sample: Sample) -> Posed:
-        ops = Operators(sample.scanner, self._device)
+        ops = Operators(sample.scanner, self._device, sample.strength)
         sinogram, truth = (
             torch.from_numpy(values).reshape(-1, 1, *values.shape[-2:]).to(self._device)
             for values in (sample.sinogram, sample.truth)

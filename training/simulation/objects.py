@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw
+from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.training.simulation.draws import log_uniform, random_field, random_outline
@@ -103,3 +104,19 @@ def plain_part(side: int, rng: np.random.Generator) -> Floats:
         draw.polygon(random_outline(rng, centre, extent * radius), fill=float(value))
     image = np.asarray(canvas)
     return image if np.count_nonzero(image) > image.size / 200 else plain_part(side, rng)
+
+
+def hazy(image: Floats, rng: np.random.Generator) -> Floats:
+    """Soft edges, gentle shading, and cavities as faint as a lung, but with nothing in them."""
+    side, inside = len(image), binary_fill_holes(image != 0)
+    canvas, places = Image.fromarray(image), np.argwhere(inside)[:, ::-1]
+    for centre in rng.choice(places, rng.integers(2, 10)):
+        radius = len(places) ** 0.5 * log_uniform(rng, 0.04, 0.2)
+        centre = places.mean(0) + 0.8 * (centre - places.mean(0))
+        ImageDraw.Draw(canvas).polygon(random_outline(rng, centre, radius), fill=0.0)
+    solid = np.asarray(canvas)
+    shading = random_field(side, side / log_uniform(rng, 3, 25), rng) * log_uniform(
+        rng, 0.005, 0.05
+    )
+    filled = inside * (np.where(solid == 0, rng.uniform(0.04, 0.35), solid) + shading)
+    return gaussian_filter(filled.astype(np.float32), log_uniform(rng, 0.5, 2.5))

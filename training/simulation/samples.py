@@ -12,7 +12,8 @@ from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.training.simulation import flaws
 from ihqsp.training.simulation.detector import measure
-from ihqsp.training.simulation.objects import plain_part, random_object, with_uniform_core
+from ihqsp.training.simulation.draws import log_uniform
+from ihqsp.training.simulation.objects import hazy, plain_part, random_object, with_uniform_core
 from ihqsp.training.simulation.patients import random_patient
 from ihqsp.training.simulation.scanners import any_scanner, sparse_copy
 
@@ -22,6 +23,22 @@ class Sample(NamedTuple):
     sinogram: Floats
     noise_free: Floats
     truth: Floats
+    strength: float = 1  # below 1, the network is told of less noise than its estimate finds
+
+
+class Hazards(NamedTuple):
+    """How often a scan tempts the network to invent detail. These are keys of the config.
+
+    A share of 0 draws no random number, so that a recipe without the key keeps its scans.
+    """
+
+    plain_share: float = 0
+    hazy_share: float = 0
+    halo_share: float = 0
+    understated_share: float = 0
+
+
+NO_HAZARDS = Hazards()
 
 
 def line_integrals(image: Floats, scanner: Scanner) -> Floats:
@@ -50,8 +67,7 @@ def draw_sample(
     rng: np.random.Generator,
     small_share: float = 0,
     flawed_share: float = 0,
-    plain_share: float = 0,
-    halo_share: float = 0,
+    hazards: Hazards = NO_HAZARDS,
 ) -> Sample:
     is_patient, is_small = rng.random() >= shapes_share, rng.random() < small_share
     is_clinical = rng.random() < (0.85 if is_patient else 0.15)
@@ -64,10 +80,12 @@ def draw_sample(
         hu = slices_hu[int(rng.integers(len(slices_hu)))]
         truth = image = random_patient(hu, size, vary_scanner, rng)
     else:
-        is_plain = plain_share and rng.random() < plain_share
+        is_plain = _happens(hazards.plain_share, rng)
         image = (plain_part if is_plain else random_object)(2 * size, rng)
         if flawed_share and not is_plain and rng.random() < flawed_share / 3:
             image = with_uniform_core(image, rng)
+        if _happens(hazards.hazy_share, rng):
+            image = hazy(image, rng)
         truth = image.reshape(size, 2, size, 2).mean((1, 3))
     clean = line_integrals(image, scanner)
     if rng.random() < (0.02 if is_clinical else 0.25) and truth.min() >= 0:
@@ -81,4 +99,11 @@ def draw_sample(
             clean, truth = flaws.banded(clean, truth, scanner, rng)
         if rng.random() < flawed_share:
             clean = flaws.shaken(clean, scanner, rng)
-    return Sample(scanner, measure(clean, scanner, is_clinical, rng, halo_share), clean, truth)
+    sinogram = measure(clean, scanner, is_clinical, rng, hazards.halo_share)
+    if not (is_patient or is_clinical) and _happens(hazards.understated_share, rng):
+        return Sample(scanner, sinogram, clean, truth, log_uniform(rng, 0.5, 1))
+    return Sample(scanner, sinogram, clean, truth)
+
+
+def _happens(share: float, rng: np.random.Generator) -> bool:
+    return share > 0 and rng.random() < share
