@@ -24,7 +24,8 @@ TRAINING_PASSES = 2  # over the validation slices, each with new sites and noise
 
 def choose_sites(hu: Floats, rng: np.random.Generator) -> NDArray[np.intp]:
     """[site, (row, column)], well apart and in soft tissue."""
-    free, sites = np.argwhere(soft_tissue(hu, 8)), []
+    free = np.argwhere(soft_tissue(hu, 8))
+    sites: list[NDArray[np.intp]] = []
     while len(free) and len(sites) < MOST_SITES:
         sites.append(rng.choice(free))
         free = free[np.hypot(*(free - sites[-1]).T) > SPACING_PIXELS]

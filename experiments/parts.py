@@ -23,7 +23,7 @@ from ihqsp.runtime.machine import hardware
 from ihqsp.runtime.reconstructor import Reconstructor
 from ihqsp.training.experiments.cases import score
 
-EVERY = {"pwls-cscgr": 4}  # a slow method takes every so-manyth test slice
+EVERY = {"bm3d": 4, "pwls-cscgr": 4}  # a slow method takes every so-manyth test slice
 FBP_VIEWS = (*DETECTION_VIEWS, 120, 270, 360, 720)  # to find how many match net
 STRENGTHS = (0.25, 0.5, 2.0)  # beside 1, at the usual scan
 
@@ -44,7 +44,7 @@ def _method(name: str, study: Study, record: Record) -> Method:
             record.get("training", lambda: run | {"processor": hardware()["cpu"]})
         return network.for_views
     if name == "bm3d":
-        search = partial(tune, bm3d_fbp.for_views, bm3d_fbp.START, 1.3, study.validation, 2)
+        search = partial(tune, bm3d_fbp.for_views, bm3d_fbp.START, 1.3, study.validation, 4)
         return partial(bm3d_fbp.for_views, **record.get("tuned", search))
     if name == "pwls-cscgr":
         from experiments.classical import cscgr

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -30,3 +31,11 @@ def shared_data():
             pytrace=False,
         )
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _denormals_again():
+    """Training flushes them for the whole process, which Hypothesis refuses."""
+    yield
+    if torch := sys.modules.get("torch"):
+        torch.set_flush_denormal(False)

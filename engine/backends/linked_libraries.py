@@ -18,7 +18,8 @@ def _linked_by(path: Path) -> list[str]:
         with path.open("rb") as file:
             sections = ELFFile(file).iter_sections("SHT_DYNAMIC")
             tables = [one for one in sections if isinstance(one, DynamicSection)]
-            return [tag.needed for table in tables for tag in table.iter_tags("DT_NEEDED")]
+            tags = (tag for table in tables for tag in table.iter_tags("DT_NEEDED"))
+            return [tag.needed for tag in tags]  # type: ignore[attr-defined]
     except (OSError, ELFError) as error:
         raise InputError(f"cannot read {path} ({error}); install its package again") from error
 

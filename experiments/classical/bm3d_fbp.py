@@ -15,7 +15,7 @@ def for_views(views: int, sigma_at_90_views: float) -> Reconstruct:
 
     projector, profile = Projector(Scanner.paper(views), 1), bm3d.BM3DProfile()
     profile.num_threads = 1
-    # Streaks rule the error of FBP, and they fall about so with the views.
+    # Noise falls with the root of the views, and streaks with their number.
     sigma = sigma_at_90_views * (90 / views) ** 0.75
 
     def reconstruct(sinogram: Floats) -> Floats:

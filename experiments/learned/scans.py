@@ -42,7 +42,7 @@ def operators(views: int, size: int = FULL_SIZE) -> Operators:
 
 def draw_scan(slices: Sequence[Slice], size: int, rng: np.random.Generator) -> Scan:
     """A small scan is mostly of a cut-out, whose detail keeps its size in pixels."""
-    hu = slices[rng.integers(len(slices))]
+    hu = slices[int(rng.integers(len(slices)))]
     image = random_patient(hu, size, True, rng)
     truth = image / max(relative_to_water(hu).max(), image.max())
     ops = operators(int(rng.choice(PAPER_VIEWS)), size)
