@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.timed_worker import without_symmetry
 from benchmarks.yardstick import AstraProjector, median_seconds, print_heading, print_row
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
@@ -42,13 +43,10 @@ def _slices_per_call(work: str, threads: int) -> int:
 
 def _scanners() -> dict[str, Scanner]:
     paper = Scanner.paper()
-    uneven = tuple(paper.view_angles_deg + np.random.default_rng(0).uniform(-1, 1, paper.views))
     same_grid = {"views": 90, "detector_cells": 800, "image_size": 512}
     return {
         "pair": paper,
-        "pair, uneven angles and axis offset": paper.replace(
-            angles_deg=uneven, center_offset_cells=3.3
-        ),
+        "pair, uneven angles and axis offset": without_symmetry(paper),
         "pair, 89 views": Scanner.paper(89),
         "pair, curved fan": paper.replace(beam="fan-curved"),
         "pair, parallel": Scanner(beam="parallel", **same_grid),

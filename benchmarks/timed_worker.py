@@ -14,12 +14,18 @@ import numpy as np
 import ihqsp
 
 
+def without_symmetry(scanner: ihqsp.Scanner) -> ihqsp.Scanner:
+    """With uneven angles and an axis offset."""
+    errors_deg = np.random.default_rng(0).uniform(-1, 1, scanner.views)
+    angles_deg = tuple(scanner.view_angles_deg + errors_deg)
+    return scanner.replace(angles_deg=angles_deg, center_offset_cells=3.3)
+
+
 @cache
 def prepare(method: str, slices: int, uneven: bool, threads: int) -> Callable[[], object]:
     scanner, sinograms = ihqsp.Scanner.paper(), np.stack([np.load(sys.argv[1])] * slices)
     if uneven:
-        angles_deg = scanner.view_angles_deg + np.random.default_rng(0).uniform(-1, 1, 90)
-        scanner = scanner.replace(angles_deg=tuple(angles_deg), center_offset_cells=3.3)
+        scanner = without_symmetry(scanner)
     if method == "pair":
         projector = ihqsp.Projector(scanner, threads)
         images = projector.adjoint(sinograms)

@@ -2,7 +2,6 @@
 
 #include <array>
 #include <cmath>
-#include <ranges>
 
 namespace ihqsp::cpu {
 namespace {
@@ -63,12 +62,12 @@ void add_spans(const RayPlan& plan, RaySpan rays, const Strip& strip, std::vecto
     return;
   }
   const auto first_from = [&](int column) {
-    const auto all = std::views::iota(rays.begin, rays.end);
-    const auto is_before = [&](int ray) {
-      return place(ray) < static_cast<float>(kMargin + column);
-    };
-    return rays.begin +
-           static_cast<int>(std::ranges::partition_point(all, is_before) - all.begin());
+    int low = rays.begin, high = rays.end;  // Clang 14 cannot compile GCC's range views
+    while (low < high) {
+      const int middle = low + (high - low) / 2;
+      place(middle) < static_cast<float>(kMargin + column) ? low = middle + 1 : high = middle;
+    }
+    return low;
   };
   if (strip.begin_column > 0)
     rays.begin = rays.next = first_from(strip.begin_column - kStripRows / 2 - 1);
@@ -95,6 +94,21 @@ void for_each_value(const Projector& projector, int slices, int run_step, const 
       }
     }
   });
+}
+
+// In a strip and in its mirror image.
+void clear_pixels(const Planes& planes, int size, StripRows upper,
+                  const std::vector<Range>& columns) {
+  for (const Range rows : {Range{upper.begin, upper.end}, {size - upper.end, size - upper.begin}}) {
+    for (int64_t slice = 0; slice < planes.slices; ++slice) {
+      for (float* plane : {planes.upright, planes.transposed}) {
+        for (int row = rows.begin; row < rows.end; ++row) {
+          float* pixels = plane + (slice * size + row) * size;
+          for (const auto [begin, end] : columns) std::fill(pixels + begin, pixels + end, 0.f);
+        }
+      }
+    }
+  }
 }
 
 }  // namespace
@@ -224,18 +238,7 @@ void Projector::trace_back(const float* values, const Planes& planes,
     const int outer = edge(band), inner = band + 1 < bands ? edge(band + 1) : half;
     std::vector<Range> owned = {{outer, inner}, {std::max(size - inner, half), size - outer}};
     if (inner == half && order_is_free) owned = {{outer, size - outer}};
-    const StripRows upper = plan_.strips[sides * pair];
-    for (const Range rows :
-         {Range{upper.begin, upper.end}, {size - upper.end, size - upper.begin}}) {
-      for (int64_t slice = 0; slice < planes.slices; ++slice) {
-        for (float* plane : {planes.upright, planes.transposed}) {
-          for (int row = rows.begin; row < rows.end; ++row) {
-            float* pixels = plane + (slice * size + row) * size;
-            for (const auto [begin, end] : owned) std::fill(pixels + begin, pixels + end, 0.f);
-          }
-        }
-      }
-    }
+    clear_pixels(planes, size, plan_.strips[sides * pair], owned);
     const auto scratch = strip_scratch(planes.slices);
     for (int strip = sides * pair; strip < sides * (pair + 1); ++strip) {
       for (const Range columns : owned) {

@@ -37,6 +37,10 @@ struct Planes {
   float* transposed;
 };
 
+struct Range {
+  int begin, end;
+};
+
 class Projector {
  public:
   explicit Projector(const Geometry& geometry)
@@ -78,10 +82,6 @@ class Projector {
   ScratchPool& scratch() const { return scratch_; }
 
  private:
-  struct Range {
-    int begin, end;
-  };
-
   bool uses_windows(int slices) const {
     return windowed_ && slices * plan_.copies() <= kMaxWindowLanes;
   }

@@ -45,7 +45,8 @@ std::vector<std::vector<TracedRay>> trace_runs(const Geometry& geometry, const R
         positions_ascend(geometry, orbits.rays[run[0].orbit * copies], run[0].ray.transposed);
     if (!ascending) std::ranges::reverse(run);
   }
-  std::ranges::stable_partition(runs, [](const auto& run) { return !run[0].ray.transposed; });
+  std::stable_partition(runs.begin(), runs.end(),
+                        [](const auto& run) { return !run[0].ray.transposed; });
   return runs;
 }
 

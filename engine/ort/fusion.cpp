@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <optional>
-#include <ranges>
 #include <set>
 
 #include "core/ops.hpp"
@@ -34,10 +33,10 @@ class Fusion {
 
   std::string rewrite() {
     wanted_.insert(index_.outputs.begin(), index_.outputs.end());
-    for (const StoredNode& node : index_.nodes | std::views::reverse) write(node);
+    for (auto node = index_.nodes.rbegin(); node != index_.nodes.rend(); ++node) write(*node);
     std::string graph = graph_.without({kGraphNode, kGraphInitializer});
-    for (const std::string& node : written_ | std::views::reverse) {
-      append_field(graph, kGraphNode, node);
+    for (auto node = written_.rbegin(); node != written_.rend(); ++node) {
+      append_field(graph, kGraphNode, *node);
     }
     for (const Name tensor : graph_.all(kGraphInitializer)) {
       if (wanted_.contains(StoredTensor(tensor).name)) {
@@ -97,7 +96,7 @@ class Fusion {
       convolution->rectifies = relu != nullptr;
       const Name source = (relu ? relu : &node)->inputs[0];
       if (!index_.maker(source) || index_.maker(source)->outputs[0] != source) return;
-      plan.terms.emplace_back(source, std::move(*convolution));
+      plan.terms.push_back({source, std::move(*convolution)});
     } else if (doubles_size(node) && can_merge(node.inputs[0])) {
       plan = layers_.at(node.inputs[0]);
       for (auto& [source, term] : plan.terms) {

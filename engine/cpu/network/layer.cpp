@@ -91,8 +91,8 @@ Layer::Layer(std::span<const Convolution> convolutions) {
   for (const Convolution& one : convolutions) {
     require(one.is_supported(), "a layer cannot have a convolution of this form");
     const int inputs = padded_channels(one.inputs), outputs = padded_channels(one.outputs);
-    Term& term = terms_.emplace_back(ConvolutionView{}, one.suits_winograd(), pack_weights(one),
-                                     aligned_floats(outputs));
+    Term& term = terms_.emplace_back(
+        Term{ConvolutionView{}, one.suits_winograd(), pack_weights(one), aligned_floats(outputs)});
     std::fill_n(term.bias.get(), outputs, 0.f);
     std::ranges::copy(one.bias, term.bias.get());
     ConvolutionView& view = term.view;
