@@ -27,9 +27,9 @@ class CpuBackend:
         if is_timed or not is_cone_model(graph):
             self._laps = insert_laps(fused.graph)
             options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
+        options.enable_mem_pattern = False  # its one block would come on top of the first run's
         if is_cone_model(graph):  # give each volume back as soon as it is used up, and keep none
-            options.enable_cpu_mem_arena = options.enable_mem_pattern = False
-            options.enable_mem_reuse = False
+            options.enable_cpu_mem_arena = options.enable_mem_reuse = False
         try:
             self._session = onnxruntime.InferenceSession(
                 fused.SerializeToString(), options, ["CPUExecutionProvider"], enable_fallback=False

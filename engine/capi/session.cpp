@@ -19,6 +19,7 @@ void choose_cpu(Ort::SessionOptions& settings, int threads) {
   settings.SetIntraOpNumThreads(threads);
   settings.AddConfigEntry("ihqsp.threads", std::to_string(threads).c_str());
   settings.AddConfigEntry("session.force_spinning_stop", "1");
+  settings.DisableMemPattern();
   settings.RegisterCustomOpsLibrary(neighbour(os::library_file("ihqsp_ops")).c_str());
 }
 
@@ -45,7 +46,6 @@ std::string fuse_for_cpu(const Model& model) {
 // The C API cannot switch off the reuse of buffers too, which costs about one volume.
 void free_memory_early(Ort::SessionOptions& settings) {
   settings.DisableCpuMemArena();
-  settings.DisableMemPattern();
 }
 
 void append_tensorrt(Ort::SessionOptions& settings, const char* device, Precision precision) {
