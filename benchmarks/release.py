@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.yardstick import median_seconds, print_heading, print_row
+from benchmarks.yardstick import all_seconds, print_heading, print_row
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.machine import hardware
@@ -63,12 +64,17 @@ def compare(release: Path, source: Path, threads: int, rounds: int, names: list[
                 words = [python.with_name("ihqsp-infer"), source, "--threads", str(threads)]
                 run = partial(subprocess.run, words, check=True, capture_output=True)
                 works[f"{COMMAND}/{side}"] = run
-        times = median_seconds(dict(sorted(works.items())), rounds)
-    print_heading("work", "release, ms", "ours, ms", "times as fast")
+        times = all_seconds(dict(sorted(works.items())), rounds)
+    columns = "release, ms", "ours, ms", "times as fast"
+    # Load only adds time, so the fastest calls are nearest to a quiet machine's.
+    print_heading("work", *(f"{kind}: {one}" for kind in ("median", "fastest") for one in columns))
     for name in names:
         slices = WORKS[name][1] if name in WORKS else 1
-        old_ms, new_ms = (1000 * times[f"{name}/{side}"] / slices for side in pythons)
-        print_row(name, f"{old_ms:.1f}", f"{new_ms:.1f}", f"{old_ms / new_ms:.2f}")
+        cells = []
+        for typical in (statistics.median, min):
+            old_ms, new_ms = (1000 * typical(times[f"{name}/{side}"]) / slices for side in pythons)
+            cells += [f"{old_ms:.1f}", f"{new_ms:.1f}", f"{old_ms / new_ms:.2f}"]
+        print_row(name, *cells)
 
 
 def main() -> None:

@@ -46,14 +46,18 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start_s
 
 
-def median_seconds(works: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def all_seconds(works: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
     """Takes the works in turn, so that all see the same drift. Short ones repeat within a turn."""
     repeats = {name: max(1, min(15, int(0.3 / seconds(work)))) for name, work in works.items()}
     times: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(rounds):
         for name, work in works.items():
             times[name].extend(seconds(work) for _ in range(repeats[name]))
-    return {name: statistics.median(values) for name, values in times.items()}
+    return times
+
+
+def median_seconds(works: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    return {name: statistics.median(times) for name, times in all_seconds(works, rounds).items()}
 
 
 def print_row(*cells: object) -> None:
