@@ -5,7 +5,7 @@ MACHINE := $(shell uname -m)
 WHEEL_TOOLS := build/wheel-tools
 WHEEL_BIN := $(CURDIR)/$(WHEEL_TOOLS)/bin
 # The environment in which CMake compiles for the target $(1).
-with_zig = PATH="$(WHEEL_BIN):$$PATH" IHQSP_CUDA=OFF IHQSP_TARGET=$(1) \
+with_zig = MAKEFLAGS= PATH="$(WHEEL_BIN):$$PATH" IHQSP_CUDA=OFF IHQSP_TARGET=$(1) \
   IHQSP_ZIG="$$("$(WHEEL_BIN)/python" -c 'import ziglang; print(*ziglang.__path__)')/zig" \
   CMAKE_TOOLCHAIN_FILE="$(CURDIR)/engine/cmake/zig.cmake"
 

@@ -44,9 +44,7 @@ std::string fuse_for_cpu(const Model& model) {
 
 // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
 // The C API cannot switch off the reuse of buffers too, which costs about one volume.
-void free_memory_early(Ort::SessionOptions& settings) {
-  settings.DisableCpuMemArena();
-}
+void free_memory_early(Ort::SessionOptions& settings) { settings.DisableCpuMemArena(); }
 
 void append_tensorrt(Ort::SessionOptions& settings, const char* device, Precision precision) {
   const OrtApi& api = Ort::GetApi();

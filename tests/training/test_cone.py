@@ -39,7 +39,7 @@ def test_the_solve_that_is_trained_is_the_one_that_runs():
 def test_the_truth_explains_the_slab(seed):
     phase = Phase(kind="patches", steps=1, small_share=1, slab_slices=8)
     config = Config(phases=[phase], vary_scanner=True, shapes_share=0.6, flawed_share=0.5)
-    scanner, _, clean, truth = draw_slab([HU], CONE, config, phase, np.random.default_rng(seed))
+    scanner, _, clean, truth, _ = draw_slab([HU], CONE, config, phase, np.random.default_rng(seed))
     assert relative_error(Projector(scanner, 1).forward(truth), clean) < 0.06
 
 
