@@ -28,6 +28,7 @@ test-wheel: wheel
 	$(PYTHON) -m venv build/wheel
 	build/wheel/bin/pip install --quiet --no-compile --only-binary :all: dist/ihqsp-*.whl
 	build/wheel/bin/python tests/check_wheel.py dist/ihqsp-*.whl
+	! build/wheel/bin/pip show --quiet torch
 
 # Needs wine. The libraries and the example stay in build/windows/bin.
 test-windows: $(WHEEL_TOOLS)/installed $(VENV)/.runtime
