@@ -42,10 +42,6 @@ std::string fuse_for_cpu(const Model& model) {
   return fused;
 }
 
-// As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
-// The C API cannot switch off the reuse of buffers too, which costs about one volume.
-void free_memory_early(Ort::SessionOptions& settings) { settings.DisableCpuMemArena(); }
-
 void append_tensorrt(Ort::SessionOptions& settings, const char* device, Precision precision) {
   const OrtApi& api = Ort::GetApi();
   OrtTensorRTProviderOptionsV2* options = nullptr;
@@ -134,7 +130,9 @@ Ort::Session open_session(const Model& model, const ihqsp_options& options) {
   settings.SetLogSeverityLevel(ORT_LOGGING_LEVEL_FATAL);  // errors arrive as exceptions
   if (options.backend == IHQSP_BACKEND_CPU) {
     choose_cpu(settings, options.threads ? options.threads : os::usable_cores());
-    if (model.cone_shapes.rows) free_memory_early(settings);
+    // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
+    // The C API cannot switch off the reuse of buffers too, which costs about one volume.
+    if (model.cone_shapes.rows) settings.DisableCpuMemArena();
   } else {
     choose_gpu(settings, options, model);
   }

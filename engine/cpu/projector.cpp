@@ -65,7 +65,11 @@ void add_spans(const RayPlan& plan, RaySpan rays, const Strip& strip, std::vecto
     int low = rays.begin, high = rays.end;  // Clang 14 cannot compile GCC's range views
     while (low < high) {
       const int middle = low + (high - low) / 2;
-      place(middle) < static_cast<float>(kMargin + column) ? low = middle + 1 : high = middle;
+      if (place(middle) < static_cast<float>(kMargin + column)) {
+        low = middle + 1;
+      } else {
+        high = middle;
+      }
     }
     return low;
   };
