@@ -25,6 +25,7 @@ _LEAST_VIEWS, _LEAST_CELLS = 12, 32
 _LEAST_SIGMAS = 8  # of the noise and fine structure around a spike
 _LEAST_SHARE = 0.01  # of the sinogram's range, which decides where there is no noise
 _NOISE_REACH = 20  # cells to each side
+_LEAST_BENDS = 9  # of the structure that is right beside a wide spike
 _WITNESSES = 4  # the nearest views
 _TRACE_SHARE, _TRACE_SIGMAS = 0.25, 3.5  # a spike's curve is at least this high in other views
 _PLATE_SHARE, _PLATE_SIGMAS = 0.3, 4  # a plate's shadow holds this much of the spike's area
@@ -69,7 +70,8 @@ def _replace_once(sinogram: Floats, witnesses: NDArray[np.intp], turns_rad: Doub
     span = float(np.ptp(smooth))
     least = max(_LEAST_SHARE * span, min(2 * mask_threshold(sinogram), 0.2 * span))
     found = _suspects(sinogram, spikes, witnesses, turns_rad, least)
-    found = found.where(_is_isolated(found, sinogram, smooth) & ~_is_starved(found))
+    is_excused = _is_starved(found) | _is_amid_structure(found, smooth)
+    found = found.where(_is_isolated(found, sinogram, smooth) & ~is_excused)
     for is_real in (_has_trace, _is_plate):
         if not len(found.view):
             return 0
@@ -155,6 +157,15 @@ def _is_isolated(found: _Suspects, sinogram: Floats, smooth: Floats) -> NDArray[
     furthest = (signs[:, None, None] * around).max((1, 2), initial=0)
     is_beyond = signs * sinogram[found.view, found.cell] > furthest + sizes / 4
     return np.where(is_end, is_beyond, is_straight)
+
+
+def _is_amid_structure(found: _Suspects, smooth: Floats) -> NDArray[np.bool_]:
+    """A bent plate or a gap in a patient's table has no sharp ends, but bends the views nearby."""
+    views = np.column_stack([found.view, found.witnesses[:, :2]])[..., None]
+    cells = found.cell[:, None, None] + np.arange(-2 * MEDIAN_REACH, 2 * MEDIAN_REACH + 1)
+    left, middle, right = (_gather(smooth, views, cells + k * MEDIAN_REACH) for k in (-1, 0, 1))
+    bend = np.abs(middle - (left + right) / 2).mean((1, 2))
+    return found.is_wide & (np.abs(found.height) < _LEAST_BENDS * bend)
 
 
 def _is_starved(found: _Suspects) -> NDArray[np.bool_]:

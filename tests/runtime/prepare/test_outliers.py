@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, median_filter
 from tifffile import imread
 
 from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.filters import running_median
 from ihqsp.runtime.prepare.outliers import replace_outliers
 from tests.engine.reference import ellipse_sinogram
@@ -117,3 +118,15 @@ def test_a_faint_wide_spike_is_an_outlier_only_if_it_is_bright():
     spike = np.zeros_like(clean)
     spike[22, 139:142] = 0.2, 0.33, 0.2
     assert [repaired(scanner, clean + sign * spike)[1] for sign in (1, -1)] == [0, 1]
+
+
+@pytest.mark.parametrize("slope", [0.6, 0.9])
+def test_a_patients_table_survives_edge_on(slope):
+    y, x = np.ogrid[-256:256, -256:256]
+    shell = (abs(y - np.minimum(225, 225 - slope * (abs(x) - 70))) < 1.5) & (y > 160)
+    top = (abs(y - 185 + x**2 / 900) < 1.5) & (abs(x) < 150)
+    image = 0.02 * (np.hypot(x / 170, y / 120) < 1) + 0.03 * shell + 0.02 * top
+    sinogram = Projector(Scanner.paper(360), 1).forward(np.float32(gaussian_filter(image, 0.7)))
+    for first_deg in range(6):
+        scanner = Scanner.paper(60).replace(angles_deg=np.arange(first_deg, 360, 6))
+        assert repaired(scanner, sinogram[first_deg::6] + noise_of(scanner, 0.005))[1] == 0
