@@ -31,12 +31,14 @@ Placement place(Symmetry symmetry, bool transposed_rays) {
 }
 
 // The bounds of about this many groups of runs. Upright and transposed runs are kept apart, as they
-// need different strips packed.
+// need different strips packed. Given enough groups, so are the two signs of slope.
 std::vector<int> share_runs(const RayPlan& plan, int groups) {
   std::vector<int> cuts = {0};
-  for (const int end : {plan.upright_runs, plan.run_count()}) {
+  const auto falls = [&](int run) { return groups >= 4 && plan.slopes[plan.runs[run].begin] < 0; };
+  for (int end = 1; end <= plan.run_count(); ++end) {
+    if (end < plan.run_count() && end != plan.upright_runs && falls(end) == falls(end - 1))
+      continue;
     const int begin = cuts.back();
-    if (begin == end) continue;
     const int first = plan.runs[begin].begin;
     const double rays = plan.runs[end - 1].end - first;
     const double parts = std::max(std::round(groups * rays / plan.ray_count()), 1.0);
@@ -55,12 +57,6 @@ void add_spans(const RayPlan& plan, RaySpan rays, const Strip& strip, std::vecto
   const auto place = [&](int ray) {
     return plan.positions[ray] + plan.slopes[ray] * strip.middle_row;
   };
-  if (place(rays.begin) > place(rays.end - 1)) {  // behind a source that is level with the strip
-    for (int ray = rays.begin; ray < rays.end; ++ray) {
-      add_spans(plan, {ray, ray + 1, ray, rays.finder}, strip, spans);
-    }
-    return;
-  }
   const auto first_from = [&](int column) {
     int low = rays.begin, high = rays.end;  // Clang 14 cannot compile GCC's range views
     while (low < high) {
@@ -122,6 +118,7 @@ void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, 
   const int size = plan_.size;
   const StripRows rows = plan_.strips[strip];
   std::vector<RaySpan> spans;
+  spans.reserve(plan_.most_spans);
   for (const bool transposed : {false, true}) {
     Strip job{.size = size,
               .lanes = planes.slices * plan_.copies(),
@@ -137,12 +134,17 @@ void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, 
               .span_count = 0,
               .values = values,
               .lane_stride = plan_.ray_count(),
-              .scratch = scratch};
+              .scratch = scratch + kTileLists * list_length(),
+              .lists = scratch,
+              .list_length = list_length()};
     spans.clear();
     for (int run = runs.begin; run < runs.end; ++run) {
       const auto [first, last] = plan_.spans[strip * plan_.runs.size() + run];
-      if (plan_.runs[run].transposed == transposed && first < last) {
-        add_spans(plan_, {first, last, first, &plan_.runs[run].finder}, job, spans);
+      if (plan_.runs[run].transposed != transposed) continue;
+      const RayFinder* finder = &plan_.runs[run].finder;
+      if (first < last) add_spans(plan_, {first, last, first, finder}, job, spans);
+      for (int ray = last; ray < first; ++ray) {
+        add_spans(plan_, {ray, ray + 1, ray, finder}, job, spans);
       }
     }
     if (spans.empty()) continue;
@@ -164,7 +166,7 @@ void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, 
 void Projector::clear_runs(Range runs, int slices, float* values) const {
   const int64_t first = plan_.runs[runs.begin].begin, count = plan_.runs[runs.end - 1].end - first;
   const int lanes = slices * plan_.copies();
-  if (!uses_windows(slices)) {
+  if (uses_stacks(slices)) {
     std::fill_n(values + first * lanes, count * lanes, 0.f);
     return;
   }
@@ -233,7 +235,8 @@ void Projector::trace_back(const float* values, const Planes& planes,
                                std::max(half / kNarrowestBand, 1));
   // A pixel adds the left band's copies before the right one's, unless it gets only two.
   const int layouts = (plan_.upright_runs > 0) + (plan_.upright_runs < plan_.run_count());
-  const bool order_is_free = plan_.is_folded() && plan_.copies() * layouts <= 8;
+  const bool order_is_free =
+      plan_.copies() <= 2 || (plan_.is_folded() && plan_.copies() * layouts <= 8);
   executor.for_each(pairs * bands, [&](int task) {
     const int pair = task % pairs, band = task / pairs;
     const auto edge = [&](int index) {

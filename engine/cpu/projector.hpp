@@ -54,7 +54,7 @@ class Projector {
   // Calls group(first, slices) over a batch, in groups that fill the vector lanes.
   template <typename Group>
   void for_each_group(int64_t batch, const Group& group) const {
-    int slices = (windowed_ ? kMaxLanes : kMaxPairLanes) / plan_.copies();
+    int slices = std::max((windowed_ ? kMaxLanes : kGroupLanes) / plan_.copies(), 1);
     for (int64_t first = 0; first < batch; first += slices) {
       while (first + slices > batch) slices /= 2;
       group(first, slices);
@@ -65,7 +65,7 @@ class Projector {
   // copy of each slice, follows the plan's order, and lacks the factor of each ray's step.
   int64_t value_index(int64_t ray, int slice, int copy, int slices) const {
     const int64_t lane = slice * plan_.copies() + copy;
-    return uses_windows(slices) ? lane * plan_.ray_count() + ray
+    return !uses_stacks(slices) ? lane * plan_.ray_count() + ray
                                 : ray * slices * plan_.copies() + lane;
   }
   int64_t value_count(int slices) const {
@@ -82,16 +82,23 @@ class Projector {
   ScratchPool& scratch() const { return scratch_; }
 
  private:
-  bool uses_windows(int slices) const {
-    return windowed_ && slices * plan_.copies() <= kMaxWindowLanes;
+  // The segment kernels locate rays once for all lanes, but more would not stay in the cache.
+  static constexpr int kGroupLanes = 4;
+
+  bool uses_stacks(int slices) const {
+    return windowed_ && slices * plan_.copies() > kMaxWindowLanes;
   }
   const StripKernels& kernels(int slices) const {
-    if (!windowed_) return vector_kernels().pairs;
-    return uses_windows(slices) ? vector_kernels().windows : vector_kernels().stacks;
+    if (!windowed_) return vector_kernels().segments;
+    return uses_stacks(slices) ? vector_kernels().stacks : vector_kernels().windows;
   }
   ScratchPool::Lease strip_scratch(int slices) const {
-    return scratch_.lease(
-        strip_scratch_floats(plan_.size, slices * plan_.copies(), plan_.run_count()));
+    const int lanes = slices * plan_.copies();
+    return scratch_.lease(kTileLists * list_length() +
+                          strip_scratch_floats(plan_.size, lanes, plan_.run_count()));
+  }
+  int64_t list_length() const {
+    return windowed_ ? 0 : tile_list_length(plan_.ray_count(), plan_.most_spans);
   }
   void clear_runs(Range runs, int slices, float* values) const;
   // Gives both halves of each ray their sum.

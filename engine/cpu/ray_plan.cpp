@@ -17,6 +17,9 @@ bool meets(double position, double slope, double low, double high, int size) {
   return std::max(a, b) > -1 && std::min(a, b) < size;
 }
 
+// The kernels take one of four directions at a time, and tell them by the slope as a float.
+int direction(const Ray& ray) { return 2 * ray.transposed + (static_cast<float>(ray.slope) < 0); }
+
 // Whether positions grow with the cell number, around this index of the sinogram.
 bool positions_ascend(const Geometry& geometry, int index, bool transposed) {
   const double heading =
@@ -34,7 +37,7 @@ std::vector<std::vector<TracedRay>> trace_runs(const Geometry& geometry, const R
     const int view = index / geometry.cells, cell = index % geometry.cells;
     const Ray ray = trace_ray(geometry, view, cell);
     if (!meets(ray.position, ray.slope, -middle, middle, geometry.image_size)) continue;
-    if (cell == 0 || index != previous + 1 || ray.transposed != runs.back()[0].ray.transposed) {
+    if (cell == 0 || index != previous + 1 || direction(ray) != direction(runs.back()[0].ray)) {
       runs.emplace_back();
     }
     runs.back().push_back({ray, orbit});
@@ -45,8 +48,7 @@ std::vector<std::vector<TracedRay>> trace_runs(const Geometry& geometry, const R
         positions_ascend(geometry, orbits.rays[run[0].orbit * copies], run[0].ray.transposed);
     if (!ascending) std::ranges::reverse(run);
   }
-  std::stable_partition(runs.begin(), runs.end(),
-                        [](const auto& run) { return !run[0].ray.transposed; });
+  std::ranges::stable_sort(runs, {}, [](const auto& run) { return direction(run[0].ray); });
   return runs;
 }
 
@@ -177,6 +179,7 @@ RayPlan::RayPlan(const Geometry& geometry)
   const double middle = (size - 1) / 2.0;
   spans.resize(strips.size() * runs.size());
   for (size_t run = 0; run < runs.size(); ++run) {
+    int most_parts = 1;
     for (size_t strip = 0; strip < strips.size(); ++strip) {
       const double low = strips[strip].begin - middle, high = strips[strip].end - 1 - middle;
       const auto misses = [&](int ray) {
@@ -185,8 +188,14 @@ RayPlan::RayPlan(const Geometry& geometry)
       int begin = runs[run].begin, end = runs[run].end;
       while (begin < end && misses(begin)) ++begin;
       while (begin < end && misses(end - 1)) --end;
+      const auto place = [&](int ray) {
+        return positions[ray] + slopes[ray] * static_cast<float>((low + high) / 2);
+      };
+      if (begin < end && place(begin) > place(end - 1)) std::swap(begin, end);
       spans[strip * runs.size() + run] = {begin, end};
+      most_parts = std::max(most_parts, begin - end);
     }
+    most_spans += most_parts;
   }
 }
 

@@ -11,7 +11,7 @@
 
 namespace ihqsp::cpu {
 
-// Neighbouring rays of one view that step along the same axis, ordered by position.
+// Neighbouring rays of one view with the same axis of steps and sign of slope, ordered by position.
 struct Run {
   int32_t begin;
   int32_t end;
@@ -43,15 +43,17 @@ struct RayPlan {
   // One element for each traced ray: the first of each orbit, if it meets the image.
   std::vector<float> positions, slopes, steps_mm;
   std::vector<int32_t> targets;  // [ray][symmetry], as in RayOrbits
-  std::vector<Run> runs;         // the transposed ones last
+  std::vector<Run> runs;         // the transposed ones last; in each half, negative slopes last
   int upright_runs = 0;
   // With a half turn among the symmetries, the lower half of one copy is the upper half of another.
   // Only the upper strips are then packed and traced, and runs 2k and 2k + 1 are the two halves of
   // the same rays, in reverse order. This gives each copy's other one; it is empty if not folded.
   std::vector<int> half_turned_copies;
   std::vector<StripRows> strips;
-  // [strip][run]: the part of the run that meets the strip
+  // [strip][run]: the part of the run that meets the strip. Its ends are swapped if the rays cross
+  // the middle row from right to left, as they do behind a source that is level with the strip.
   std::vector<std::pair<int32_t, int32_t>> spans;
+  int most_spans = 0;  // bounds those of a strip, if each ray of a swapped span counts as one
 };
 
 }  // namespace ihqsp::cpu

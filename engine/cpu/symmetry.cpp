@@ -55,8 +55,10 @@ RayOrbits orbits_under(const Geometry& geometry, const ViewFinder& finder,
   };
   // With all four turns, orbits can start at upright rays, so that one layout of the image serves.
   const bool turns_freely = symmetries.size() >= 4 && symmetries[1].quarter_turns == 1;
-  for (const bool upright_only : {true, false}) {
-    if (upright_only && !turns_freely) continue;
+  // With a mirror, they can start at rays of positive slope, so that one set of tables serves.
+  const bool mirrors = symmetries.back().mirrored;
+  for (const bool choosy : {true, false}) {
+    if (choosy && !turns_freely && !mirrors) continue;
     for (int view = 0; view < geometry.views(); ++view) {
       const double angle = geometry.angles_rad[view];
       ViewImage same[8], opposite[8];
@@ -69,7 +71,8 @@ RayOrbits orbits_under(const Geometry& geometry, const ViewFinder& finder,
       }
       for (int cell = 0; cell < cells; ++cell) {
         if (taken[view * cells + cell]) continue;
-        if (upright_only && std::abs(std::remainder(angle - fan_angles[cell], kPi)) > kPi / 4) {
+        const double heading = std::remainder(angle - fan_angles[cell], kPi);
+        if (choosy && ((turns_freely && std::abs(heading) > kPi / 4) || (mirrors && heading < 0))) {
           continue;
         }
         for (size_t index = 0; index < symmetries.size(); ++index) {

@@ -12,10 +12,9 @@ namespace ihqsp::cpu {
 
 inline constexpr int kStripRows = 16;
 inline constexpr int kMaxLanes = 16;
-inline constexpr int kMaxPairLanes = 8;
 inline constexpr int kMaxWindowLanes = 4;
 inline constexpr int kWidestVector = 16;
-inline constexpr int kTablePadding = 2 * kWidestVector;
+inline constexpr int kTablePadding = 3 * kWidestVector;
 // Positions count from this far left of the image. A ray that meets a strip is then past 1 in
 // every row of it: it needs no bounds check, and its weights are exact.
 inline constexpr int kMargin = 32;
@@ -51,17 +50,25 @@ struct Strip {
   bool reversed[kMaxLanes];
   const float* positions;  // as in Ray, plus kMargin; kTablePadding more can be read
   const float* slopes;
-  RaySpan* spans;  // used up by the call
+  RaySpan* spans;  // in the order of the plan; used up by the call
   int span_count;
-  float* values;  // [lane][ray] for the window kernels, [ray][lane] for the others
+  float* values;  // [ray][lane] for the stack kernels, [lane][ray] for the others
   int64_t lane_stride;
   float* scratch;  // strip_scratch_floats()
+  float* lists;    // the segment kernels' kTileLists lists, each of tile_list_length()
+  int64_t list_length;
 };
 
 // A row with its margins. An odd multiple of 16 spreads the rows over the cache's sets.
 constexpr int strip_line_floats(int size) { return (size + 3 * kMargin + 15) / 32 * 32 + 16; }
 constexpr int64_t strip_scratch_floats(int size, int lanes, int runs) {
   return (int64_t{strip_line_floats(size)} * lanes + kWidestVector) * (kStripRows + 1) + 2 * runs;
+}
+
+// Every ray may meet one tile, and each span's are rounded up to four. Few pages are ever touched.
+inline constexpr int kTileLists = 5;
+constexpr int64_t tile_list_length(int64_t rays, int64_t spans) {
+  return (rays + 3 * spans + 2 * kTablePadding) / kWidestVector * kWidestVector;
 }
 
 struct StripKernels {
@@ -90,7 +97,7 @@ struct FbpView {
 // Images are size x size. `begin` and `end` give the rows, or views, to compute.
 struct VectorKernels {
   const char* name;
-  StripKernels pairs;
+  StripKernels segments;
   StripKernels windows, stacks;  // null without AVX-512
   const ConeKernels* cone;
   const NetworkKernels* network;

@@ -20,11 +20,6 @@ struct Reverse {
   static constexpr int from(int lane) { return kWidth - 1 - lane; }
 };
 
-// The last of a, and then b without its last.
-struct Delay {
-  static constexpr int from(int lane) { return kWidth - 1 + lane; }
-};
-
 // Within each group of kGroup lanes, half `kHalf` of a0 b0 a1 b1 ...
 template <int kHalf, int kGroup>
 struct Zip {
@@ -77,20 +72,6 @@ template <typename Indices>
                high = load_pairs<2>(table, indices, pairs);
   return {shuffle<Unzip<0, 4>>(low, high), shuffle<Unzip<1, 4>>(low, high)};
 }
-
-#if defined(__AVX2__)
-// The same for indices below kWidth, with two loads in all.
-inline Neighbours neighbours_in_window(const float* window, Ints indices) {
-  const auto look_up = [&](Floats values) -> Floats {
-#if defined(__AVX512F__)
-    return _mm512_maskz_permutexvar_ps(0xffff, (__m512i)indices, values);
-#else
-    return _mm256_permutevar8x32_ps(values, (__m256i)indices);
-#endif
-  };
-  return {look_up(load(window)), look_up(load(window + 1))};
-}
-#endif
 
 // Turns one vector from each of kStreams streams into their elements taken in turn, or back.
 // With kGroup streams, either way transposes each group of kGroup lanes.

@@ -61,6 +61,15 @@ class StripLines {
     }
   }
 
+  // Clears the strip's own columns, and as many to each side as a kernel may add to.
+  void clear() const {
+    const int begin = larger(strip_.begin_column - kMargin, 0);
+    for (int line = 0; line < kStripRows * lanes_; ++line) {
+      __builtin_memset(first_ + int64_t{line} * stride_ + begin, 0,
+                       sizeof(float) * (strip_.end_column + 3 * kMargin - begin));
+    }
+  }
+
   void add_to_image() const {
     for (int row = 0; row < kStripRows; ++row) {
       for (int lane = 0; lane < lanes_; ++lane)

@@ -2,7 +2,7 @@
 #include "cpu/vector/fbp.hpp"
 #include "cpu/vector/framelet.hpp"
 #include "cpu/vector/image_passes.hpp"
-#include "cpu/vector/pair_projector.hpp"
+#include "cpu/vector/segment_projector.hpp"
 #include "cpu/vector_kernels.hpp"
 
 #if defined(__AVX512F__)
@@ -34,7 +34,7 @@ struct ByLanes {
 
 extern constinit const VectorKernels IHQSP_TABLE = {
     .name = IHQSP_ISA,
-    .pairs = ByLanes<PairStrip, 1, kMaxPairLanes>::kKernels,
+    .segments = ByLanes<SegmentStrip, 1, kMostQuads>::kKernels,
 #if defined(__AVX512F__)
     .windows = ByLanes<WindowStrip, 1, kMaxWindowLanes>::kKernels,
     .stacks = ByLanes<StackStrip, 2 * kMaxWindowLanes, kMaxLanes>::kKernels,
