@@ -1,5 +1,7 @@
 """What every command does with messages, errors and its exit status."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -23,6 +25,7 @@ def run_command(command: Callable[[], int]) -> int:
     if "numpy" not in sys.modules:
         # BLAS does no heavy work here, and its idle threads would spin beside the kernels'.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        atexit.register(gc.freeze)  # a last collection would take a twentieth of a short command
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may be in any encoding
     try:
