@@ -21,17 +21,12 @@ struct Quads<kParts, std::integer_sequence<int, kIndex...>> {
   };
 
   static type load_parts(float* const (&parts)[kParts], int64_t index) {
-#if defined(__AVX2__)
-    if constexpr (kParts == 2) return _mm256_loadu2_m128(parts[1] + index, parts[0] + index);
-#endif
-    if constexpr (kParts == 1) return load<Quad>(parts[0] + index);
+    return __builtin_shufflevector(load<Quad>(parts[0] + index),
+                                   load<Quad>(parts[kParts - 1] + index), kIndex...);
   }
 
   static type load_for_all(const float* quad) {
-#if defined(__AVX2__)
-    if constexpr (kParts == 2) return _mm256_broadcast_ps(reinterpret_cast<const __m128*>(quad));
-#endif
-    if constexpr (kParts == 1) return load<Quad>(quad);
+    return __builtin_shufflevector(load<Quad>(quad), Quad{}, kIndex % 4 ...);
   }
 
   static void add_to_parts(type values, float* const (&parts)[kParts], int64_t index) {
