@@ -23,18 +23,21 @@ def as_array(values: ArrayLike, what: str) -> NDArray[Any]:
         ) from error
 
 
+def _is_a(value: object, module: str, kind: str) -> bool:
+    """Whoever has such a value has imported its module. Another thread may be half-way through."""
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+
+
 def _plain(values: Any, what: str) -> Any:
     if isinstance(values, list | tuple | deque):
         if {*map(type, values)} <= {int, float}:
             return values
         return [_plain(one, what) for one in values]
-    # A caller who has a tensor or a masked array has imported its module, so we need not.
-    torch, masked = sys.modules.get("torch"), sys.modules.get("numpy.ma")
-    if torch and isinstance(values, torch.Tensor):
+    if _is_a(values, "torch", "Tensor"):
         is_narrow = values.is_floating_point() and values.itemsize < 4  # NumPy has no bfloat16
         return (values.float() if is_narrow else values).numpy(force=True)
-    array = np.asanyarray(values)
-    if masked and (count := np.count_nonzero(masked.getmask(array))):
+    array: Any = np.asanyarray(values)
+    if _is_a(array, "numpy.ma.core", "MaskedArray") and (count := np.count_nonzero(array.mask)):
         raise InputError(
             f"{count} values of the {what} are masked, and ihqsp cannot leave them out; "
             "interpolate them, or give array.filled(0) if they are air"

@@ -2,12 +2,14 @@
 
 import copy
 import pickle
+import sys
 
 import numpy as np
 import pytest
 import torch
 
 from ihqsp import InputError, Projector, Reconstructor
+from ihqsp.engine.arguments import as_array
 from tests.small_scan import SCANNER, disc_sinogram
 
 SINOGRAM = disc_sinogram()
@@ -40,6 +42,12 @@ def call(request):
 def test_masked_values_are_refused(call, values):
     with pytest.raises(InputError, match=r"masked.*filled\(0\)"):
         call(values)
+
+
+@pytest.mark.parametrize("name", ["torch", "numpy.ma", "numpy.ma.core"])
+def test_a_module_that_another_thread_is_still_importing_does_no_harm(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, name, type(sys)(name))
+    assert np.array_equal(as_array(SINOGRAM, "sinogram"), SINOGRAM)
 
 
 def test_a_mask_that_hides_nothing_and_plain_lists_are_taken(call):
