@@ -28,6 +28,7 @@ class Fusion {
   Fusion(Name graph, bool is_body) : graph_(graph), index_(graph_), is_body_(is_body) {
     for (const StoredNode& node : index_.nodes) {
       if (node.outputs.size() == 1) plan_layer(node);
+      takes_stacks_ |= node.type == "CgSolve";
     }
   }
 
@@ -136,6 +137,9 @@ class Fusion {
         write_separate(node, output, 1);
       } else if (separates_blocks(node)) {
         write_separate(node, node.inputs[0], node.integers("blocksize", {0})[0]);
+      } else if (takes_stacks_ && (node.is("ReduceSum") || node.is("Log")) &&
+                 !node.inputs.empty()) {
+        write_in_float64(node);
       } else {
         write_unchanged(node);
       }
@@ -199,6 +203,20 @@ class Fusion {
     written_.push_back(interleave.bytes());
   }
 
+  // ONNX Runtime rounds these by where a slice lies in memory, and a prox can amplify one bit.
+  void write_in_float64(const StoredNode& node) {
+    const std::string output(node.outputs[0]), wide = output + "/float64", input = wide + "_input";
+    std::string bytes = node.message.without({kNodeInput, kNodeOutput});
+    for (size_t index = 0; index < node.inputs.size(); ++index) {
+      const Name stored = ask(node.inputs[index]);
+      append_field(bytes, kNodeInput, index ? stored : input);
+    }
+    append_field(bytes, kNodeOutput, wide);
+    written_.push_back(cast_node(renamed(node, "Narrow"), wide, output, kFloat32));
+    written_.push_back(std::move(bytes));
+    written_.push_back(cast_node(renamed(node, "Widen"), node.inputs[0], input, kFloat64));
+  }
+
   void write_unchanged(const StoredNode& node) {
     for_each_input(node, [&](Name name) { ask(name); });
     std::string bytes = node.message.without({kNodeAttribute});
@@ -227,6 +245,7 @@ class Fusion {
   const Message graph_;
   const GraphIndex index_;
   const bool is_body_;
+  bool takes_stacks_ = false;  // of independent slices, unlike a cone beam
   std::unordered_map<Name, LayerPlan> layers_;
   std::set<Name> wanted_, wanted_interleaved_;
   std::vector<std::string> written_;  // last first

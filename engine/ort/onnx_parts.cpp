@@ -47,6 +47,20 @@ std::vector<float> StoredTensor::floats() const {
   return floats;
 }
 
+std::string cast_node(std::string_view name, std::string_view input, std::string_view output,
+                      int64_t type) {
+  std::string node, attribute;
+  append_field(attribute, kAttributeName, "to");
+  append_field(attribute, kAttributeType, kIntType);
+  append_field(attribute, kAttributeInt, type);
+  append_field(node, kNodeType, "Cast");
+  append_field(node, kNodeName, name);
+  append_field(node, kNodeInput, input);
+  append_field(node, kNodeOutput, output);
+  append_field(node, kNodeAttribute, attribute);
+  return node;
+}
+
 NodeWriter::NodeWriter(std::string_view type, std::string_view name, std::string_view output) {
   append_field(bytes_, kNodeType, type);
   append_field(bytes_, kNodeDomain, kOpDomain);

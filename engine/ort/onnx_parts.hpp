@@ -38,6 +38,10 @@ struct StoredTensor {
   Integers shape;
 };
 
+// A new Cast node, to this TensorProto.DataType.
+std::string cast_node(std::string_view name, std::string_view input, std::string_view output,
+                      int64_t type);
+
 // A new node of ihqsp's domain.
 class NodeWriter {
  public:

@@ -47,9 +47,7 @@ def test_zeros_give_zeros_and_slices_are_independent(method, scan):
     reconstruct = Reconstructor(SCANNER, method)
     images = reconstruct(np.stack([sinogram[::-1] * 1e4, sinogram * 0, sinogram]))
     assert not images[1].any()
-    assert np.array_equal(images[2], reconstruct(np.stack([sinogram] * 3))[2])
-    # ONNX Runtime's sums may run in another order.
-    assert relative_error(images[2], reconstruct(sinogram)) <= (1e-4 if model_path(method) else 0)
+    assert np.array_equal(images[2], reconstruct(sinogram))
 
 
 @pytest.mark.parametrize("method", METHODS)
