@@ -166,7 +166,7 @@ void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, 
 void Projector::clear_runs(Range runs, int slices, float* values) const {
   const int64_t first = plan_.runs[runs.begin].begin, count = plan_.runs[runs.end - 1].end - first;
   const int lanes = slices * plan_.copies();
-  if (uses_stacks(slices)) {
+  if (interleaves(slices)) {
     std::fill_n(values + first * lanes, count * lanes, 0.f);
     return;
   }

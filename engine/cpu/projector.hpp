@@ -54,7 +54,7 @@ class Projector {
   // Calls group(first, slices) over a batch, in groups that fill the vector lanes.
   template <typename Group>
   void for_each_group(int64_t batch, const Group& group) const {
-    int slices = std::max((windowed_ ? kMaxLanes : kGroupLanes) / plan_.copies(), 1);
+    int slices = (windowed_ ? kMaxLanes : kBundleLanes) / plan_.copies();
     for (int64_t first = 0; first < batch; first += slices) {
       while (first + slices > batch) slices /= 2;
       group(first, slices);
@@ -65,7 +65,7 @@ class Projector {
   // copy of each slice, follows the plan's order, and lacks the factor of each ray's step.
   int64_t value_index(int64_t ray, int slice, int copy, int slices) const {
     const int64_t lane = slice * plan_.copies() + copy;
-    return !uses_stacks(slices) ? lane * plan_.ray_count() + ray
+    return !interleaves(slices) ? lane * plan_.ray_count() + ray
                                 : ray * slices * plan_.copies() + lane;
   }
   int64_t value_count(int slices) const {
@@ -82,15 +82,11 @@ class Projector {
   ScratchPool& scratch() const { return scratch_; }
 
  private:
-  // The segment kernels locate rays once for all lanes, but more would not stay in the cache.
-  static constexpr int kGroupLanes = 4;
-
-  bool uses_stacks(int slices) const {
-    return windowed_ && slices * plan_.copies() > kMaxWindowLanes;
-  }
+  bool interleaves(int slices) const { return slices * plan_.copies() > kMaxWindowLanes; }
   const StripKernels& kernels(int slices) const {
-    if (!windowed_) return vector_kernels().segments;
-    return uses_stacks(slices) ? vector_kernels().stacks : vector_kernels().windows;
+    const VectorKernels& all = vector_kernels();
+    if (windowed_) return interleaves(slices) ? all.stacks : all.windows;
+    return interleaves(slices) ? all.bundles : all.segments;
   }
   ScratchPool::Lease strip_scratch(int slices) const {
     const int lanes = slices * plan_.copies();

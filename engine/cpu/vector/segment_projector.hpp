@@ -1,6 +1,7 @@
 // Joseph's method by look-ups of four rows each, tile by tile along a strip.
 #pragma once
 
+#include "cpu/vector/segment_tables.hpp"
 #include "cpu/vector/tile_rays.hpp"
 
 namespace ihqsp::cpu {
@@ -18,18 +19,22 @@ class SegmentStrip {
 
   void project() const {
     lines_.fill();
-    for_each_tile(false, [&](Tables& tables, const TileRays& rays, int first_lane, int middle) {
-      tables.fill(first_lane, middle);
-      look_up(tables, rays, Values(strip_, first_lane));
-    });
+    for_each_tile<Tables, kLanes>(
+        strip_, lines_, false,
+        [&](Tables& tables, const TileRays& rays, int first_lane, int middle) {
+          tables.fill(first_lane, middle);
+          look_up(tables, rays, Values(strip_, first_lane));
+        });
   }
 
   void backproject() const {
     lines_.clear();
-    for_each_tile(true, [&](Tables& tables, const TileRays& rays, int first_lane, int middle) {
-      add_up(tables, rays, Values(strip_, first_lane));
-      tables.spread(first_lane, middle);
-    });
+    for_each_tile<Tables, kLanes>(
+        strip_, lines_, true,
+        [&](Tables& tables, const TileRays& rays, int first_lane, int middle) {
+          add_up(tables, rays, Values(strip_, first_lane));
+          tables.spread(first_lane, middle);
+        });
     lines_.add_to_image();
   }
 
@@ -66,29 +71,6 @@ class SegmentStrip {
     float* lanes_[kLanes];
     int end_;
   };
-
-  // Every band of a back-projection has the same tiles, so that it rounds alike.
-  template <typename Visit>
-  void for_each_tile(bool starts_clear, const Visit& visit) const {
-    constexpr int kReach = kStripRows / 2 + 2;  // from the middle row to a pixel that a ray meets
-    TileRays rays(strip_);
-    RaySpan *end = strip_.spans, *const last = end + strip_.span_count;
-    for (const bool falling : {false, true}) {
-      RaySpan* const begin = end;
-      while (end != last && (strip_.slopes[end->begin] < 0) == falling) ++end;
-      if (begin == end) continue;
-      Tables tables(strip_, lines_, falling);
-      if (starts_clear) tables.clear();
-      for (int left = strip_.begin_column / kTileColumns * kTileColumns - kReach;
-           left < strip_.end_column + kStripRows / 2; left += kTileColumns) {
-        const int middle = kMargin + left + kTileColumns / 2;
-        rays.list(strip_, begin, end, middle);
-        if (rays.count == 0) continue;
-        rays.locate(tables);
-        for (int lane = 0; lane < strip_.lanes; lane += kLanes) visit(tables, rays, lane, middle);
-      }
-    }
-  }
 
   [[gnu::noinline]] static void look_up(Tables& tables, const TileRays& listed, const Values& all) {
     const TileRays rays = listed;  // copies, which the stores cannot change

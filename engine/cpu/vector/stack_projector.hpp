@@ -2,8 +2,8 @@
 // each lane.
 #pragma once
 
+#include "cpu/vector/interleaved_lines.hpp"
 #include "cpu/vector/stack_samples.hpp"
-#include "cpu/vector/strip_lines.hpp"
 
 namespace ihqsp::cpu {
 namespace {
@@ -15,16 +15,11 @@ class StackStrip {
   static constexpr int kBlockColumns = 128;
 
  public:
-  explicit StackStrip(const Strip& strip)
-      : strip_(strip),
-        line_floats_(strip_line_floats(strip.size)),
-        row_floats_((line_floats_ * kLanes) | kWidestVector),
-        entries_(strip.scratch),
-        lines_(entries_ + int64_t{kStripRows} * row_floats_) {}
+  explicit StackStrip(const Strip& strip) : strip_(strip), lines_(strip) {}
 
   void project() const {
-    pack();
-    const char* entries = reinterpret_cast<const char*>(entries_);
+    lines_.fill();
+    const char* entries = reinterpret_cast<const char*>(lines_.at(0, 0));
     float* values = strip_.values;
     for_each_ray([=](int64_t ray, const Crossings& at) {
       Samples::project(entries, at, values + ray * kLanes);
@@ -32,13 +27,13 @@ class StackStrip {
   }
 
   void backproject() const {
-    __builtin_memset(entries_, 0, sizeof(float) * kStripRows * row_floats_);
-    char* entries = reinterpret_cast<char*>(entries_);
+    lines_.clear();
+    char* entries = reinterpret_cast<char*>(lines_.at(0, 0));
     const float* values = strip_.values;
     for_each_ray([=](int64_t ray, const Crossings& at) {
       Samples::backproject(entries, at, values + ray * kLanes);
     });
-    unpack();
+    lines_.add_to_image();
   }
 
  private:
@@ -79,7 +74,7 @@ class StackStrip {
     for (int i = 0; i < kVectors; ++i) {
       const Floats rows = lane_numbers() + static_cast<float>(i * kWidth);
       heights[i] = rows + strip_.first_row;
-      row_starts[i] = truncate(rows) * (4 * row_floats_);
+      row_starts[i] = truncate(rows) * (4 * lines_.row_floats());
     }
     const float *positions = strip_.positions, *slopes = strip_.slopes;
     const auto locate = [&](int ray, Crossings& at) {
@@ -106,40 +101,8 @@ class StackStrip {
     });
   }
 
-  void pack() const {
-    const int stride = line_floats_, size = strip_.size;
-    float* const lines = lines_;
-    __builtin_memset(lines, 0, sizeof(float) * kLanes * stride);
-    for (int row = 0; row < kStripRows; ++row) {
-      for (int lane = 0; lane < kLanes; ++lane) {
-        fill_line(strip_, lane, row, lines + lane * stride + kMargin);
-      }
-      float* entries = entries_ + int64_t{row} * row_floats_;
-      for (int x = 0; x < size + 2 * kMargin; x += kWidth) {
-        Interleaver<kLanes>::to_entries([=](int lane) { return load(lines + lane * stride + x); },
-                                        entries + x * kLanes);
-      }
-    }
-  }
-
-  void unpack() const {
-    const int stride = line_floats_;
-    float* const lines = lines_;
-    for (int row = 0; row < kStripRows; ++row) {
-      const float* entries = entries_ + int64_t{row} * row_floats_ + kMargin * kLanes;
-      for (int x = strip_.begin_column; x < strip_.end_column; x += kWidth) {
-        Interleaver<kLanes>::from_entries(entries + x * kLanes, [=](int lane, Floats sums) {
-          store(lines + lane * stride + x, sums);
-        });
-      }
-      for (int lane = 0; lane < kLanes; ++lane) add_line(lines + lane * stride, strip_, lane, row);
-    }
-  }
-
   const Strip& strip_;
-  const int line_floats_, row_floats_;
-  float* const entries_;
-  float* const lines_;  // one row of each lane, on its way to or from the entries
+  const InterleavedLines<kLanes> lines_;
 };
 
 }  // namespace

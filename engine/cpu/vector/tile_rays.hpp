@@ -1,7 +1,7 @@
 // The rays that meet a tile of columns in a strip's middle row, listed in fours of neighbours.
 #pragma once
 
-#include "cpu/vector/segment_tables.hpp"
+#include "cpu/vector/segment_paths.hpp"
 
 namespace ihqsp::cpu {
 namespace {
@@ -56,8 +56,8 @@ struct TileRays {
     count = listed;
   }
 
-  template <typename Tables>
-  [[gnu::noinline]] void locate(const Tables& tables) const {
+  template <typename Paths>
+  [[gnu::noinline]] void locate(const Paths& paths) const {
     const TileRays own = *this;
     for (int64_t first = 0; first < own.count; first += kWidth) {
       // Rounding can put a ray a little before the one that ended the last tile.
@@ -65,8 +65,8 @@ struct TileRays {
       const Floats slope = load(own.slopes + first);
 #pragma GCC unroll 2
       for (int pair = 0; pair < kBlocks / 2; ++pair) {
-        store(own.offsets[pair] + first, (tables.locate(2 * pair, place, slope) & 0xffff) |
-                                             tables.locate(2 * pair + 1, place, slope) << 16);
+        store(own.offsets[pair] + first, (paths.locate(2 * pair, place, slope) & 0xffff) |
+                                             paths.locate(2 * pair + 1, place, slope) << 16);
       }
     }
   }
@@ -81,6 +81,30 @@ struct TileRays {
   int32_t* first_rays;            // of each four
   int64_t count = 0;
 };
+
+// Calls visit(tables, rays, first lane, middle column) for kLanes lanes of each tile.
+// Every band of a back-projection has the same tiles, so that it rounds alike.
+template <typename Tables, int kLanes, typename Lines, typename Visit>
+void for_each_tile(const Strip& strip, const Lines& lines, bool starts_clear, const Visit& visit) {
+  constexpr int kReach = kStripRows / 2 + 2;  // from the middle row to a pixel that a ray meets
+  TileRays rays(strip);
+  RaySpan *end = strip.spans, *const last = end + strip.span_count;
+  for (const bool falling : {false, true}) {
+    RaySpan* const begin = end;
+    while (end != last && (strip.slopes[end->begin] < 0) == falling) ++end;
+    if (begin == end) continue;
+    Tables tables(strip, lines, falling);
+    if (starts_clear) tables.clear();
+    for (int left = strip.begin_column / kTileColumns * kTileColumns - kReach;
+         left < strip.end_column + kStripRows / 2; left += kTileColumns) {
+      const int middle = kMargin + left + kTileColumns / 2;
+      rays.list(strip, begin, end, middle);
+      if (rays.count == 0) continue;
+      rays.locate(tables.paths);
+      for (int lane = 0; lane < strip.lanes; lane += kLanes) visit(tables, rays, lane, middle);
+    }
+  }
+}
 
 }  // namespace
 }  // namespace ihqsp::cpu
