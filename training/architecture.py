@@ -10,7 +10,8 @@ class Architecture(BaseModel):
 
     # 1 has two networks and takes all noise for white. 2 has a network for each stage, which
     # recalls the features of the one before and is told more about the scan.
-    revision: Literal[1, 2] = 2
+    # 3 has the same networks, and a noise estimate that finds a weak correlation too.
+    revision: Literal[1, 2, 3] = 3
     network: Literal["unet", "dncnn"] = "unet"
     widths: tuple[PositiveInt, ...] = Field(default=(16, 32, 48, 64), min_length=1, max_length=16)
     stages: int = Field(default=6, ge=1, le=64)
@@ -32,5 +33,5 @@ class Architecture(BaseModel):
         if self.network == "dncnn" and self.widths[0] != self.widths[-1]:
             raise ValueError("a dncnn's first and last widths must be equal")
         if self.cone and self.revision == 1:
-            raise ValueError("a cone beam needs revision 2")
+            raise ValueError("a cone beam needs revision 2 or later")
         return self

@@ -5,14 +5,16 @@ fine structure, the gaps between directions, and how much of the sinogram is neg
 """
 
 import math
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
 from ihqsp.runtime.noise import SLICE_AXES
-from ihqsp.runtime.noise_spectrum import fit_spectrum, shipped_layers
+from ihqsp.runtime.noise_spectrum import LAYERS_FILE, fit_spectrum, shipped_layers
 
-COUNTS = {1: 3, 2: 7}  # by revision
+COUNTS = {1: 3, 2: 7, 3: 7}  # by revision
+NOISE_LAYERS = {2: LAYERS_FILE, 3: Path(__file__).parent / "shipped" / "noise-revision-3.json"}
 # The first three are logarithms relative to these. All are kept within what training has seen.
 TYPICAL_NOISE = 0.025
 TYPICAL_VIEWS_PER_PIXEL = 100 / 512
@@ -24,7 +26,9 @@ class Conditions(nn.Module):
         super().__init__()
         self.revision = revision
         # Stored with the weights, which were trained on just this estimate.
-        for index, layer in enumerate(shipped_layers() if revision > 1 else ()):
+        for index, layer in enumerate(
+            shipped_layers(NOISE_LAYERS[revision]) if revision > 1 else ()
+        ):
             self.register_buffer(f"noise_layer{index}", torch.tensor(layer))
 
     def forward(

@@ -39,7 +39,7 @@ class Phase(_Strict):
 class Config(_Strict):
     format_version: Literal[1] = 1
     architecture: Architecture | None = None  # what it leaves out is that of --init, or net's
-    phases: tuple[Phase, ...] = Field(min_length=1)
+    phases: tuple[Phase, ...]  # with none, the weights of --init are only converted
     seed: int = Field(default=0, ge=0, le=LARGEST_SEED)
     vary_scanner: bool = False  # also train on other beams, sizes and view counts
     shapes_share: float = Field(default=0.1, ge=0, le=1)

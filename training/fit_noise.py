@@ -14,14 +14,16 @@ from tqdm import trange
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.noise import log_magnitude, object_share
 from ihqsp.runtime.noise_spectrum import mean_over, octaves, regress, signs_of_noise
-from ihqsp.training.simulation.detector import measure
-from ihqsp.training.simulation.samples import Sample, draw_sample
+from ihqsp.training.simulation.detector import measure, measure_with_scintillator
+from ihqsp.training.simulation.samples import Hazards, Sample, draw_sample
 from ihqsp.training.slices import Slice, load_patients
 
 HIDDEN_WIDTHS = (32, 32)
-READINGS_PER_SCAN = 4  # noise is cheaper to draw than an object
+READINGS_PER_SCAN = 8  # noise is cheaper to draw than an object
 # No projector models detail finer than a pixel, so this much of it acts as noise.
 UNMODELLED_SHARE = 0.3
+HAZARDS = Hazards(plain_share=0.4, hazy_share=0.3, halo_share=0.5)
+SCINTILLATOR_SHARE, CLINICAL_SHARE = 0.3, 0.3  # of the further readings
 TARGETS = ("sigma", "white_sigma", "log_correlation")
 
 
@@ -43,19 +45,28 @@ def example(sample: Sample) -> NDArray[np.float32]:
     return np.r_[signs.ravel(), truth].astype(np.float32)
 
 
+def read_again(sample: Sample, rng: np.random.Generator) -> NDArray[np.float32]:
+    kind = rng.random()
+    if kind < SCINTILLATOR_SHARE:
+        return measure_with_scintillator(sample.noise_free, rng)
+    is_clinical = kind > 1 - CLINICAL_SHARE
+    return measure(sample.noise_free, sample.scanner, is_clinical, rng, HAZARDS.halo_share)
+
+
 def simulate(slices: Sequence[Slice], scans: int, seed: int) -> torch.Tensor:
     rows = []
     for index in trange(scans, mininterval=10):
         rng = np.random.default_rng([seed, index])
-        sample = draw_sample(slices, Scanner.paper(), True, 0.6, rng, small_share=0.75)
+        sample = draw_sample(
+            slices, Scanner.paper(), True, 0.6, rng, 0.6, flawed_share=0.55, hazards=HAZARDS
+        )
         for _ in range(READINGS_PER_SCAN):
             rows.append(example(sample))
-            again = measure(sample.noise_free, sample.scanner, rng.random() < 0.3, rng)
-            sample = sample._replace(sinogram=again)
+            sample = sample._replace(sinogram=read_again(sample, rng))
     return torch.from_numpy(np.stack(rows))
 
 
-def fit(examples: torch.Tensor, steps: int = 8000) -> list[torch.Tensor]:
+def fit(examples: torch.Tensor, steps: int = 20000) -> list[torch.Tensor]:
     torch.manual_seed(0)
     signs, truth = examples[:, : -len(TARGETS)], examples[:, -len(TARGETS) :]
     layers = []

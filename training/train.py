@@ -46,6 +46,8 @@ def train(args: argparse.Namespace) -> int:
     from ihqsp.training.weights import load_weights, save_weights, shipped_weights, with_changes
 
     config = load_config(args.config or RECIPES / ("fine-tune.toml" if args.init else "net.toml"))
+    if not (config.phases or args.init):
+        raise InputError("the config has no phases; add one, or give weights to convert as --init")
     if args.seed is not None:
         if not 0 <= args.seed <= LARGEST_SEED:
             raise InputError(f"--seed must be from 0 to {LARGEST_SEED}, got {args.seed}")
@@ -97,7 +99,7 @@ def train(args: argparse.Namespace) -> int:
 
     trainer.run(validate)
     save_weights(args.output, model, {"config": config.model_dump()})
-    checkpoint.unlink()
+    checkpoint.unlink(missing_ok=True)
     flags = f"--weights {args.output}" + f" --scanner {args.scanner}" * scanner.is_cone
     print(f"wrote {args.output}; next: python -m export.build {flags}")
     return 0

@@ -76,7 +76,7 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
     """A model with these weights, whose architecture differs in the fields that `changes` gives."""
     given = changes.model_dump(exclude_unset=True) if changes else {}
     architecture = trained.architecture.model_copy(update=given)
-    if architecture.cone:
+    if architecture.cone and architecture.revision == 1:
         architecture = architecture.model_copy(update={"revision": 2})
     for field in ("network", "widths"):
         if getattr(architecture, field) != (own := getattr(trained.architecture, field)):
@@ -85,10 +85,15 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
                 "leave it out"
             )
     if architecture.revision < trained.architecture.revision:
-        raise InputError("the config has revision = 1, and the weights of --init are newer")
+        raise InputError(
+            f"the config has revision = {architecture.revision}, and the weights of --init are "
+            "newer; leave it out"
+        )
     if trained.architecture.cone and not architecture.cone:
         raise InputError("the weights of --init are for a cone beam; give a cone-flat --scanner")
     model, stored = IHQSpNet(architecture), trained.state_dict()
+    if architecture.revision > trained.architecture.revision:  # it brings its own noise estimate
+        stored = {key: one for key, one in stored.items() if not key.startswith("conditions.")}
     places = trained.places(max(architecture.stages, len(model.networks)))
     stored["schedule"] = torch.stack([trained.schedule_at(one) for one in places]).detach()
     for name, tensor in model.state_dict().items():

@@ -1,6 +1,7 @@
 """Runs a graph on ONNX Runtime's CPU provider."""
 
 import ctypes
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from ihqsp.engine.onnx_schema import ModelProto
 
 _RECEIVER = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _CANNOT_LOAD = "the model cannot be loaded; export it again."
+_LEAST_SLICES_APART = 2  # for each thread. With one, the kernels would have half-empty vectors.
 
 
 class CpuBackend:
@@ -39,6 +41,21 @@ class CpuBackend:
             raise InputError(f"{_CANNOT_LOAD} {error}") from None
 
     def run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Where a stack divides evenly, each thread takes slices of its own, and never waits."""
+        each, rest = divmod(len(sinograms), self._threads)
+        if self._threads == 1 or each < _LEAST_SLICES_APART or rest or is_cone_model(self._graph):
+            return self._run_together(sinograms)
+        from concurrent.futures import ThreadPoolExecutor
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            parts = pool.map(self._one_thread.run, np.split(sinograms, self._threads))
+            return np.concatenate(list(parts))
+
+    @cached_property
+    def _one_thread(self) -> "CpuBackend":
+        return CpuBackend(self._graph, 1)
+
+    def _run_together(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
         try:
             return np.asarray(self._session.run([OUTPUT], {INPUT: sinograms})[0])
         except Exception as error:
@@ -50,7 +67,7 @@ class CpuBackend:
     ) -> tuple[NDArray[np.float32], list[NodeTime]]:
         if not self._laps:
             return CpuBackend(self._graph, self._threads, is_timed=True).run_timed(sinograms)
-        return time_laps(self._laps, lambda: self.run(sinograms))
+        return time_laps(self._laps, lambda: self._run_together(sinograms))
 
 
 def fuse_for_cpu(model: ModelProto) -> ModelProto:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from ihqsp.training.networks import Features, UNet
 from ihqsp.training.ops import Operators
 from ihqsp.training.slices import Slice
 
+REVISION: Final = 2  # of the architecture. The study's noise is white, so it needs no later one.
 SCHEDULE_LEARNING_RATE = 0.01
 # Soft thresholding shrinks every coefficient by τ, so it starts from a smaller τ.
 L1_THRESHOLD_SHARE = 0.5
@@ -46,7 +47,7 @@ class Stages(Network):
         self, weighs_rays: bool = True, sees_correction: bool = True, **fields: Any
     ) -> None:
         super().__init__()
-        architecture = Architecture(**{"last_lead": 0.75, **fields})
+        architecture = Architecture(**{"revision": REVISION, "last_lead": 0.75, **fields})
         self.model = (IHQSpNet if sees_correction else _WithoutCorrection)(architecture)
         self._weighs_rays = weighs_rays
         if architecture.p == 1:
@@ -83,7 +84,7 @@ class AsWritten(Network):
 
     def __init__(self) -> None:
         super().__init__()
-        self._settings = Architecture()
+        self._settings = Architecture(revision=REVISION)
         self.net = UNet(self._settings, is_first=True)
 
     def forward(self, sinogram: Tensor, ops: Operators) -> Tensor:
@@ -104,7 +105,10 @@ class AsWritten(Network):
         tau = one * threshold(PAPER_LAMBDA, PAPER_GAMMA, settings.p)
         # On a small training scan, this keeps the balance of data and penalty in fine detail.
         weight = ops.constants["data_weight"] * (ops.scanner.image_size / FULL_SIZE)
-        weights, no_conditions = torch.ones_like(f) * weight, torch.zeros(1, COUNTS[2] + 1, 1, 1)
+        weights, no_conditions = (
+            torch.ones_like(f) * weight,
+            torch.zeros(1, COUNTS[REVISION] + 1, 1, 1),
+        )
 
         u_bar = ops.run("Fbp", {**ops.geometry, "window": window_index("ramp")}, f)
         wt_z_bar, guesses = ops.penalty(u_bar), []

@@ -36,3 +36,10 @@ def test_a_timed_run_uses_the_open_session_and_names_every_step(monkeypatch):
     assert np.array_equal(images, backend.run(NOISY))
     stages = {f"stage{k}/{part}" for k in range(1, 7) for part in ("network", "prox", "cg")}
     assert {step_of(node.name) for node in nodes} == {"scale", "fbp", *stages}
+
+
+@pytest.mark.parametrize("slices", [4, 5, 6])
+def test_slices_keep_their_bits_and_order_however_the_threads_share_them(slices):
+    backend = cpu.CpuBackend(bind(load_model(model_path("net-fast")), SCANNER), 2)
+    stack = np.stack([np.roll(NOISY[0], shift, 0) for shift in range(slices)])
+    assert np.array_equal(backend.run(stack), [backend.run(one[None])[0] for one in stack])

@@ -4,7 +4,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from ihqsp import Projector, Scanner
 from ihqsp.runtime.noise import estimate_noise
-from ihqsp.runtime.noise_spectrum import estimate_spectrum
+from ihqsp.runtime.noise_spectrum import estimate_spectrum, fit_spectrum, shipped_layers
+from ihqsp.training.conditions import NOISE_LAYERS
 from ihqsp.training.fit_noise import UNMODELLED_SHARE
 from tests.engine import reference
 
@@ -12,18 +13,38 @@ SCANNER = Scanner(beam="parallel", views=90, detector_cells=384)
 DISC = reference.ellipse_sinogram(SCANNER, (10, -5), (140, 120)) / 140
 
 
-@pytest.mark.parametrize("sigma", [0.015, 0.05])  # in much less noise, it reads low
-@pytest.mark.parametrize("spread_cells", [0.01, 0.6, 1.2])
-def test_correlated_noise_is_found(sigma, spread_cells):
+def noisy_disc(sigma, spread_cells):
+    """Also the σ of white noise that is as strong at periods of 4 to 16 cells."""
     kernel = gaussian_filter1d(np.eye(256)[128], spread_cells)
     kernel /= np.linalg.norm(kernel)
     white = np.random.default_rng(0).normal(0, sigma, DISC.shape)
     noisy = DISC + np.array([np.convolve(view, kernel, "same") for view in white])
+    return noisy, sigma * abs(np.fft.rfft(kernel))[16:65].mean()
+
+
+def told_to_the_networks(sinogram):
+    peak = abs(sinogram).max()
+    spectrum = fit_spectrum((sinogram / peak)[None, None], shipped_layers(NOISE_LAYERS[3]), np)
+    return spectrum.white_sigma.item() * peak, spectrum.log_correlation.item()
+
+
+@pytest.mark.parametrize("sigma", [0.015, 0.05])  # in much less noise, it reads low
+@pytest.mark.parametrize("spread_cells", [0.01, 0.6, 1.2])
+def test_correlated_noise_is_found(sigma, spread_cells):
+    noisy, white_sigma = noisy_disc(sigma, spread_cells)
     spectrum = estimate_spectrum([noisy])
     assert spectrum.sigma == pytest.approx(sigma, rel=0.2)
-    periods_4_to_16 = abs(np.fft.rfft(kernel))[16:65]
-    assert spectrum.white_sigma == pytest.approx(sigma * periods_4_to_16.mean(), rel=0.25)
+    assert spectrum.white_sigma == pytest.approx(white_sigma, rel=0.25)
     assert (spectrum.log_correlation > 0.3) == (spread_cells > 0.5)
+
+
+@pytest.mark.parametrize("sigma", [0.002, 0.005, 0.015, 0.05])
+@pytest.mark.parametrize("spread_cells", [0.01, 0.6, 1.2])
+def test_the_networks_are_told_of_correlation_in_low_noise_too(sigma, spread_cells):
+    noisy, white_sigma = noisy_disc(sigma, spread_cells)
+    level, log_correlation = told_to_the_networks(noisy)
+    assert level == pytest.approx(white_sigma, rel=0.25)
+    assert (log_correlation > 0.3) == (spread_cells > 0.5)
 
 
 def test_fine_structure_is_not_taken_for_noise():
@@ -43,3 +64,5 @@ def test_fine_structure_is_not_taken_for_noise():
 def test_any_sinogram_has_a_finite_estimate(shape, gain):
     values = gain * np.random.default_rng(0).normal(size=shape)
     assert np.isfinite(estimate_spectrum([values])).all()
+    relative = (values / (gain or 1))[None, None]
+    assert np.isfinite(fit_spectrum(relative, shipped_layers(NOISE_LAYERS[3]), np)).all()

@@ -8,6 +8,7 @@ from ihqsp import InputError, Scanner
 from ihqsp.runtime.phantoms import body
 from ihqsp.training import trainer
 from ihqsp.training.architecture import Architecture
+from ihqsp.training.conditions import Conditions
 from ihqsp.training.slices import load_patients, split_patients
 from ihqsp.training.train import main
 from ihqsp.training.weights import load_weights, shipped_weights, with_changes
@@ -43,6 +44,18 @@ def test_training_improves_the_image(train, capsys):
     assert train(SMALL + PATCHES.replace("120", "1").replace("3e-3", "1e-9") + PATCHES) == 0
     untrained, trained = validation_db(capsys)
     assert trained > untrained + 0.2
+
+
+def test_a_config_without_phases_only_converts(train, tmp_path, capsys):
+    assert train(SMALL + "revision = 2\n" + WHOLE, "old.safetensors") == 0
+    conversion, init = "phases = []\n[architecture]\nrevision = 3\n", tmp_path / "old.safetensors"
+    assert train(conversion) == 2
+    assert "no phases" in capsys.readouterr().err
+    assert train(conversion, "new.safetensors", "--init", str(init)) == 0
+    old, new = (load_weights(path).state_dict() for path in (init, tmp_path / "new.safetensors"))
+    expected = old | Conditions(3).state_dict(prefix="conditions.")
+    assert expected["conditions.noise_layer0"].shape != old["conditions.noise_layer0"].shape
+    torch.testing.assert_close(new, expected, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("stop", [3, 4])  # before and after the optimizer's first eigenbasis

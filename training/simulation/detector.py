@@ -54,6 +54,19 @@ def measure(
     return (measured / to_depth).astype(np.float32)
 
 
+def measure_with_scintillator(clean: Floats, rng: np.random.Generator) -> Floats:
+    """Of a sound laboratory detector, whose noise has one spectrum in the air and in the object.
+
+    In `measure`, the white errors of gain hide a weak correlation wherever the noise is low.
+    """
+    to_depth = log_uniform(rng, 0.3, 5) / max(float(abs(clean).max()), 1e-9)
+    noise = _laboratory_noise(clean * to_depth, rng)
+    near = gaussian_filter1d(noise, log_uniform(rng, 0.5, 2)) * rng.uniform(0, 1)
+    noise = with_halo(noise + near, rng)
+    noise = noise + noise.std() * _rings(noise.shape, rng) * (rng.random() < 0.5)
+    return (clean + noise / to_depth).astype(np.float32)
+
+
 def _photon_noise(depth: Floats, photons: float, rng: np.random.Generator) -> Doubles:
     counts = np.maximum(rng.poisson(photons * np.exp(-depth, dtype=np.float64)), 1)
     return -np.log(counts / photons) - depth

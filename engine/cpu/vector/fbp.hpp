@@ -63,6 +63,14 @@ inline Floats interpolate(const float* table, Floats place) {
     const Floats right = _mm512_permutex2var_ps(low, (__m512i)((Ints)index + 1), high);
     return left + fraction * (right - left);
   }
+#elif defined(__AVX2__)
+  const int base = smaller(whole[0], whole[kWidth - 1]);
+  const Ints index = whole - base;
+  if (_mm256_testz_si256((__m256i)index, _mm256_set1_epi32(-kWidth))) {
+    const Floats left = _mm256_permutevar8x32_ps(load(table + base), (__m256i)index);
+    const Floats right = _mm256_permutevar8x32_ps(load(table + base + 1), (__m256i)index);
+    return left + fraction * (right - left);
+  }
 #endif
   const auto [left, right] = load_neighbours(table, whole);
   return left + fraction * (right - left);
