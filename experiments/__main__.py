@@ -65,10 +65,7 @@ def run(args: argparse.Namespace) -> int:
     records = [Record(args.folder, name, settings) for name in PARTS]
     figures = {key: value for record in records for key, value in record.figures.items()}
     write_figures(args.folder / "comparison.json", settings, figures)
-    panels = {name: args.folder / f"{name}.phantom.npy" for name in picture.METHODS}
-    if all(path.exists() for path in panels.values()):
-        images = {name: np.load(path, allow_pickle=False) for name, path in panels.items()}
-        picture.draw(images, args.folder / "comparison.jpg")
+    picture.draw(figures, args.folder, args.folder / "comparison.jpg")
     for name, table in tables(figures).items():
         print(f"{name}:\n\n{table}\n")
     return 0

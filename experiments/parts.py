@@ -2,22 +2,21 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
 
-from experiments import detectability
+from experiments import detectability, picture
 from experiments.classical import bm3d_fbp
 from experiments.classical.tuning import tune
 from experiments.learned.recipes import RECIPES, WEIGHTS_OF
 from experiments.learned.trainer import train
-from experiments.picture import phantom_scan
 from experiments.record import Record
 from experiments.report import ABLATIONS, DETECTION_VIEWS, TABLE
-from experiments.study import PAPER_NOISES, PAPER_VIEWS, USUAL_SCAN, Method, Study
+from experiments.study import PAPER_NOISES, PAPER_VIEWS, USUAL_SCAN, Method, Reconstruct, Study
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.machine import hardware
 from ihqsp.runtime.reconstructor import Reconstructor
@@ -69,15 +68,22 @@ def _scores(study: Study, method: Method, views: int, noise: str, every: int) ->
 
 
 def _score_row(name: str, study: Study, record: Record) -> None:
-    method = _method(name, study, record)
+    """A finished row needs no weights, so they can be deleted."""
+    ready = cache(partial(_method, name, study, record))
+
+    def method(views: int) -> Reconstruct:
+        return ready()(views)
+
     scans = [*product(PAPER_VIEWS, PAPER_NOISES)] if name in TABLE else []
     if name in ABLATIONS:
         scans += [(USUAL_SCAN[0], noise) for noise in (*PAPER_NOISES, "low-dose")]
     for views, noise in scans:
         scores = partial(_scores, study, method, views, noise, EVERY.get(name, 1))
         record.get(f"{noise}/{views}", scores)
-    if name in TABLE:
-        record.array("phantom", lambda: method(USUAL_SCAN[0])(phantom_scan()[0]))
+    if name in picture.METHODS:
+        record.get(
+            picture.KEY, partial(picture.save_panel, method, record.path.with_suffix(".png"))
+        )
 
 
 def _detect(name: str, study: Study, record: Record) -> None:

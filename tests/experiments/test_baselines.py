@@ -1,7 +1,11 @@
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
+from experiments import parts, picture
 from experiments.classical.tuning import climb
 from experiments.learned import trainer
 from experiments.learned.primal_dual import Transform
@@ -9,6 +13,8 @@ from experiments.learned.recipes import RECIPES
 from experiments.learned.scans import draw_scan, operators
 from experiments.learned.stages import Stages
 from experiments.record import Record
+from experiments.report import tables
+from ihqsp import Projector, Scanner
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.phantoms import WATER_PER_MM, body
 from ihqsp.runtime.simulate import psnr_db
@@ -82,3 +88,27 @@ def test_a_record_measures_once_and_refuses_other_settings(tmp_path):
     assert Record(tmp_path, "part", {"minutes": 1}).get("x", pytest.fail) == [0, 1]
     with pytest.raises(InputError, match="other data or minutes"):
         Record(tmp_path, "part", {"minutes": 2})
+
+
+def test_a_finished_row_is_not_trained_again_without_its_weights(tmp_path, monkeypatch):
+    truth = body(512)[None] / body(512).max()
+
+    def sinograms(views, noise):
+        return Projector(Scanner.paper(views)).forward(truth)
+
+    study = SimpleNamespace(test=SimpleNamespace(sinograms=sinograms, truth=truth))
+    monkeypatch.setattr(parts, "_method", lambda *_: parts._shipped("fbp"))
+    parts.PARTS["pdnet"](study, first := Record(tmp_path, "pdnet", {}))
+    monkeypatch.setattr(parts, "_method", lambda *_: pytest.fail("trained again"))
+    parts.PARTS["pdnet"](study, second := Record(tmp_path, "pdnet", {}))
+    assert second.figures.keys() == first.figures.keys()
+    assert "| PDNet |" in tables(second.figures)["quality"]
+
+    (tmp_path / "panels").mkdir()
+    for name in picture.METHODS:
+        shutil.copy(tmp_path / "pdnet.png", tmp_path / "panels" / f"{name}.png")
+    picture.draw(second.figures, tmp_path / "panels", tmp_path / "all.jpg")
+    assert not (tmp_path / "all.jpg").exists(), "ten methods are missing"
+    scores = {f"{name}/{picture.KEY}": 20 for name in picture.METHODS}
+    picture.draw(scores, tmp_path / "panels", tmp_path / "all.jpg")
+    assert (tmp_path / "all.jpg").exists()
