@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from ihqsp.runtime.noise import SLICE_AXES, details, log_magnitude, object_share, peak
 
 OCTAVES = 4
-# The checks of a scan use this regression, which takes no calm places and so half the time.
+# The checks of a scan use this regression, which is quicker, as it takes no calm places.
 LAYERS_FILE = Path(__file__).parent / "models" / "noise.json"
 # A mean over few values is drawn towards 0, as if this many more had been 0.
 _PRIOR_COUNT = 20

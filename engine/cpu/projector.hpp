@@ -54,7 +54,7 @@ class Projector {
   // Calls group(first, slices) over a batch, in groups that fill the vector lanes.
   template <typename Group>
   void for_each_group(int64_t batch, const Group& group) const {
-    int slices = (windowed_ ? kMaxLanes : kBundleLanes) / plan_.copies();
+    int slices = (windowed_ ? kMaxLanes : kOctetLanes) / plan_.copies();
     for (int64_t first = 0; first < batch; first += slices) {
       while (first + slices > batch) slices /= 2;
       group(first, slices);
@@ -82,11 +82,13 @@ class Projector {
   ScratchPool& scratch() const { return scratch_; }
 
  private:
+  // Octets and stacks take their values as [ray][lane].
+  static_assert(kOctetLanes == 2 * kMaxWindowLanes);
   bool interleaves(int slices) const { return slices * plan_.copies() > kMaxWindowLanes; }
   const StripKernels& kernels(int slices) const {
     const VectorKernels& all = vector_kernels();
     if (windowed_) return interleaves(slices) ? all.stacks : all.windows;
-    return interleaves(slices) ? all.bundles : all.segments;
+    return interleaves(slices) ? all.octets : all.segments;
   }
   ScratchPool::Lease strip_scratch(int slices) const {
     const int lanes = slices * plan_.copies();

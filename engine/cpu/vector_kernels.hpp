@@ -13,7 +13,7 @@ namespace ihqsp::cpu {
 inline constexpr int kStripRows = 16;
 inline constexpr int kMaxLanes = 16;
 inline constexpr int kMaxWindowLanes = 4;
-inline constexpr int kBundleLanes = 8;
+inline constexpr int kOctetLanes = 8;
 inline constexpr int kWidestVector = 16;
 inline constexpr int kTablePadding = 3 * kWidestVector;
 // Positions count from this far left of the image. A ray that meets a strip is then past 1 in
@@ -53,7 +53,7 @@ struct Strip {
   const float* slopes;
   RaySpan* spans;  // in the order of the plan; used up by the call
   int span_count;
-  float* values;  // [ray][lane] for stacks and bundles, [lane][ray] for the others
+  float* values;  // [ray][lane] for stacks and octets, [lane][ray] for the others
   int64_t lane_stride;
   float* scratch;  // strip_scratch_floats()
   float* lists;    // the segment kernels' kTileLists lists, each of tile_list_length()
@@ -99,7 +99,7 @@ struct FbpView {
 struct VectorKernels {
   const char* name;
   StripKernels segments;
-  StripKernels bundles;          // for kBundleLanes lanes
+  StripKernels octets;           // for kOctetLanes lanes
   StripKernels windows, stacks;  // null without AVX-512
   const ConeKernels* cone;
   const NetworkKernels* network;

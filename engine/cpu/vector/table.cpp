@@ -1,8 +1,8 @@
 // Compiled once for each instruction set, which the build names in IHQSP_ISA and IHQSP_TABLE.
-#include "cpu/vector/bundle_projector.hpp"
 #include "cpu/vector/fbp.hpp"
 #include "cpu/vector/framelet.hpp"
 #include "cpu/vector/image_passes.hpp"
+#include "cpu/vector/octet_projector.hpp"
 #include "cpu/vector/segment_projector.hpp"
 #include "cpu/vector_kernels.hpp"
 
@@ -36,8 +36,8 @@ struct ByLanes {
 extern constinit const VectorKernels IHQSP_TABLE = {
     .name = IHQSP_ISA,
     .segments = ByLanes<SegmentStrip, 1, kMostQuads>::kKernels,
-    .bundles = {[](const Strip& strip) { BundleStrip(strip).project(); },
-                [](const Strip& strip) { BundleStrip(strip).backproject(); }},
+    .octets = {[](const Strip& strip) { OctetStrip(strip).project(); },
+               [](const Strip& strip) { OctetStrip(strip).backproject(); }},
 #if defined(__AVX512F__)
     .windows = ByLanes<WindowStrip, 1, kMaxWindowLanes>::kKernels,
     .stacks = ByLanes<StackStrip, 2 * kMaxWindowLanes, kMaxLanes>::kKernels,

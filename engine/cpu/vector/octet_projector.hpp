@@ -1,21 +1,21 @@
-// The look-ups of segment_projector.hpp for kBundleLanes lanes, whose values are [ray][lane].
+// The look-ups of segment_projector.hpp for kOctetLanes lanes, whose values are [ray][lane].
 #pragma once
 
-#include "cpu/vector/bundle_tables.hpp"
+#include "cpu/vector/octet_tables.hpp"
 #include "cpu/vector/tile_rays.hpp"
 
 namespace ihqsp::cpu {
 namespace {
 
-class BundleStrip {
+class OctetStrip {
  public:
-  explicit BundleStrip(const Strip& strip) : strip_(strip), lines_(strip) {}
+  explicit OctetStrip(const Strip& strip) : strip_(strip), lines_(strip) {}
 
   void project() const {
     lines_.fill();
-    for_each_tile<BundleTables, kLanesAtOnce>(
+    for_each_tile<OctetTables, kLanesAtOnce>(
         strip_, lines_, false,
-        [&](BundleTables& tables, const TileRays& rays, int first_lane, int middle) {
+        [&](OctetTables& tables, const TileRays& rays, int first_lane, int middle) {
           tables.fill(first_lane, middle);
           look_up(tables, rays, strip_.values + first_lane);
         });
@@ -23,9 +23,9 @@ class BundleStrip {
 
   void backproject() const {
     lines_.clear();
-    for_each_tile<BundleTables, kLanesAtOnce>(
+    for_each_tile<OctetTables, kLanesAtOnce>(
         strip_, lines_, true,
-        [&](BundleTables& tables, const TileRays& rays, int first_lane, int middle) {
+        [&](OctetTables& tables, const TileRays& rays, int first_lane, int middle) {
           add_up(tables, rays, strip_.values + first_lane);
           tables.spread(first_lane, middle);
         });
@@ -38,9 +38,9 @@ class BundleStrip {
   [[gnu::always_inline]] static void for_each_ray(const TileRays& rays, float* values,
                                                   const Visit& visit) {
     for (int64_t first = 0; first < rays.count; first += 4) {
-      float* const four = values + int64_t{rays.first_rays[first >> 2]} * kBundleLanes;
+      float* const four = values + int64_t{rays.first_rays[first >> 2]} * kOctetLanes;
       const auto visit_ray = [&](int next) {
-        visit(first + next, four + next * kBundleLanes, rays.places[first + next] - Lanes{},
+        visit(first + next, four + next * kOctetLanes, rays.places[first + next] - Lanes{},
               rays.slopes[first + next] - Lanes{});
       };
       if (rays.places[first + 3] < TileRays::kOutside) [[likely]] {
@@ -52,7 +52,7 @@ class BundleStrip {
     }
   }
 
-  [[gnu::noinline, gnu::flatten]] static void look_up(BundleTables& tables, const TileRays& listed,
+  [[gnu::noinline, gnu::flatten]] static void look_up(OctetTables& tables, const TileRays& listed,
                                                       float* values) {
     const TileRays rays = listed;  // a copy, which the stores cannot change
     for_each_ray(rays, values, [&](int64_t index, float* value, Lanes place, Lanes slope) {
@@ -64,7 +64,7 @@ class BundleStrip {
     });
   }
 
-  [[gnu::noinline, gnu::flatten]] static void add_up(BundleTables& tables, const TileRays& listed,
+  [[gnu::noinline, gnu::flatten]] static void add_up(OctetTables& tables, const TileRays& listed,
                                                      float* values) {
     const TileRays rays = listed;
     for_each_ray(rays, values, [&](int64_t index, const float* read, Lanes place, Lanes slope) {
@@ -80,7 +80,7 @@ class BundleStrip {
   }
 
   const Strip& strip_;
-  const BundleTables::Lines lines_;
+  const OctetTables::Lines lines_;
 };
 
 }  // namespace

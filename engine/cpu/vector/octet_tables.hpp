@@ -1,4 +1,4 @@
-// The tables of segment_paths.hpp for a bundle of lanes, with each term in a vector of its own.
+// The tables of segment_paths.hpp for eight lanes, with each term in a vector of its own.
 // They need no shuffles, and round as those of segment_tables.hpp do.
 #pragma once
 
@@ -8,7 +8,7 @@
 namespace ihqsp::cpu {
 namespace {
 
-constexpr int kLanesAtOnce = kWidth < kBundleLanes ? kWidth : kBundleLanes;
+constexpr int kLanesAtOnce = kWidth < kOctetLanes ? kWidth : kOctetLanes;
 using Lanes = VectorOf<float, kLanesAtOnce>::type;
 
 struct LaneTerms {
@@ -19,14 +19,14 @@ struct LaneTerms {
   }
 };
 
-class BundleTables {
+class OctetTables {
   static constexpr int kOffsetBytes = 8;  // the most that an address can scale an index by
   using Paths = SegmentPaths<sizeof(LaneTerms) / kOffsetBytes>;
 
  public:
-  using Lines = InterleavedLines<kBundleLanes>;
+  using Lines = InterleavedLines<kOctetLanes>;
 
-  BundleTables(const Strip& strip, const Lines& lines, bool falling)
+  OctetTables(const Strip& strip, const Lines& lines, bool falling)
       : paths(strip, falling, [](int block) { return block * int{sizeof(Table) / kOffsetBytes}; }),
         lines_(lines) {}
 
@@ -89,7 +89,7 @@ class BundleTables {
   // Half a block. A path goes straight from its upper row to its lower one, or takes a step.
   class RowPair {
    public:
-    RowPair(const BundleTables& tables, int index, int row, int first_lane, int middle) {
+    RowPair(const OctetTables& tables, int index, int row, int first_lane, int middle) {
       const Paths::Block& block = tables.paths.block(index);
       for (const int below : {0, 1}) {
         pixels_[below] =
@@ -140,10 +140,10 @@ class BundleTables {
 
    private:
     Lanes pixel(int below, int column) const {
-      return load<Lanes>(pixels_[below] + column * kBundleLanes);
+      return load<Lanes>(pixels_[below] + column * kOctetLanes);
     }
     void add(int below, int column, Lanes values) const {
-      store(pixels_[below] + column * kBundleLanes, values + pixel(below, column));
+      store(pixels_[below] + column * kOctetLanes, values + pixel(below, column));
     }
 
     float* pixels_[2];
