@@ -25,7 +25,7 @@ class Conditions(nn.Module):
     def __init__(self, revision: int) -> None:
         super().__init__()
         self.revision = revision
-        # Stored with the weights, which were trained on just this estimate.
+        # Stored with the weights, so that a new fit never changes their images.
         for index, layer in enumerate(
             shipped_layers(NOISE_LAYERS[revision]) if revision > 1 else ()
         ):
