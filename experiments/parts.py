@@ -12,7 +12,7 @@ import torch
 from experiments import detectability, picture
 from experiments.classical import bm3d_fbp
 from experiments.classical.tuning import tune
-from experiments.learned.recipes import RECIPES, WEIGHTS_OF
+from experiments.learned.recipes import RECIPES, SEEDS, WEIGHTS_OF
 from experiments.learned.trainer import train
 from experiments.record import Record
 from experiments.report import ABLATIONS, DETECTION_VIEWS, TABLE
@@ -24,7 +24,7 @@ from ihqsp.training.experiments.cases import score
 
 EVERY = {"bm3d": 4, "pwls-cscgr": 4}  # a slow method takes every so-manyth test slice
 FBP_VIEWS = (*DETECTION_VIEWS, 120, 270, 360, 720)  # to find how many match net
-STRENGTHS = (0.25, 0.5, 2.0)  # beside 1, at the usual scan
+STRENGTHS = (0.06, 0.12, 0.25, 0.5, 2.0)  # beside 1, at the usual scan
 
 
 def _shipped(name: str, strength: float = 1) -> Method:
@@ -35,10 +35,10 @@ def _shipped(name: str, strength: float = 1) -> Method:
 def _method(name: str, study: Study, record: Record) -> Method:
     """Trained or tuned, if it has not been yet."""
     if name in RECIPES:
-        torch.manual_seed(0)
+        torch.manual_seed(seed := SEEDS.get(name, 0))
         network = RECIPES[name]()
         checkpoint = record.path.with_name(f"{WEIGHTS_OF.get(name, name)}.safetensors")
-        run = train(network, study.training, 60 * record.settings["minutes"], checkpoint)
+        run = train(network, study.training, 60 * record.settings["minutes"], checkpoint, seed)
         if name not in WEIGHTS_OF:
             record.get("training", lambda: run | {"processor": hardware()["cpu"]})
         return network.for_views

@@ -30,9 +30,10 @@ TABLE = {
 REFERENCE = "ihqsp-net"
 ABLATIONS = {
     "ihqsp-net": "Ours",
+    "other-seed": "Ours, from another seed",
     "as-written": "The paper's, as written",
     "as-written-guess": "The same weights, with the last û as the image",
-    "no-ray-weights": "Our weights, run without ray weights",
+    "no-ray-weights": "Ours without ray weights",
     "no-correction": "Ours without the correction input",
     "no-last-lead": "Ours with `last_lead` = 0",
     "no-inertia": "Ours without inertia",

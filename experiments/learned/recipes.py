@@ -10,6 +10,7 @@ from experiments.learned.stages import AsWritten, LastGuess, Stages
 
 RECIPES: dict[str, Callable[[], Network]] = {
     "ihqsp-net": Stages,
+    "other-seed": Stages,
     "metainvnet": partial(Stages, p=1, alpha=0, beta=0),
     "fbpnet": FBPConvNet,
     "pdnet": PrimalDual,
@@ -21,5 +22,5 @@ RECIPES: dict[str, Callable[[], Network]] = {
     "no-last-lead": partial(Stages, last_lead=0),
     "no-inertia": partial(Stages, alpha=0, beta=0),
 }
-# Rows that need no training of their own. With the paper's noises, ray weights are nearly uniform.
-WEIGHTS_OF = {"as-written-guess": "as-written", "no-ray-weights": "ihqsp-net"}
+WEIGHTS_OF = {"as-written-guess": "as-written"}  # rows that need no training of their own
+SEEDS = {"other-seed": 1}  # shows how far chance moves a row; the rest have seed 0

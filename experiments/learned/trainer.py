@@ -36,7 +36,7 @@ def image_size(spent_share: float, rng: np.random.Generator) -> int:
 
 
 def train(
-    network: Network, slices: Sequence[Slice], budget_s: float, checkpoint: Path
+    network: Network, slices: Sequence[Slice], budget_s: float, checkpoint: Path, seed: int = 0
 ) -> dict[str, Any]:
     """Resumes from the checkpoint, leaves the last one there, and returns what the run took."""
     optimizer = Soap(network.parameter_groups(), refresh_steps=50)
@@ -44,7 +44,7 @@ def train(
     saved_s, losses = spent_s, []
     network.train()
     while spent_s < budget_s:
-        start_s, rng = time.process_time(), np.random.default_rng(step)
+        start_s, rng = time.process_time(), np.random.default_rng([step, seed])
         for group in optimizer.param_groups:
             group["lr"] = group["peak_lr"] * rate_share(step, spent_s / budget_s)
         optimizer.zero_grad()
