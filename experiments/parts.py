@@ -12,10 +12,10 @@ import torch
 from experiments import detectability, picture
 from experiments.classical import bm3d_fbp
 from experiments.classical.tuning import tune
-from experiments.learned.recipes import RECIPES, SEEDS, WEIGHTS_OF
+from experiments.learned.recipes import RECIPES, REPEATS, WEIGHTS_OF
 from experiments.learned.trainer import train
 from experiments.record import Record
-from experiments.report import ABLATIONS, DETECTION_VIEWS, TABLE
+from experiments.report import ABLATIONS, DETECTION_STRENGTH, DETECTION_VIEWS, TABLE
 from experiments.study import PAPER_NOISES, PAPER_VIEWS, USUAL_SCAN, Method, Reconstruct, Study
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.machine import hardware
@@ -24,7 +24,7 @@ from ihqsp.training.experiments.cases import score
 
 EVERY = {"bm3d": 4, "pwls-cscgr": 4}  # a slow method takes every so-manyth test slice
 FBP_VIEWS = (*DETECTION_VIEWS, 120, 270, 360, 720)  # to find how many match net
-STRENGTHS = (0.06, 0.12, 0.25, 0.5, 2.0)  # beside 1, at the usual scan
+STRENGTHS = (0.06, 0.12, 0.25, 0.5, 1.0, 2.0)  # tried at the usual scan
 
 
 def _shipped(name: str, strength: float = 1) -> Method:
@@ -35,7 +35,7 @@ def _shipped(name: str, strength: float = 1) -> Method:
 def _method(name: str, study: Study, record: Record) -> Method:
     """Trained or tuned, if it has not been yet."""
     if name in RECIPES:
-        torch.manual_seed(seed := SEEDS.get(name, 0))
+        torch.manual_seed(seed := int(name in REPEATS))
         network = RECIPES[name]()
         checkpoint = record.path.with_name(f"{WEIGHTS_OF.get(name, name)}.safetensors")
         run = train(network, study.training, 60 * record.settings["minutes"], checkpoint, seed)
@@ -75,7 +75,7 @@ def _score_row(name: str, study: Study, record: Record) -> None:
         return ready()(views)
 
     scans = [*product(PAPER_VIEWS, PAPER_NOISES)] if name in TABLE else []
-    if name in ABLATIONS:
+    if name in ABLATIONS | REPEATS:
         scans += [(USUAL_SCAN[0], noise) for noise in (*PAPER_NOISES, "low-dose")]
     for views, noise in scans:
         scores = partial(_scores, study, method, views, noise, EVERY.get(name, 1))
@@ -90,12 +90,20 @@ def _detect(name: str, study: Study, record: Record) -> None:
     scans = [(views, 1.0) for views in (FBP_VIEWS if name == "fbp" else DETECTION_VIEWS)]
     if name == "net":
         scans += [(USUAL_SCAN[0], strength) for strength in STRENGTHS]
+        scans += [(views, DETECTION_STRENGTH) for views in DETECTION_VIEWS]
     for views, strength in scans:
         measure = partial(detectability.measure, study, views, _shipped(name, strength)(views))
         record.get(f"{views}/{strength:g}", measure)
 
 
+def _score_strengths(study: Study, record: Record) -> None:
+    for strength in STRENGTHS:
+        scores = partial(_scores, study, _shipped("net", strength), *USUAL_SCAN, 1)
+        record.get(f"{strength:g}", scores)
+
+
 PARTS: dict[str, Callable[[Study, Record], None]] = {
-    **{name: partial(_score_row, name) for name in TABLE | ABLATIONS},
+    **{name: partial(_score_row, name) for name in TABLE | ABLATIONS | REPEATS},
     **{f"detect-{name}": partial(_detect, name) for name in ("fbp", "ihqsp-cg", "net")},
+    "strengths": _score_strengths,
 }

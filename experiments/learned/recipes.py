@@ -10,7 +10,6 @@ from experiments.learned.stages import AsWritten, LastGuess, Stages
 
 RECIPES: dict[str, Callable[[], Network]] = {
     "ihqsp-net": Stages,
-    "other-seed": Stages,
     "metainvnet": partial(Stages, p=1, alpha=0, beta=0),
     "fbpnet": FBPConvNet,
     "pdnet": PrimalDual,
@@ -23,4 +22,6 @@ RECIPES: dict[str, Callable[[], Network]] = {
     "no-inertia": partial(Stages, alpha=0, beta=0),
 }
 WEIGHTS_OF = {"as-written-guess": "as-written"}  # rows that need no training of their own
-SEEDS = {"other-seed": 1}  # shows how far chance moves a row; the rest have seed 0
+# These are trained once more, from seed 1, to tell a small difference from chance.
+REPEATS = {f"{name}-again": name for name in ("ihqsp-net", "no-inertia", "metainvnet")}
+RECIPES |= {again: RECIPES[name] for again, name in REPEATS.items()}

@@ -13,7 +13,7 @@ from experiments.learned.recipes import RECIPES
 from experiments.learned.scans import draw_scan, operators
 from experiments.learned.stages import Stages
 from experiments.record import Record
-from experiments.report import tables
+from experiments.report import ABLATIONS, tables
 from ihqsp import Projector, Scanner
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.phantoms import WATER_PER_MM, body
@@ -33,7 +33,7 @@ def test_a_network_starts_no_worse_than_fbp_and_has_a_gradient(name):
     assert sum(one.grad.norm() for one in network.parameters() if one.grad is not None) > 0
 
 
-@pytest.mark.parametrize("name", [name for name in RECIPES if name.startswith(("no-", "meta"))])
+@pytest.mark.parametrize("name", [name for name in ABLATIONS if name.startswith(("no-", "meta"))])
 def test_an_ablation_changes_the_image_of_the_same_weights(name):
     torch.manual_seed(0)
     ours, changed = RECIPES["ihqsp-net"](), RECIPES[name]()
@@ -81,6 +81,21 @@ def test_training_stops_at_its_budget_and_resumes(tmp_path, monkeypatch):
     assert trainer.train(second, [], 2, path)["steps"] == 2
     assert all(map(torch.equal, first.parameters(), second.parameters()))
     assert trainer.train(second, SLICES, 3, path)["steps"] == 3
+
+
+def test_the_seed_chooses_the_training_scans(tmp_path, monkeypatch):
+    ticks = iter(range(1000))
+    monkeypatch.setattr(trainer, "time", type("Clock", (), {"process_time": lambda: next(ticks)}))
+    monkeypatch.setattr(trainer, "image_size", lambda *_: 64)
+
+    def trained(name, seed):
+        torch.manual_seed(0)
+        trainer.train(network := Stages(widths=(4,), stages=2), SLICES, 2, tmp_path / name, seed)
+        return torch.nn.utils.parameters_to_vector(network.parameters())
+
+    first = trained("first", 0)
+    assert torch.equal(trained("same", 0), first)
+    assert not torch.equal(trained("other", 1), first)
 
 
 def test_a_record_measures_once_and_refuses_other_settings(tmp_path):
