@@ -1,6 +1,7 @@
 """Run the paper's comparison, the ablations and the detectability study, on one core.
 
 Run it again after an interruption, and it resumes. To use more cores, run different parts at once.
+Keep as-written and as-written-guess in one run, as they share a training.
 """
 
 import argparse
@@ -32,7 +33,7 @@ def _runnable(names: Sequence[str], is_chosen: bool) -> list[str]:
     for name in absent:
         if is_chosen:
             raise InputError(f"{name} needs a package; run `pip install {PACKAGES[name]}`")
-        notify(f"warning: {name} is left out until you run `pip install {PACKAGES[name]}`")
+        notify(f"warning: {name} is not run until you run `pip install {PACKAGES[name]}`")
     return [name for name in names if name not in absent]
 
 
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
     from experiments import picture
     from experiments.parts import PARTS
-    from experiments.record import Record, write_figures
+    from experiments.record import Figures, Record, write_figures
     from experiments.report import tables
     from experiments.study import Study
     from ihqsp.engine.atomic import write_errors
@@ -59,11 +60,16 @@ def run(args: argparse.Namespace) -> int:
     settings = {"minutes": float(args.minutes), "data_crc32": study.checksum}
     with write_errors(args.folder):
         args.folder.mkdir(parents=True, exist_ok=True)
+
+    def stored_figures() -> Figures:
+        records = (Record(args.folder, name, settings) for name in PARTS)
+        return {key: value for record in records for key, value in record.figures.items()}
+
+    stored_figures()  # refuses a folder with other settings before hours are spent
     for name in names:
         PARTS[name](study, Record(args.folder, name, settings))
 
-    records = [Record(args.folder, name, settings) for name in PARTS]
-    figures = {key: value for record in records for key, value in record.figures.items()}
+    figures = stored_figures()
     write_figures(args.folder / "comparison.json", settings, figures)
     picture.draw(figures, args.folder, args.folder / "comparison.jpg")
     for name, table in tables(figures).items():

@@ -37,7 +37,7 @@ def _method(name: str, study: Study, record: Record) -> Method:
     if name in RECIPES:
         torch.manual_seed(seed := int(name in REPEATS))
         network = RECIPES[name]()
-        checkpoint = record.path.with_name(f"{WEIGHTS_OF.get(name, name)}.safetensors")
+        checkpoint = record.working_file(WEIGHTS_OF.get(name, name), ".safetensors")
         run = train(network, study.training, 60 * record.settings["minutes"], checkpoint, seed)
         if name not in WEIGHTS_OF:
             record.get("training", lambda: run | {"processor": hardware()["cpu"]})
@@ -81,9 +81,10 @@ def _score_row(name: str, study: Study, record: Record) -> None:
         scores = partial(_scores, study, method, views, noise, EVERY.get(name, 1))
         record.get(f"{noise}/{views}", scores)
     if name in picture.METHODS:
-        record.get(
-            picture.KEY, partial(picture.save_panel, method, record.path.with_suffix(".png"))
-        )
+        panel = record.path.with_suffix(".png")
+        if not panel.exists():
+            record.forget(picture.KEY)
+        record.get(picture.KEY, partial(picture.save_panel, method, panel))
 
 
 def _detect(name: str, study: Study, record: Record) -> None:

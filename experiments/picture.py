@@ -44,7 +44,9 @@ def save_panel(method: Method, path: Path) -> float:
 
 def draw(figures: Figures, folder: Path, path: Path) -> None:
     """Once every method has its panel in the folder."""
-    if not all(f"{name}/{KEY}" in figures for name in METHODS):
+    if not all(
+        f"{name}/{KEY}" in figures and (folder / f"{name}.png").exists() for name in METHODS
+    ):
         return
     panels = {"Truth": np.asarray(_panel(*_phantom_scan()[1:]))}
     for name in METHODS:

@@ -1,6 +1,7 @@
 """What one part of the study has measured so far, kept so that a stopped run resumes."""
 
 import json
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -42,9 +43,7 @@ def read_figures(path: Path) -> tuple[Figures, Figures]:
 class Record:
     def __init__(self, folder: Path, name: str, settings: Figures) -> None:
         self.path, self.settings, self._name = folder / f"{name}.json", settings, name
-        if not self.path.exists():
-            write_figures(self.path, settings, {})  # ties a checkpoint to the settings too
-        stored, self.figures = read_figures(self.path)
+        stored, self.figures = read_figures(self.path) if self.path.exists() else (settings, {})
         if stored != settings:
             raise InputError(f"{self.path} is for other data or minutes; choose another --folder")
 
@@ -56,10 +55,21 @@ class Record:
             write_figures(self.path, self.settings, self.figures)
         return self.figures[key]
 
+    def forget(self, key: str) -> None:
+        self.figures.pop(f"{self._name}/{key}", None)
+
+    def working_file(self, stem: str, suffix: str) -> Path:
+        """Its name depends on the settings, so a run never resumes from one with others."""
+        tag = zlib.crc32(json.dumps(self.settings, sort_keys=True).encode())
+        return self.path.with_name(f"{stem}.{tag:08x}{suffix}")
+
     def array(self, key: str, make: Callable[[], Floats]) -> Floats:
-        path = self.path.with_name(f"{self._name}.{key}.npy")
+        path = self.working_file(f"{self._name}.{key}", ".npy")
         if not path.exists():
             values = make()
             with atomic_path(path) as temporary, temporary.open("wb") as file:
                 np.save(file, values)
-        return np.load(path, allow_pickle=False)
+        try:
+            return np.load(path, allow_pickle=False)
+        except (OSError, ValueError, EOFError):
+            raise InputError(f"{path} is damaged; delete it") from None

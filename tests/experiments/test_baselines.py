@@ -6,13 +6,14 @@ import pytest
 import torch
 
 from experiments import parts, picture
+from experiments.__main__ import main
 from experiments.classical.tuning import climb
 from experiments.learned import trainer
 from experiments.learned.primal_dual import Transform
 from experiments.learned.recipes import RECIPES
 from experiments.learned.scans import draw_scan, operators
 from experiments.learned.stages import Stages
-from experiments.record import Record
+from experiments.record import Record, write_figures
 from experiments.report import ABLATIONS, tables
 from ihqsp import Projector, Scanner
 from ihqsp.engine.errors import InputError
@@ -105,6 +106,33 @@ def test_a_record_measures_once_and_refuses_other_settings(tmp_path):
         Record(tmp_path, "part", {"minutes": 2})
 
 
+def test_a_working_file_belongs_to_its_settings(tmp_path):
+    def filters(minutes, make):
+        return Record(tmp_path, "part", {"minutes": minutes}).array("filters", make)
+
+    assert filters(1, lambda: np.ones(2)).sum() == 2
+    assert filters(1, pytest.fail).sum() == 2
+    assert filters(2, lambda: np.ones(3)).sum() == 3
+    assert not list(tmp_path.glob("*.json")), "nothing was measured"
+    for content in b"", b"text":
+        for path in tmp_path.glob("*.npy"):
+            path.write_bytes(content)
+        with pytest.raises(InputError, match="damaged; delete it"):
+            filters(1, pytest.fail)
+
+
+def test_a_folder_with_other_settings_is_refused_before_any_part_runs(
+    tmp_path, monkeypatch, capsys
+):
+    write_figures(tmp_path / "strengths.json", {"minutes": 1}, {})
+    monkeypatch.setattr("experiments.study.Study", lambda _: SimpleNamespace(checksum="0"))
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    monkeypatch.setattr(torch, "set_flush_denormal", lambda _: None)
+    monkeypatch.setitem(parts.PARTS, "fbp", lambda *_: pytest.fail("a part ran"))
+    assert main(["data", "--folder", str(tmp_path), "--only", "fbp"]) != 0
+    assert "other data or minutes" in capsys.readouterr().err
+
+
 def test_a_finished_row_is_not_trained_again_without_its_weights(tmp_path, monkeypatch):
     truth = body(512)[None] / body(512).max()
 
@@ -119,11 +147,18 @@ def test_a_finished_row_is_not_trained_again_without_its_weights(tmp_path, monke
     assert second.figures.keys() == first.figures.keys()
     assert "| PDNet |" in tables(second.figures)["quality"]
 
+    (tmp_path / "pdnet.png").unlink()
+    monkeypatch.setattr(parts, "_method", lambda *_: parts._shipped("fbp"))
+    parts.PARTS["pdnet"](study, Record(tmp_path, "pdnet", {}))
+    assert (tmp_path / "pdnet.png").exists(), "a lost panel is made again"
+
     (tmp_path / "panels").mkdir()
     for name in picture.METHODS:
         shutil.copy(tmp_path / "pdnet.png", tmp_path / "panels" / f"{name}.png")
     picture.draw(second.figures, tmp_path / "panels", tmp_path / "all.jpg")
     assert not (tmp_path / "all.jpg").exists(), "ten methods are missing"
     scores = {f"{name}/{picture.KEY}": 20 for name in picture.METHODS}
+    picture.draw(scores, tmp_path, tmp_path / "all.jpg")
+    assert not (tmp_path / "all.jpg").exists(), "ten panels are missing"
     picture.draw(scores, tmp_path / "panels", tmp_path / "all.jpg")
     assert (tmp_path / "all.jpg").exists()
