@@ -119,7 +119,7 @@ def repeats(figures: Figures) -> Iterator[str]:
 
 def budgets(figures: Figures) -> Iterator[str]:
     yield from heading("network", "parameters", "core-minutes", "steps")
-    for name, label in TABLE.items():
+    for name, label in (TABLE | {"as-written": "IHQSp-Net, as written"}).items():
         if run := figures.get(f"{name}/training"):
             yield row(label, f"{run['parameters']:,}", f"{run['core_minutes']:.0f}", run["steps"])
 

@@ -23,5 +23,7 @@ RECIPES: dict[str, Callable[[], Network]] = {
 }
 WEIGHTS_OF = {"as-written-guess": "as-written"}  # rows that need no training of their own
 # These are trained once more, from seed 1, to tell a small difference from chance.
-REPEATS = {f"{name}-again": name for name in ("ihqsp-net", "no-inertia", "metainvnet")}
+REPEATS = {
+    f"{name}-again": name for name in ("ihqsp-net", "no-ray-weights", "no-inertia", "metainvnet")
+}
 RECIPES |= {again: RECIPES[name] for again, name in REPEATS.items()}
