@@ -72,10 +72,14 @@ def test_the_search_climbs_to_the_best_settings():
     assert climb(merit, {"a": 1, "b": 3}, 2) == {"a": 8, "b": 0.75}
 
 
-def test_training_stops_at_its_budget_and_resumes(tmp_path, monkeypatch):
+@pytest.fixture
+def small_steps_of_one_second(monkeypatch):
     ticks = iter(range(1000))
     monkeypatch.setattr(trainer, "time", type("Clock", (), {"process_time": lambda: next(ticks)}))
     monkeypatch.setattr(trainer, "image_size", lambda *_: 64)
+
+
+def test_training_stops_at_its_budget_and_resumes(tmp_path, small_steps_of_one_second):
     first, second = (Stages(widths=(4,), stages=2) for _ in range(2))
     path = tmp_path / "net.safetensors"
     assert trainer.train(first, SLICES, 2, path)["steps"] == 2
@@ -84,11 +88,7 @@ def test_training_stops_at_its_budget_and_resumes(tmp_path, monkeypatch):
     assert trainer.train(second, SLICES, 3, path)["steps"] == 3
 
 
-def test_the_seed_chooses_the_training_scans(tmp_path, monkeypatch):
-    ticks = iter(range(1000))
-    monkeypatch.setattr(trainer, "time", type("Clock", (), {"process_time": lambda: next(ticks)}))
-    monkeypatch.setattr(trainer, "image_size", lambda *_: 64)
-
+def test_the_seed_chooses_the_training_scans(tmp_path, small_steps_of_one_second):
     def trained(name, seed):
         torch.manual_seed(0)
         trainer.train(network := Stages(widths=(4,), stages=2), SLICES, 2, tmp_path / name, seed)
