@@ -8,6 +8,7 @@ RELEASE is a checkout of that release, after `make setup`. Never edit what this 
 import argparse
 import inspect
 import json
+import operator
 import os
 import re
 import runpy
@@ -23,10 +24,11 @@ from unittest import mock
 import numpy as np
 
 import ihqsp
+import ihqsp.torch
 
 BIN = Path(sys.executable).parent
 MODULES = ["export.build", "calibration.build", "training.train", "training.evaluate"]
-PAGES = ["README.md", "docs/python-api.md", "docs/profiling.md"]
+PAGES = ["README.md", "docs/python-api.md", "docs/pytorch.md", "docs/profiling.md"]
 CONFIG = """\
 format_version = 1
 seed = 3
@@ -59,6 +61,7 @@ INFER_LINES = [
     "sinogram.csv --decimal comma",
     "counts.npy --flat flat.npy --dark dark.npy",
 ]
+CONE_LINES = ["cone.npy --slices 2:9", "cone.npy --bin 2", "cone.npy --roll 1.5"]
 
 
 def run(line):
@@ -84,12 +87,16 @@ def store_scan():
         pixel_mm=10,
     )
     listed = scanner.replace(beam="fan-curved", angles_deg=np.arange(24) ** 1.1 * 11)
-    scanners = {"scanner.toml": scanner, "scanner.json": listed}
+    rows = {"detector_rows": 16, "center_offset_rows": -0.5, "image_slices": 12, "slice_mm": 9}
+    cone = scanner.replace(beam="cone-flat", **rows)
+    scanners = {"scanner.toml": scanner, "scanner.json": listed, "cone.toml": cone}
     for name, one in scanners.items():
         one.save(name)
     fields = {name: ihqsp.Scanner.load(name).model_dump() for name in scanners}
     Path("scanner-fields.json").write_text(json.dumps(fields) + "\n")
     run("ihqsp simulate body --scanner scanner.toml --noise low-dose -o sinogram.npy")
+    run("ihqsp simulate body --scanner cone.toml --noise low-dose -o cone.npy")
+    Path("cone_scanner.toml").unlink()  # a copy
     sinogram = np.load("sinogram.npy")
     np.savez_compressed("arrays.npz", turned=np.stack([sinogram.T * 0, sinogram.T], 1), other=[1])
     Path("sinogram.raw").write_bytes(bytes(12) + sinogram.astype(">f4").tobytes())
@@ -107,12 +114,22 @@ def store_scan():
 
 def store_models(release, work):
     Path("config.toml").write_text(CONFIG)
+    slices_folder, volumes_folder = work / "slices", work / "volumes"
+    slices_folder.mkdir(), volumes_folder.mkdir()
     for patient, phantom in enumerate(["body", "shepp-logan"]):
         run(f"ihqsp simulate {phantom} --truth {work}/truth.npy -o {work}/unused.npy")
         hu = (np.load(work / "truth.npy") / 0.02 - 1) * 1000
-        np.savez(work / f"patient{patient}.npz", hu=hu[None].astype(np.int16))
-    run(f"training.train {work} --config config.toml --scanner scanner.toml -o unet.safetensors")
-    run("export.build --weights unet.safetensors --scanner scanner.toml -o unet.onnx")
+        np.savez(slices_folder / f"patient{patient}.npz", hu=hu[None].astype(np.int16))
+        slices = np.stack([np.roll(hu[::8, ::8], shift, 1) for shift in range(12)])
+        np.savez(volumes_folder / f"patient{patient}.npz", hu=slices, pixel_mm=6, slice_mm=9)
+    for name, data, scanner in (
+        ("unet", slices_folder, "--scanner scanner.toml"),
+        ("unet-cone", volumes_folder, "--scanner cone.toml"),
+    ):
+        run(f"training.train {data} --config config.toml {scanner} -o {name}.safetensors")
+        run(f"export.build --weights {name}.safetensors {scanner} -o {name}.onnx")
+    run(f"ihqsp bundle --scanner scanner.toml --model unet.onnx -o {work}/bundle")
+    shutil.copyfile(work / "bundle/manifest.json", "manifest.json")
     shutil.copyfile(release / "training/shipped/net-lite.safetensors", "net-lite.safetensors")
     run("export.build --method net-lite --scanner scanner.toml -o net-lite.onnx")
     shutil.copytree(release / "training/recipes", "recipes")
@@ -123,10 +140,12 @@ def store_images(scanner, sinogram, work):
         name: ihqsp.Reconstructor(scanner, model=name, backend="cpu")(sinogram)
         for name in ("net-lite.onnx", "unet.onnx")
     }
-    fbp = "--scanner scanner.toml --method fbp"
-    for line in INFER_LINES:
-        run(f"ihqsp-infer {line} {fbp} -o {work}/image.npy")
-        images[f"ihqsp-infer {line} {fbp}"] = np.load(work / "image.npy")
+    cone = ihqsp.Reconstructor(ihqsp.Scanner.load("cone.toml"), model="unet-cone.onnx", warn=False)
+    images["unet-cone.onnx"] = cone(np.load("cone.npy"))
+    for scanner_file, lines in (("scanner.toml", INFER_LINES), ("cone.toml", CONE_LINES)):
+        for line in (f"ihqsp-infer {one} --scanner {scanner_file} --method fbp" for one in lines):
+            run(f"{line} -o {work}/image.npy")
+            images[line] = np.load(work / "image.npy")
     np.savez_compressed("images.npz", **images)
     outputs = "-o image.h5 --slice-spacing 2.5 --profile profile.json"
     run(f"ihqsp-infer sinogram.npy --scanner scanner.toml --model unet.onnx {outputs}")
@@ -154,9 +173,11 @@ def values_of(action):
     if action.nargs == 0:
         return [""]
     values = [str(choice) for choice in action.choices or ()]
+    if listed := re.fullmatch(r"\{(.*)\}", str(action.metavar)):
+        values = listed[1].split(",")
     if not values and action.type in (None, str, Path):
         values = ["1"]
-    for value in () if values else ("1", "0.5", "90,800", "auto"):
+    for value in () if values else ("1", "0.5", "90,800", "auto", "8G", "uint16", "cells,views"):
         with suppress(ValueError, argparse.ArgumentTypeError):
             action.type(value)
             values.append(value)
@@ -187,15 +208,21 @@ def parameters_of(function):
     ]
 
 
-def public_names():
-    """The parameters of each name that can be called, and None for the others."""
+def public_names(manual):
+    """The parameters of each name that can be called, and None for the others.
+
+    Users are given a Result or a Scan and never make one, so only what the manual names counts.
+    """
     names = {}
-    for name in ihqsp.__all__:
-        value = getattr(ihqsp, name)
+    for name in [*ihqsp.__all__, *(f"torch.{one}" for one in ihqsp.torch.__all__)]:
+        value = operator.attrgetter(name)(ihqsp)
         names[name] = None
-        if callable(value) and value is not ihqsp.InputError:
+        is_given = value in (ihqsp.InputError, ihqsp.Message, ihqsp.Result, ihqsp.Scan)
+        if callable(value) and not is_given:
             names[name] = parameters_of(value)
         for member in vars(value) if inspect.isclass(value) else ():
+            if is_given and not re.search(rf"\.{member}\b", manual):
+                continue
             if member == "__call__" or not member.startswith(("_", "model_")):
                 one = getattr(value, member)
                 names[f"{name}.{member}"] = parameters_of(one) if callable(one) else None
@@ -207,12 +234,13 @@ def store_interfaces(release):
     for command in ["ihqsp", "ihqsp-infer", *MODULES]:
         lines |= flag_lines(command, parser_of(command))
     save_json("flags.json", lines)
-    rows = (f" {json.dumps(name)}: {json.dumps(one)}" for name, one in public_names().items())
+    names = public_names((release / "docs/python-api.md").read_text())
+    rows = (f" {json.dumps(name)}: {json.dumps(one)}" for name, one in names.items())
     Path("signatures.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     Path("examples").mkdir()
     for page in map(Path, PAGES):
-        block = re.findall(r"```python\n(.*?)```", (release / page).read_text(), re.DOTALL)[0]
-        Path("examples", f"{page.stem.lower()}.py").write_text(block)
+        blocks = re.findall(r"```python\n(.*?)```", (release / page).read_text(), re.DOTALL)
+        Path("examples", f"{page.stem.lower()}.py").write_text("\n".join(blocks))
     for source in ("examples/c/reconstruct.c", "engine/capi/ihqsp.h"):
         shutil.copyfile(release / source, Path("examples", Path(source).name))
 

@@ -15,6 +15,7 @@ import pytest
 import torch
 
 import ihqsp
+import ihqsp.torch
 from ihqsp.engine.native import library_path
 from ihqsp.training.config import load_config
 from ihqsp.training.ops import Operators
@@ -23,7 +24,6 @@ from tests.agreement import assert_same_image
 from tests.commands import accepts, run
 
 RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
-MODELS = ["net-lite", "unet"]
 
 
 @pytest.fixture(autouse=True, params=RELEASES, ids=lambda folder: folder.name)
@@ -33,6 +33,15 @@ def in_a_copy_of_the_release(request, tmp_path, monkeypatch):
 
 def stored(name):
     return json.loads(Path(name).read_text())
+
+
+def models():
+    """Each stored model's name, with its scanner and its scan."""
+    names = sorted(path.stem for path in Path().glob("*.onnx"))
+    assert len(names) >= 2
+    for name in names:
+        scanner, scan = ("cone", "cone") if name.endswith("-cone") else ("scanner", "sinogram")
+        yield name, ihqsp.Scanner.load(f"{scanner}.toml"), np.load(f"{scan}.npy")
 
 
 def assert_is_the_image_of(name, image):
@@ -58,23 +67,22 @@ def test_scanner_files_open_whole():
 
 
 def test_training_configs_open_whole():
-    for path in [Path("config.toml"), *Path("recipes").iterdir()]:
+    for path in [Path("config.toml"), *Path("recipes").glob("*.toml")]:
         assert_holds(load_config(path).model_dump(), tomllib.loads(path.read_text()))
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_an_exported_model_gives_its_image(name):
-    reconstruct = ihqsp.Reconstructor(ihqsp.Scanner.load("scanner.toml"), model=f"{name}.onnx")
-    assert_is_the_image_of(f"{name}.onnx", reconstruct(np.load("sinogram.npy")))
+def test_exported_models_give_their_images():
+    for name, scanner, scan in models():
+        reconstruct = ihqsp.Reconstructor(scanner, model=f"{name}.onnx", warn=False)
+        assert_is_the_image_of(f"{name}.onnx", reconstruct(scan))
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_weights_give_their_image(name):
-    model = load_weights(Path(f"{name}.safetensors"))
-    ops = Operators(ihqsp.Scanner.load("scanner.toml"))
-    with torch.no_grad():
-        image = model(torch.from_numpy(np.load("sinogram.npy"))[None], ops)[0]
-    assert_is_the_image_of(f"{name}.onnx", image.numpy())
+def test_weights_give_their_images():
+    for name, scanner, scan in models():
+        model, stack = load_weights(Path(f"{name}.safetensors")), scan.reshape(-1, *scan.shape[-2:])
+        with torch.no_grad():
+            images = model(torch.from_numpy(stack), Operators(scanner)).numpy()
+        assert_is_the_image_of(f"{name}.onnx", images.reshape(scanner.image_shape))
 
 
 def test_weights_give_their_image_when_exported_again():
@@ -141,8 +149,11 @@ def test_its_c_example_and_header_work_with_this_library():
     assert (folder / "libihqsp.so").read_bytes() == library_path("ihqsp").read_bytes()
     flags = ["-Iexamples", f"-L{folder}", f"-Wl,-rpath,{folder}", "-lihqsp", "-o", "example"]
     subprocess.run(["cc", "examples/reconstruct.c", *flags], check=True)
-    np.load("sinogram.npy").tofile("in.raw")
-    for name in MODELS:
+    if Path("manifest.json").exists():
+        new, old = stored("bundle/manifest.json"), stored("manifest.json")
+        assert all(type(new[key]) is type(value) for key, value in old.items())
+    for name, scanner, scan in models():
+        scan.tofile("in.raw")
         subprocess.run(["./example", f"{name}.onnx", "in.raw", f"{name}.raw"], check=True)
         image = np.fromfile(f"{name}.raw", np.float32)
-        assert_is_the_image_of(f"{name}.onnx", image.reshape(int(image.size**0.5), -1))
+        assert_is_the_image_of(f"{name}.onnx", image.reshape(scanner.image_shape))
