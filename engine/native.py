@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ihqsp.engine.errors import InputError
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 KERNEL_ABI = 2
 
 
