@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ihqsp.engine.graph import scanner_constants
-from ihqsp.engine.kernels import WINDOWS, Attributes, Operator, geometry_attributes, operator_name
+from ihqsp.engine.kernels import WINDOWS, Attributes, geometry_attributes, operator_name
 from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.torch_kernels import Kernel, kernel_on
 from ihqsp.runtime.noise import peak
 from ihqsp.runtime.survey import pick_rows
 
@@ -30,22 +31,18 @@ class NativeOperators:
 
     def __init__(self, scanner: Scanner) -> None:
         self.scanner, self.geometry = scanner, geometry_attributes(scanner)
-        self._native: dict[tuple[Any, ...], Operator] = {}
+        self._native: dict[tuple[Any, ...], Kernel] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_native": {}}  # handles belong to one process
 
     def run(self, name: str, attributes: Attributes, *inputs: Tensor) -> Tensor:
         """One native operator, outside autograd."""
-        if inputs[0].is_cuda:
-            from ihqsp.training import cuda_ops
-
-            return cuda_ops.run(name, attributes, *inputs)
-        key = (name, *map(attributes.get, ("p", "iterations", "window")))
+        device = inputs[0].device
+        key = (device, name, *map(attributes.get, ("p", "iterations", "window")))
         if key not in self._native:
-            self._native[key] = Operator(name, attributes)
-        arrays = [tensor.detach().numpy() for tensor in inputs]
-        return torch.from_numpy(self._native[key](*arrays, threads=torch.get_num_threads()))
+            self._native[key] = kernel_on(device, name, attributes)
+        return self._native[key](*inputs)
 
     def named(self, name: str) -> str:
         """The operator that does this job for the scanner's beam."""

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import onnx
 import pytest
+import torch
 
 from ihqsp.calibration.lower import lower
 from ihqsp.calibration.networks import convolutions
@@ -20,6 +21,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import bind, load_model
 from ihqsp.engine.kernels import geometry_attributes
 from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.torch_kernels import CudaKernel
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.profiling import step_of
 from tests.calibration.lowered import lower_all
@@ -185,36 +187,31 @@ def test_the_real_library_never_falls_back_to_the_cpu(gpu, graph, monkeypatch):
 
 
 @pytest.fixture
-def cuda_ops(shim_library, monkeypatch):
-    torch = pytest.importorskip("torch")
-    from ihqsp.training import cuda_ops
-
-    stream = SimpleNamespace(cuda_stream=0, query=lambda: True)
+def run_on_tensors(shim_library, monkeypatch):
+    """Its stream can do nothing but name itself, because a capture forbids a query or a wait."""
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: stream)
-    cuda_ops._operator.cache_clear()
-    yield cuda_ops
-    cuda_ops._operator.cache_clear()
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(cuda_stream=0))
+    return lambda name, fields, *tensors: CudaKernel(name, fields, torch.device("cpu"))(*tensors)
 
 
-def test_cg_at_a_size_with_more_partial_sums_than_threads(cuda_ops):
+def test_cg_at_a_size_with_more_partial_sums_than_threads(run_on_tensors):
     scanner = Scanner(beam="parallel", detector_cells=257, views=1)
     geometry = geometry_attributes(scanner)
     attributes, inputs = random_case("CgSolve", np.random.default_rng(2), geometry, 1)
     attributes["iterations"] = 1
-    found = cuda_ops.run("CgSolve", attributes, *map(cuda_ops.torch.from_numpy, inputs))
+    found = run_on_tensors("CgSolve", attributes, *map(torch.from_numpy, inputs))
     assert error_from_cpu(found.numpy(), "CgSolve", attributes, inputs) < 1e-4
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-def test_pytorch_tensors_reach_the_kernels(cuda_ops, name):
+def test_pytorch_tensors_reach_the_kernels(run_on_tensors, name):
     geometry = geometry_attributes(small_cone() if is_cone(name) else small_scanner())
     attributes, inputs = random_case(name, np.random.default_rng(0), geometry)
     # Neither float32 nor contiguous, as a gradient may be.
-    tensors = [cuda_ops.torch.from_numpy(array).double().mT.contiguous().mT for array in inputs]
-    found = cuda_ops.run(name, attributes, *tensors)
+    tensors = [torch.from_numpy(array).double().mT.contiguous().mT for array in inputs]
+    found = run_on_tensors(name, attributes, *tensors)
     assert error_from_cpu(found.numpy(), name, attributes, inputs) < 1e-4
     if not is_cone(name):
-        assert len(cuda_ops.run(name, attributes, *(tensor[:0] for tensor in tensors))) == 0
+        assert len(run_on_tensors(name, attributes, *(tensor[:0] for tensor in tensors))) == 0
     with pytest.raises(InputError, match="expects input 0 of shape"):
-        cuda_ops.run(name, attributes, tensors[0][:, :, 1:], *tensors[1:])
+        run_on_tensors(name, attributes, tensors[0][:, :, 1:], *tensors[1:])

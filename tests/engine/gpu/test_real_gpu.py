@@ -42,15 +42,16 @@ def test_each_kernel_equals_the_cpus(name):
     torch = pytest.importorskip("torch")
     if problem := library_problem("cuda") or (not torch.cuda.is_available() and "a CPU-only torch"):
         pytest.skip(problem)
-    from ihqsp.training import cuda_ops
+    from ihqsp.engine.torch_kernels import CudaKernel
 
     rng = np.random.default_rng(0)
     for _ in range(30):
         attributes, inputs = random_case(name, rng, geometry_for(name, rng))
         tensors = [torch.from_numpy(array).cuda() for array in inputs]
-        found = cuda_ops.run(name, attributes, *tensors)
+        kernel = CudaKernel(name, attributes, tensors[0].device)
+        found = kernel(*tensors)
         assert error_from_cpu(found.cpu().numpy(), name, attributes, inputs) < 1e-3
-        assert torch.equal(found, cuda_ops.run(name, attributes, *tensors))
+        assert torch.equal(found, kernel(*tensors))
 
 
 @pytest.mark.parametrize("scanner", SCANNERS.values(), ids=SCANNERS)
