@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ihqsp.training.devices import precise
 from ihqsp.training.model import State
 
 # Keeps objects that are easy to reconstruct, such as flat shapes, from ruling the logarithm.
@@ -18,7 +19,9 @@ def squared_error(images: Tensor, truth: Tensor) -> Tensor:
 
 def ssim(images: Tensor, truth: Tensor) -> Tensor:
     """Wang et al. 2004, for a data range of 1, with a Gaussian window of σ = 1.5."""
-    taps = torch.exp(-(torch.arange(-5.0, 6.0, device=images.device) ** 2) / (2 * 1.5**2))
+    images, truth = precise(images), precise(truth)  # TF32 convolutions would lose the variances
+    offsets = torch.arange(-5, 6, dtype=images.dtype, device=images.device)
+    taps = torch.exp(-(offsets**2) / (2 * 1.5**2))
     taps = taps / taps.sum()
 
     def local_mean(values: Tensor) -> Tensor:

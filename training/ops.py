@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.engine.torch_kernels import Kernel, kernel_on
 from ihqsp.runtime.noise import peak
 from ihqsp.runtime.survey import pick_rows
+from ihqsp.training.devices import to_device
 
 TRANSPOSES = {"Project": "Backproject", "Framelet": "FrameletAdjoint"}
 TRANSPOSES |= {adjoint: forward for forward, adjoint in TRANSPOSES.items()}
@@ -63,13 +65,20 @@ class Operators(NativeOperators):
     """
 
     def __init__(
-        self, scanner: Scanner, device: str = "cpu", strength: float = 1.0, fused: bool = True
+        self,
+        scanner: Scanner,
+        device: str = "cpu",
+        strength: float = 1.0,
+        fused: bool = True,
+        constants: dict[str, np.ndarray] | None = None,
     ) -> None:
+        """`constants` are the result of `scanner_constants`, if that is already at hand."""
         super().__init__(scanner)
-        self.fused = fused
+        constants = constants or scanner_constants(scanner, strength)
+        self.fused, self._padding_px = fused, int(constants["bound.padding"][-1])
         self.constants = {
-            name.removeprefix("bound."): torch.from_numpy(value).to(device)
-            for name, value in scanner_constants(scanner, strength).items()
+            name.removeprefix("bound."): to_device(value, device)
+            for name, value in constants.items()
         }
 
     def begin(self, step: str, values: Tensor) -> Tensor:
@@ -77,7 +86,7 @@ class Operators(NativeOperators):
         return values
 
     def pad(self, images: Tensor) -> Tensor:
-        extra = int(self.constants["padding"][-1])
+        extra = self._padding_px
         return torch.nn.functional.pad(images, (0, extra, 0, extra)) if extra else images
 
     def crop(self, images: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ihqsp.training.devices import precise
+
 MOMENTUM_DECAY = 0.9
 VARIANCE_DECAY = 0.99
 SAMPLES_PER_REFRESH = 20  # of the covariances, between two updates of the eigenbasis
@@ -49,10 +51,17 @@ def _update(state: dict[str, Any], gradient: Tensor, refresh_steps: int) -> Tens
         covariance = state[f"{side}_covariance"]
         covariance.addmm_(matrix, matrix.T, beta=VARIANCE_DECAY, alpha=1 - VARIANCE_DECAY)
         if count % refresh_steps == 0 or count in (4, 12):  # early too, to leave the identity
-            scaled = covariance / (covariance.trace() + 1e-30)
-            basis = torch.linalg.eigh(scaled + 1e-8 * torch.eye(len(scaled)).to(scaled))[1]
+            basis = _eigenbasis(covariance)
             # Row-major, as a checkpoint restores it, so that a resumed run rounds alike.
             change, state[side] = basis.T @ state[side], basis.contiguous()
             for name, carry in (("momentum", change), ("variance", change.square())):
                 state[name] = state[name] @ carry.T if axis else carry @ state[name]
     return update
+
+
+def _eigenbasis(covariance: Tensor) -> Tensor:
+    # A run that has diverged may take a few more steps before its trainer looks.
+    scaled = (covariance / (covariance.trace() + 1e-30)).nan_to_num_(0.0, 0.0, 0.0)
+    scaled.diagonal().add_(1e-8)
+    # In float32, a GPU's solver can fail to converge where many eigenvalues are equal.
+    return torch.linalg.eigh(precise(scaled))[1].to(covariance.dtype)

@@ -12,16 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ihqsp.engine.cone_graph import NEIGHBOURS
 from ihqsp.training.losses import ERROR_FLOOR, squared_error
 from ihqsp.training.model import IHQSpNet, Problem, State, with_neighbours
 from ihqsp.training.networks import Features
 from ihqsp.training.ops import Operators
 
+LEAST_RECORDS = 24  # before the first step
+
 
 class _Record(NamedTuple):
     inputs: Tensor  # [stage, (image, correction, neighbours...), size, size]
     truth: Tensor  # [1, size, size]
+    truth_on_host: Tensor  # to choose patches without waiting for the device
     conditions: Tensor
     errors: Tensor  # [stage]: of the whole û, to weigh a patch as its image's PSNR would
 
@@ -38,15 +40,18 @@ class PatchBuffer:
     def add(self, problem: Problem, start: State, truth: Tensor, ops: Operators) -> None:
         states = [start, *self._model.unroll(problem, start, ops)]
         errors = torch.stack([squared_error(one.u_hat, truth) for one in states[1:]]) + ERROR_FLOOR
-        for index in _some_slices(len(truth)):
-            seen: list[Sequence[Tensor]] = [(one.u_bar, one.correction) for one in states[:-1]]
-            if ops.scanner.is_cone:
-                slices = (index + torch.tensor([0, *NEIGHBOURS])).clamp(0, len(truth) - 1)[:, None]
-                seen = [with_neighbours(u_bar, change, slices) for u_bar, change in seen]
-            inputs = ops.pad(torch.cat([torch.cat(list(images), 1) for images in seen]))
-            self._records.append(
-                _Record(inputs, ops.pad(truth)[index], problem.conditions[0], errors[:, index])
-            )
+        seen: list[Sequence[Tensor]] = [(one.u_bar, one.correction) for one in states[:-1]]
+        kept: Sequence[int] = range(len(truth))
+        if ops.scanner.is_cone:
+            slices = ops.constants["chunks"].transpose(0, 1).flatten(1)
+            seen = [with_neighbours(u_bar, change, slices) for u_bar, change in seen]
+            kept = _some_slices(len(truth))
+        truth, conditions = ops.pad(truth), problem.conditions.expand(len(truth), -1, -1, -1)
+        on_host = truth.cpu()
+        for index in kept:
+            stages = [torch.cat([image[index] for image in images]) for images in seen]
+            others = truth[index], on_host[index], conditions[index], errors[:, index]
+            self._records.append(_Record(ops.pad(torch.stack(stages)), *others))
 
     def loss(self, count: int, rng: np.random.Generator) -> Tensor:
         """The relative squared error of every stage's û, on one batch of patches."""
@@ -66,6 +71,10 @@ class PatchBuffer:
         return torch.stack(losses).mean()
 
 
+def scans_to_start(capacity: int, slices_per_scan: int) -> int:
+    return math.ceil(min(LEAST_RECORDS, capacity) / len(_some_slices(slices_per_scan)))
+
+
 def _some_slices(count: int) -> list[int]:
     """Neighbours are too alike to all be worth their memory."""
     return np.linspace(0, count - 1, math.ceil(count / 3)).round().astype(int).tolist()
@@ -76,7 +85,7 @@ def _random_patch(record: _Record, side: int, rng: np.random.Generator) -> Tenso
     for _ in range(2):
         top, left = (rng.beta(1.6, 1.6, 2) * (record.truth.shape[-1] - side)).round().astype(int)
         window = ..., slice(top, top + side), slice(left, left + side)
-        if record.truth[window].abs().mean() > 0.1:
+        if record.truth_on_host[window].abs().mean() > 0.1:
             break
     patch = torch.cat([record.truth[window], record.inputs[window].flatten(0, 1)])
     return patch.flip([axis for axis in (1, 2) if rng.random() < 0.5])

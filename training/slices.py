@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.phantoms import PHANTOMS, WATER_PER_MM
 
 Slice = NDArray[np.int16]
 Patients = dict[str, list[Slice]]
@@ -105,6 +106,16 @@ def load_patients(folder: Path, as_volumes: bool = False) -> Patients:
         for patient, slices in patients.items()
         if slices
     }
+
+
+def phantom_patients() -> Patients:
+    """Stand-ins for real slices: each built-in phantom, as a volume that leans a little."""
+    patients = {}
+    for name, draw in PHANTOMS.items():
+        hu = (draw(512) / WATER_PER_MM - 1) * 1000
+        volume = np.stack([np.roll(hu, shift, 1) for shift in range(-8, 8)])
+        patients[name] = list(_square_slices(volume))
+    return patients
 
 
 def _in_order(patient: str, slices: list[Slice], places: list[tuple[str, float]]) -> list[Slice]:

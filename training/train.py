@@ -1,11 +1,13 @@
 """Train IHQSp-Net on a folder of CT slices. Run it again after an interruption, and it resumes."""
 
 import argparse
+import math
 import sys
 import zlib
 from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands.console import notify, run_command
@@ -13,13 +15,20 @@ from ihqsp.runtime.methods import LEARNED_METHODS
 from ihqsp.runtime.options import files_among
 from ihqsp.training import require_extra
 
+if TYPE_CHECKING:
+    from ihqsp.training.trainer import Resources
+
 RECIPES = Path(__file__).parent / "recipes"
+GPU_BATCH = 8
+MOST_DEFAULT_WORKERS = 15  # more would simulate scans faster than a GPU takes them
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m training.train", description=__doc__)
     add = parser.add_argument
-    add("data", type=Path, help="a folder of DICOM, NIfTI or .npz slices in Hounsfield units")
+    source = parser.add_mutually_exclusive_group(required=True).add_argument
+    source("data", type=Path, nargs="?", help="a folder of DICOM, NIfTI or .npz slices in HU")
+    source("--phantoms", action="store_true", help="in place of data, to try training out")
     add("-o", "--output", type=Path, default=Path("weights.safetensors"), metavar="FILE")
     add("--config", type=Path, metavar="FILE", help="default: recipe net, or fine-tune with --init")
     add("--scanner", type=Path, metavar="FILE", help="default: the paper's, with 90 views")
@@ -28,7 +37,25 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--seed", type=int, help="in place of the config's")
     add("--threads", type=int, metavar="N")
     add("--device", choices=("cpu", "cuda"), default="cpu")
+    add("--batch", type=int, metavar="N", help=f"scans a step; default: 1, or {GPU_BATCH} on a GPU")
+    add("--workers", type=int, metavar="N", help="processes that simulate; default: 0 on a CPU")
+    add("--minutes", type=float, metavar="M", help="end by then, with the learning rate decayed")
     return parser.parse_args(arguments)
+
+
+def chosen_resources(args: argparse.Namespace, is_cone: bool, cores: int) -> "Resources":
+    from ihqsp.training.trainer import Resources
+
+    for flag, value, least in (("--batch", args.batch, 1), ("--workers", args.workers, 0)):
+        if value is not None and not least <= value <= 1024:
+            raise InputError(f"{flag} must be from {least} to 1024, got {value}")
+    if args.minutes is not None and not 0 < args.minutes < math.inf:
+        raise InputError(f"--minutes must be a finite number above 0, got {args.minutes}")
+    on_gpu = args.device == "cuda"
+    batch = args.batch or (GPU_BATCH if on_gpu and not is_cone else 1)  # a slab is a batch already
+    spare_cores = min(cores - 1, MOST_DEFAULT_WORKERS) if on_gpu else 0
+    workers = spare_cores if args.workers is None else args.workers
+    return Resources(args.device, batch, workers, args.minutes and args.minutes * 60)
 
 
 def train(args: argparse.Namespace) -> int:
@@ -41,7 +68,7 @@ def train(args: argparse.Namespace) -> int:
     from ihqsp.training.architecture import Architecture
     from ihqsp.training.config import LARGEST_SEED, load_config
     from ihqsp.training.model import IHQSpNet
-    from ihqsp.training.slices import load_patients, split_patients
+    from ihqsp.training.slices import load_patients, phantom_patients, split_patients
     from ihqsp.training.trainer import Trainer
     from ihqsp.training.weights import load_weights, save_weights, shipped_weights, with_changes
 
@@ -59,9 +86,12 @@ def train(args: argparse.Namespace) -> int:
         shipped_weights(args.init, scanner.is_cone) if args.init in LEARNED_METHODS else args.init
     )
     check_distinct([args.output, checkpoint], files_among(init, args.config, args.scanner))
+    cores = thread_count(None)
+    resources = chosen_resources(args, scanner.is_cone, cores)
     if args.device == "cuda" and not torch.cuda.is_available():
         raise InputError("PyTorch finds no CUDA device; use --device cpu")
-    torch.set_num_threads(thread_count(args.threads))
+    free_cores = max(1, cores - resources.workers)
+    torch.set_num_threads(free_cores if args.threads is None else thread_count(args.threads))
     torch.set_flush_denormal(True)
     torch.manual_seed(config.seed)
     given = config.architecture.model_dump(exclude_unset=True) if config.architecture else {}
@@ -72,7 +102,7 @@ def train(args: argparse.Namespace) -> int:
     if config.architecture:  # so that the checkpoint and the weights record every field as used
         config = config.model_copy(update={"architecture": model.architecture})
 
-    patients = load_patients(args.data, scanner.is_cone)
+    patients = phantom_patients() if args.phantoms else load_patients(args.data, scanner.is_cone)
     if args.validation:
         held_out = load_patients(args.validation, scanner.is_cone)
         if both := patients.keys() & held_out.keys():
@@ -90,15 +120,21 @@ def train(args: argparse.Namespace) -> int:
         checksum = zlib.crc32(values.tobytes(), checksum)
     if checkpoint.exists():
         notify(f"resuming from {checkpoint}")
-    run = [*patients.values()], checkpoint, f"{checksum:08x}", args.device
-    trainer = Trainer(model, config, scanner, *run)
+    identity = f"{checksum:08x}" + f" x {resources.batch}" * (resources.batch > 1)
+    trainer = Trainer(model, config, scanner, [*patients.values()], checkpoint, identity, resources)
 
-    def validate(phase: int) -> None:
+    def validate(phase: int, took_s: float) -> None:
+        steps = f"{trainer.steps_taken[-1]} of {config.phases[phase - 1].steps} steps"
+        notify(f"phase {phase} took {steps} in {took_s:.1f} s, with a batch of {resources.batch}")
         score_db = trainer.validation_psnr_db([*held_out.values()])
         notify(f"validation after phase {phase}: {score_db:.2f} dB")
 
-    trainer.run(validate)
-    save_weights(args.output, model, {"config": config.model_dump()})
+    try:
+        trainer.run(validate)
+    except torch.cuda.OutOfMemoryError:
+        raise InputError("the GPU is out of memory; lower --batch, or use smaller scans") from None
+    taken = {"batch": resources.batch, "steps_taken": trainer.steps_taken}
+    save_weights(args.output, model, {"config": config.model_dump(), **taken})
     checkpoint.unlink(missing_ok=True)
     flags = f"--weights {args.output}" + f" --scanner {args.scanner}" * scanner.is_cone
     print(f"wrote {args.output}; next: python -m export.build {flags}")

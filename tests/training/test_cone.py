@@ -11,7 +11,7 @@ from ihqsp.training.architecture import Architecture
 from ihqsp.training.config import Config, Phase
 from ihqsp.training.model import IHQSpNet
 from ihqsp.training.ops import Operators
-from ihqsp.training.simulation.slabs import draw_slab
+from ihqsp.training.simulation.slabs import draw_slab_setting, scan_slab
 from ihqsp.training.weights import load_weights, shipped_weights
 from tests.engine.reference import relative_error
 from tests.runtime.test_cone_methods import CONE, PROJECTIONS, sample
@@ -39,7 +39,9 @@ def test_the_solve_that_is_trained_is_the_one_that_runs():
 def test_the_truth_explains_the_slab(seed):
     phase = Phase(kind="patches", steps=1, small_share=1, slab_slices=8)
     config = Config(phases=[phase], vary_scanner=True, shapes_share=0.6, flawed_share=0.5)
-    scanner, _, clean, truth, _ = draw_slab([HU], CONE, config, phase, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    setting = draw_slab_setting(CONE, config, phase, rng)
+    scanner, _, clean, truth, _ = scan_slab([HU], config, rng, setting)
     assert relative_error(Projector(scanner, 1).forward(truth), clean) < 0.06
 
 

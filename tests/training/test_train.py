@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import nibabel
 import numpy as np
 import pydicom
@@ -6,12 +8,12 @@ import torch
 
 from ihqsp import InputError, Scanner
 from ihqsp.runtime.phantoms import body
-from ihqsp.training import trainer
+from ihqsp.training import clock, trainer
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import Conditions
 from ihqsp.training.slices import load_patients, split_patients
-from ihqsp.training.train import main
-from ihqsp.training.weights import load_weights, shipped_weights, with_changes
+from ihqsp.training.train import chosen_resources, main, parse
+from ihqsp.training.weights import load_weights, read_weights, shipped_weights, with_changes
 
 HU = np.rint(body(48) / 0.02 * 1000 - 1000).astype(np.int16)
 SMALL = "[architecture]\nwidths = [8, 8]\nstages = 2\ncg_iterations = 2\n"
@@ -26,8 +28,9 @@ def train(tmp_path):
         np.savez(tmp_path / "data" / f"{patient}.npz", hu=[np.roll(HU, patient, 0), HU.T])
     Scanner(beam="parallel", views=10, detector_cells=64, image_size=48).save(tmp_path / "s.json")
 
-    def run(config, output="weights.safetensors", *flags):
-        (tmp_path / "c.toml").write_text("checkpoint_every_s = 0\nvalidation_scans = 2\n" + config)
+    def run(config, output="weights.safetensors", *flags, every_s=0):
+        common = f"checkpoint_every_s = {every_s}\nvalidation_scans = 2\n"
+        (tmp_path / "c.toml").write_text(common + config)
         files = ["--scanner", tmp_path / "s.json", "--config", tmp_path / "c.toml"]
         files += [tmp_path / "data", "-o", tmp_path / output, "--threads", 1]
         return main([*map(str, files), *flags])
@@ -63,11 +66,11 @@ def test_a_killed_run_resumes_to_the_same_weights(stop, train, tmp_path, monkeyp
     assert train(SMALL + WHOLE, "whole.safetensors") == 0
     descend, steps = trainer.Trainer._descend, []
 
-    def dies_once(self, optimizer, loss, phase, step):
-        steps.append(step)
+    def dies_once(self, *arguments):
+        steps.append(self._step)
         if len(steps) == stop + 1:
             raise KeyboardInterrupt
-        descend(self, optimizer, loss, phase, step)
+        descend(self, *arguments)
 
     monkeypatch.setattr(trainer.Trainer, "_descend", dies_once)
     assert train(SMALL + WHOLE) == 1
@@ -78,6 +81,67 @@ def test_a_killed_run_resumes_to_the_same_weights(stop, train, tmp_path, monkeyp
     assert steps == [*range(stop + 1), *range(stop, 6)]
     whole, resumed = (load_weights(tmp_path / f"{n}.safetensors") for n in ("whole", "weights"))
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_the_weights_do_not_depend_on_the_number_of_workers(train, tmp_path):
+    config = (
+        SMALL + PATCHES.replace("120", "7") + "steps_per_scan = 3\nbuffered_scans = 4\n" + WHOLE
+    )
+    for name in ("2 0", "2 3", "1 0"):
+        batch, workers = name.split()
+        assert train(config, name, "--batch", batch, "--workers", workers) == 0
+    alone, helped, single = (load_weights(tmp_path / n).schedule for n in ("2 0", "2 3", "1 0"))
+    assert torch.equal(alone, helped) and not torch.equal(alone, single)
+
+
+@pytest.mark.parametrize("stop", [None, 30, 45])
+def test_the_clock_ends_each_phase_with_a_decayed_rate(stop, train, tmp_path, monkeypatch, capsys):
+    """A step takes a second. The phases share a minute by their steps."""
+    shares, stops = [], [stop]
+
+    def descend(self, optimizer, losses, phase, rate_share):
+        if len(shares) in stops:
+            stops.clear()
+            raise KeyboardInterrupt
+        shares.append(rate_share)
+
+    monkeypatch.setattr(trainer.Trainer, "_descend", descend)
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: len(shares)))
+    config = SMALL + PATCHES.replace("120", "2000") + PATCHES.replace("120", "1000")
+    if stop:
+        assert train(config, "w", "--minutes", "1") == 1
+        assert train(config, "w", "--minutes", "1", "--batch", "2") == 2
+    assert train(config, "w", "--minutes", "1") == 0
+    expected = [min(1, (n + 1) / 20, (1 - n / all) / 0.6) for all in (40, 20) for n in range(all)]
+    assert shares == pytest.approx(expected)
+    assert read_weights(tmp_path / "w")[1]["steps_taken"] == [40, 20]
+    assert len(validation_db(capsys)) == 2
+
+
+def test_time_that_a_phase_leaves_goes_to_the_later_ones(monkeypatch):
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: 0))
+    assert clock.Clock(100, spent_s=1).progress(5, [10, 10]) == 0.5
+    assert clock.Clock(100, spent_s=55, phase_start_s=10).progress(1, [10]) == 0.5
+    late = clock.Clock(100, spent_s=120, phase_start_s=120)
+    assert (late.progress(0, [10]), late.progress(1, [10])) == (0, 1)
+
+
+def test_weights_that_diverge_are_never_saved(train, tmp_path, monkeypatch, capsys):
+    factors = iter([1, 1, *[torch.nan] * 4])
+    loss = trainer.LOSSES["paper"]
+    monkeypatch.setitem(trainer.LOSSES, "paper", lambda *inputs: loss(*inputs) * next(factors))
+    assert train(SMALL + WHOLE, every_s=1000) == 2
+    assert "diverged at step 2" in capsys.readouterr().err
+    assert not list(tmp_path.glob("*.safetensors"))
+
+
+@pytest.mark.parametrize(
+    ("device", "is_cone", "expected"),
+    [("cpu", False, (1, 0)), ("cuda", False, (8, 15)), ("cuda", True, (1, 15))],
+)
+def test_the_defaults_suit_the_device(device, is_cone, expected):
+    resources = chosen_resources(parse(["data", "--device", device]), is_cone, cores=16)
+    assert (resources.batch, resources.workers) == expected
 
 
 @pytest.mark.parametrize(
@@ -112,6 +176,9 @@ def test_fewer_stages_start_from_those_at_their_places():
         ("w.safetensors", ["--init", "w.safetensors"], "would overwrite the input"),
         ("w.safetensors", ["--init", "net"], "widths = (8, 8)"),
         ("w.safetensors", ["--seed", str(2**64)], "--seed must be"),
+        ("w.safetensors", ["--batch", "0"], "--batch must be"),
+        ("w.safetensors", ["--workers", "-1"], "--workers must be"),
+        ("w.safetensors", ["--minutes", "nan"], "--minutes must be"),
         ("w.safetensors", ["--validation", "data"], "in both the data and --validation"),
     ],
 )

@@ -39,6 +39,30 @@ class Hazards(NamedTuple):
 
 
 NO_HAZARDS = Hazards()
+CLINICAL_SHARE = 0.85  # of patients' scans, and the share of other objects' scans that is not
+
+
+class Setting(NamedTuple):
+    """The scanner and the kind of detector are shared by the scans of a batch."""
+
+    scanner: Scanner
+    is_clinical: bool
+    is_patient: bool
+
+    def for_another(self, shapes_share: float, rng: np.random.Generator) -> "Setting":
+        """By Bayes' rule, so that a batch has the same mix of scans as single draws have."""
+        likelihood = CLINICAL_SHARE if self.is_clinical else 1 - CLINICAL_SHARE
+        patients, others = (1 - shapes_share) * likelihood, shapes_share * (1 - likelihood)
+        return self._replace(is_patient=rng.random() < patients / (patients + others))
+
+
+def draw_kind(
+    shapes_share: float, small_share: float, rng: np.random.Generator
+) -> tuple[bool, bool, bool]:
+    """Whether a scan is of a patient, is small, and is clinical."""
+    is_patient, is_small = rng.random() >= shapes_share, rng.random() < small_share
+    is_clinical = rng.random() < (CLINICAL_SHARE if is_patient else 1 - CLINICAL_SHARE)
+    return is_patient, is_small, is_clinical
 
 
 def line_integrals(image: Floats, scanner: Scanner) -> Floats:
@@ -69,16 +93,38 @@ def draw_sample(
     flawed_share: float = 0,
     hazards: Hazards = NO_HAZARDS,
 ) -> Sample:
-    is_patient, is_small = rng.random() >= shapes_share, rng.random() < small_share
-    is_clinical = rng.random() < (0.85 if is_patient else 0.15)
+    setting = draw_setting(base, vary_scanner, shapes_share, small_share, rng)
+    return scan_slice(slices_hu, vary_scanner, flawed_share, hazards, rng, setting)
+
+
+def draw_setting(
+    base: Scanner,
+    vary_scanner: bool,
+    shapes_share: float,
+    small_share: float,
+    rng: np.random.Generator,
+) -> Setting:
+    is_patient, is_small, is_clinical = draw_kind(shapes_share, small_share, rng)
     scanner = base
     if vary_scanner:
         is_base = is_clinical and rng.random() < 0.88
         scanner = sparse_copy(base, is_small, rng) if is_base else any_scanner(is_small, rng)
+    return Setting(scanner, is_clinical, is_patient)
+
+
+def scan_slice(
+    slices_hu: Sequence[NDArray[np.number]],
+    may_crop: bool,
+    flawed_share: float,
+    hazards: Hazards,
+    rng: np.random.Generator,
+    setting: Setting,
+) -> Sample:
+    scanner, is_clinical, is_patient = setting
     size = scanner.image_size
     if is_patient:
         hu = slices_hu[int(rng.integers(len(slices_hu)))]
-        truth = image = random_patient(hu, size, vary_scanner, rng)
+        truth = image = random_patient(hu, size, may_crop, rng)
     else:
         is_plain = _happens(hazards.plain_share, rng)
         image = (plain_part if is_plain else random_object)(2 * size, rng)

@@ -15,7 +15,7 @@ from ihqsp.training.config import Config, Phase
 from ihqsp.training.simulation import flaws
 from ihqsp.training.simulation.detector import measure
 from ihqsp.training.simulation.draws import log_uniform
-from ihqsp.training.simulation.samples import Sample
+from ihqsp.training.simulation.samples import Sample, Setting, draw_kind
 from ihqsp.training.simulation.scanners import any_scanner, resized_copy
 from ihqsp.training.simulation.solids import random_patient_slab, random_solid
 from ihqsp.training.slices import Slice
@@ -23,18 +23,19 @@ from ihqsp.training.slices import Slice
 SMALL_SIZES, LARGE_SIZES = (96, 128, 128, 160), (192, 256, 256)
 
 
-def draw_slab(
-    patients: Sequence[Sequence[Slice]],
-    base: Scanner,
-    config: Config,
-    phase: Phase,
-    rng: np.random.Generator,
-) -> Sample:
-    is_patient, is_small = rng.random() >= config.shapes_share, rng.random() < phase.small_share
-    is_clinical = rng.random() < (0.85 if is_patient else 0.15)
+def draw_slab_setting(
+    base: Scanner, config: Config, phase: Phase, rng: np.random.Generator
+) -> Setting:
+    is_patient, is_small, is_clinical = draw_kind(config.shapes_share, phase.small_share, rng)
     if config.vary_scanner:
         base = _any_cone(base, is_clinical and rng.random() < 0.85, is_small, rng)
-    scanner = _slab_of(base, phase.slab_slices, rng)
+    return Setting(_slab_of(base, phase.slab_slices, rng), is_clinical, is_patient)
+
+
+def scan_slab(
+    patients: Sequence[Sequence[Slice]], config: Config, rng: np.random.Generator, setting: Setting
+) -> Sample:
+    scanner, is_clinical, is_patient = setting
     if is_patient:
         hu = patients[int(rng.integers(len(patients)))]
         truth = random_patient_slab(hu, scanner.image_shape, config.vary_scanner, rng)
