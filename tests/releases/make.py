@@ -25,6 +25,8 @@ import numpy as np
 
 import ihqsp
 import ihqsp.torch
+from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.graph import load_model
 
 BIN = Path(sys.executable).parent
 MODULES = ["export.build", "calibration.build", "training.train", "training.evaluate"]
@@ -122,11 +124,12 @@ def store_models(release, work):
         np.savez(slices_folder / f"patient{patient}.npz", hu=hu[None].astype(np.int16))
         slices = np.stack([np.roll(hu[::8, ::8], shift, 1) for shift in range(12)])
         np.savez(volumes_folder / f"patient{patient}.npz", hu=slices, pixel_mm=6, slice_mm=9)
+    settings = "--config config.toml --threads 1"
     for name, data, scanner in (
         ("unet", slices_folder, "--scanner scanner.toml"),
         ("unet-cone", volumes_folder, "--scanner cone.toml"),
     ):
-        run(f"training.train {data} --config config.toml {scanner} -o {name}.safetensors")
+        run(f"training.train {data} {scanner} {settings} -o {name}.safetensors")
         run(f"export.build --weights {name}.safetensors {scanner} -o {name}.onnx")
     run(f"ihqsp bundle --scanner scanner.toml --model unet.onnx -o {work}/bundle")
     shutil.copyfile(work / "bundle/manifest.json", "manifest.json")
@@ -142,6 +145,9 @@ def store_images(scanner, sinogram, work):
     }
     cone = ihqsp.Reconstructor(ihqsp.Scanner.load("cone.toml"), model="unet-cone.onnx", warn=False)
     images["unet-cone.onnx"] = cone(np.load("cone.npy"))
+    # The C API does not bind a graph again, so it also solves the slices beyond the grid.
+    as_stored = CpuBackend(load_model("unet-cone.onnx"), 1)
+    images["unet-cone.onnx in C"] = as_stored.run(np.load("cone.npy"))
     for scanner_file, lines in (("scanner.toml", INFER_LINES), ("cone.toml", CONE_LINES)):
         for line in (f"ihqsp-infer {one} --scanner {scanner_file} --method fbp" for one in lines):
             run(f"{line} -o {work}/image.npy")

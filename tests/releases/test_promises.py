@@ -156,4 +156,5 @@ def test_its_c_example_and_header_work_with_this_library():
         scan.tofile("in.raw")
         subprocess.run(["./example", f"{name}.onnx", "in.raw", f"{name}.raw"], check=True)
         image = np.fromfile(f"{name}.raw", np.float32)
-        assert_is_the_image_of(f"{name}.onnx", image.reshape(scanner.image_shape))
+        stored_as = f"{name}.onnx{' in C' * scanner.is_cone}"
+        assert_is_the_image_of(stored_as, image.reshape(scanner.image_shape))
