@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import onnx
 
-from ihqsp.calibration.rewrite import Rewrite
+from ihqsp.engine.graph_rewrite import Rewrite
 
 LARGEST_ACTIVATION = 127
 # Without VNNI, x86 adds two products of a byte and a weight in 16 bits: 2 · 255 · 64 just fits.

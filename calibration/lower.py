@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 
 import onnx
 
-from ihqsp.calibration.fp16 import to_fp16
 from ihqsp.calibration.int8 import to_int8
 from ihqsp.calibration.networks import convolutions
+from ihqsp.engine.fp16 import to_fp16
 from ihqsp.engine.graph import SETTINGS_KEY, metadata, seal, set_metadata
 
 

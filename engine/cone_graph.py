@@ -47,11 +47,20 @@ def cone_constants(scanner: Scanner, padded_size: int, wanted: range) -> dict[st
     return {name: np.array(values, np.int64) for name, values in integers.items()} | shares
 
 
+def fixed_survey(graph: GraphProto) -> TensorProto | None:
+    """The rows that `fix_survey` put into this graph."""
+    return next((one for one in graph.initializer if one.name.startswith(f"{SURVEY_STEP}/")), None)
+
+
 def fix_survey(graph: GraphProto, survey: Floats) -> None:
-    """Put these rows in place of the nodes that would pick some from the input."""
+    """Put these rows in place of earlier ones, or of the nodes that pick some from the input."""
     picking = [node for node in graph.node if node.name.startswith(f"{SURVEY_STEP}/")]
+    tensor = fixed_survey(graph) or graph.initializer.add(name=picking[-1].output[0])
     rows = np.asarray(survey, np.float32)[:, None]
-    name, kind = picking[-1].output[0], TensorProto.FLOAT
-    graph.initializer.add(name=name, data_type=kind, dims=rows.shape, raw_data=rows.tobytes())
+    tensor.data_type, tensor.dims[:], tensor.raw_data = (
+        TensorProto.FLOAT,
+        rows.shape,
+        rows.tobytes(),
+    )
     for node in picking:
         graph.node.remove(node)

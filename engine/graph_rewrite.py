@@ -8,8 +8,6 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from ihqsp.runtime.profiling import step_of
-
 
 class Rewrite:
     def __init__(self, model: onnx.ModelProto) -> None:
@@ -43,7 +41,8 @@ class Rewrite:
         **attributes: Any,
     ) -> str:
         """Append a node to the step of `beside`, and return its output."""
-        names = (f"{step_of(beside.name)}/{op_type}_{number}" for number in self._numbers)
+        step = beside.name.rpartition("/")[0]
+        names = (f"{step}/{op_type}_{number}" for number in self._numbers)
         name = next(name for name in names if name not in self._taken)
         output = output or f"{name}:0"
         self._nodes.append(helper.make_node(op_type, inputs, [output], name, **attributes))

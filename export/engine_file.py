@@ -16,6 +16,6 @@ def write_engine(graph: onnx.ModelProto, path: str | Path) -> None:
         raise InputError(f"cannot build a TensorRT engine: {problem}")
     from ihqsp.engine.backends.tensorrt import TensorRtBackend
 
-    plan = TensorRtBackend(graph, thread_count(None)).plan
+    plan = TensorRtBackend(graph, thread_count(None), checks_full_size=True).plan
     with atomic_path(Path(path)) as temporary:
         temporary.write_bytes(plan)

@@ -20,6 +20,7 @@ class Chunks:
         self._scan, self._options, self._workers = scan, options, workers
         self._size = slices_per_chunk(scan.scanner)
         self._check = SpotCheck(scan, workers, options)
+        self.placement = workers.load(scan.scanner)
         self.identity: dict[str, Any] = {}
         if options.memory:
             scan.notify("--memory is only for a cone beam; other scans go a few slices at a time")
@@ -33,7 +34,7 @@ class Chunks:
 
     def choose_strength(self) -> float:
         strength = choose_strength(self._scan, self._workers, self._options.threads)
-        self._workers = self._workers.with_strength(strength)
+        self._workers = self._workers.with_options(strength=strength)
         self._check = SpotCheck(self._scan, self._workers, self._options)
         return strength
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from ihqsp.engine import native
 
 PACKAGES = (
-    *("numpy", "onnx", "onnxruntime", "distributed"),
+    *("numpy", "onnx", "onnxruntime", "distributed", "torch"),
     *("onnxruntime-gpu", "tensorrt", "tensorrt-cu12", "tensorrt-cu13", "pycuda", "cuda-bindings"),
 )
 

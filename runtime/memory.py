@@ -50,6 +50,7 @@ class Footprint(NamedTuple):
 LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=125 * MB)
 CLASSICAL = Footprint(8.5, 8, heap_holes=2, rows=200)
 DIRECT = Footprint(3, 4)
+BESIDE_GPU = Footprint(4, 6, fixed_bytes=125 * MB)  # with pinned copies of the input and output
 READING = Footprint(0, 3)
 PREPARING = Footprint(0, 7)  # of one band of rows, on top of reading
 CHECKING = Footprint(3, 4)
@@ -84,6 +85,12 @@ def free_bytes() -> int:
     with suppress(OSError, KeyError, ValueError):
         free = 1024 * _numbers_in(_PROC / "meminfo")["MemAvailable:"]
     return max(0, int(_FREE_SHARE * min([free, *_free_in_control_groups()])))
+
+
+def free_bytes_on_gpu() -> int:
+    from ihqsp.engine.backends.gpu_memory import free_gpu_bytes
+
+    return int(_FREE_SHARE * free_gpu_bytes())
 
 
 def return_freed_memory() -> None:

@@ -16,7 +16,7 @@ from ihqsp.runtime.methods import METHODS
 from ihqsp.runtime.rules import COUNT, SWITCH, Rule, number, one_of
 from ihqsp.runtime.write.formats import WRITERS
 
-BACKENDS = ("auto", "cpu", "cuda", "tensorrt")
+BACKENDS = ("auto", "cpu", "cuda", "tensorrt", "torch")
 _FRACTION = number("at least 0 and below 1", lambda value: 0 <= value < 1)
 _STRENGTH = number("from 0.01 to 100", lambda strength: 0.01 <= strength <= 100)
 _STRENGTH_HELP = "above 1 gives a smoother image, below 1 a sharper one"

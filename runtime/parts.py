@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.workers import Placement
 from ihqsp.runtime.write.images import Slices
 
 
@@ -22,6 +23,7 @@ class Gatherer(Protocol):
 
 
 class Parts(Protocol):
+    placement: Placement
     identity: dict[str, Any]  # what a stopped job must share with this one, beside `job_identity`
 
     @property

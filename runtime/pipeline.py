@@ -62,14 +62,14 @@ def run(
     if options.uncertainty:
         require_directions(scan.scanner, 2 * GROUPS, "--uncertainty")
     with step("load"):
-        backend = workers.load(scan.scanner)
+        workers.load(scan.scanner)
     parts = _divide(scan, options, workers, budget, target)
     if options.strength == "auto":
         options = replace(options, strength=parts.choose_strength())
 
-    with _open_volume(scan, options, backend, target, parts) as volume:
+    with _open_volume(scan, options, str(parts.placement), target, parts) as volume:
         findings = parts.reconstruct(volume)
-        result = Result(volume.slices, scan, options, backend, findings)
+        result = Result(volume.slices, scan, options, parts.placement, findings)
         if options.uncertainty:  # before the image is written, so that a stopped job keeps it
             _add_uncertainty(result, scan, options, parts, keeps_image)
         if target:
@@ -109,7 +109,7 @@ def _add_uncertainty(
 ) -> None:
     """A second volume, gathered and written as the image is."""
     target = uncertainty_target(options)
-    made_by = f"jackknife on {result.backend}"  # so that it never resumes from an image's slices
+    made_by = f"jackknife on {parts.placement}"  # so that it never resumes from an image's slices
     with _open_volume(scan, options, made_by, target, parts) as volume:
         parts.add_uncertainty(volume)
         if target:

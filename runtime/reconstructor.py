@@ -90,8 +90,13 @@ class Reconstructor:
 
     @property
     def backend(self) -> str:
-        """The backend in use: cpu, cuda or tensorrt."""
+        """The backend in use: cpu, cuda, tensorrt or torch."""
         return self._backend.name
+
+    @property
+    def device(self) -> str:
+        """Where it runs: "cpu", or the GPU's name."""
+        return self._backend.device
 
     def __call__(self, sinogram: ArrayLike) -> Floats:
         """Line integrals [views, cells], or a stack of them, to attenuation per mm.
@@ -143,7 +148,8 @@ class Reconstructor:
         self._check_width(stack)
         images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
         values = max(math.prod(self.scanner.image_shape), math.prod(self.scanner.sinogram_shape))
-        step = max(1, VALUES_PER_RUN // values)
+        # A GPU divides the stack into its own batches.
+        step = max(1, VALUES_PER_RUN // values if self.device == "cpu" else len(stack))
         for start in range(0, len(stack), step):
             images[start : start + step] = run(self._backend, stack[start : start + step])
         return images

@@ -12,6 +12,7 @@ from ihqsp.runtime.messages import Message, Notify, warn
 from ihqsp.runtime.options import FileOptions, Options
 from ihqsp.runtime.parts import Findings
 from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.workers import Placement
 from ihqsp.runtime.write.formats import format_by_suffix, write_images
 from ihqsp.runtime.write.images import Images, Slices
 from ihqsp.runtime.write.targets import ARRAY, Target, check_targets, target_for
@@ -47,10 +48,11 @@ class Result:
         slices: Slices,
         scan: Scan,
         options: Options,
-        backend: str,
+        placement: Placement,
         findings: Findings,
     ) -> None:
-        self.slices, self.scanner, self.backend = slices, scan.output_scanner, backend
+        self.slices, self.scanner = slices, scan.output_scanner
+        self.backend, self.device = placement
         self.origins = scan.origins
         self.residual, self.residual_slice, self.blank_slices = findings
         self.slice_numbers = scan.slice_numbers

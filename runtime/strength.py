@@ -31,7 +31,7 @@ def choose_strength(scan: Scan, workers: Workers, threads: int | None) -> float:
     projector = Projector(scan.scanner.replace(angles_deg=angles_deg), threads)
 
     def error(strength: float) -> float:
-        trial = workers.with_strength(strength)
+        trial = workers.with_options(strength=strength)
         (image,) = reconstruct_from_views(trial, scan.scanner, sinogram[None], ~is_left_out)
         if not np.isfinite(image).all():
             return np.inf
@@ -53,7 +53,7 @@ def choose_cone_strength(
     rows = rows_meeting(data.scanner, middle)
 
     def error(strength: float) -> float:
-        ((_, volume),) = workers.with_strength(strength).solve([given], 1)
+        ((_, volume),) = workers.with_options(strength=strength).solve([given], 1)
         misfits = projector.forward(volume) - unseen.projections
         return sum(prediction_error(misfits[row, :, measured]) for row in rows)
 

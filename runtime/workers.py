@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,9 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.memory import return_freed_memory
+from ihqsp.runtime.memory import free_bytes_on_gpu, return_freed_memory
 from ihqsp.runtime.options import MethodOptions
-from ihqsp.runtime.reconstructor import load_reconstructor
+from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor
 
 CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
 
@@ -33,14 +33,22 @@ class SlabScan(NamedTuple):
         return SlabScan(scanner, *kept)
 
 
+class Placement(NamedTuple):
+    backend: str
+    device: str  # "cpu", or the GPU's name
+
+    def __str__(self) -> str:
+        return self.backend if self.backend == "cpu" else f"{self.backend} ({self.device})"
+
+
 class Capacity(NamedTuple):
     threads: int
     bytes_per_thread: int
 
 
 class Workers(Protocol):
-    def load(self, scanner: Scanner) -> str:
-        """Get ready for this scanner, and return the backend's name."""
+    def load(self, scanner: Scanner) -> Placement:
+        """Get ready for this scanner, and say where it will run."""
 
     def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         """Yield each chunk with its images, in order. An unusable slice's image is all NaN."""
@@ -53,8 +61,11 @@ class Workers(Protocol):
     def capacity(self) -> Capacity | None:
         """What a cluster can take on. None for this process."""
 
-    def with_strength(self, strength: float) -> "Workers":
-        """The same workers, at another strength."""
+    def gpu_bytes(self) -> int:
+        """What one slab may take of the GPU. Ask only if `load` chose one."""
+
+    def with_options(self, **changes: Any) -> "Workers":
+        """The same workers, with another strength or backend."""
 
 
 class LocalWorkers:
@@ -62,17 +73,22 @@ class LocalWorkers:
         # Files from one scanner share a model; two scanners may alternate without reloading.
         self._reconstructor = lru_cache(maxsize=2)(lambda one: load_reconstructor(one, options))
         self._options, self._clock = options, clock
-        self._cone_backend = ""
+        self._cone_placement: Placement | None = None
 
-    def with_strength(self, strength: float) -> Workers:
-        return LocalWorkers(replace(self._options, strength=strength), self._clock)
+    def with_options(self, **changes: Any) -> Workers:
+        return LocalWorkers(replace(self._options, **changes), self._clock)
 
-    def load(self, scanner: Scanner) -> str:
+    def load(self, scanner: Scanner) -> Placement:
         if not scanner.is_cone:
-            return self._reconstructor(scanner).backend
-        if not self._cone_backend:
-            self._cone_backend = load_reconstructor(least_cone(scanner), self._options).backend
-        return self._cone_backend
+            return placement_of(self._reconstructor(scanner))
+        if not self._cone_placement:
+            self._cone_placement = placement_of(
+                load_reconstructor(least_cone(scanner), self._options)
+            )
+        return self._cone_placement
+
+    def gpu_bytes(self) -> int:
+        return free_bytes_on_gpu()
 
     def capacity(self) -> None:
         return None
@@ -97,6 +113,10 @@ class LocalWorkers:
         reconstruct = partial(self._clock.reconstruct, self._reconstructor(scanner))
         for sinograms in chunks:
             yield sinograms, reconstruct_usable(reconstruct, scanner, sinograms)
+
+
+def placement_of(reconstructor: Reconstructor) -> Placement:
+    return Placement(reconstructor.backend, reconstructor.device)
 
 
 def least_cone(scanner: Scanner) -> Scanner:

@@ -20,6 +20,7 @@ class Backend(Protocol):
     """Runs one graph that is bound to one scanner. Safe to share between threads."""
 
     name: str
+    device: str  # "cpu", or the GPU's name
 
     def run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
         """Turn contiguous [slices, views, cells] into a new array [slices, size, size].

@@ -20,7 +20,7 @@ _LEAST_SLICES_APART = 2  # for each thread. With one, the kernels would have hal
 
 
 class CpuBackend:
-    name = "cpu"
+    name = device = "cpu"
 
     def __init__(self, graph: ModelProto, threads: int, is_timed: bool = False) -> None:
         fused, options = fuse_for_cpu(graph), session_options(threads)

@@ -12,14 +12,20 @@ import numpy as np
 import onnx
 
 from ihqsp.engine.backends.base import NodeTime
-from ihqsp.engine.backends.gpu_graph import graph_shapes, with_fixed_shapes
+from ihqsp.engine.backends.gpu_graph import graph_shapes, precision_of, with_fixed_shapes
 from ihqsp.engine.backends.gpu_loops import without_loops
-from ihqsp.engine.backends.gpu_requirements import notify
-from ihqsp.engine.backends.self_check import SelfCheck
+from ihqsp.engine.backends.gpu_memory import VALUES_PER_TURN
+from ihqsp.engine.backends.gpu_requirements import gpu_name, notify
+from ihqsp.engine.backends.self_check import (
+    TOLERANCES,
+    SelfCheck,
+    is_quick_to_check,
+    on_small_scanner,
+)
 from ihqsp.engine.graph import is_cone_model
 from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 
-VALUES_PER_BATCH = 4 * 512 * 512  # a million threads fill any GPU
+VALUES_PER_BATCH = FULL_SPEED_SLICES * 512 * 512
 
 
 class Runner(Protocol):
@@ -37,40 +43,61 @@ OwnRunner = TypeVar("OwnRunner", bound=Runner)
 class GpuBackend(ABC, Generic[OwnRunner]):
     """One runner takes a slice or a cone-beam scan. The first stack opens another, for batches.
 
-    A runner's shapes never change, so its self-check covers every later call.
+    A runner's shapes never change, so its self-check covers every later call. One that is too
+    large for the CPU is checked through a small one, unless `checks_full_size`.
     """
 
     name: str
 
-    def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
-        self._graph, self._threads = graph, threads
+    def __init__(
+        self, graph: onnx.ModelProto, threads: int, checks_full_size: bool = False
+    ) -> None:
+        self._graph, self._threads, self.device = graph, threads, gpu_name()
         self._sinogram_shape, self._image_shape = graph_shapes(graph)
         self._is_cone = is_cone_model(graph)
         values = max(math.prod(self._sinogram_shape[1:]), math.prod(self._image_shape[1:]))
-        self._batch = min(max(VALUES_PER_BATCH // values, 1), FULL_SPEED_SLICES)
-        self._lock = threading.Lock()
-        self._runners = {1: self._open_checked(1)}
+        self.batch = min(max(VALUES_PER_BATCH // values, 1), FULL_SPEED_SLICES)
+        self._lock = threading.RLock()
+        if checks_full_size or is_quick_to_check(graph):
+            self._runners = {1: self._open_checked(graph)}
+        else:
+            self._open_checked(on_small_scanner(graph, threads))
+            self._runners = {1: self._open(self._to_run(with_fixed_shapes(graph)), None)}
 
     @abstractmethod
-    def _open(self, graph: onnx.ModelProto, check: SelfCheck) -> OwnRunner:
+    def _open(self, graph: onnx.ModelProto, check: SelfCheck | None) -> OwnRunner:
         """A runner for a graph of fixed shapes. It has passed `check`."""
 
-    def _open_checked(self, slices: int) -> OwnRunner:
-        graph = with_fixed_shapes(self._graph, slices)
-        check = SelfCheck(graph, self._threads)
+    def _lowered(self, graph: onnx.ModelProto) -> onnx.ModelProto:
+        """The graph in the precision that this backend computes in."""
+        return graph
+
+    def _to_run(self, graph: onnx.ModelProto) -> onnx.ModelProto:
         if self._is_cone:
-            graph = without_loops(graph, max(VALUES_PER_BATCH // self._image_shape[-1] ** 2, 1))
+            size = graph_shapes(graph)[1][-1]
+            graph = without_loops(graph, max(VALUES_PER_TURN // size**2, 1))
+        return self._lowered(graph)
+
+    def _open_checked(self, graph: onnx.ModelProto, slices: int = 1) -> OwnRunner:
+        """A batch must give what its slices give alone, which needs no time of the CPU."""
+        graph = with_fixed_shapes(graph, slices)
+        check = SelfCheck(graph, self._threads, self._one_by_one if slices > 1 else None)
+        graph = self._to_run(graph)
+        check.tolerance = TOLERANCES[precision_of(graph)]
         return self._open(graph, check)
+
+    def _one_by_one(self, sinograms: Floats) -> Floats:
+        return np.concatenate([self.run(sinogram[None]) for sinogram in sinograms])
 
     def _batch_for(self, slices: int) -> int:
         with self._lock:
-            if slices > 1 and self._batch not in self._runners:
+            if slices > 1 and self.batch not in self._runners:
                 try:
-                    self._runners[self._batch] = self._open_checked(self._batch)
+                    self._runners[self.batch] = self._open_checked(self._graph, self.batch)
                 except Exception as error:  # such as a full GPU, in any package's own class
                     notify(f"warning: running one slice at a time, which is slower: {error}")
-                    self._batch = 1
-            return self._batch if slices > 1 else 1
+                    self.batch = 1
+            return self.batch if slices > 1 else 1
 
     def _in_batches(self, sinograms: Floats, run: Callable[[Runner, Floats], Floats]) -> Floats:
         if self._is_cone:

@@ -17,13 +17,18 @@ def precision_of(graph: onnx.ModelProto) -> str:
     return "fp16" if onnx.TensorProto.FLOAT16 in casts else "fp32"
 
 
+def attributes_of(node: onnx.NodeProto) -> Attributes:
+    """Those of a custom node, without the two strings that only TensorRT's parser reads."""
+    values = {one.name: onnx.helper.get_attribute_value(one) for one in node.attribute}
+    return {name: value for name, value in values.items() if not isinstance(value, bytes)}
+
+
 def geometry_of(graph: onnx.ModelProto) -> Attributes:
     """A cone beam's graph has a fan beam's node too, for a few of its rows."""
     sign = "detector_rows" if is_cone_model(graph) else "angles_deg"
     for node in graph.graph.node:
         if node.domain == OP_DOMAIN and any(one.name == sign for one in node.attribute):
-            values = {one.name: onnx.helper.get_attribute_value(one) for one in node.attribute}
-            return {name: value for name, value in values.items() if not isinstance(value, bytes)}
+            return attributes_of(node)
     raise InputError("the model has no node that holds a scanner's geometry")
 
 

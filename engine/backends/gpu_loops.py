@@ -11,8 +11,7 @@ import onnx
 from numpy.typing import NDArray
 from onnx import helper, numpy_helper
 
-# Each turn repeats the network's layers in the engine, and divides the memory of its features.
-MOST_TURNS = 16
+from ihqsp.engine.backends.gpu_memory import MOST_TURNS
 
 
 def without_loops(model: onnx.ModelProto, slices_per_turn: int) -> onnx.ModelProto:

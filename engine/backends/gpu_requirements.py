@@ -3,7 +3,7 @@
 import contextlib
 import ctypes
 import functools
-import importlib
+import importlib.util
 import io
 import re
 import sys
@@ -17,6 +17,7 @@ _BINDINGS = {"cuda.bindings.driver": "cuda-bindings"}
 _MODULES = {
     "tensorrt": {"tensorrt": "tensorrt", "pycuda.driver": "pycuda", **_BINDINGS},
     "cuda": _BINDINGS,
+    "torch": {"torch": "torch"},
 }
 _DRIVER = "libcuda.so.1"
 _DRIVER_ERRORS = {
@@ -30,11 +31,15 @@ def notify(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def load_driver() -> ctypes.CDLL:
+    return ctypes.CDLL(_DRIVER)
+
+
 @functools.cache
 def driver_problem() -> str | None:
     """Why no GPU can be used, or None. Asking is quick, and imports no GPU package."""
     try:
-        driver = ctypes.CDLL(_DRIVER)
+        driver = load_driver()
     except OSError:
         return f"there is no NVIDIA driver ({_DRIVER})"
     if status := driver.cuInit(0):
@@ -46,16 +51,34 @@ def driver_problem() -> str | None:
 def driver_cuda_major() -> int | None:
     """The newest major version of CUDA that the driver runs, or None if it does not work."""
     version = ctypes.c_int()
-    if driver_problem() or ctypes.CDLL(_DRIVER).cuDriverGetVersion(ctypes.byref(version)):
+    if driver_problem() or load_driver().cuDriverGetVersion(ctypes.byref(version)):
         return None
     return version.value // 1000
 
 
+def gpu_name() -> str:
+    """That of the first GPU, on which every backend runs."""
+    name, device = ctypes.create_string_buffer(256), ctypes.c_int()
+    if not driver_problem() and not (driver := load_driver()).cuDeviceGet(ctypes.byref(device), 0):
+        driver.cuDeviceGetName(name, len(name), device)
+    return name.value.decode(errors="replace") or "GPU"
+
+
+def torch_has_gpu() -> bool:
+    import torch
+
+    return bool(torch.version.cuda) and torch.cuda.is_available()  # AMD's build is available too
+
+
+def _library_of(backend: str) -> str:
+    return "ihqsp_tensorrt" if backend == "tensorrt" else "ihqsp_cuda"
+
+
 def library_problem(backend: str) -> str | None:
     try:
-        library_path(f"ihqsp_{backend}")
+        library_path(_library_of(backend))
     except InputError:
-        return f"ihqsp was built without libihqsp_{backend}"
+        return f"ihqsp was built without lib{_library_of(backend)}"
     return None
 
 
@@ -113,8 +136,11 @@ def _provider_problems() -> Iterator[str]:
 def _cuda_versions(backend: str) -> Iterator[tuple[str, str]]:
     """Each part that says which CUDA it was made for."""
     with contextlib.suppress(InputError, OSError):
-        library = library_path(f"ihqsp_{backend}")
+        library = library_path(_library_of(backend))
         yield library.name, library.with_name("cuda-version.txt").read_text()
+    if backend == "torch":
+        yield "torch", getattr(getattr(sys.modules.get("torch"), "version", None), "cuda", "") or ""
+        return
     yield "cuda-bindings", _installed_version("cuda-bindings") or ""
     if backend == "cuda":
         from ihqsp.engine.backends.ort import onnxruntime
@@ -139,12 +165,29 @@ def _old_driver_problems(backend: str) -> Iterator[str]:
         )
 
 
+def _fix(backend: str) -> str:
+    if backend == "torch" and not library_problem(backend):
+        return "Install PyTorch 2.9 or newer, built for CUDA: `pip install torch`"
+    return f"In the ihqsp checkout, run `python tools/install_gpu.py {backend}`"
+
+
 def gpu_problem(backend: str) -> str | None:
-    """Everything that keeps "tensorrt" or "cuda" from running here, with its fix, or None."""
+    """Everything that keeps a backend from running on a GPU here, with its fix, or None."""
+    if backend == "torch" and driver_problem():  # its import takes seconds
+        return driver_problem()
     problems = [*filter(None, [library_problem(backend)]), *_import_problems(backend)]
     if backend == "cuda":
         problems += _provider_problems()
     problems += _old_driver_problems(backend)
+    if backend == "torch" and not problems and not torch_has_gpu():
+        problems.append("this build of PyTorch cannot use the GPU")
     if problems:
-        problems.append(f"In the ihqsp checkout, run `python tools/install_gpu.py {backend}`")
+        problems.append(_fix(backend))
     return ". ".join(filter(None, [driver_problem(), *problems])) or None
+
+
+def torch_problem() -> str | None:
+    """Why PyTorch cannot run at all, not even on the CPU."""
+    if importlib.util.find_spec("torch") is None:
+        return "torch not installed; run `pip install torch`"
+    return None

@@ -1,15 +1,23 @@
-"""A GPU must reproduce the CPU's image of a built-in phantom, with the graph that it is to run."""
+"""A GPU must reproduce the CPU's image of a built-in phantom, with the graph that it is to run.
 
+Where the CPU would take long, the same model is checked on a small scanner in its place.
+"""
+
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import onnx
+from onnx import numpy_helper
 
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.gpu_graph import geometry_of, graph_shapes, precision_of
+from ihqsp.engine.cone_graph import fixed_survey
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.graph import is_cone_model
-from ihqsp.engine.kernels import Floats, Operator
+from ihqsp.engine.graph import SCANNER_KEY, bind, is_cone_model, metadata
+from ihqsp.engine.kernels import Attributes, Floats, Operator, geometry_attributes
+from ihqsp.engine.scanner import Scanner
 
 # Relative L2. Rounding differs between devices, and the prox and quantisers amplify it.
 TOLERANCES = {"fp32": 2e-3, "fp16": 5e-3, "int8": 1.5e-2}
@@ -22,7 +30,11 @@ _ELLIPSES = (
     (0.15, 0.33, 0.16, 0.06, 0.004),
 )
 _NOISE_SHARE_OF_PEAK = 0.003
-_USUAL_LINE_INTEGRAL = 3
+LARGEST_CHECKED_VALUES = 2 * 512 * 512  # pixels or rays
+# No size fills a whole number of tiles, and the cone beam has more levels than a warp has threads.
+_SMALL_PLANE = {"source_to_center_mm": 300, "source_to_detector_mm": 450, "views": 40}
+_SMALL_PLANE |= {"detector_cells": 75, "cell_mm": 3, "image_size": 50, "pixel_mm": 3}
+_SMALL_CONE = {"detector_rows": 45, "image_slices": 35}
 
 
 class SelfCheckError(InputError):
@@ -39,20 +51,42 @@ def _phantom(slices: int, size: int) -> Floats:
     return phantom
 
 
+def _phantom_scan(geometry: Attributes, slices: int, threads: int) -> Floats:
+    """A cone beam takes its own number of slices, which may be more than its graph returns."""
+    name = "ConeProject" if "image_slices" in geometry else "Project"
+    slices, size = np.array([geometry.get("image_slices", slices), geometry["image_size"]]).tolist()
+    exact = Operator(name, geometry)(_phantom(slices, size), threads=threads)[:, 0]
+    noise = np.random.default_rng(0).standard_normal(exact.shape, np.float32)
+    return exact + _NOISE_SHARE_OF_PEAK * exact.max() * noise
+
+
+def is_quick_to_check(graph: onnx.ModelProto) -> bool:
+    return max(map(math.prod, graph_shapes(graph))) <= LARGEST_CHECKED_VALUES
+
+
+def on_small_scanner(graph: onnx.ModelProto, threads: int) -> onnx.ModelProto:
+    """The same model and kind of beam. One TensorRT engine serves all scanners of that kind."""
+    beam = Scanner.model_validate_json(metadata(graph)[SCANNER_KEY]).beam
+    fields: dict[str, Any] = _SMALL_PLANE | (_SMALL_CONE if is_cone_model(graph) else {})
+    scanner, survey = Scanner(beam=beam, **fields), None
+    if fixed_survey(graph.graph):
+        survey = _phantom_scan(geometry_attributes(scanner), 1, threads)[::6]
+    return bind(graph, scanner, threads=threads, survey=survey)
+
+
 class SelfCheck:
-    def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
-        slices, size, _ = graph_shapes(graph)[1]
-        geometry = geometry_of(graph)
-        if is_cone_model(graph):  # it may solve on more slices than it returns
-            phantom = _phantom(np.array(geometry["image_slices"]).item(), size)
-            exact = Operator("ConeProject", geometry)(phantom, threads=threads)[:, 0]
-            # The graph may hold the scale of a real scan.
-            exact *= _USUAL_LINE_INTEGRAL / (exact.max() or 1)
-        else:
-            exact = Operator("Project", geometry)(_phantom(slices, size), threads=threads)[:, 0]
-        noise = np.random.default_rng(0).standard_normal(exact.shape, np.float32)
-        self.sinogram = exact + _NOISE_SHARE_OF_PEAK * exact.max() * noise
-        self.expected = CpuBackend(graph, threads).run(self.sinogram)
+    def __init__(
+        self,
+        graph: onnx.ModelProto,
+        threads: int,
+        reference: Callable[[Floats], Floats] | None = None,
+    ) -> None:
+        """A `reference` that has passed its own check can take the CPU's place."""
+        self.sinogram = _phantom_scan(geometry_of(graph), graph_shapes(graph)[1][0], threads)
+        if survey := fixed_survey(graph.graph):  # the graph then has the scale of a real scan
+            peak = np.abs(numpy_helper.to_array(survey)).max()
+            self.sinogram *= peak / (self.sinogram.max() or 1)
+        self.expected = (reference or CpuBackend(graph, threads).run)(self.sinogram)
         self.tolerance = TOLERANCES[precision_of(graph)]
 
     def require(self, backend: str, run: Callable[[Floats], Floats]) -> None:

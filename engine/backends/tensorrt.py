@@ -10,6 +10,7 @@ from ihqsp.engine.backends.base import NodeTime
 from ihqsp.engine.backends.engine_cache import CachedEngine
 from ihqsp.engine.backends.gpu_base import GpuBackend
 from ihqsp.engine.backends.gpu_driver import CudaError
+from ihqsp.engine.backends.gpu_graph import graph_shapes
 from ihqsp.engine.backends.gpu_requirements import notify
 from ihqsp.engine.backends.self_check import SelfCheck, SelfCheckError
 from ihqsp.engine.backends.tensorrt_build import RECIPE, build_plan, load_plugins
@@ -25,12 +26,13 @@ def _close(engine: Engine) -> None:
 
 
 class _CheckedEngine:
-    def __init__(self, plan: bytes, check: SelfCheck) -> None:
+    def __init__(self, plan: bytes, graph: onnx.ModelProto, check: SelfCheck | None) -> None:
         self.plan = plan
-        self._engine = Engine(plan, check.sinogram.shape, check.expected.shape)
+        self._engine = Engine(plan, *graph_shapes(graph))
         close = weakref.finalize(self, _close, self._engine)
         try:
-            check.require(TensorRtBackend.name, self._engine.run)
+            if check:
+                check.require(TensorRtBackend.name, self._engine.run)
         except BaseException:
             close()
             raise
@@ -47,16 +49,18 @@ class _CheckedEngine:
 class TensorRtBackend(GpuBackend[_CheckedEngine]):
     name = "tensorrt"
 
-    def __init__(self, graph: onnx.ModelProto, threads: int) -> None:
+    def __init__(
+        self, graph: onnx.ModelProto, threads: int, checks_full_size: bool = False
+    ) -> None:
         load_plugins()
-        super().__init__(graph, threads)
+        super().__init__(graph, threads, checks_full_size)
 
     @property
     def plan(self) -> bytes:
         """The engine for one slice or one cone-beam scan, as TensorRT stores it."""
         return self._runners[1].plan
 
-    def _open(self, graph: onnx.ModelProto, check: SelfCheck) -> _CheckedEngine:
+    def _open(self, graph: onnx.ModelProto, check: SelfCheck | None) -> _CheckedEngine:
         with on_gpu():
             cached = CachedEngine(
                 graph.SerializeToString(deterministic=True),  # weights, scanner, precision, batch
@@ -67,11 +71,11 @@ class TensorRtBackend(GpuBackend[_CheckedEngine]):
             )
             if (plan := cached.load()) is not None:
                 with contextlib.suppress(UnreadablePlanError, SelfCheckError, CudaError):
-                    return _CheckedEngine(plan, check)
+                    return _CheckedEngine(plan, graph, check)
             if cached.path.is_file():
                 notify(f"warning: the cached engine {cached.path} is damaged or stale")
             notify(f"building a TensorRT engine for {gpu_identity()}; this can take minutes")
-            engine = _CheckedEngine(build_plan(graph), check)
+            engine = _CheckedEngine(build_plan(graph), graph, check)
         try:
             cached.store(engine.plan)
         except (OSError, InputError) as error:

@@ -90,6 +90,7 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
         "method": args.method,
         "model": args.model and str(args.model),
         "backend": reconstructor.backend,
+        "device": reconstructor.device,
         "threads": reconstructor.threads,
         "batch": args.batch,
         "cold_start_ms": load_ms + first_ms,
@@ -133,11 +134,12 @@ def _table(result: dict[str, Any]) -> str:
         )
     else:
         size = f"{rays}, {grid} pixels"
+    gpu = f", {result['device']}" * (result["device"] != "cpu")
     heading = (
         f"{result['method']} on {result['backend']}, threads {result['threads']}, "
         f"batch {result['batch']}, {len(result['calls_ms'])} timed calls\n"
         f"{scanner['beam']}, {size}\n"
-        f"{hardware['cpu']}, {hardware['instruction_set']}\n"
+        f"{hardware['cpu']}, {hardware['instruction_set']}{gpu}\n"
     )
     rows = (
         ("cold start", "cold_start_ms", "ms"),

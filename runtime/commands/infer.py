@@ -70,7 +70,7 @@ def _infer_one(
     budget = Budget(options.memory)
     with Scan(source, options, lambda message: notify(prefix + message), clock) as scan:
         with clock.step("load"):
-            job = ledger and ledger.describe(scan, options, workers.load(scan.scanner), target)
+            job = ledger and ledger.describe(scan, options, str(workers.load(scan.scanner)), target)
         if ledger and ledger.has(job, target.path):
             print(f"kept {target.path}: it was already finished")
             return
@@ -95,5 +95,5 @@ def _summary(result: "Result", options: Options, seconds: float) -> str:
         shape = f"{count} slices{blank}, {shape}"
         residual += f" (slice {result.residual_slice})"
     method = options.model.name if options.model else options.method
-    place = " cluster" if options.scheduler else ""
+    place = f" ({result.device})" * (result.backend != "cpu") + " cluster" * bool(options.scheduler)
     return f"{shape}, {method} on {result.backend}{place}, {seconds:.2f} s{residual}"

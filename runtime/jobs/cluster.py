@@ -1,6 +1,7 @@
 """Chunks or slabs on an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
 
 import math
+import os
 import socket
 import threading
 import time
@@ -14,17 +15,25 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
+from ihqsp.engine.backends.gpu_requirements import driver_problem
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.memory import free_bytes, return_freed_memory
+from ihqsp.runtime.memory import free_bytes, free_bytes_on_gpu, return_freed_memory
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor, model_from, read_model
-from ihqsp.runtime.workers import Capacity, SlabScan, least_cone, reconstruct_usable
+from ihqsp.runtime.workers import (
+    Capacity,
+    Placement,
+    SlabScan,
+    least_cone,
+    placement_of,
+    reconstruct_usable,
+)
 
 CONNECT_TIMEOUT_S = 5
 WORKERLESS_TIMEOUT_S = 300  # long enough for a batch queue or an adaptive cluster to start one
@@ -63,14 +72,14 @@ class ClusterWorkers:
         with suppress(OSError):  # a scheduler that is gone must not spoil finished work
             self._client.close(timeout=CONNECT_TIMEOUT_S)
 
-    def with_strength(self, strength: float) -> Self:
+    def with_options(self, **changes: Any) -> Self:
         other = copy(self)
-        other._options = replace(self._options, strength=strength)
+        other._options = replace(self._options, **changes)
         return other
 
-    def load(self, scanner: Scanner) -> str:
+    def load(self, scanner: Scanner) -> Placement:
         scanner = least_cone(scanner) if scanner.is_cone else scanner
-        return str(self._result(self._submit(_backend_on_worker, scanner)))
+        return Placement(*self._result(self._submit(_placement_on_worker, scanner)))
 
     def capacity(self) -> Capacity:
         """Workers on one host share its free memory."""
@@ -83,6 +92,14 @@ class ClusterWorkers:
             min(r.free_bytes / on_host[r.host], r.limit_bytes / r.threads) for r in workers.values()
         )
         return Capacity(on_host.total(), int(min(shares)))
+
+    def gpu_bytes(self) -> int:
+        """The threads of all workers that see one GPU share its free memory."""
+        rooms = self._ask(self._client.run, _gpu_room_on_worker).values()
+        on_gpu: Counter[str] = Counter()
+        for room in filter(None, rooms):
+            on_gpu[room.host] += room.threads
+        return min((r.free_bytes // on_gpu[r.host] for r in filter(None, rooms)), default=0)
 
     def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
         return self._in_order(
@@ -241,6 +258,13 @@ def _room_on_worker(dask_worker: Any) -> _Room:
     return _Room(socket.gethostname(), dask_worker.state.nthreads, free_bytes(), limit)
 
 
+def _gpu_room_on_worker(dask_worker: Any) -> _Room | None:
+    if driver_problem():
+        return None
+    gpu = f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES', '0').split(',')[0]}"
+    return _Room(gpu, dask_worker.state.nthreads, free_bytes_on_gpu(), math.inf)
+
+
 def _load_anew(order: Order, weights: bytes, survey: Floats | None = None) -> Reconstructor:
     version, options, scanner = order
     if version != VERSION:
@@ -260,9 +284,9 @@ def _volume_on_worker(order: Order, weights: bytes, projections: Floats, survey:
     return volume
 
 
-def _backend_on_worker(order: Order, weights: bytes) -> str:
+def _placement_on_worker(order: Order, weights: bytes) -> Placement:
     with _loading:
-        return _load(order, weights).backend
+        return placement_of(_load(order, weights))
 
 
 def _images_on_worker(order: Order, weights: bytes, sinograms: Floats) -> Floats:

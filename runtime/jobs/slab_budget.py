@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from ihqsp.engine.backends.gpu_memory import bytes_needed
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime import memory
 from ihqsp.runtime.jobs.slab_plan import Slab, join_slabs
@@ -11,7 +12,7 @@ from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.prepare.cone.preparer import band_rows
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.workers import Capacity
+from ihqsp.runtime.workers import Workers
 
 _FAIR_COST = 3  # times the work, to keep to the default peak where more memory is free
 _SLACK_BYTES = 5 * memory.MB  # so that the figure in a refusal is enough for the next run
@@ -23,16 +24,19 @@ class SlabBudget:
         scan: Scan,
         options: Options,
         budget: Budget,
-        cluster: Capacity | None,
+        workers: Workers,
         volumes_in_memory: int,
     ) -> None:
         """`volumes_in_memory` counts the results that have no file to gather in."""
-        self._scan, self._cluster, self._is_given = scan, cluster, budget.is_given
+        self._scan, self._cluster, self._is_given = scan, workers.capacity(), budget.is_given
+        self.placement = workers.load(scan.scanner)
+        self._gpu_limit = math.inf if self.placement.device == "cpu" else workers.gpu_bytes()
         self._limit, self._taken = budget.measure()
         self._voxels = len(scan.slice_numbers) * scan.output_scanner.image_size**2
         self._result_bytes = 4 * self._voxels * volumes_in_memory
         self._method = memory.LEARNED if options.method in LEARNED_METHODS else memory.CLASSICAL
         self._method = memory.DIRECT if is_direct(options.method) else self._method
+        self._method = self._method if self.placement.backend == "cpu" else memory.BESIDE_GPU
         self._leaves_views_out = bool(
             options.uncertainty or options.report or options.strength == "auto"
         )
@@ -48,8 +52,19 @@ class SlabBudget:
         spare = limit - self._taken - self._band_bytes
         return max(1, spare // memory.READING.bytes_for(self._row))
 
+    def gpu_problem(self, thinnest: Sequence[Slab]) -> str | None:
+        needed = max(map(self._bytes_of_tensors, thinnest))
+        if needed <= self._gpu_limit:
+            return None
+        return (
+            f"this scan needs {describe_bytes(needed)} of the GPU's memory in the thinnest slabs, "
+            f"and it can spare only {describe_bytes(self._gpu_limit)}"
+        )
+
     def require(self, thinnest: Sequence[Slab]) -> None:
         """Refuse the job unless each of these fits."""
+        if problem := self.gpu_problem(thinnest):
+            raise InputError(f"{problem}. Use --backend cpu, or make it smaller with --bin.")
         is_whole = len(thinnest) == 1
         here = max(self._bytes_here(slab, is_whole) for slab in thinnest)
         on_worker = max(map(self._bytes_on_worker, thinnest))
@@ -74,18 +89,21 @@ class SlabBudget:
             self._scan.notify(f"the volume is spread over the cluster in {len(slabs)} slabs")
             return slabs
         limit, default = self._limit, self._default_peak_bytes
-        if not self._is_given and default < limit:
+        if not self._is_given and default < limit and self.placement.backend == "cpu":
             modest = self._join(thinnest, default)
             fits = all(self._bytes_here(slab, len(modest) == 1) <= default for slab in modest)
             if fits and _work(modest) <= _FAIR_COST * _work(slabs):
                 slabs, limit = modest, default
         if len(slabs) > len(wholes := join_slabs(thinnest, lambda _: True)):
             whole = max(self._bytes_here(slab, len(wholes) == 1) for slab in wholes)
-            self._scan.notify(
-                f"the volume is solved in {len(slabs)} slabs, to keep to {describe_bytes(limit)}. "
-                f"With --memory {describe_bytes(whole + _SLACK_BYTES).replace(' ', '')} it is "
-                "solved whole, which is faster"
+            reason = (
+                f"fit the GPU's {describe_bytes(self._gpu_limit)}"
+                if self.gpu_problem(wholes)
+                else f"keep to {describe_bytes(limit)}. With --memory "
+                f"{describe_bytes(whole + _SLACK_BYTES).replace(' ', '')} it is solved whole, "
+                "which is faster"
             )
+            self._scan.notify(f"the volume is solved in {len(slabs)} slabs, to {reason}")
         return slabs
 
     def most_in_flight(self, slabs: Sequence[Slab]) -> int:
@@ -112,6 +130,7 @@ class SlabBudget:
                 len(slab.numbers) <= most_slices
                 and self._bytes_here(slab, is_whole) <= limit
                 and self._bytes_on_worker(slab) <= worker_limit
+                and self._bytes_of_tensors(slab) <= self._gpu_limit
             )
 
         whole = join_slabs(thinnest, lambda slab: fits(slab, is_whole=True))
@@ -119,7 +138,7 @@ class SlabBudget:
 
     def _bytes_here(self, slab: Slab, is_whole: bool) -> int:
         size = slab.size_in(self._scan.scanner)
-        needed = (memory.CHECKING if self._cluster else self._method).bytes_for(size)
+        needed = memory.CHECKING.bytes_for(size) if self._cluster else self._bytes_to_solve(slab)
         # The check may read a row while it holds the slab's volume.
         reading = self._band_bytes + memory.READING._replace(volumes=1).bytes_for(size)
         needed = max(needed, reading)
@@ -132,8 +151,15 @@ class SlabBudget:
         return self._taken + needed + 4 * self._voxels * self._leaves_views_out
 
     def _bytes_on_worker(self, slab: Slab) -> int:
-        size = slab.size_in(self._scan.scanner)
-        return memory.PROCESS_BYTES + self._method.bytes_for(size) if self._cluster else 0
+        return memory.PROCESS_BYTES + self._bytes_to_solve(slab) if self._cluster else 0
+
+    def _bytes_to_solve(self, slab: Slab) -> int:
+        """Of main memory, where PyTorch keeps its tensors if it has no GPU."""
+        tensors = self._bytes_of_tensors(slab) * (self.placement == ("torch", "cpu"))
+        return self._method.bytes_for(slab.size_in(self._scan.scanner)) + tensors
+
+    def _bytes_of_tensors(self, slab: Slab) -> int:
+        return bytes_needed(*slab.size_in(self._scan.scanner))
 
 
 def _work(slabs: Sequence[Slab]) -> int:

@@ -39,7 +39,7 @@ class Slabs:
         self, scan: Scan, options: Options, workers: Workers, budget: Budget, has_file: bool
     ) -> None:
         """Read the scan once, and plan. A job that cannot fit is refused here."""
-        self._scan, self._options, self._workers = scan, options, workers
+        self._scan, self._options = scan, options
         scanner, direct = scan.scanner, is_direct(options.method)
         thinnest = thinnest_slabs(scanner, scan.output_scanner, scan.slice_numbers, direct)
         if not (rows := span(*(slab.rows for slab in thinnest))):
@@ -48,8 +48,14 @@ class Slabs:
                 "center_offset_slices and slice_mm."
             )
         in_memory = (not has_file) + (options.uncertainty is True)
-        room = SlabBudget(scan, options, budget, workers.capacity(), in_memory)
+        room = SlabBudget(scan, options, budget, workers, in_memory)
         extent = range(scanner.image_slices)
+        if options.backend == "auto" and (problem := room.gpu_problem(thinnest)):
+            scan.notify(f"warning: auto chose the cpu backend: {problem}")
+            room = SlabBudget(scan, options, budget, workers.with_options(backend="cpu"), in_memory)
+        self.placement = room.placement
+        # So that `auto` does not choose anew for each slab.
+        self._workers = workers.with_options(backend=room.placement.backend)
         if len(rows) * scanner.views * scanner.detector_cells > _SLOW_TO_READ_RAYS:
             room.require([slab.within(extent) for slab in thinnest])
 
@@ -78,7 +84,7 @@ class Slabs:
         strength = choose_cone_strength(
             scan, self._workers, self._scan_of(sample), sample, self._options.threads
         )
-        self._workers = self._workers.with_strength(strength)
+        self._workers = self._workers.with_options(strength=strength)
         return strength
 
     def replay(self, spool: Any, checksums: list[int]) -> None:

@@ -8,7 +8,7 @@ from ihqsp.engine.kernels import Floats
 
 
 class Direct:
-    name = "cpu"
+    name = device = "cpu"
 
     def __init__(self, step: str, function: Callable[[Floats], Floats]) -> None:
         self._step, self.run = step, function

@@ -5,13 +5,14 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 
 from ihqsp.calibration.calibrate import calibrate
-from ihqsp.calibration.fp16 import to_fp16, with_true_rounding
+from ihqsp.calibration.fp16 import with_true_rounding
 from ihqsp.calibration.int8 import to_int8
 from ihqsp.calibration.lower import lower
 from ihqsp.calibration.networks import convolutions, split_networks
 from ihqsp.calibration.ranges import Magnitudes, collect_limits
 from ihqsp.engine.backends.ort import onnxruntime, session_options
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.fp16 import to_fp16
 from tests.calibration.scanners import SCANNER
 
 LAYER = "stage1/network/Conv_0"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ihqsp.engine.backends import gpu_loops
+from ihqsp.engine.backends import gpu_loops, gpu_memory, self_check
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.gpu_graph import geometry_of
 from ihqsp.engine.backends.select import open_backend
@@ -48,8 +48,21 @@ def test_slices_in_a_wrong_order_are_refused(gpu, cone_graph, distort):
         open_backend("tensorrt", cone_graph, 1)
 
 
-def test_a_reconstructor_uses_a_gpu_only_when_it_is_named(capsys):
-    on_cpu = Reconstructor(small_cone(16), "net-lite", warn=False)
-    assert on_cpu.backend == "cpu" and "ask for tensorrt or cuda" in capsys.readouterr().err
-    on_gpu = Reconstructor(small_cone(16), "net-lite", backend="tensorrt", warn=False)
+def test_auto_uses_a_gpu_for_one_scan(monkeypatch):
+    monkeypatch.setattr(gpu_memory, "free_gpu_bytes", lambda: 10**10)
+    on_cpu = Reconstructor(small_cone(16), "net-lite", backend="cpu", warn=False)
+    on_gpu = Reconstructor(small_cone(16), "net-lite", warn=False)
     assert on_gpu.backend == "tensorrt" and relative_error(on_gpu(SCAN), on_cpu(SCAN)) < 1e-4
+
+
+def test_a_large_scan_is_checked_on_a_small_engine_that_other_scanners_share(gpu, monkeypatch):
+    monkeypatch.setattr(self_check, "LARGEST_CHECKED_VALUES", 100)
+    monkeypatch.setattr(self_check, "_SMALL_CONE", {"detector_rows": 9, "image_slices": 3})
+    graphs = [bind(load_model(model_path("net-lite", True)), small_cone(16, n)) for n in (5, 6)]
+    for graph in graphs:
+        volume = open_backend("tensorrt", graph, 1).run(SCAN)
+        assert relative_error(volume, CpuBackend(graph, 1).run(SCAN)) < 1e-4
+    assert gpu.builds == 3
+    gpu.distort = lambda volume: volume[::-1]
+    with pytest.raises(InputError, match="tensorrt backend is refused"):
+        open_backend("tensorrt", graphs[0], 1)

@@ -14,7 +14,7 @@ without_gpu = pytest.mark.skipif(not driver_problem(), reason="this machine has 
 
 
 @without_gpu
-@pytest.mark.parametrize("name", select.GPU_BACKENDS)
+@pytest.mark.parametrize("name", ["tensorrt", "cuda"])
 def test_a_named_backend_without_a_gpu_exits_with_2(name, tmp_path):
     np.save(tmp_path / "scan.npy", np.ones(small_scanner().sinogram_shape, np.float32))
     (tmp_path / "scanner.json").write_text(small_scanner().model_dump_json())
@@ -45,8 +45,10 @@ def test_auto_says_why_it_passes_over_each_gpu_backend(gpu, plugin_library, grap
     gpu.wrong_builds = {1}
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "ihqsp.engine.backends.cuda", None)  # a broken install
+        patch.setitem(sys.modules, "ihqsp.engine.backends.torch", None)
         assert select.open_backend("auto", graph, 1).name == "cpu"
-    *_, first, second, choice = capsys.readouterr().err.splitlines()
+    *_, first, second, third, choice = capsys.readouterr().err.splitlines()
     assert "tensorrt backend is refused" in first
     assert "cuda backend cannot start: ModuleNotFoundError" in second
+    assert "torch backend cannot start" in third
     assert choice == "auto chose the cpu backend"
