@@ -146,10 +146,11 @@ class Reconstructor:
 
     def _reconstruct_slices(self, stack: Floats, run: Run) -> Floats:
         self._check_width(stack)
-        images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
         values = max(math.prod(self.scanner.image_shape), math.prod(self.scanner.sinogram_shape))
-        # A GPU divides the stack into its own batches.
-        step = max(1, VALUES_PER_RUN // values if self.device == "cpu" else len(stack))
+        step = max(1, VALUES_PER_RUN // values)
+        if len(stack) and (len(stack) <= step or self.device != "cpu"):  # a GPU has its own batches
+            return run(self._backend, stack)
+        images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
         for start in range(0, len(stack), step):
             images[start : start + step] = run(self._backend, stack[start : start + step])
         return images

@@ -288,7 +288,4 @@ def test_the_estimate_of_gpu_memory_holds_at_real_sizes(monkeypatch, slices, siz
         )
         volume.copy_(program(scan))
     estimate = gpu_memory.tensor_bytes(slices, size**2, rows, views * 400)
-    print(
-        live.peak / 4 / slices / size**2, live.peak / 4 / rows / views / 400, live.peak / estimate
-    )
     assert 0.4 * estimate < live.peak < estimate
