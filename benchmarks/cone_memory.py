@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.volume_memory import INFER_AND_PRINT_PEAK
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.commands.options import SMALL_CONE, count
-from ihqsp.runtime.memory import MB, default_peak_bytes
+from ihqsp.runtime.jobs.memory import MB, default_peak_bytes
 from ihqsp.runtime.methods import METHODS
 from ihqsp.runtime.simulate import psnr_db, scan_phantom
 

@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 import ihqsp
-from ihqsp.engine.cone_extent import with_slices
+from ihqsp.engine.geometry.extent import with_slices
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS, run_command
+from ihqsp.runtime.estimate.long_object import slices_needed
 from ihqsp.runtime.methods import METHODS
-from ihqsp.runtime.prepare.long_object import slices_needed
 
 PEPPER = {
     "beam": "cone-flat",

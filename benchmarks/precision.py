@@ -19,10 +19,10 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import notify, run_command
-from ihqsp.runtime.machine import hardware
+from ihqsp.runtime.commands.machine import hardware
 from ihqsp.runtime.methods import LEARNED_METHODS, model_path
-from ihqsp.runtime.phantoms import WATER_PER_MM
 from ihqsp.runtime.simulate import scan_image
+from ihqsp.runtime.simulate.phantoms import WATER_PER_MM
 from ihqsp.training.slices import load_patients
 
 

@@ -16,9 +16,9 @@ import numpy as np
 from benchmarks.yardstick import all_seconds, print_heading, print_row
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.machine import hardware
-from ihqsp.runtime.phantoms import body
+from ihqsp.runtime.commands.machine import hardware
 from ihqsp.runtime.simulate import add_noise
+from ihqsp.runtime.simulate.phantoms import body
 
 # The method, the slices in a call, and whether the angles are uneven and the axis offset.
 WORKS = {

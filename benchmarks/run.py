@@ -12,9 +12,9 @@ from benchmarks.many_cores import measure_cores
 from benchmarks.peers import measure_peers
 from benchmarks.yardstick import AstraProjector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.machine import hardware
-from ihqsp.runtime.phantoms import body
+from ihqsp.runtime.commands.machine import hardware
 from ihqsp.runtime.simulate import add_noise
+from ihqsp.runtime.simulate.phantoms import body
 from ihqsp.training.simulation.patients import relative_to_water
 
 

@@ -12,8 +12,8 @@ from scipy.stats import spearmanr
 import ihqsp
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS, run_command
+from ihqsp.runtime.jobs.strength import STRENGTHS
 from ihqsp.runtime.simulate import psnr_db
-from ihqsp.runtime.strength import STRENGTHS
 from ihqsp.training.simulation.samples import Sample, draw_sample
 from ihqsp.training.slices import load_patients
 

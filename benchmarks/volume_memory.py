@@ -23,7 +23,7 @@ INFER_AND_PRINT_PEAK = """
 import sys
 from ihqsp.runtime.commands.infer import main
 status = main()
-from ihqsp.runtime.machine import peak_memory_mb
+from ihqsp.runtime.commands.machine import peak_memory_mb
 print(peak_memory_mb())
 sys.exit(status)
 """

@@ -13,7 +13,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.estimate.noise import estimate_noise
 
 # Truth that is further than this from the FP32 images, in relative L2, would hide any loss.
 _LARGEST_ERROR = 0.3

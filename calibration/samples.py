@@ -10,9 +10,9 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import notify
-from ihqsp.runtime.image_file import read_image
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.simulate.image_file import read_image
 
 MOST_SLICES = 16
 

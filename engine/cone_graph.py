@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.cone_extent import slices_met
+from ihqsp.engine.geometry.extent import slices_met
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.onnx_schema import GraphProto, TensorProto
 from ihqsp.engine.scanner import Scanner

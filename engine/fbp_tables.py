@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import orbit_row, orbit_slice, rows_per_slice
+from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_per_slice
 from ihqsp.engine.kernels import Doubles, geometry_attributes
 from ihqsp.engine.scanner import Scanner
 

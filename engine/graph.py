@@ -8,10 +8,10 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from ihqsp.engine.arguments import check_strength
-from ihqsp.engine.cone_extent import with_slices
 from ihqsp.engine.cone_graph import cone_constants, fix_survey, slices_covering_beam, survey_shares
-from ihqsp.engine.coverage import log_gap_ratio
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.coverage import log_gap_ratio
+from ihqsp.engine.geometry.extent import with_slices
 from ihqsp.engine.kernels import Floats, geometry_attributes
 from ihqsp.engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueInfoProto
 from ihqsp.engine.projector import Projector, data_weight, noise_gain

@@ -78,7 +78,7 @@ def data_weight(projector: Projector) -> float:
     """
     scanner = projector.scanner
     if scanner.is_cone:
-        from ihqsp.engine.cone_extent import rows_per_slice
+        from ihqsp.engine.geometry.extent import rows_per_slice
 
         # Each slice meets this many rows. The orbit's plane gives every slab the same weight.
         in_plane = Projector(scanner.in_plane, projector._requested_threads)

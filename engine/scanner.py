@@ -151,7 +151,7 @@ class Scanner(BaseModel):
         origin, as after ``astra.geom_postalignment``. ASTRA's 3D volumes have y down, unlike its
         2D images, so its volume is our ``volume[:, ::-1]``. The projections are the same.
         """
-        from ihqsp.engine.astra_geometry import fields_from_astra
+        from ihqsp.engine.geometry.astra import fields_from_astra
 
         return cls(**fields_from_astra(proj_geom, vol_geom))
 

@@ -18,7 +18,7 @@ from experiments.record import Record
 from experiments.report import ABLATIONS, DETECTION_STRENGTH, DETECTION_VIEWS, TABLE
 from experiments.study import PAPER_NOISES, PAPER_VIEWS, USUAL_SCAN, Method, Reconstruct, Study
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.machine import hardware
+from ihqsp.runtime.commands.machine import hardware
 from ihqsp.runtime.reconstructor import Reconstructor
 from ihqsp.training.experiments.cases import score
 

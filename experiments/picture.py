@@ -12,8 +12,8 @@ from experiments.study import USUAL_SCAN, Method
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.phantoms import WATER_PER_MM
 from ihqsp.runtime.simulate import psnr_db, scan_phantom
+from ihqsp.runtime.simulate.phantoms import WATER_PER_MM
 
 METHODS = [name for name in TABLE if name != "net"]
 KEY = "phantom_psnr_db"

@@ -7,7 +7,7 @@ import onnx
 import torch
 
 from ihqsp.engine.backends.cpu import CpuBackend
-from ihqsp.engine.cone_extent import orbit_row, slices_met, with_rows, with_slices
+from ihqsp.engine.geometry.extent import orbit_row, slices_met, with_rows, with_slices
 from ihqsp.engine.graph import bind
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count

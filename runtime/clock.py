@@ -18,13 +18,8 @@ class Clock:
     def step(self, name: str) -> AbstractContextManager[None]:
         return nullcontext()
 
+    def progress(self, step: str, share: float) -> None:
+        """A step that may take long says how much of it is done, from 0 to 1."""
+
     def reconstruct(self, reconstructor: Any, sinogram: Any) -> Any:
         return reconstructor(sinogram)
-
-
-def start_clock(is_profiled: bool) -> Any:
-    if not is_profiled:
-        return Clock()
-    from ihqsp.runtime.profiling import Recorder
-
-    return Recorder()

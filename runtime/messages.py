@@ -9,11 +9,24 @@ _WARNING = "warning: "
 
 
 class Message(str):
-    """One line, as the command prints it."""
+    """One line, as the command prints it. Its `code` names its kind, and never changes."""
+
+    code = ""
 
     @property
     def is_warning(self) -> bool:
         return self.startswith(_WARNING)
+
+
+def note(code: str, text: str, is_warning: bool = False) -> Message:
+    """Every code is listed in docs/messages.md."""
+    message = Message(_WARNING * is_warning + text)
+    message.code = code
+    return message
+
+
+def warning(code: str, text: str) -> Message:
+    return note(code, text, is_warning=True)
 
 
 def warn(message: str) -> None:

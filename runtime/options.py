@@ -12,9 +12,8 @@ from typing import Any, Self
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime import rules
-from ihqsp.runtime.methods import METHODS
+from ihqsp.runtime.registry import METHODS, WRITERS
 from ihqsp.runtime.rules import COUNT, SWITCH, Rule, number, one_of
-from ihqsp.runtime.write.formats import WRITERS
 
 BACKENDS = ("auto", "cpu", "cuda", "tensorrt", "torch")
 _FRACTION = number("at least 0 and below 1", lambda value: 0 <= value < 1)
@@ -197,6 +196,7 @@ class Options(ScanOptions, MethodOptions, FileOptions):
         Rule("a path, or True", "IMAGE", lambda one: one if isinstance(one, bool) else Path(one)),
         "also write how much each pixel changes between subsets of the views",
     )
+    record: Path | None = option(rules.path("FILE.json"), "also save how the image was made")
     profile: Path | None = option(rules.path("FILE.json"), "print time by step, and save a trace")
     resume: bool = option(SWITCH, "finish a job that was stopped", False, heading="large jobs")
     memory: int | None = option(

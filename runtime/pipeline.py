@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from ihqsp.engine.atomic import check_distinct
-from ihqsp.runtime.chunks import Chunks
-from ihqsp.runtime.clock import Clock, start_clock
-from ihqsp.runtime.memory import Budget
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.jobs.chunks import Chunks
+from ihqsp.runtime.jobs.memory import Budget
+from ihqsp.runtime.jobs.parts import Parts
+from ihqsp.runtime.jobs.uncertainty import GROUPS
+from ihqsp.runtime.jobs.view_subsets import require_directions
+from ihqsp.runtime.jobs.workers import LocalWorkers, Workers
 from ihqsp.runtime.messages import Notify, warn
 from ihqsp.runtime.options import Options, ScanOptions, files_among
-from ihqsp.runtime.parts import Parts
+from ihqsp.runtime.profiling import start_clock
 from ihqsp.runtime.result import Result, Volume
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.uncertainty import GROUPS
-from ihqsp.runtime.view_subsets import require_directions
-from ihqsp.runtime.workers import LocalWorkers, Workers
 from ihqsp.runtime.write.targets import Target, plan_targets, uncertainty_target
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,12 +20,10 @@ from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime import methods
+from ihqsp.runtime.estimate.survey import SlabOptions, row_energies, survey_rows
+from ihqsp.runtime.estimate.truncation import exceeds_image
 from ihqsp.runtime.options import MethodOptions, SolverOptions, solver_keywords
-from ihqsp.runtime.prepare.truncation import exceeds_image
-from ihqsp.runtime.survey import SlabOptions, row_energies, survey_rows
-
-if TYPE_CHECKING:
-    from ihqsp.runtime.profiling import Profile
+from ihqsp.runtime.profiling import Profile, Recorder
 
 # A run's working memory grows with its pixels and rays, so a long stack goes through in parts.
 VALUES_PER_RUN = 4 * 512 * 512
@@ -119,10 +117,8 @@ class Reconstructor:
 
         return self._reconstruct(sinogram, run), times
 
-    def profile(self, sinogram: ArrayLike) -> tuple[Floats, "Profile"]:
+    def profile(self, sinogram: ArrayLike) -> tuple[Floats, Profile]:
         """The image, and where the time went, step by step."""
-        from ihqsp.runtime.profiling import Recorder
-
         recorder = Recorder()
         return recorder.reconstruct(self, sinogram), recorder.profile
 
@@ -156,8 +152,8 @@ class Reconstructor:
         return images
 
     def _reconstruct_volume(self, projections: Floats, run: Run) -> Floats:
-        from ihqsp.engine.cone_extent import with_slices
-        from ihqsp.runtime.prepare.long_object import slices_needed
+        from ihqsp.engine.geometry.extent import with_slices
+        from ihqsp.runtime.estimate.long_object import slices_needed
 
         count = self.scanner.image_slices
         self._check_width(

@@ -1,20 +1,22 @@
 """A folder of modules as a table, so that a new method or format is one new module."""
 
-import sys
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
+_ROOT = Path(__file__).parent
+MODELS_FOLDER = _ROOT / "models"
+
 
 class Registry:
     """A package's modules, with - for _ in their names. Each is imported when it is asked for."""
 
-    def __init__(self, package: str) -> None:
-        self._package = package
-        paths = [
-            path for folder in sys.modules[package].__path__ for path in Path(folder).iterdir()
-        ]
+    def __init__(self, folder: str) -> None:
+        self._package, paths = (
+            f"{__package__}.{folder.replace('/', '.')}",
+            (_ROOT / folder).iterdir(),
+        )
         stems = [path.stem for path in paths if path.suffix == ".py" and path.name[0].isalpha()]
         self.names = sorted(stem.replace("_", "-") for stem in stems)
 
@@ -25,3 +27,14 @@ class Registry:
         """All of them. One that is named as the suffix is first, so a search imports no other."""
         names = sorted(self.names, key=lambda name: f".{name}" != path.suffix.lower())
         return (self[name] for name in names)
+
+
+def model_path(method: str, is_cone: bool = False) -> Path | None:
+    """The model that ships for a method, if it has one."""
+    path = MODELS_FOLDER / f"{method}{'-cone' * is_cone}.onnx"
+    return path if path.is_file() else None
+
+
+READERS, WRITERS, MODULES = map(Registry, ("read/formats", "write/formats", "methods"))
+LEARNED_METHODS = tuple(name for name in MODULES.names if model_path(name))
+METHODS = (*LEARNED_METHODS, *(name for name in MODULES.names[::-1] if not model_path(name)))

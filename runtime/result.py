@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import orbit_slice
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import orbit_slice
 from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.runtime.jobs.parts import Findings
+from ihqsp.runtime.jobs.workers import Placement
 from ihqsp.runtime.messages import Message, Notify, warn
 from ihqsp.runtime.options import FileOptions, Options
-from ihqsp.runtime.parts import Findings
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.workers import Placement
 from ihqsp.runtime.write.formats import format_by_suffix, write_images
 from ihqsp.runtime.write.images import Images, Slices
 from ihqsp.runtime.write.targets import ARRAY, Target, check_targets, target_for

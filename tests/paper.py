@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp import Projector
-from ihqsp.runtime.noise import fit_noise, object_scale
+from ihqsp.runtime.estimate.noise import fit_noise, object_scale
 from tests.engine import reference
 
 CG_ITERATIONS = 7

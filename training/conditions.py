@@ -10,8 +10,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ihqsp.runtime.noise import SLICE_AXES
-from ihqsp.runtime.noise_spectrum import LAYERS_FILE, fit_spectrum, shipped_layers
+from ihqsp.runtime.estimate.noise import SLICE_AXES
+from ihqsp.runtime.estimate.noise_spectrum import LAYERS_FILE, fit_spectrum, shipped_layers
 
 COUNTS = {1: 3, 2: 7, 3: 7}  # by revision
 NOISE_LAYERS = {2: LAYERS_FILE, 3: Path(__file__).parent / "shipped" / "noise-revision-3.json"}

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from tqdm import trange
 
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.noise import log_magnitude, object_share
-from ihqsp.runtime.noise_spectrum import mean_over, octaves, regress, signs_of_noise
+from ihqsp.runtime.estimate.noise import log_magnitude, object_share
+from ihqsp.runtime.estimate.noise_spectrum import mean_over, octaves, regress, signs_of_noise
 from ihqsp.training.simulation.detector import measure, measure_with_scintillator
 from ihqsp.training.simulation.samples import Hazards, Sample, draw_sample
 from ihqsp.training.slices import Slice, load_patients

@@ -14,8 +14,8 @@ from torch.nn import functional
 
 from ihqsp.engine.cone_graph import SURVEY_STEP
 from ihqsp.engine.graph import require_beam
+from ihqsp.runtime.estimate.noise import fit_noise, object_scale, peak
 from ihqsp.runtime.methods.ihqsp_cg import COARSE_PIXELS
-from ihqsp.runtime.noise import fit_noise, object_scale, peak
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import COUNTS, Conditions
 from ihqsp.training.networks import DnCNN, Features, UNet

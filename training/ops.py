@@ -12,8 +12,8 @@ from ihqsp.engine.graph import scanner_constants
 from ihqsp.engine.kernels import WINDOWS, Attributes, geometry_attributes, operator_name
 from ihqsp.engine.scanner import Scanner
 from ihqsp.engine.torch_kernels import Kernel, kernel_on
-from ihqsp.runtime.noise import peak
-from ihqsp.runtime.survey import pick_rows
+from ihqsp.runtime.estimate.noise import peak
+from ihqsp.runtime.estimate.survey import pick_rows
 from ihqsp.training.devices import to_device
 
 TRANSPOSES = {"Project": "Backproject", "Framelet": "FrameletAdjoint"}

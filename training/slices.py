@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.phantoms import PHANTOMS, WATER_PER_MM
+from ihqsp.runtime.simulate.phantoms import PHANTOMS, WATER_PER_MM
 
 Slice = NDArray[np.int16]
 Patients = dict[str, list[Slice]]

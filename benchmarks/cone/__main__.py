@@ -23,8 +23,8 @@ from benchmarks.yardstick import plot_quality, print_heading, print_row
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands.console import FAILURE, SUCCESS, notify, run_command
+from ihqsp.runtime.commands.machine import hardware
 from ihqsp.runtime.commands.options import count, positive
-from ihqsp.runtime.machine import hardware
 
 PARTS = ("accuracy", "pair", "fdk", "net", "quality", "iterative", "growth")
 DOCS_DATA = Path(__file__).parents[2] / "docs" / "data"

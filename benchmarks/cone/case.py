@@ -9,8 +9,7 @@ from scipy.ndimage import affine_transform
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime import cone_phantoms, ellipsoids
-from ihqsp.runtime.simulate import add_noise
+from ihqsp.runtime.simulate import add_noise, cone_phantoms, ellipsoids
 
 SCANNER = Scanner(
     beam="cone-flat",

@@ -10,7 +10,7 @@ import itk
 import numpy as np
 from itk import RTK
 
-from ihqsp.engine.cone_extent import orbit_row, orbit_slice
+from ihqsp.engine.geometry.extent import orbit_row, orbit_slice
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 

@@ -19,7 +19,7 @@ from experiments.study import Reconstruct
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.noise import fit_noise
+from ihqsp.runtime.estimate.noise import fit_noise
 from ihqsp.training.simulation.patients import relative_to_water
 from ihqsp.training.slices import Slice
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ihqsp.engine.coverage import reach_mm
+from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.recording import Recording

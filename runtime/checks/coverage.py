@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ihqsp.engine.coverage import direction_gaps_deg, edge_distances_mm
+from ihqsp.engine.geometry.coverage import direction_gaps_deg, edge_distances_mm
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.rays import quantile
+from ihqsp.runtime.estimate.rays import quantile
 
 _CORE = 0.9  # of the object's radius; a thin rim that some views miss does little harm
 _LEAST_MISSING_DEG = 3

@@ -4,15 +4,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from ihqsp.engine.coverage import reach_mm
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.checks.advice import Advice
-from ihqsp.runtime.prepare import preview
-from ihqsp.runtime.prepare.changes import Changes
-from ihqsp.runtime.prepare.consistency import Consistency
-from ihqsp.runtime.prepare.rays import axis_cell, truncated_sides
+from ihqsp.runtime.estimate import preview
+from ihqsp.runtime.estimate.advice import Advice
+from ihqsp.runtime.estimate.changes import Changes
+from ihqsp.runtime.estimate.consistency import Consistency
+from ihqsp.runtime.estimate.rays import axis_cell, truncated_sides
 
 _FIXED = 0.6  # a fix leaves at most this share of the misfit
 _GROSS, _GROSS_IF_TRUNCATED = 0.08, 0.45  # misfits that get a warning, even with no fix

@@ -4,9 +4,9 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.estimate.rays import bin_cells, edges, quantile
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.prepare.rays import bin_cells, edges, quantile
 from ihqsp.runtime.read.recording import Recording
 
 _LEAST_COUNTS = 100

@@ -9,8 +9,8 @@ import numpy as np
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.checks.advice import Advice
-from ihqsp.runtime.noise_spectrum import Spectrum, estimate_spectrum
+from ihqsp.runtime.estimate.advice import Advice
+from ihqsp.runtime.estimate.noise_spectrum import Spectrum, estimate_spectrum
 
 _FAR_ABOVE = 3.0  # times the noise
 _SHIFT_PIXELS = 0.1

@@ -1,6 +1,6 @@
 """Says which slices of a cone beam's volume the beam does not cover."""
 
-from ihqsp.engine.cone_extent import slices_always_seen, slices_met
+from ihqsp.engine.geometry.extent import slices_always_seen, slices_met
 from ihqsp.runtime.scan import Scan
 
 

@@ -69,7 +69,7 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
 
     import numpy as np
 
-    from ihqsp.runtime import machine
+    from ihqsp.runtime.commands import machine
 
     sinograms = _noisy_scan(scanner, args.batch)
     runs = args.runs or (CONE_RUNS if scanner.is_cone else RUNS)
@@ -113,8 +113,7 @@ def _noisy_scan(scanner: "Scanner", batch: int) -> "Floats":
     """Any phantom serves. A small one, or one with no voxels, stays out of the peak memory."""
     import numpy as np
 
-    from ihqsp.runtime import cone_phantoms, ellipsoids, phantoms
-    from ihqsp.runtime.simulate import expose, scan_image
+    from ihqsp.runtime.simulate import cone_phantoms, ellipsoids, expose, phantoms, scan_image
 
     rng = np.random.default_rng(0)
     if scanner.is_cone:

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.graph import load_model
     from ihqsp.engine.scanner import Scanner
-    from ihqsp.runtime.bundle import check_folder, write_bundle
+    from ihqsp.runtime.write.bundle import check_folder, write_bundle
 
     scanner = Scanner.load(args.scanner)
     source = args.model or str(model_path(args.method, scanner.is_cone))

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.clock import Clock, start_clock
+from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, notify, run_command
 from ihqsp.runtime.commands.options import add_flags
 from ihqsp.runtime.options import Options
+from ihqsp.runtime.profiling import start_clock
 
 if TYPE_CHECKING:
     from ihqsp.runtime.result import Result

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.backends.gpu_requirements import torch_problem
     from ihqsp.engine.backends.select import backend_status
-    from ihqsp.runtime.machine import hardware, software
+    from ihqsp.runtime.commands.machine import hardware, software
 
     rows = {**software(), **hardware(), "methods": ", ".join(METHODS)}
     for name, problem in backend_status().items():

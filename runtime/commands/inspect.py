@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.errors import InputError
-    from ihqsp.runtime.inspection import inspect_scan
+    from ihqsp.runtime.scan.inspection import inspect_scan
     from ihqsp.runtime.write.scanner_template import write_template
 
     if args.output and args.output.suffix.lower() != ".toml":

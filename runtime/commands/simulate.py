@@ -48,8 +48,8 @@ def run(args: argparse.Namespace) -> int:
 
     import numpy as np
 
-    from ihqsp.runtime.image_file import read_image
     from ihqsp.runtime.simulate import grid_of, scan_image, scan_phantom
+    from ihqsp.runtime.simulate.image_file import read_image
     from ihqsp.runtime.write.images import Images
 
     rng = np.random.default_rng(args.seed)

@@ -21,12 +21,8 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.memory import free_bytes, free_bytes_on_gpu, return_freed_memory
-from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.methods import model_path
-from ihqsp.runtime.options import MethodOptions
-from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor, model_from, read_model
-from ihqsp.runtime.workers import (
+from ihqsp.runtime.jobs.memory import free_bytes, free_bytes_on_gpu, return_freed_memory
+from ihqsp.runtime.jobs.workers import (
     Capacity,
     Placement,
     SlabScan,
@@ -34,6 +30,10 @@ from ihqsp.runtime.workers import (
     placement_of,
     reconstruct_usable,
 )
+from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.methods import model_path
+from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor, model_from, read_model
 
 CONNECT_TIMEOUT_S = 5
 WORKERLESS_TIMEOUT_S = 300  # long enough for a batch queue or an adaptive cluster to start one

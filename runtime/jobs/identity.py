@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ihqsp.engine.native import VERSION
+from ihqsp.runtime.jobs.workers import slices_per_chunk
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import Options, ScanOptions, SolverOptions
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.workers import slices_per_chunk
 
 
 def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:

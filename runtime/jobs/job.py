@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.jobs.identity import job_identity
+from ihqsp.runtime.jobs.parts import Parts
 from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.options import Options
-from ihqsp.runtime.parts import Parts
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.formats import write_images
 from ihqsp.runtime.write.images import Images

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.prepare.long_object import shadows_of
+from ihqsp.runtime.estimate.long_object import shadows_of
+from ihqsp.runtime.estimate.survey import row_energies
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.survey import row_energies
 
 
 class RowReader:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 from ihqsp.engine.backends.gpu_memory import bytes_needed
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime import memory
+from ihqsp.runtime.jobs import memory
+from ihqsp.runtime.jobs.memory import Budget, Size, describe_bytes
 from ihqsp.runtime.jobs.slab_plan import Slab, join_slabs
-from ihqsp.runtime.memory import Budget, Size, describe_bytes
+from ihqsp.runtime.jobs.workers import Workers
 from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.prepare.cone.preparer import band_rows
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.workers import Workers
 
 _FAIR_COST = 3  # times the work, to keep to the default peak where more memory is free
 _SLACK_BYTES = 5 * memory.MB  # so that the figure in a refusal is enough for the next run

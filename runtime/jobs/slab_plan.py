@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import rows_meeting, slices_met, with_rows, with_slices
-from ihqsp.engine.coverage import reach_mm
+from ihqsp.engine.geometry.coverage import reach_mm
+from ihqsp.engine.geometry.extent import rows_meeting, slices_met, with_rows, with_slices
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.memory import Size
-from ihqsp.runtime.prepare.long_object import rows_needed
+from ihqsp.runtime.estimate.long_object import rows_needed
+from ihqsp.runtime.jobs.memory import Size
 
 THINNEST_SLICES = 4  # thinner slabs would take longer, and save almost no memory
 _FAR_APART_SLICES = 32

@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import orbit_row, orbit_slice, rows_per_slice, with_rows
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_per_slice, with_rows
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
-from ihqsp.runtime.checks.frame_check import FrameCheck
 from ihqsp.runtime.checks.unmeasured import unmeasured_notes
+from ihqsp.runtime.estimate.long_object import rows_with_matter, slices_for_shadows
+from ihqsp.runtime.estimate.survey import survey_rows
+from ihqsp.runtime.jobs.frame_check import FrameCheck
+from ihqsp.runtime.jobs.memory import Budget
 from ihqsp.runtime.jobs.overview import RowReader, take_overview
+from ihqsp.runtime.jobs.parts import Findings, Gatherer
 from ihqsp.runtime.jobs.slab_budget import SlabBudget
 from ihqsp.runtime.jobs.slab_plan import Slab, slabs_after, span, thinnest_slabs
 from ihqsp.runtime.jobs.spool import partial_path
-from ihqsp.runtime.memory import Budget
+from ihqsp.runtime.jobs.strength import choose_cone_strength
+from ihqsp.runtime.jobs.uncertainty import slab_uncertainty
+from ihqsp.runtime.jobs.workers import SlabScan, Workers
 from ihqsp.runtime.methods import is_direct
 from ihqsp.runtime.options import Options
-from ihqsp.runtime.parts import Findings, Gatherer
-from ihqsp.runtime.prepare.long_object import rows_with_matter, slices_for_shadows
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.strength import choose_cone_strength
-from ihqsp.runtime.survey import survey_rows
-from ihqsp.runtime.uncertainty import slab_uncertainty
-from ihqsp.runtime.workers import SlabScan, Workers
 from ihqsp.runtime.write.images import Slices
 
 _SLOW_TO_READ_RAYS = 2**28

@@ -18,10 +18,10 @@ from ihqsp.engine.kernels import Floats, Operator, geometry_attributes, operator
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.noise import TINY, fit_noise, object_scale, peak
+from ihqsp.runtime.estimate.survey import row_energies, survey_of, survey_rows
 from ihqsp.runtime.methods._direct import Direct
-from ihqsp.runtime.noise import TINY, fit_noise, object_scale, peak
 from ihqsp.runtime.options import MethodOptions
-from ihqsp.runtime.survey import row_energies, survey_of, survey_rows
 
 OPTIONS = ("strength", "solver")
 DEFAULTS = {"p": 0.7, "alpha": 0.5, "beta": 0.6, "tolerance": 8e-4, "max_iterations": 100}
@@ -79,7 +79,7 @@ def _slices_to_judge(scanner: Scanner) -> slice:
     """Slices that some views miss never settle, so a slab would run longer than the whole."""
     if not scanner.is_cone:
         return slice(None)
-    from ihqsp.engine.cone_extent import slices_always_seen
+    from ihqsp.engine.geometry.extent import slices_always_seen
 
     seen = slices_always_seen(scanner)
     start, stop = max(seen.start, 0), min(seen.stop, scanner.image_slices)

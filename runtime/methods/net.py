@@ -5,9 +5,9 @@ from ihqsp.engine.backends.select import open_backend
 from ihqsp.engine.graph import bind, load_model
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
+from ihqsp.runtime.estimate.survey import survey_of
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
-from ihqsp.runtime.survey import survey_of
 
 OPTIONS = ("model", "backend", "strength")
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.prepare.filters import moving_mean, ranked, robust_sigma
+from ihqsp.runtime.estimate.filters import moving_mean, ranked, robust_sigma
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _CORRECTED = "set the air to zero in {} slices, where the open beam was wrong or drifted"

@@ -7,7 +7,7 @@ draw the noise of the others as texture.
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.estimate.noise import estimate_noise
 
 
 def noise_like(measured: Floats, shape: tuple[int, ...], seed: int = 0) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.prepare.filters import mask_threshold, moving_mean, runs
+from ihqsp.runtime.estimate.filters import mask_threshold, moving_mean, runs
 
 MOST_MISSING = 0.3  # past this share of a slice, filling in would be inventing
 MOST_DEAD = 0.5  # of the cells; other views see much of what a dead cell misses

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.coverage import reach_mm
+from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare import preview
+from ihqsp.runtime.estimate import preview
+from ihqsp.runtime.estimate.rays import bin_cells, edges
 from ihqsp.runtime.prepare.borrowed_noise import noise_like
-from ihqsp.runtime.prepare.rays import bin_cells, edges
 
 _COARSE, _FINE = (preview.CELLS, 40), (128, 80)  # the pixels along a side, and the iterations
 _AIR = 0.03  # of the peak

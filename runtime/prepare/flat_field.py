@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.prepare.filters import runs
-from ihqsp.runtime.prepare.rays import edges, quantile
+from ihqsp.runtime.estimate.filters import runs
+from ihqsp.runtime.estimate.rays import edges, quantile
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'

@@ -9,13 +9,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.coverage import reach_mm
+from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
 from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.filters import moving_mean, runs
+from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, is_full_turn, largest_half_width_mm
 from ihqsp.runtime.prepare.borrowed_noise import noise_like
-from ihqsp.runtime.prepare.filters import moving_mean, runs
-from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, is_full_turn, largest_half_width_mm
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _SOLVED = "filled {} readings in wide gaps with what the other rays imply"

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.prepare.filters import (
+from ihqsp.runtime.estimate.filters import (
     MEDIAN_REACH,
     SIGMAS_PER_MEDIAN,
     mask_threshold,

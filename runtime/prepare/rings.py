@@ -3,7 +3,7 @@
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.prepare.filters import MEDIAN_REACH, ranked, robust_sigma, running_median
+from ihqsp.runtime.estimate.filters import MEDIAN_REACH, ranked, robust_sigma, running_median
 
 STRONG = "warning: non-uniform detector cells draw strong rings in {} slices; try --remove-rings"
 

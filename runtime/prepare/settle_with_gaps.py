@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.checks.advice import Advice
+from ihqsp.runtime.estimate.advice import Advice
+from ihqsp.runtime.estimate.axis import Axis
+from ihqsp.runtime.estimate.rays import axis_cell, with_axis
+from ihqsp.runtime.estimate.settle import Evidence, Settled, settle_geometry, with_flags
 from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.prepare.axis import Axis
 from ihqsp.runtime.prepare.gaps import fill_gaps, measured_misfit, wide_gaps
 from ihqsp.runtime.prepare.line_integrals import LineIntegrals
-from ihqsp.runtime.prepare.rays import axis_cell, with_axis
 from ihqsp.runtime.prepare.repairs import Repairs
-from ihqsp.runtime.prepare.settle import Evidence, Settled, settle_geometry, with_flags
 
 _MOST_ROUNDS = 6
 _SAME_CELLS = 0.1

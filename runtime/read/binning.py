@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.cone_extent import orbit_row
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.origins import Origins
 from ihqsp.runtime.prepare.dead_pixels import mark_stuck
 from ihqsp.runtime.read.frames import live_response
+from ihqsp.runtime.read.origins import Origins
 from ihqsp.runtime.read.source import Array, Index
 
 _LEAST_CELLS = 4

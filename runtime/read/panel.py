@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from ihqsp.engine.cone_extent import rows_per_slice
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import rows_per_slice
 from ihqsp.engine.scanner import Scanner
 from ihqsp.engine.scanner_checks import CONE_FIELDS
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.origins import Origins, is_stated
 from ihqsp.runtime.read.orbit import name_lean
+from ihqsp.runtime.read.origins import Origins, is_stated
 from ihqsp.runtime.read.source import Roll
 from ihqsp.runtime.read.statement import Statement
 

@@ -13,7 +13,6 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.origins import Origins
 from ihqsp.runtime.read import geometry, panel
 from ihqsp.runtime.read.arrays import Flipped, Picked
 from ihqsp.runtime.read.binning import Binned, BinnedFrames, binned_place, binned_scanner
@@ -25,6 +24,7 @@ from ihqsp.runtime.read.layout import (
     settle_layout,
     without_spare_axes,
 )
+from ihqsp.runtime.read.origins import Origins
 from ihqsp.runtime.read.per_view import checked_monitor, checked_shifts
 from ihqsp.runtime.read.selection import select_slices
 from ihqsp.runtime.read.shifts import Unshifted

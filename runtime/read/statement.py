@@ -7,10 +7,10 @@ from typing import Any
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions, files_among
-from ihqsp.runtime.origins import Origins, is_stated, origins_of
 from ihqsp.runtime.read import geometry
 from ihqsp.runtime.read.formats import open_source
 from ihqsp.runtime.read.memory import in_memory
+from ihqsp.runtime.read.origins import Origins, is_stated, origins_of
 from ihqsp.runtime.read.source import Absent, Request, Source
 
 _MOST_LISTED = 6

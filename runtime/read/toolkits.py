@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ihqsp.engine.astra_geometry import fields_from_astra
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.astra import fields_from_astra
 from ihqsp.engine.kernels import Doubles
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.named_values import NamedValues

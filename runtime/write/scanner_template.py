@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ihqsp.engine.atomic import atomic_path, check_distinct
 from ihqsp.engine.scanner_file import format_version
-from ihqsp.runtime.inspection import Inspection
+from ihqsp.runtime.scan.inspection import Inspection
 
 _HEADING = """\
 # Give this file with --scanner, in place of --center, --reverse and --image-size.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from ihqsp.engine.atomic import check_distinct, check_writable, real_path, write_errors
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.options import FileOptions, Options, files_among
-from ihqsp.runtime.write.formats import WRITERS, Format, check_target, format_by_suffix, format_of
+from ihqsp.runtime.registry import WRITERS
+from ihqsp.runtime.write.formats import Format, check_target, format_by_suffix, format_of
 
 ARRAY = Path("array")  # stands for a scan in memory, where an output is named after its scan
 

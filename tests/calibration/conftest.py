@@ -3,8 +3,8 @@ import pytest
 
 from ihqsp.engine.graph import bind, load_model
 from ihqsp.runtime.methods import model_path
-from ihqsp.runtime.phantoms import body, shepp_logan
 from ihqsp.runtime.simulate import scan_image
+from ihqsp.runtime.simulate.phantoms import body, shepp_logan
 from tests.calibration.scanners import SCANNER
 
 

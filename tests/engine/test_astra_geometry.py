@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.ellipsoids import Ellipsoid, project
+from ihqsp.runtime.simulate.ellipsoids import Ellipsoid, project
 from tests.engine.reference import relative_error
 from tests.runtime.scans import image_of, sinogram_of
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ihqsp import InputError, Scanner
-from ihqsp.engine.cone_extent import rows_meeting, slices_met, with_rows, with_slices
+from ihqsp.engine.geometry.extent import rows_meeting, slices_met, with_rows, with_slices
 
 FAN = {"source_to_center_mm": 100, "source_to_detector_mm": 200, "views": 8, "cell_mm": 2}
 CONE = Scanner(beam="cone-flat", detector_cells=40, detector_rows=30, center_offset_rows=2.5, **FAN)

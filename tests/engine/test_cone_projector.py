@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ihqsp import InputError, Projector, Scanner
-from ihqsp.engine.cone_extent import rows_meeting, with_rows, with_slices
+from ihqsp.engine.geometry.extent import rows_meeting, with_rows, with_slices
 from ihqsp.engine.kernels import Operator, geometry_attributes
 from ihqsp.engine.projector import LARGEST_EIGENVALUE, data_weight
 from tests.engine import reference

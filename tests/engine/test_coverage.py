@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ihqsp import Projector, Scanner
-from ihqsp.engine.coverage import direction_gaps_deg, edge_distances_mm, log_gap_ratio
+from ihqsp.engine.geometry.coverage import direction_gaps_deg, edge_distances_mm, log_gap_ratio
 
 PARALLEL = {"beam": "parallel", "views": 60, "detector_cells": 100}
 FAN = {

@@ -17,8 +17,8 @@ from experiments.record import Record, write_figures
 from experiments.report import ABLATIONS, tables
 from ihqsp import Projector, Scanner
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.phantoms import WATER_PER_MM, body
 from ihqsp.runtime.simulate import psnr_db
+from ihqsp.runtime.simulate.phantoms import WATER_PER_MM, body
 
 SLICES = [(body(512) / WATER_PER_MM * 1000 - 1000).astype(np.int16)]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import ihqsp
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.ellipsoids import Ellipsoid, draw, project
+from ihqsp.runtime.simulate.ellipsoids import Ellipsoid, draw, project
 
 CONE = Scanner(
     beam="cone-flat",

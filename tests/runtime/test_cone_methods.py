@@ -5,13 +5,13 @@ import pytest
 
 from ihqsp import InputError, Projector, Reconstructor, Scanner, SolverOptions
 from ihqsp.engine.backends.cpu import CpuBackend
-from ihqsp.engine.cone_extent import with_rows
 from ihqsp.engine.cone_graph import chunk_table
+from ihqsp.engine.geometry.extent import with_rows
 from ihqsp.engine.graph import VERSION_KEY, bind, load_model, metadata
+from ihqsp.runtime.estimate.survey import row_energies, survey_rows
 from ihqsp.runtime.methods import METHODS, model_path
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import load_reconstructor
-from ihqsp.runtime.survey import row_energies, survey_rows
 from tests.engine.reference import relative_error
 
 CONE = Scanner(

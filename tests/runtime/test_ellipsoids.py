@@ -3,11 +3,10 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime import phantoms
 from ihqsp.runtime.commands import options
-from ihqsp.runtime.cone_phantoms import CONE_PHANTOMS
-from ihqsp.runtime.ellipsoids import Ellipsoid, draw, project
-from ihqsp.runtime.simulate import expose
+from ihqsp.runtime.simulate import expose, phantoms
+from ihqsp.runtime.simulate.cone_phantoms import CONE_PHANTOMS
+from ihqsp.runtime.simulate.ellipsoids import Ellipsoid, draw, project
 
 CONE = Scanner(
     beam="cone-flat",

@@ -8,7 +8,7 @@ from skimage.filters import threshold_otsu
 from ihqsp import open_scan
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.commands.infer import main
-from ihqsp.runtime.prepare.rays import axis_cell
+from ihqsp.runtime.estimate.rays import axis_cell
 
 
 def infer(source, target, *flags):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime import memory
+from ihqsp.runtime.jobs import memory
 from ihqsp.runtime.options import Options
 
 GB = 10**9

@@ -3,7 +3,7 @@ import pytest
 import pywt
 
 from ihqsp import Scanner
-from ihqsp.runtime.noise import DETAIL_TAPS, estimate_noise, fit_noise
+from ihqsp.runtime.estimate.noise import DETAIL_TAPS, estimate_noise, fit_noise
 from tests.engine import reference
 
 

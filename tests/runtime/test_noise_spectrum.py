@@ -3,8 +3,8 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from ihqsp import Projector, Scanner
-from ihqsp.runtime.noise import estimate_noise
-from ihqsp.runtime.noise_spectrum import estimate_spectrum, fit_spectrum, shipped_layers
+from ihqsp.runtime.estimate.noise import estimate_noise
+from ihqsp.runtime.estimate.noise_spectrum import estimate_spectrum, fit_spectrum, shipped_layers
 from ihqsp.training.conditions import NOISE_LAYERS
 from ihqsp.training.fit_noise import UNMODELLED_SHARE
 from tests.engine import reference

@@ -5,8 +5,8 @@ from skimage.metrics import peak_signal_noise_ratio
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.commands import options
-from ihqsp.runtime.phantoms import PHANTOMS, shepp_logan
 from ihqsp.runtime.simulate import add_noise, psnr_db, scan_image
+from ihqsp.runtime.simulate.phantoms import PHANTOMS, shepp_logan
 from tests.small_scan import DISC_RADIUS_MM, DISC_X_MM, DISC_Y_MM, SCANNER, disc_sinogram
 
 

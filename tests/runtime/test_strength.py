@@ -3,8 +3,8 @@ import pytest
 
 import ihqsp
 from ihqsp import InputError, Reconstructor
-from ihqsp.runtime.strength import STRENGTHS, prediction_error
-from ihqsp.runtime.view_subsets import view_groups
+from ihqsp.runtime.jobs.strength import STRENGTHS, prediction_error
+from ihqsp.runtime.jobs.view_subsets import view_groups
 from tests.engine.reference import relative_error
 from tests.runtime.scans import fan, image_of, parallel, sinogram_of, stack_of
 from tests.small_scan import infer

@@ -5,7 +5,7 @@ from scipy.stats import spearmanr
 
 import ihqsp
 from ihqsp import Projector
-from ihqsp.runtime import workers
+from ihqsp.runtime.jobs import workers
 from tests.runtime.scans import fan, image_of, parallel, sinogram_of
 from tests.small_scan import INPUTS, infer, names_in
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.phantoms import body
+from ihqsp.runtime.simulate.phantoms import body
 from ihqsp.training.evaluate import chosen_methods, main, parse
 from ihqsp.training.experiments.cases import Cases, score
 from ihqsp.training.experiments.convergence import plot_convergence

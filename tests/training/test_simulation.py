@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ihqsp import Projector, Scanner
-from ihqsp.runtime.phantoms import body
+from ihqsp.runtime.simulate.phantoms import body
 from ihqsp.training.simulation.detector import with_halo
 from ihqsp.training.simulation.samples import Hazards, draw_sample
 from ihqsp.training.simulation.textures import TEXTURES

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ihqsp import InputError, Scanner
-from ihqsp.runtime.phantoms import body
+from ihqsp.runtime.simulate.phantoms import body
 from ihqsp.training import clock, trainer
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import Conditions

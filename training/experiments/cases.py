@@ -9,8 +9,8 @@ from skimage.metrics import structural_similarity
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.phantoms import WATER_PER_MM
 from ihqsp.runtime.simulate import add_noise
+from ihqsp.runtime.simulate.phantoms import WATER_PER_MM
 from ihqsp.training.experiments import NOISES, STORED_VIEWS
 from ihqsp.training.simulation.samples import line_integrals
 

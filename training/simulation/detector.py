@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.phantoms import WATER_PER_MM
+from ihqsp.runtime.simulate.phantoms import WATER_PER_MM
 from ihqsp.training.simulation.draws import log_uniform
 
 PATIENT_WIDTH_MM = 400  # of the image; sets the dose whatever the scanner's own size

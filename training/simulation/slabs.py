@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from ihqsp.engine.cone_extent import orbit_row, rows_meeting, rows_per_slice, with_rows
+from ihqsp.engine.geometry.extent import orbit_row, rows_meeting, rows_per_slice, with_rows
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import MAX_ROWS, Scanner

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.estimate.rays import quantile
 from ihqsp.runtime.prepare.cone.neighbours import ALONG_CELLS, ALONG_ROWS, Mask, runs_along
-from ihqsp.runtime.prepare.rays import quantile
 
 SAMPLE_FRAMES = 12
 _LEAST_FRAMES = 4

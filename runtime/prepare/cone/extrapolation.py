@@ -8,9 +8,9 @@ import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.rays import edges
 from ihqsp.runtime.prepare.borrowed_noise import noise_like
 from ihqsp.runtime.prepare.extrapolation import continued, meet_edges
-from ihqsp.runtime.prepare.rays import edges
 
 KEY_STEP = 8  # rows
 MARGIN_ROWS = KEY_STEP // 2 + 1

@@ -11,23 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import orbit_row
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.checks.advice import Advice
+from ihqsp.runtime.estimate.advice import Advice
+from ihqsp.runtime.estimate.changes import Changes
+from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, is_full_turn, with_axis
+from ihqsp.runtime.estimate.settle import Evidence, settle_geometry
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import MOST_LEAN_DEG
-from ihqsp.runtime.origins import is_stated
-from ihqsp.runtime.prepare.changes import Changes
 from ihqsp.runtime.prepare.cone.frames import Frames
 from ihqsp.runtime.prepare.cone.roll import Symmetry, moved_pixels
 from ihqsp.runtime.prepare.cone.survey import Survey
 from ihqsp.runtime.prepare.line_integrals import LineIntegrals
 from ihqsp.runtime.prepare.outliers import replace_outliers
-from ihqsp.runtime.prepare.rays import axis_cell, bin_cells, is_full_turn, with_axis
 from ihqsp.runtime.prepare.repairs import Repairs
-from ihqsp.runtime.prepare.settle import Evidence, settle_geometry
 from ihqsp.runtime.prepare.settle_with_gaps import settle_with_gaps
+from ihqsp.runtime.read.origins import is_stated
 
 _AXIS = "center_offset_cells"
 _PLANE_ROWS = 2.5  # to each side of the orbit's plane; their mean stands for it

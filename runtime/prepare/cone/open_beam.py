@@ -8,12 +8,12 @@ import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.checks import raw_counts
+from ihqsp.runtime.estimate.filters import moving_mean, ranked, robust_sigma
+from ihqsp.runtime.estimate.rays import edges, quantile
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare import beam_drift, dead_pixels, flat_field
 from ihqsp.runtime.prepare.cone.neighbours import Mask
-from ihqsp.runtime.prepare.filters import moving_mean, ranked, robust_sigma
-from ihqsp.runtime.prepare.rays import edges, quantile
 from ihqsp.runtime.prepare.repairs import Repairs
 from ihqsp.runtime.read.recording import Recording
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import orbit_row
-from ihqsp.engine.coverage import reach_mm
+from ihqsp.engine.geometry.coverage import reach_mm
+from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.filters import MEDIAN_REACH, SIGMAS_PER_MEDIAN, ranked, running_median
+from ihqsp.runtime.estimate.rays import axis_cell
 from ihqsp.runtime.prepare.cone.neighbours import Places, interpolate
-from ihqsp.runtime.prepare.filters import MEDIAN_REACH, SIGMAS_PER_MEDIAN, ranked, running_median
 from ihqsp.runtime.prepare.outliers import nearest_views
-from ihqsp.runtime.prepare.rays import axis_cell
 
 _REACH = 2  # pixels, from a spike's tip to the ring that it is compared with
 _RING = np.array([(2, -2), (2, -1), (2, 0), (2, 1), (2, 2), (1, 2), (0, 2), (-1, 2)]).T  # its half

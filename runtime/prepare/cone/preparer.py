@@ -7,11 +7,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import orbit_row, with_rows
+from ihqsp.engine.geometry.extent import orbit_row, with_rows
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.checks.advice import Advice
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.estimate.advice import Advice
+from ihqsp.runtime.estimate.filters import runs
+from ihqsp.runtime.estimate.rays import axis_cell
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.prepare import flat_field, gaps, rings
 from ihqsp.runtime.prepare.cone import dead_pixels, extrapolation, outliers, roll
@@ -20,12 +22,10 @@ from ihqsp.runtime.prepare.cone.geometry import settle_cone
 from ihqsp.runtime.prepare.cone.survey import Survey, survey_frames
 from ihqsp.runtime.prepare.dead_pixels import FILLED_VALUES
 from ihqsp.runtime.prepare.extrapolation import is_mostly_whole
-from ihqsp.runtime.prepare.filters import runs
 from ihqsp.runtime.prepare.outliers import REPLACED, replace_outliers
-from ihqsp.runtime.prepare.plan import choose_grid, keep_views
-from ihqsp.runtime.prepare.rays import axis_cell
 from ihqsp.runtime.prepare.repairs import RepairLog, Repairs
 from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.scan.plan import choose_grid, keep_views
 
 _BAND_VALUES, _LEAST_BAND_ROWS = 4_000_000, 16
 _FILL_ROWS = 4  # beyond a band, from which a dead pixel may be filled

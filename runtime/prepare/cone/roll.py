@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihqsp.engine.cone_extent import orbit_row
+from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.axis import shift_cells
+from ihqsp.runtime.estimate.axis import shift_cells
+from ihqsp.runtime.estimate.filters import moving_mean
+from ihqsp.runtime.estimate.rays import axis_cell
 from ihqsp.runtime.prepare.cone.frames import Frames
 from ihqsp.runtime.prepare.cone.neighbours import Mask
-from ihqsp.runtime.prepare.filters import moving_mean
-from ihqsp.runtime.prepare.rays import axis_cell
 
 _MOST_VIEWS = 90
 _SIZES = (40, 80, 160)  # bins along the cells, from the search to the fit

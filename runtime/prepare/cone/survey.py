@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.cone_extent import orbit_row
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.checks import raw_counts
+from ihqsp.runtime.estimate.filters import mask_threshold, moving_mean, robust_sigma
+from ihqsp.runtime.estimate.rays import bin_cells, edges, quantile
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.cone import dead_pixels, open_beam
@@ -16,8 +18,6 @@ from ihqsp.runtime.prepare.cone.frames import Frames
 from ihqsp.runtime.prepare.cone.neighbours import Mask
 from ihqsp.runtime.prepare.cone.outliers import find_spikes
 from ihqsp.runtime.prepare.dead_pixels import MOST_MISSING
-from ihqsp.runtime.prepare.filters import mask_threshold, moving_mean, robust_sigma
-from ihqsp.runtime.prepare.rays import bin_cells, edges, quantile
 
 _PROBES = (5, 17)  # the least and the most
 _PROBE_VALUES = 8_000_000

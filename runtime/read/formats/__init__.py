@@ -14,9 +14,8 @@ from ihqsp.runtime.read.binary import open_raw
 from ihqsp.runtime.read.byte_order import check_byte_order
 from ihqsp.runtime.read.source import Absent, Request, Source, check_numeric, reading
 from ihqsp.runtime.read.unsupported import refuse_known_format
-from ihqsp.runtime.registry import Registry
+from ihqsp.runtime.registry import READERS
 
-READERS = Registry(__name__)
 _SIGNED_SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 _FORMATS = ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, text, Nikon, Zeiss, SkyScan and Waygate"

@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ihqsp.engine.atomic import atomic_path, check_writable, write_errors
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.registry import Registry
+from ihqsp.runtime.registry import WRITERS
 
 if TYPE_CHECKING:
     from ihqsp.runtime.write.images import Images
-
-WRITERS = Registry(__name__)
 
 
 class Format(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ihqsp.engine.cone_extent import with_slices
+from ihqsp.engine.geometry.extent import with_slices
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from tests.engine.capi.library import BAD_ARGUMENT, BAD_DATA, OK, ConeShapes, Shapes, Timings

@@ -11,9 +11,9 @@ from ihqsp.engine.backends.gpu_requirements import driver_problem, gpu_problem, 
 from ihqsp.engine.backends.select import GPU_BACKENDS
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.phantoms import body
 from ihqsp.runtime.reconstructor import Reconstructor
 from ihqsp.runtime.simulate import scan_phantom
+from ihqsp.runtime.simulate.phantoms import body
 from tests.engine.gpu import tools
 from tests.engine.gpu.cases import OPERATORS, error_from_cpu, geometry_for, random_case
 from tests.engine.reference import relative_error

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from ihqsp.engine import graph
-from ihqsp.runtime import workers
+from ihqsp.runtime.jobs import workers
 from ihqsp.runtime.methods import METHODS, model_path
 from ihqsp.runtime.options import SolverOptions
 from ihqsp.runtime.reconstructor import Reconstructor

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from ihqsp.runtime import workers
+from ihqsp.runtime.jobs import workers
 from ihqsp.runtime.jobs.spool import Spool
 from tests.small_scan import (
     INPUTS,

@@ -11,8 +11,8 @@ import tifffile
 from PIL import Image
 
 import ihqsp
-from ihqsp.engine.cone_extent import with_rows
-from ihqsp.runtime import memory, workers
+from ihqsp.engine.geometry.extent import with_rows
+from ihqsp.runtime.jobs import memory, workers
 from ihqsp.runtime.methods.ihqsp_cg import _slices_to_judge
 from ihqsp.runtime.write import report
 from tests.runtime.small_cone import (
@@ -33,7 +33,7 @@ HEAVY = memory.Footprint(10 * memory.MB / SLICE_BYTES, 0)
 KILL_IN_THE_THIRD_SLAB = f"""
 import os, signal
 from ihqsp.runtime.commands.infer import main
-from ihqsp.runtime import memory
+from ihqsp.runtime.jobs import memory
 from ihqsp.runtime.jobs.spool import Spool
 memory.DIRECT = memory.{HEAVY!r}
 append = Spool.append

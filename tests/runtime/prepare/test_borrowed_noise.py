@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ihqsp import Scanner
-from ihqsp.runtime.noise import estimate_noise
-from ihqsp.runtime.noise_spectrum import estimate_spectrum
+from ihqsp.runtime.estimate.noise import estimate_noise
+from ihqsp.runtime.estimate.noise_spectrum import estimate_spectrum
 from ihqsp.runtime.prepare.extrapolation import extrapolate
 
 

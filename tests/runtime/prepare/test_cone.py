@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.estimate.noise import estimate_noise
 from ihqsp.runtime.prepare.cone import preparer
 from tests.runtime.cone_scans import BODY, CONE, TALL, cone, projections_of
 from tests.runtime.scans import opened

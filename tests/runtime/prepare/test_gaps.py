@@ -3,7 +3,7 @@ import pytest
 
 from ihqsp import open_scan
 from ihqsp.engine.projector import Projector
-from ihqsp.runtime.noise import estimate_noise
+from ihqsp.runtime.estimate.noise import estimate_noise
 from ihqsp.runtime.prepare.dead_pixels import mark_stuck
 from tests.engine.reference import ellipse_sinogram
 from tests.runtime.scans import FAN, PARALLEL, fan, load_array, parallel, sinogram_of

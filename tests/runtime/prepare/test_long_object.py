@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from ihqsp.engine.cone_extent import slices_met, with_rows, with_slices
+from ihqsp.engine.geometry.extent import slices_met, with_rows, with_slices
 from ihqsp.engine.projector import Projector
-from ihqsp.runtime.prepare.long_object import slices_needed
+from ihqsp.runtime.estimate.long_object import slices_needed
 from tests.runtime.small_cone import CONE, EGG, ROD, projections_of
 
 GRID = range(CONE.image_slices)

@@ -5,7 +5,7 @@ from tifffile import imread
 
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.filters import running_median
+from ihqsp.runtime.estimate.filters import running_median
 from ihqsp.runtime.prepare.outliers import replace_outliers
 from tests.engine.reference import ellipse_sinogram
 from tests.runtime.scans import PARALLEL, fan, load_array, parallel, sinogram_of

@@ -1,0 +1,1 @@
+"""Where the rays of a scan run."""

@@ -1,0 +1,136 @@
+"""Objects that are longer than a cone beam's grid, or than the beam itself.
+
+An iterative method must explain every ray with the slices that it has, so matter past the grid's
+ends piles up in the outer slices. The fix is more slices, cropped afterwards.
+"""
+
+import numpy as np
+
+from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_meeting, slices_met
+from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.preview import fit_image, preview_scanner
+from ihqsp.runtime.estimate.rays import bin_cells, quantile
+
+MARGIN_SLICES = 6  # the slices beside those wanted must be right too, since rays cross both
+_VIEWS, _BINS, _FIT_SLICES = 30, 48, 48  # the size of a coarse fit
+_FIT_ITERATIONS = 40
+_MATTER_SHARE = 0.005  # of the peak
+# The grid's own misfit, over that with more slices, up to which the grid stays as it is.
+_AS_GOOD = 1.05
+_CLEARLY_BETTER = 0.99  # if the shadow leaves the detector, as that of a long object does
+
+
+def rows_needed(scanner: Scanner, slices: range, radius_mm: float | None = None) -> range:
+    """The rows that a solve needs for these slices. Others would only call for more slices."""
+    with_margin = range(slices.start - MARGIN_SLICES, slices.stop + MARGIN_SLICES)
+    return rows_meeting(scanner, with_margin, radius_mm)
+
+
+def slices_needed(scanner: Scanner, projections: Floats) -> range:
+    """The grid's slices, and those past its ends that hold matter which the rays meet."""
+    return slices_for_shadows(scanner, shadows_of(projections))
+
+
+def shadows_of(projections: Floats) -> Floats:
+    """Each row with few views and cells, so that those of any scan fit in memory."""
+    views = _view_subset(projections.shape[1])
+    return np.array([bin_cells(row[views], _BINS)[0] for row in projections], np.float32)
+
+
+def rows_with_matter(shadows: Floats) -> range:
+    """From the first to the last. Empty for a scan of air."""
+    noise = quantile(np.abs(np.diff(shadows, axis=0))) if len(shadows) > 1 else 0
+    is_matter = shadows > max(_MATTER_SHARE * shadows.max(), 6 * noise, 0)
+    rows = np.flatnonzero(is_matter.sum((1, 2)) >= min(3, shadows.shape[1]))  # one may be a fault
+    return range(rows[0], rows[-1] + 1) if rows.size else range(0)
+
+
+def slices_for_shadows(scanner: Scanner, shadows: Floats) -> range:
+    """As `slices_needed`, from `shadows_of` all the rows."""
+    count, lit = scanner.image_slices, rows_with_matter(shadows)
+    if not lit:
+        return range(count)
+    possible = _possible_slices(scanner, lit)
+    start, stop = 0, count
+    if possible.start < 0 and _has_matter_in(scanner, shadows, lit, range(possible.start, 0)):
+        start = possible.start
+    if possible.stop > count and _has_matter_in(scanner, shadows, lit, range(count, possible.stop)):
+        stop = possible.stop
+    return range(start, stop)
+
+
+def _view_subset(views: int) -> slice:
+    return slice(None, None, max(1, views // _VIEWS))
+
+
+def _possible_slices(scanner: Scanner, lit: range) -> range:
+    """Where the matter that shades these rows can lie."""
+    met = slices_met(scanner, lit)
+    angles_deg = np.sort(scanner.view_angles_deg[_view_subset(scanner.views)] % 360)
+    if np.diff(angles_deg, append=angles_deg[0] + 360).max() > 180:
+        return met
+    # Some view sees each point from nearer than the axis, and another from farther.
+    on_axis = slices_met(scanner, lit, radius_mm=0)
+    return range(
+        met.start if lit.start == 0 else on_axis.start,
+        met.stop if lit.stop == scanner.detector_rows else on_axis.stop,
+    )
+
+
+def _has_matter_in(scanner: Scanner, shadows: Floats, lit: range, extra: range) -> bool:
+    """Whether the data call for these slices, which adjoin one end of the grid."""
+    is_above = extra.start > 0
+    meeting = rows_meeting(scanner, range(scanner.image_slices))
+    if not meeting or (lit.stop > meeting.stop + 1 if is_above else lit.start < meeting.start - 1):
+        return True  # rays with matter miss the grid
+    # A shadow's outline cannot tell a flat end from a dome, so fit the data with and without them.
+    own, longer = _misfits(scanner, shadows, extra)
+    leaves_detector = lit.stop == scanner.detector_rows if is_above else lit.start == 0
+    return own > (_CLEARLY_BETTER if leaves_detector else _AS_GOOD) * longer
+
+
+def _misfits(scanner: Scanner, shadows: Floats, extra: range) -> tuple[float, float]:
+    """What a coarse volume leaves unexplained near one end, without the extra slices and with."""
+    is_above = extra.start > 0
+    end = extra.start if is_above else 0
+    rows = rows_needed(scanner, extra)
+    met = slices_met(scanner, rows)
+    inner = max(1, end - met.start if is_above else met.stop - end)
+    step = -(-(inner + len(extra)) // _FIT_SLICES)
+    inner, outer = -(-inner // step), -(-len(extra) // step)
+    below, above = (inner, outer) if is_above else (outer, inner)
+    slice_places = end - 0.5 + step * (np.arange(-below, above) + 0.5)
+
+    binned, row_places = bin_cells(shadows[rows].reshape(len(rows), -1).T, _FIT_SLICES)
+    scaled = binned.T.reshape(-1, *shadows.shape[1:]) / (np.abs(binned).max() or 1)
+    target = np.ascontiguousarray(scaled, np.float32)
+    coarse = _coarse_scanner(scanner, rows.start + row_places, slice_places)
+    projector = Projector(coarse, threads=1)
+    is_inner = (slice_places < end - 0.5) == is_above
+
+    def misfit(support: Floats | float) -> float:
+        empty = np.zeros(coarse.image_shape, np.float32)
+        volume = fit_image(projector, target, empty, support, _FIT_ITERATIONS)
+        return float(np.linalg.norm(projector.forward(volume) - target))
+
+    return misfit(is_inner.astype(np.float32)[:, None, None]), misfit(1.0)
+
+
+def _coarse_scanner(scanner: Scanner, row_places: Doubles, slice_places: Doubles) -> Scanner:
+    """For `shadows_of`, with rows and slices centred on these uniformly spaced places."""
+    row_step = row_places[1] - row_places[0] if len(row_places) > 1 else 1
+    slice_step = slice_places[1] - slice_places[0]
+    sparse = scanner.replace(
+        angles_deg=scanner.view_angles_deg[_view_subset(scanner.views)],
+        detector_rows=len(row_places),
+        row_mm=scanner.row_mm * row_step,
+        center_offset_rows=(orbit_row(scanner) - row_places.mean()) / row_step,
+        image_slices=len(slice_places),
+        slice_mm=scanner.slice_mm * slice_step,
+        center_offset_slices=(orbit_slice(scanner) - slice_places.mean()) / slice_step,
+    )
+    _, cell_places = bin_cells(np.zeros((1, scanner.detector_cells)), _BINS)
+    half_width_mm = scanner.image_size * scanner.pixel_mm / 2
+    return preview_scanner(sparse, cell_places, half_width_mm, min(_BINS, scanner.image_size))

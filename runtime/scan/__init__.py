@@ -1,0 +1,145 @@
+"""A scan that is opened and checked. Its slices are read and prepared when they are asked for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex
+
+import numpy as np
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.checks.cone_angle import cone_message
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.estimate.advice import Advice
+from ihqsp.runtime.messages import Message, Notify
+from ihqsp.runtime.options import ScanOptions, files_among
+from ihqsp.runtime.read.origins import geometry_line
+from ihqsp.runtime.read.recording import Recording, open_recording
+from ihqsp.runtime.read.statement import open_statement
+from ihqsp.runtime.scan.slices import SlicePreparer
+from ihqsp.runtime.scan.unstated import complete_statement
+
+if TYPE_CHECKING:
+    from ihqsp.runtime.prepare.cone.preparer import ConePreparer
+
+
+class Scan:
+    """Line integrals for `scanner`, indexed like an array [slices, views, cells]. For one thread.
+
+    For truncated projections, or an object wider than the image, `scanner` has a larger grid than
+    was asked for. `crop` cuts its images to the grid of `output_scanner`.
+
+    A cone beam's items are its detector rows, and `slice_numbers` are slices of its volume.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        options: ScanOptions,
+        listener: Notify,
+        clock: Clock,
+        admit: Callable[[Recording], None] = lambda _: None,
+    ) -> None:
+        """Do every quick check, and settle the geometry from a few of the slices.
+
+        `admit` may refuse the scan, before its frames are read.
+        """
+        self._listener, self.clock = listener, clock
+        self._messages: list[Message] = []
+        with clock.step("read"), ExitStack() as resources:
+            statement = open_statement(data, options, resources, self.notify)
+            statement = complete_statement(statement, options, self.notify)
+            recording = self._recording = open_recording(statement, options, resources, self.notify)
+            admit(recording)
+            stated, self.origins = recording.scanner, recording.origins
+            self.advice = Advice(
+                stated.in_plane, options, self.origins, recording.is_counts, stated.is_cone
+            )
+            preparer = _preparer_type(stated)(recording, self.advice, self.notify, clock)
+            self.scanner, self.output_scanner = preparer.scanner, preparer.output_scanner
+            self.notify(geometry_line(self.output_scanner, self.origins, preparer.roll_deg))
+            if message := cone_message(self.output_scanner, recording, options):
+                self.notify(message)
+            self._resources: ExitStack | None = resources.pop_all()
+        self._preparer, self._repairs = preparer, preparer.repairs
+        self.added_cells = (self.scanner.detector_cells - self.output_scanner.detector_cells) // 2
+        self.is_stack, self.slice_spacing_mm = recording.is_stack, recording.slice_spacing_mm
+        self.slice_numbers, self.source_paths = recording.slices, recording.paths
+        self.path = next(iter(files_among(data)), None)
+        self.recorded_scanner, self.kept_views = recording.scanner, preparer.kept_views
+        self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._resources:
+            self._resources.close()
+        self._resources = None
+        self._preparer.close()
+
+    def release_memory(self) -> None:
+        """Drop the rows that were prepared ahead. The scan stays open."""
+        self._preparer.close()
+
+    def __len__(self) -> int:
+        return self.scanner.detector_rows or len(self.slice_numbers)
+
+    def __iter__(self) -> Iterator[Floats]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int | slice) -> Floats:
+        """One sinogram, or a stack for a slice. A sinogram that cannot be used is all NaN."""
+        if not isinstance(index, slice | SupportsIndex):
+            raise InputError(
+                f"a scan takes one number or slice as its index, got {index!r:.80}; "
+                "index the sinogram that it gives, or choose slices with the option slices"
+            )
+        chosen = range(len(self))[index]
+        rows = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
+        sinograms = self.prepare(rows)
+        for line in self._repairs.news():
+            self._listener(line)
+        for row in np.compress(np.isnan(sinograms[:, 0, 0]), rows):
+            self.notify(f"warning: slice {self.slice_numbers[row]} is unusable, and is all NaN")
+        return sinograms if isinstance(chosen, range) else sinograms[0]
+
+    @property
+    def messages(self) -> list[Message]:
+        """All that was said of the scan, and what was repaired in the slices prepared so far."""
+        return list(dict.fromkeys(map(_as_message, self._messages + self._repairs.lines())))
+
+    def notify(self, message: str) -> None:
+        self._messages.append(_as_message(message))
+        self._listener(message)
+
+    def report_repairs(self) -> None:
+        for line in self._repairs.lines():
+            self.notify(line)
+
+    def crop(self, images: Floats) -> Floats:
+        """From the grid of `scanner` to that of `output_scanner`."""
+        border = (self.scanner.image_size - self.output_scanner.image_size) // 2
+        return images[..., border:-border, border:-border] if border else images
+
+    def prepare(self, rows: range) -> Floats:
+        """As indexing does, but it says nothing until `report_repairs`."""
+        if self._resources is None:
+            raise InputError("the scan is closed; read its slices inside the with block")
+        return self._preparer.prepare(rows)
+
+
+def _as_message(text: str) -> Message:
+    return text if isinstance(text, Message) else Message(text)
+
+
+def _preparer_type(scanner: Scanner) -> "type[SlicePreparer] | type[ConePreparer]":
+    if not scanner.is_cone:
+        return SlicePreparer
+    from ihqsp.runtime.prepare.cone.preparer import ConePreparer
+
+    return ConePreparer
