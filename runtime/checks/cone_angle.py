@@ -7,12 +7,12 @@ import numpy as np
 from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 
 _HARMLESS_TILT_DEG = 1.0
 
 
-def cone_message(scanner: Scanner, recording: Recording, options: ScanOptions) -> str | None:
+def cone_message(scanner: Scanner, recording: RawScan, options: ScanOptions) -> str | None:
     """A plain stack of sinograms may also be slices scanned one by one, so gets only a note."""
     if scanner.beam == "parallel" or scanner.is_cone:
         return None

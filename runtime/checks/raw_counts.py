@@ -7,7 +7,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.estimate.rays import bin_cells, edges, quantile
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 
 _LEAST_COUNTS = 100
 # The lowest values over the highest. Truncated line integrals in large units have a floor too.
@@ -21,7 +21,7 @@ def check_frames(flat: Floats | None, dark: Floats | None) -> None:
 
 
 def check_values(
-    strongest: Floats, recording: Recording, options: ScanOptions, notify: Notify
+    strongest: Floats, recording: RawScan, options: ScanOptions, notify: Notify
 ) -> None:
     """From the line integrals of the row with the most contrast. Says what the open beam is."""
     has_flat = recording.flat is not None

@@ -9,7 +9,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.prepare import beam_drift, dead_pixels, outliers
 from ihqsp.runtime.prepare.flat_field import take_log
 from ihqsp.runtime.prepare.repairs import Repairs
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 
 
 class LineIntegrals(NamedTuple):
@@ -21,7 +21,7 @@ class LineIntegrals(NamedTuple):
 
 
 def to_line_integrals(
-    scan: Recording, index: int, recorded: NDArray[Any], trusts_values: bool = False
+    scan: RawScan, index: int, recorded: NDArray[Any], trusts_values: bool = False
 ) -> LineIntegrals | None:
     """None if too much is missing. With `trusts_values`, only what has no value is repaired."""
     repairs = Repairs()
@@ -51,7 +51,7 @@ def to_line_integrals(
 
 
 def _corrected(
-    scan: Recording,
+    scan: RawScan,
     sinogram: Floats,
     has_view: NDArray[np.bool_],
     has_cell: NDArray[np.bool_],

@@ -1,1 +1,1 @@
-"""Readers: each turns a file into a `Source`, and imports its library only when it is used."""
+"""Readers: each turns a file into a `ScanFile`, and imports its library only when it is used."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.runtime.read.source import Array, Index
+from ihqsp.runtime.read.scan_file import Array, Index
 
 
 def chunks_of(array: Array) -> tuple[int, ...]:

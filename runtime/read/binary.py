@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.source import Index, check_numeric, describe_shape, reading
+from ihqsp.runtime.read.scan_file import Index, check_numeric, describe_shape, reading
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 

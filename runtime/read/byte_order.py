@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.source import Array
+from ihqsp.runtime.read.scan_file import Array
 
 _SAMPLE_LINES = 32
 

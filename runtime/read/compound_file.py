@@ -16,7 +16,7 @@ import olefile
 from numpy.typing import NDArray
 
 from ihqsp.runtime.read.binary import BinaryArray
-from ihqsp.runtime.read.source import Array
+from ihqsp.runtime.read.scan_file import Array
 
 Extents = list[tuple[int, int]]  # where each piece of a stream begins in the file, and its bytes
 _MOST_TABLE_BYTES = 64 << 20  # for the directory, and for all short streams together

@@ -10,7 +10,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.folders import files_in, listing
 from ihqsp.runtime.read.geometry import given_fields
 from ihqsp.runtime.read.named_arrays import to_degrees
-from ihqsp.runtime.read.source import Request, Source, describe_shape
+from ihqsp.runtime.read.scan_file import Request, ScanFile, describe_shape
 from ihqsp.runtime.read.view_table import read_view_table
 
 _ANGLE_SUFFIXES = (".tlt", ".rawtlt", ".ang")
@@ -19,7 +19,7 @@ _ANGLE_WORDS = r"(?<![a-z])(rot(ation)?|proj(ection)?|tilt|view)?(angle|theta|ti
 _MOST_LISTS, _MOST_LIST_BYTES = 8, 1 << 20
 
 
-def add_angles(source: Source, request: Request) -> None:
+def add_angles(source: ScanFile, request: Request) -> None:
     lists = [
         path
         for path in files_in(request.path, *_LIST_SUFFIXES)
@@ -53,7 +53,7 @@ def add_angles(source: Source, request: Request) -> None:
     request.notify(f"the angles are taken from {path.name}")
 
 
-def _note_other_lists(source: Source, folder: Path) -> None:
+def _note_other_lists(source: ScanFile, folder: Path) -> None:
     """A text file with a line for each view may hold the angles, whatever its name."""
     for path in files_in(folder, ".txt", ".csv", ".tsv", ".dat", ".log")[:_MOST_LISTS]:
         with suppress(InputError, OSError):

@@ -10,7 +10,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_VIEWS
 from ihqsp.runtime.read.arrays import Arranged, Picked, load, squeezed, take
 from ihqsp.runtime.read.layout import as_stack
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Layout, describe_shape
+from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Array, Layout, describe_shape
 
 _DEAD_RESPONSE = 0.05  # of the typical pixel's
 _MOST_COUNTS = 1e25  # sums of larger values overflow in single precision

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.folders import TIFF_SUFFIXES, files_in, listing, series_of
 from ihqsp.runtime.read.geometry import given_fields
+from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Absent, Request, ScanFile, describe_shape
 from ihqsp.runtime.read.settings import Settings
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Absent, Request, Source, describe_shape
 from ihqsp.runtime.read.tiff_file import open_files
 from ihqsp.runtime.read.tiff_folder import read_folder
 
@@ -24,8 +24,8 @@ class Names(NamedTuple):
 
 
 def read_scan(
-    request: Request, candidates: list[Path], read: Callable[[Path, Request], Source]
-) -> Source:
+    request: Request, candidates: list[Path], read: Callable[[Path, Request], ScanFile]
+) -> ScanFile:
     """From one file, or from a folder's candidates, one for each scan.
 
     A folder remains a plain folder of TIFF files for a user who describes it as one.
@@ -79,11 +79,11 @@ def fan_fields(settings: Settings, to_center: str, to_detector: str) -> dict[str
 
 def open_projections(
     settings: Settings, folder: Path, names: Names, shape: tuple[int, int, int]
-) -> Source:
+) -> ScanFile:
     """The counts [views, rows, cells] in a folder's numbered TIFF files."""
     prefix, first, digits = names
     views, pictures = shape[0], files_in(folder, *TIFF_SUFFIXES)
-    source = Source(
+    source = ScanFile(
         Absent(shape, _none_found(settings, folder, prefix, views)),
         layout=PROJECTION_ORDER,
         is_cone_beam=True,
@@ -151,7 +151,7 @@ def _numbered(pictures: list[Path], prefix: str, digits: int) -> dict[int, Path]
     }
 
 
-def name_sideways_axis(source: Source, offset_cells: float) -> None:
+def name_sideways_axis(source: ScanFile, offset_cells: float) -> None:
     """An axis beside the central ray equals a shifted detector that is also slightly turned."""
     fields, half = source.scanner_fields, source.array.shape[-1] / 2
     pixels = abs(offset_cells) * (half * fields["cell_mm"] / fields["source_to_detector_mm"]) ** 2

@@ -6,9 +6,10 @@ from itertools import permutations
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.estimate.layout import measure_turning
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.read.arrays import Arranged, squeezed
-from ihqsp.runtime.read.source import (
+from ihqsp.runtime.read.scan_file import (
     MAX_SLICES,
     PROJECTION_ORDER,
     SINOGRAM_ORDER,
@@ -16,7 +17,6 @@ from ihqsp.runtime.read.source import (
     Layout,
     describe_shape,
 )
-from ihqsp.runtime.read.turning import measure_turning
 
 _LIMITS = {"slices": MAX_SLICES, "views": MAX_VIEWS, "cells": MAX_CELLS}
 _SYNONYMS = {"rows": "slices", "angles": "views", "columns": "cells"}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ihqsp.engine.arguments import as_array
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.source import Array, is_numeric
+from ihqsp.runtime.read.scan_file import Array, is_numeric
 
 
 def in_memory(values: Any, role: str) -> Array:

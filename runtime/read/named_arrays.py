@@ -12,10 +12,10 @@ from ihqsp.engine.scanner import MAX_VIEWS
 from ihqsp.engine.scanner_checks import RADIAN_SPAN
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.read.arrays import load
-from ihqsp.runtime.read.source import (
+from ihqsp.runtime.read.scan_file import (
     Array,
     Request,
-    Source,
+    ScanFile,
     check_numeric,
     describe_shape,
     is_numeric,
@@ -84,7 +84,7 @@ def several_arrays(arrays: Mapping[str, Array], request: Request) -> InputError:
     return InputError(f"{request.path} holds several arrays; {fix}: {_listing(arrays)}")
 
 
-def attach_frames(source: Source, name: str, arrays: Mapping[str, Array]) -> None:
+def attach_frames(source: ScanFile, name: str, arrays: Mapping[str, Array]) -> None:
     """The flats and darks that lie beside the data. One number could be a switch, so is neither."""
     folder = posixpath.dirname(name)
     frames = {

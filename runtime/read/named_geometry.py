@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner_checks import other_orbit
+from ihqsp.runtime.estimate.layout import measure_turning
 from ihqsp.runtime.read import orbit, toolkits
 from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.named_arrays import (
@@ -26,8 +27,7 @@ from ihqsp.runtime.read.named_values import (
     text_in,
     varying_lists,
 )
-from ihqsp.runtime.read.source import SINOGRAM_ORDER, Array, Request, Roll, Source, is_numeric
-from ihqsp.runtime.read.turning import measure_turning
+from ihqsp.runtime.read.scan_file import SINOGRAM_ORDER, Array, Request, Roll, ScanFile, is_numeric
 
 # Names are in lower case, with no separators. A length's name may end with its unit.
 _SOURCE, _DETECTOR = "(source|src)", "det(ector)?"
@@ -68,8 +68,8 @@ _RELEVANT = (
 
 def source_around(
     name: str, arrays: Mapping[str, Array], request: Request, is_matlab: bool = False
-) -> Source:
-    source = Source(arrays[name], takes_key=True)
+) -> ScanFile:
+    source = ScanFile(arrays[name], takes_key=True)
     if request.role != "data":
         return source
     attach_frames(source, name, arrays)
@@ -93,7 +93,7 @@ def source_around(
     return source
 
 
-def _read_angles(source: Source, settings: NamedValues, home: str, request: Request) -> None:
+def _read_angles(source: ScanFile, settings: NamedValues, home: str, request: Request) -> None:
     """A list near the data that is plainly called angles must fit. Others count if they fit."""
     shape, arrays = source.array.shape, settings.arrays
     plainly = [
@@ -132,7 +132,7 @@ def _read_angles(source: Source, settings: NamedValues, home: str, request: Requ
             source.scanner_fields[field] = value
 
 
-def _is_cells(length: int, source: Source) -> bool:
+def _is_cells(length: int, source: ScanFile) -> bool:
     """Whether a list so long is one of cells, as alpha or phi can be in a fan beam."""
     array = source.array
     if len(array.shape) not in (2, 3) or length in array.shape[:-1]:
@@ -140,7 +140,7 @@ def _is_cells(length: int, source: Source) -> bool:
     return measure_turning(as_stack(array, SINOGRAM_ORDER[-len(array.shape) :])).clearly_turns
 
 
-def _read_lengths(source: Source, settings: NamedValues) -> None:
+def _read_lengths(source: ScanFile, settings: NamedValues) -> None:
     kind = settings.text(toolkits.KIND)
     to_center, to_detector = settings.length_mm(_TO_CENTER), settings.length_mm(_TO_DETECTOR)
     past_center = settings.length_mm(_PAST_CENTER)
@@ -184,7 +184,7 @@ def _read_lengths(source: Source, settings: NamedValues) -> None:
         source.row_offset = offset
 
 
-def _read_orbit(source: Source, settings: NamedValues, request: Request) -> None:
+def _read_orbit(source: ScanFile, settings: NamedValues, request: Request) -> None:
     """Refuse one that is helical or tilted, and take the detector's roll."""
     kind = settings.text(f"{toolkits.KIND}|trajectory(type)?|orbit|scan(type|mode)")
     if re.search("heli[cx]|spiral|lamino|tilted", kind):
@@ -211,7 +211,7 @@ def _read_orbit(source: Source, settings: NamedValues, request: Request) -> None
         orbit.state_roll(source, Roll(f"a roll of {degrees:g} degrees", degrees, False), request)
 
 
-def _read_axis(source: Source, settings: NamedValues) -> None:
+def _read_axis(source: ScanFile, settings: NamedValues) -> None:
     """Such a value may count from the first cell or from the middle, so it must be plain which."""
     *others, cells = source.array.shape or (0,)
     if len(others) == 1 and len(source.scanner_fields.get("angles_deg", ())) == cells:
@@ -223,7 +223,7 @@ def _read_axis(source: Source, settings: NamedValues) -> None:
             settings.known.add(name)
 
 
-def _name_the_rest(source: Source, settings: NamedValues, request: Request) -> None:
+def _name_the_rest(source: ScanFile, settings: NamedValues, request: Request) -> None:
     rest = {
         name: one
         for name, one in settings.arrays.items()

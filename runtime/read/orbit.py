@@ -9,7 +9,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner_checks import HELICAL_ORBIT, TILTED_ORBIT
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import MOST_LEAN_DEG
-from ihqsp.runtime.read.source import Request, Roll, Source
+from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 _LEAST_TRAVEL_ROWS = 4
 
@@ -34,7 +34,7 @@ def check_heights(
         raise helical(where, f"moves along the axis from view to view ({name})")
 
 
-def state_tilt(source: Source, setting: str, degrees: float, request: Request) -> None:
+def state_tilt(source: ScanFile, setting: str, degrees: float, request: Request) -> None:
     """For an axis or a detector that leans along the beam, which no scanner can express."""
     if abs(degrees) > MOST_LEAN_DEG:
         raise tilted(request.path, f"states {setting}")
@@ -43,7 +43,7 @@ def state_tilt(source: Source, setting: str, degrees: float, request: Request) -
     name_lean(source, setting, degrees, max(lengths, default=0), request.notify)
 
 
-def state_roll(source: Source, roll: Roll, request: Request) -> None:
+def state_roll(source: ScanFile, roll: Roll, request: Request) -> None:
     if not abs(roll.degrees) <= MOST_LEAN_DEG:
         raise InputError(
             f"{request.path} states {roll.setting}. A tilted orbit or a rolled detector is "
@@ -63,7 +63,7 @@ def on_panel(cell: complex, row: complex, point: complex) -> tuple[float, float,
     return float(cells), float(rows), round(roll_deg, 4)
 
 
-def name_lean(source: Source, setting: str, degrees: float, pixels: int, notify: Notify) -> None:
+def name_lean(source: ScanFile, setting: str, degrees: float, pixels: int, notify: Notify) -> None:
     """For a small tilt or roll that is not corrected, on a detector so many pixels across."""
     moved = pixels / 2 * abs(math.tan(math.radians(degrees)))
     if moved > 1:

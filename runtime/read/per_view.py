@@ -5,12 +5,12 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles
 from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.read.source import Array, Source
+from ihqsp.runtime.read.scan_file import Array, ScanFile
 
 _SAMPLE_VIEWS = 32
 
 
-def checked_shifts(source: Source, shape: tuple[int, ...], name: object) -> Doubles | None:
+def checked_shifts(source: ScanFile, shape: tuple[int, ...], name: object) -> Doubles | None:
     """[views, 2]: rows, then cells. None if no view is shifted."""
     rows, views, cells = shape
     shifts = np.zeros((views, 2))
@@ -26,7 +26,7 @@ def checked_shifts(source: Source, shape: tuple[int, ...], name: object) -> Doub
 
 
 def checked_monitor(
-    source: Source, counts: Array | None, name: object, notify: Notify
+    source: ScanFile, counts: Array | None, name: object, notify: Notify
 ) -> Doubles | None:
     """`counts` is the stack, or None for line integrals. A monitor is often not connected."""
     if source.monitor is None:

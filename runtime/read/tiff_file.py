@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.arrays import Stacked, squeezed
 from ihqsp.runtime.read.binary import BinaryArray, check_complete
-from ihqsp.runtime.read.source import (
+from ihqsp.runtime.read.scan_file import (
     Array,
     Index,
     check_fits_memory,

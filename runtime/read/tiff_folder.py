@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.estimate.layout import measure_turning
 from ihqsp.runtime.read.folder_angles import add_angles
 from ihqsp.runtime.read.folders import (
     LEAST_VIEWS,
@@ -21,9 +22,8 @@ from ihqsp.runtime.read.folders import (
 )
 from ihqsp.runtime.read.geometry import given_fields, known_lengths
 from ihqsp.runtime.read.layout import as_stack
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Request, Source
+from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Request, ScanFile
 from ihqsp.runtime.read.tiff_file import open_files
-from ihqsp.runtime.read.turning import measure_turning
 from ihqsp.runtime.read.unsupported import refuse_known_format
 
 # Words in a file's name, between anything that is not a letter.
@@ -38,7 +38,7 @@ _RECONSTRUCTED = {"rec", "recon", "reconstruction"}
 _LONGER = 4  # a scan has this many times the files of any other series
 
 
-def read_folder(request: Request) -> Source:
+def read_folder(request: Request) -> ScanFile:
     every = series_of(files_in(request.path, *TIFF_SUFFIXES))
     if request.role == "data":
         every += _in_subfolders(request, every)
@@ -46,7 +46,7 @@ def read_folder(request: Request) -> Source:
         raise _no_pictures(request.path)
     scan = _choose(every, request)
     _check_numbering(scan, request)
-    source = Source(open_files(scan.paths), paths=list(scan.paths), takes_key=True)
+    source = ScanFile(open_files(scan.paths), paths=list(scan.paths), takes_key=True)
     others = [series for series in every if series is not scan]
     if request.role != "data":
         if others := [series for series in others if _role_of(series) == "data"]:
@@ -162,7 +162,7 @@ def _frames_for(scan: Series, frames: list[Series], every: list[Series]) -> list
     ]
 
 
-def _could_be_frames(series: Series, source: Source) -> bool:
+def _could_be_frames(series: Series, source: ScanFile) -> bool:
     """A folder named ref may as well hold reference images, which have another size."""
     return open_files(series.paths[:1]).shape[-2:] == source.array.shape[1:]
 
@@ -192,7 +192,7 @@ def _check_numbering(scan: Series, request: Request) -> None:
             )
 
 
-def _are_projections(source: Source, scan: Series, request: Request) -> bool:
+def _are_projections(source: ScanFile, scan: Series, request: Request) -> bool:
     """Rather than sinograms. If this is not certain, the rules for any array apply."""
     shape = source.array.shape
     fields = source.scanner_fields | given_fields(request.options)

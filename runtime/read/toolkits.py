@@ -12,13 +12,13 @@ from ihqsp.engine.geometry.astra import fields_from_astra
 from ihqsp.engine.kernels import Doubles
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.named_values import NamedValues
-from ihqsp.runtime.read.source import (
+from ihqsp.runtime.read.scan_file import (
     PROJECTION_ORDER,
     SINOGRAM_ORDER,
     Layout,
     Request,
     Roll,
-    Source,
+    ScanFile,
 )
 
 KIND = "beam(type)?|p?geom(etry)?(type)?|type|mode"
@@ -29,7 +29,7 @@ def is_astra(settings: NamedValues) -> bool:
     return bool(settings.find("detector(col)?count"))
 
 
-def read_astra(source: Source, settings: NamedValues, is_matlab: bool, request: Request) -> None:
+def read_astra(source: ScanFile, settings: NamedValues, is_matlab: bool, request: Request) -> None:
     if not is_astra(settings):
         return
     cells, rows = settings.number("detector(col)?count"), settings.number("detectorrowcount")
@@ -52,7 +52,7 @@ def read_astra(source: Source, settings: NamedValues, is_matlab: bool, request: 
 
 
 def _check_astra_orbit(
-    source: Source, vectors: Doubles, is_parallel: bool, request: Request
+    source: ScanFile, vectors: Doubles, is_parallel: bool, request: Request
 ) -> None:
     spot, middle, cell, row = vectors.reshape(-1, 4, 3).transpose(1, 0, 2)
     row_mm = float(np.linalg.norm(row[0]))
@@ -72,7 +72,7 @@ def _check_astra_orbit(
         orbit.state_tilt(source, f"a tilt of {degrees:.2g} degrees", degrees, request)
 
 
-def _read_astra_panel(source: Source, vectors: Doubles, rows: float, request: Request) -> None:
+def _read_astra_panel(source: ScanFile, vectors: Doubles, rows: float, request: Request) -> None:
     """The fields so far are those of the vectors' level parts."""
     fields, (spot, middle, cell, row) = source.scanner_fields, vectors[0].reshape(4, 3)
     if np.ptp(vectors[:, [8, 11]], axis=0).max() > 1e-3 * fields["cell_mm"] or not row[2]:
@@ -90,7 +90,7 @@ def _read_astra_panel(source: Source, vectors: Doubles, rows: float, request: Re
     orbit.state_roll(source, Roll(f"a roll of {roll_deg:.3g} degrees", roll_deg), request)
 
 
-def read_tigre(source: Source, settings: NamedValues, is_matlab: bool, request: Request) -> None:
+def read_tigre(source: ScanFile, settings: NamedValues, is_matlab: bool, request: Request) -> None:
     """Its pairs are [cells, rows] in MATLAB, and [rows, cells] in Python."""
     counts, pitches = settings.numbers("ndetector"), settings.numbers("ddetector")
     if counts is None or pitches is None or not counts.shape == pitches.shape == (2,):
@@ -126,7 +126,7 @@ def read_tigre(source: Source, settings: NamedValues, is_matlab: bool, request: 
 
 
 def _read_tigre_turns(
-    source: Source, settings: NamedValues, row_mm: float, request: Request
+    source: ScanFile, settings: NamedValues, row_mm: float, request: Request
 ) -> float:
     """Returns the roll in radians. Each of these has three numbers, perhaps for each view."""
 
@@ -147,7 +147,7 @@ def _read_tigre_turns(
     return math.radians(roll_deg)
 
 
-def read_rtk(source: Source, settings: NamedValues, request: Request) -> None:
+def read_rtk(source: ScanFile, settings: NamedValues, request: Request) -> None:
     """It has no other beam than a cone, and keeps a value for each view."""
     if settings.find("gantryangles?.*|sourcetoisocent(er|re)distances?"):
         source.is_cone_beam |= _has_source(source)
@@ -155,7 +155,7 @@ def read_rtk(source: Source, settings: NamedValues, request: Request) -> None:
         orbit.state_roll(source, Roll(f"InPlaneAngle={degrees:g}", degrees, False), request)
 
 
-def read_leap(source: Source, settings: NamedValues, request: Request) -> None:
+def read_leap(source: ScanFile, settings: NamedValues, request: Request) -> None:
     if (cell := settings.number("centercol")) is None:
         return
     fields, tau_mm = source.scanner_fields, settings.number("tau") or 0
@@ -169,7 +169,7 @@ def read_leap(source: Source, settings: NamedValues, request: Request) -> None:
     _state_size(source, settings.number("numcols"), settings.number("numrows"), PROJECTION_ORDER)
 
 
-def read_helsinki(source: Source, settings: NamedValues) -> None:
+def read_helsinki(source: ScanFile, settings: NamedValues) -> None:
     """These files also keep the counts from before binning, so one that differs is no fault."""
     for pattern in ("numdetectorspost", "projectioncols", "numdetectors|detectorcells"):
         if (cells := settings.number(pattern)) in source.array.shape:
@@ -179,17 +179,17 @@ def read_helsinki(source: Source, settings: NamedValues) -> None:
             return
 
 
-def _has_source(source: Source) -> bool:
+def _has_source(source: ScanFile) -> bool:
     return "source_to_center_mm" in source.scanner_fields
 
 
-def _magnification(source: Source) -> float:
+def _magnification(source: ScanFile) -> float:
     fields = source.scanner_fields
     to_center, to_detector = fields.get("source_to_center_mm"), fields.get("source_to_detector_mm")
     return to_detector / to_center if to_center and to_detector else 1.0
 
 
-def _state_size(source: Source, cells: float | None, rows: float | None, custom: Layout) -> None:
+def _state_size(source: ScanFile, cells: float | None, rows: float | None, custom: Layout) -> None:
     """A detector is often square, and then only the toolkit's custom tells its axes apart."""
     if cells is None:
         return

@@ -12,7 +12,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.read.arrays import Arranged, chunks_of, take
 from ihqsp.runtime.read.binary import BinaryArray
-from ihqsp.runtime.read.source import Array
+from ihqsp.runtime.read.scan_file import Array
 
 _CHEAP_SLICES = 16  # decoding this many to get one costs less than a copy does
 _BLOCK_BYTES = 4 << 20

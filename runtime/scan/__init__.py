@@ -14,11 +14,12 @@ from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.advice import Advice
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions, files_among
+from ihqsp.runtime.read.metadata import read_metadata
 from ihqsp.runtime.read.origins import geometry_line
-from ihqsp.runtime.read.recording import Recording, open_recording
-from ihqsp.runtime.read.statement import open_statement
+from ihqsp.runtime.read.raw_scan import RawScan
+from ihqsp.runtime.scan.opening import open_raw_scan
 from ihqsp.runtime.scan.slices import SlicePreparer
-from ihqsp.runtime.scan.unstated import complete_statement
+from ihqsp.runtime.scan.unstated import complete_metadata
 
 if TYPE_CHECKING:
     from ihqsp.runtime.prepare.cone.preparer import ConePreparer
@@ -39,7 +40,7 @@ class Scan:
         options: ScanOptions,
         listener: Notify,
         clock: Clock,
-        admit: Callable[[Recording], None] = lambda _: None,
+        admit: Callable[[RawScan], None] = lambda _: None,
     ) -> None:
         """Do every quick check, and settle the geometry from a few of the slices.
 
@@ -48,9 +49,9 @@ class Scan:
         self._listener, self.clock = listener, clock
         self._messages: list[Message] = []
         with clock.step("read"), ExitStack() as resources:
-            statement = open_statement(data, options, resources, self.notify)
-            statement = complete_statement(statement, options, self.notify)
-            recording = self._recording = open_recording(statement, options, resources, self.notify)
+            metadata = read_metadata(data, options, resources, self.notify)
+            metadata = complete_metadata(metadata, options, self.notify)
+            recording = self._recording = open_raw_scan(metadata, options, resources, self.notify)
             admit(recording)
             stated, self.origins = recording.scanner, recording.origins
             self.advice = Advice(

@@ -14,15 +14,15 @@ from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.rays import axis_cell
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions, files_among
+from ihqsp.runtime.prepare.binning import unbinned_place
 from ihqsp.runtime.read import geometry, panel
-from ihqsp.runtime.read.binning import unbinned_place
 from ihqsp.runtime.read.layout import without_spare_axes
+from ihqsp.runtime.read.metadata import Metadata, name_left_out, read_metadata
 from ihqsp.runtime.read.origins import Origins, origin_of_angles
-from ihqsp.runtime.read.recording import find_layout
-from ihqsp.runtime.read.source import Absent, Layout, reading
-from ihqsp.runtime.read.statement import Statement, name_left_out, open_statement
+from ihqsp.runtime.read.scan_file import Absent, Layout, reading
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.scan.unstated import complete_statement
+from ihqsp.runtime.scan.opening import find_layout
+from ihqsp.runtime.scan.unstated import complete_metadata
 
 _LENGTHS = ("source_to_center_mm", "source_to_detector_mm", "cell_mm")
 _FOLLOWING = (
@@ -57,10 +57,10 @@ class Inspection:
 def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
     said: list[str] = []
     with ExitStack() as resources:
-        statement = open_statement(data, options, resources, said.append)
-        statement = complete_statement(statement, options, said.append)
-        with reading(statement.name):
-            found = _from_statement(statement, options, said.append)
+        metadata = read_metadata(data, options, resources, said.append)
+        metadata = complete_metadata(metadata, options, said.append)
+        with reading(metadata.name):
+            found = _from_statement(metadata, options, said.append)
     if not (found.missing or found.error):
         try:
             with Scan(data, options, notify, Clock()) as scan:
@@ -73,28 +73,28 @@ def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
     return found
 
 
-def _from_statement(statement: Statement, options: ScanOptions, notify: Notify) -> Inspection:
-    source, origins = statement.source, statement.origins
+def _from_statement(metadata: Metadata, options: ScanOptions, notify: Notify) -> Inspection:
+    source, origins = metadata.source, metadata.origins
     array, contents = source.array, "no projections"
     layout: Layout = source.layout or ()
     if not isinstance(array, Absent):
-        array = without_spare_axes(array, statement.name)
-        layout = find_layout(array, statement, options, notify)
+        array = without_spare_axes(array, metadata.name)
+        layout = find_layout(array, metadata, options, notify)
         shape = " x ".join(f"{n} {axis}" for n, axis in zip(array.shape, layout, strict=True))
         frames = [role for role in ("flats", "darks") if getattr(source, role) is not None]
         contents = f"{shape} (order: {origins['layout']}) of {array.dtype.name}"
         contents += f", with {' and '.join(frames)}" * bool(frames)
     lengths = dict(zip(layout, array.shape, strict=False))
-    name_left_out(statement, lengths.get("views", 0), notify)
+    name_left_out(metadata, lengths.get("views", 0), notify)
     sizes = {"views": lengths.get("views"), "detector_cells": lengths.get("cells")}
     rows = lengths.get("slices", 1)
     fields: dict[str, Any] = {name: size for name, size in sizes.items() if size}
-    fields |= panel.with_cone_fields(statement, rows)
-    fields = _with_flags(fields, statement, options)
+    fields |= panel.with_cone_fields(metadata, rows)
+    fields = _with_flags(fields, metadata, options)
     paths = source.paths + geometry.scanner_files(options) + files_among(options.flat, options.dark)
-    found = Inspection(contents, {}, origins, paths, list(statement.problems))
+    found = Inspection(contents, {}, origins, paths, list(metadata.problems))
     found.rows = rows
-    if (roll := panel.roll_of(statement, options, (rows, 0, 0), lambda _: None)) and roll.has_sign:
+    if (roll := panel.roll_of(metadata, options, (rows, 0, 0), lambda _: None)) and roll.has_sign:
         found.roll_deg = roll.degrees
 
     if needed := _needed(fields):
@@ -118,11 +118,9 @@ def _needed(fields: dict[str, Any]) -> list[str]:
     return ["beam", *missing] if missing and may_be_parallel else missing
 
 
-def _with_flags(
-    fields: dict[str, Any], statement: Statement, options: ScanOptions
-) -> dict[str, Any]:
+def _with_flags(fields: dict[str, Any], metadata: Metadata, options: ScanOptions) -> dict[str, Any]:
     """The axis and the direction, as far as they can be known with no projection read."""
-    axis = None if "center_offset_cells" in fields else statement.source.axis_cell
+    axis = None if "center_offset_cells" in fields else metadata.source.axis_cell
     if options.center is not None:
         fields.pop("center_offset_cells", None)
         axis = (
@@ -131,7 +129,7 @@ def _with_flags(
     if axis is not None and "detector_cells" in fields:
         fields["center_offset_cells"] = axis - (fields["detector_cells"] - 1) / 2
     elif options.center is not None:
-        statement.origins["center_offset_cells"] = "default"
+        metadata.origins["center_offset_cells"] = "default"
     if options.reverse and "angles_deg" not in fields:
         fields.setdefault("arc_deg", 180.0 if fields.get("beam") == "parallel" else 360.0)
     turned = {"angles_deg", "start_deg", "arc_deg"} & {*fields} if options.reverse else ()

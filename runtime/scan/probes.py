@@ -11,14 +11,14 @@ from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.dead_pixels import MOST_MISSING
 from ihqsp.runtime.prepare.line_integrals import LineIntegrals, to_line_integrals
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 
 _PROBES = (5, 17)  # the least and the most
 _PROBE_VALUES = 8_000_000
 _LEAST_CONTRAST = 0.25  # of the strongest probe
 
 
-def probe(recording: Recording, options: ScanOptions, notify: Notify) -> dict[int, LineIntegrals]:
+def probe(recording: RawScan, options: ScanOptions, notify: Notify) -> dict[int, LineIntegrals]:
     """The usable probes, by their index."""
     has_flat, is_counts = recording.flat is not None, recording.is_counts
     raw_counts.check_frames(recording.flat, recording.dark)

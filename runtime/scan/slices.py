@@ -15,7 +15,7 @@ from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.prepare import dead_pixels, gaps, rings
 from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.prepare.repairs import RepairLog
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.scan.plan import make_plan
 from ihqsp.runtime.scan.probes import probe
 
@@ -23,7 +23,7 @@ from ihqsp.runtime.scan.probes import probe
 class SlicePreparer:
     roll_deg = 0.0
 
-    def __init__(self, recording: Recording, advice: Advice, notify: Notify, clock: Clock) -> None:
+    def __init__(self, recording: RawScan, advice: Advice, notify: Notify, clock: Clock) -> None:
         """Settles the geometry from a few of the slices."""
         self._recording, self._options, self._clock = recording, advice.options, clock
         probes = probe(recording, advice.options, notify)

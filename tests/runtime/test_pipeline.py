@@ -192,10 +192,10 @@ def test_a_new_module_is_a_new_format(tmp_path, monkeypatch):
     from ihqsp.runtime.registry import Registry
 
     (tmp_path / "disc_maker.py").write_text(
-        "from ihqsp.runtime.read.source import Source\n"
+        "from ihqsp.runtime.read.scan_file import ScanFile\n"
         "from tests.small_scan import disc_sinogram\n"
         "recognises = lambda path, head: head == b'DISC'\n"
-        "read = lambda request: Source(disc_sinogram())\n"
+        "read = lambda request: ScanFile(disc_sinogram())\n"
     )
     monkeypatch.setattr(formats, "__path__", [*formats.__path__, str(tmp_path)])
     monkeypatch.setattr(formats, "READERS", Registry(formats.__name__))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.prepare import dead_pixels, flat_field
 from ihqsp.runtime.prepare.cone.neighbours import ALONG_CELLS, Mask, interpolate, runs_along
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 
 _WIDEST_DROPOUT = 2  # pixels
 _WIDEST_BRIDGED = 3
@@ -26,7 +26,7 @@ class Band(NamedTuple):
 class Frames:
     """The survey of a scan sets `is_dead` and `offsets`."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: RawScan) -> None:
         self.recording = recording
         self.rows, self.views, self.cells = recording.scanner.sinogram_shape
         self.is_dead = np.zeros((self.rows, self.cells), bool)

@@ -15,7 +15,7 @@ from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare import beam_drift, dead_pixels, flat_field
 from ihqsp.runtime.prepare.cone.neighbours import Mask
 from ihqsp.runtime.prepare.repairs import Repairs
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 
 _SAME_AIR = 0.003  # of the range
 _NO_AIR = (
@@ -25,7 +25,7 @@ _NO_AIR = (
 
 
 def air_levels(
-    probes: Floats, has_view: Mask, recording: Recording, options: ScanOptions, notify: Notify
+    probes: Floats, has_view: Mask, recording: RawScan, options: ScanOptions, notify: Notify
 ) -> Floats:
     """The line integral of the air in each view. Any flats are already applied to the probes."""
     has_flats, is_counts = recording.flat is not None, recording.is_counts

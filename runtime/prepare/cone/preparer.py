@@ -24,7 +24,7 @@ from ihqsp.runtime.prepare.dead_pixels import FILLED_VALUES
 from ihqsp.runtime.prepare.extrapolation import is_mostly_whole
 from ihqsp.runtime.prepare.outliers import REPLACED, replace_outliers
 from ihqsp.runtime.prepare.repairs import RepairLog, Repairs
-from ihqsp.runtime.read.recording import Recording
+from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.scan.plan import choose_grid, keep_views
 
 _BAND_VALUES, _LEAST_BAND_ROWS = 4_000_000, 16
@@ -44,7 +44,7 @@ def band_rows(measured: Scanner) -> int:
 class ConePreparer:
     is_axis_tilted = False  # the roll is undone instead
 
-    def __init__(self, recording: Recording, advice: Advice, notify: Notify, clock: Clock) -> None:
+    def __init__(self, recording: RawScan, advice: Advice, notify: Notify, clock: Clock) -> None:
         """Settles the geometry from a few rows and a few frames."""
         self._options, self._clock = advice.options, clock
         frames = self._frames = Frames(recording)

@@ -1,6 +1,6 @@
 """One module for each format, chosen by a file's first bytes, so that its name hardly matters.
 
-A module has `recognises(path, head)` and `read(request)`, which returns a `Source`. The head of a
+A module has `recognises(path, head)` and `read(request)`, which returns a `ScanFile`. The head of a
 folder is empty. Any run may import every module, so each imports its library inside `read`.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.binary import open_raw
 from ihqsp.runtime.read.byte_order import check_byte_order
-from ihqsp.runtime.read.source import Absent, Request, Source, check_numeric, reading
+from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile, check_numeric, reading
 from ihqsp.runtime.read.unsupported import refuse_known_format
 from ihqsp.runtime.registry import READERS
 
@@ -21,7 +21,7 @@ _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 _FORMATS = ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, text, Nikon, Zeiss, SkyScan and Waygate"
 
 
-def open_source(request: Request) -> Source:
+def open_source(request: Request) -> ScanFile:
     path, options = request.path, request.options
     with reading(path):
         read = _reader_of(request)
@@ -39,7 +39,7 @@ def open_source(request: Request) -> Source:
     return source
 
 
-def _reader_of(request: Request) -> Callable[[Request], Source]:
+def _reader_of(request: Request) -> Callable[[Request], ScanFile]:
     path, head = request.path, b""
     if not path.is_dir():
         if path.exists() and not path.is_file():
@@ -76,7 +76,7 @@ def _reader_of(request: Request) -> Callable[[Request], Source]:
     return READERS["matlab"].read if suffix == ".mat" else _read_raw  # version 4 has no signature
 
 
-def _read_raw(request: Request) -> Source:
+def _read_raw(request: Request) -> ScanFile:
     options = request.options
     if not (options.shape and options.dtype):
         raise InputError(
@@ -87,4 +87,4 @@ def _read_raw(request: Request) -> Source:
     array = open_raw(request.path, shape, options.dtype, options.header_bytes)
     if request.role == "data":
         check_byte_order(array, request.path)
-    return Source(array)
+    return ScanFile(array)

@@ -17,7 +17,7 @@ from ihqsp.runtime.read.named_arrays import (
     several_arrays,
 )
 from ihqsp.runtime.read.named_geometry import source_around
-from ihqsp.runtime.read.source import Absent, Array, Request, Source
+from ihqsp.runtime.read.scan_file import Absent, Array, Request, ScanFile
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -27,7 +27,7 @@ def recognises(path: Path, head: bytes) -> bool:
     return is_hdf5 and not head.startswith(b"MATLAB 7.3")  # a user block may come first
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     contents = open_contents(request)
     arrays: dict[str, Array] = dict(contents.datasets)
     if not any(_follows_standard(name, contents) for name in arrays):
@@ -40,12 +40,12 @@ def read(request: Request) -> Source:
         array: Array = Absent((0, 0, 0), problem)
     else:
         array = arrays[name]
-    source = Source(array, takes_key=True)
+    source = ScanFile(array, takes_key=True)
     if nexus.is_nexus(name, contents) and not cil.is_cil(array):
         attach_frames(source, name, arrays)
         nexus.describe(source, name, contents, request)
     elif request.role != "data":
-        return Source(array, _paths_of(array), takes_key=True)
+        return ScanFile(array, _paths_of(array), takes_key=True)
     elif cil.is_cil(array):
         cil.describe(source, name, contents, request)
     elif exchange.is_exchange(name):
@@ -130,7 +130,7 @@ def _attributes(name: str, contents: Contents) -> dict[str, Array]:
     return found
 
 
-def _note_dead_links(source: Source, name: str, contents: Contents) -> None:
+def _note_dead_links(source: ScanFile, name: str, contents: Contents) -> None:
     """Flats, darks and angles beside the data matter. Other dead links do not."""
     for other, cause in contents.broken.items():
         role = role_of(other)

@@ -15,7 +15,7 @@ from ihqsp.runtime.read.named_arrays import (
     text_attribute,
 )
 from ihqsp.runtime.read.named_geometry import source_around
-from ihqsp.runtime.read.source import Array, Request, Source, check_fits_memory
+from ihqsp.runtime.read.scan_file import Array, Request, ScanFile, check_fits_memory
 
 _LONGEST_TEXT = 1000
 
@@ -24,7 +24,7 @@ def recognises(path: Path, head: bytes) -> bool:
     return head.startswith((b"MATLAB 5.0", b"MATLAB 7.3"))
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     """Versions 4 to 7 load whole."""
     with request.path.open("rb") as file:
         if file.read(10) == b"MATLAB 7.3":
@@ -42,7 +42,7 @@ def read(request: Request) -> Source:
     return source_around(choose_name(arrays, request), arrays, request, is_matlab=True)
 
 
-def _read_hdf5(request: Request) -> Source:
+def _read_hdf5(request: Request) -> ScanFile:
     """Version 7.3: HDF5 with the axes reversed and text as 16-bit numbers."""
     datasets = open_contents(request).datasets
     arrays: dict[str, Array] = {}

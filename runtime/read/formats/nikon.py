@@ -11,8 +11,8 @@ from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
 from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in
 from ihqsp.runtime.read.named_arrays import mm_per
+from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 from ihqsp.runtime.read.settings import Settings, has_lines
-from ihqsp.runtime.read.source import Request, Roll, Source
 from ihqsp.runtime.read.view_table import read_view_table
 
 _SUFFIXES = (".xtekct", ".xtekhelixct")
@@ -26,7 +26,7 @@ def recognises(path: Path, head: bytes) -> bool:
     return path.suffix.lower() in _SUFFIXES or has_lines(head, "[XTekCT]")
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     return instrument.read_scan(request, _scans_in(request.path), _read_file)
 
 
@@ -49,7 +49,7 @@ def _prefix(settings: Settings) -> str:
     return name + (settings.text("XTekCT/InputSeparator") or "_")
 
 
-def _read_file(path: Path, request: Request) -> Source:
+def _read_file(path: Path, request: Request) -> ScanFile:
     settings = Settings(path)
     if path.suffix.lower() == ".xtekhelixct" or "XTekHelixCT/Projections" in settings:
         raise orbit.helical(path, "describes a helical Nikon scan")
@@ -85,7 +85,7 @@ def _folder(settings: Settings) -> Path:
     return next((path for path in (*inside, home / named.name) if path.is_dir()), home)
 
 
-def _angles(settings: Settings, source: Source, request: Request) -> NDArray[np.float64]:
+def _angles(settings: Settings, source: ScanFile, request: Request) -> NDArray[np.float64]:
     views, start = source.array.shape[0], settings.number("XTekCT/InitialAngle", 0)
     path = _angle_file(settings)
     if path is None or settings.flag("CTPro/AngleFile_Use") is False:
@@ -124,7 +124,7 @@ def _angle_file(settings: Settings) -> Path | None:
 
 
 def _place_axis(
-    settings: Settings, source: Source, cell: float, height: float, request: Request
+    settings: Settings, source: ScanFile, cell: float, height: float, request: Request
 ) -> None:
     """Newer files give the axis at the object; older ones at the top and bottom of the detector."""
     fields = source.scanner_fields

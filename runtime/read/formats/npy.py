@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.arrays import reversed_axes
 from ihqsp.runtime.read.binary import BinaryArray, check_complete
-from ihqsp.runtime.read.source import Index, Request, Source, check_fits_memory, check_numeric
+from ihqsp.runtime.read.scan_file import Index, Request, ScanFile, check_fits_memory, check_numeric
 
 if TYPE_CHECKING:
     from zipfile import ZipFile, ZipInfo
@@ -21,7 +21,7 @@ def recognises(path: Path, head: bytes) -> bool:
     return head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     path = request.path
     with path.open("rb") as file:
         if file.read(2) == b"PK":
@@ -32,11 +32,11 @@ def read(request: Request) -> Source:
     check_numeric(dtype, path)
     check_complete(path, shape, dtype.itemsize, path.stat().st_size - offset)
     if is_fortran:
-        return Source(reversed_axes(BinaryArray(path, shape[::-1], dtype, offset)))
-    return Source(BinaryArray(path, shape, dtype, offset))
+        return ScanFile(reversed_axes(BinaryArray(path, shape[::-1], dtype, offset)))
+    return ScanFile(BinaryArray(path, shape, dtype, offset))
 
 
-def _read_archive(request: Request) -> Source:
+def _read_archive(request: Request) -> ScanFile:
     from zipfile import ZipFile
 
     from ihqsp.runtime.read.named_arrays import choose_name

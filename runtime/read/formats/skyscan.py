@@ -8,8 +8,8 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
 from ihqsp.runtime.read import instrument
 from ihqsp.runtime.read.folders import files_in
+from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile
 from ihqsp.runtime.read.settings import Settings, has_lines
-from ihqsp.runtime.read.source import Absent, Request, Source
 
 _TO_CENTER = "Acquisition/Object to Source (mm)"
 _TO_DETECTOR = "Acquisition/Camera to Source (mm)"
@@ -27,7 +27,7 @@ def recognises(path: Path, head: bytes) -> bool:
     )
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     return instrument.read_scan(request, _scans_in(request.path), _read_file)
 
 
@@ -49,7 +49,7 @@ def _scans_in(folder: Path) -> list[Path]:
     return list(chosen.values())
 
 
-def _read_file(path: Path, request: Request) -> Source:
+def _read_file(path: Path, request: Request) -> ScanFile:
     settings = Settings(path)
     trajectory = "Acquisition/Scanning Trajectory"
     if settings.text(trajectory).upper() not in ("", "ROUND", "CIRCULAR"):
@@ -110,7 +110,7 @@ def _beam(settings: Settings) -> dict[str, object]:
     return fields | {"cell_mm": pixel_mm * magnification}
 
 
-def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> Source:
+def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> ScanFile:
     folder, prefix = settings.path.parent, settings.text(_PREFIX) or settings.path.stem
     names = instrument.Names(prefix, 0, settings.count("Acquisition/Filename Index Length", 20, 4))
     kind = "Acquisition/Image Format"
@@ -130,7 +130,7 @@ def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> Source
     return source
 
 
-def _name_the_rest(settings: Settings, source: Source, request: Request) -> None:
+def _name_the_rest(settings: Settings, source: ScanFile, request: Request) -> None:
     for name in ("Acquisition/Image Rotation", "Reconstruction/Postalignment"):
         if settings.number(name, 0):
             source.left_out.append(f"{settings.quote(name)}, whose convention is not published")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.text import read_text, reads_both_ways
 from ihqsp.runtime.read.named_arrays import to_degrees
-from ihqsp.runtime.read.source import Request, Source
+from ihqsp.runtime.read.scan_file import Request, ScanFile
 
 _MOST_BYTES = 512 << 20
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,'’ ]*([eEdD][+-]?\d+)?")
@@ -38,7 +38,7 @@ def recognises(path: Path, head: bytes) -> bool:
     return False  # text has no signature, so it is tried when no other format fits
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     lines = read_text(request.path, _MOST_BYTES).split("\n")
     delimiter = _find_delimiter(lines, request)
     heading, rows = _find_body(_split(lines, delimiter), request)
@@ -205,9 +205,9 @@ def _to_numbers(rows: list[_Row], decimal: str, request: Request) -> NDArray[np.
     return values
 
 
-def _without_labels(values: NDArray[np.float64], heading: list[str], request: Request) -> Source:
+def _without_labels(values: NDArray[np.float64], heading: list[str], request: Request) -> ScanFile:
     """Drop an outer row or column that numbers the others, as pandas writes by default."""
-    source = Source(values)
+    source = ScanFile(values)
     if request.role != "data":
         return source
     if _counts_evenly(values[0, 1:]) and not (len(values) > 1 and _counts_evenly(values[1, 1:])):
@@ -228,14 +228,14 @@ def _without_labels(values: NDArray[np.float64], heading: list[str], request: Re
     return source
 
 
-def _note_labels(source: Source, name: str, labels: NDArray[np.float64]) -> None:
+def _note_labels(source: ScanFile, name: str, labels: NDArray[np.float64]) -> None:
     """Labels that do more than count could be the angles."""
     if labels[0] not in (0, 1) or labels[1] - labels[0] != 1:
         source.unused_lists[name] = len(labels)
 
 
 def _use_heading(
-    source: Source, values: NDArray[np.float64], heading: list[str], request: Request
+    source: ScanFile, values: NDArray[np.float64], heading: list[str], request: Request
 ) -> NDArray[np.float64]:
     """Take the angles, and leave out the columns that are not named as the cells are."""
     patterns = [_NUMBER_IN_NAME.sub("#", name) for name in heading]

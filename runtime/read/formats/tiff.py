@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ihqsp.runtime.read.source import Request, Source
+from ihqsp.runtime.read.scan_file import Request, ScanFile
 from ihqsp.runtime.read.tiff_file import open_file
 
 
@@ -10,5 +10,5 @@ def recognises(path: Path, head: bytes) -> bool:
     return head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
 
 
-def read(request: Request) -> Source:
-    return Source(open_file(request.path))
+def read(request: Request) -> ScanFile:
+    return ScanFile(open_file(request.path))

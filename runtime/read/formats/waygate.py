@@ -9,8 +9,8 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
 from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in
+from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 from ihqsp.runtime.read.settings import Settings, has_lines
-from ihqsp.runtime.read.source import Request, Roll, Source
 from ihqsp.runtime.read.view_table import read_view_table
 
 _MOST_DRIFT = 0.1  # of the open beam; more means that the object crossed the monitor's window
@@ -22,12 +22,12 @@ def recognises(path: Path, head: bytes) -> bool:
     return path.suffix.lower() == ".pca" or has_lines(head, "[Geometry]", "FDD=", "FOD=")
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     scans = files_in(request.path, ".pca") if request.path.is_dir() else []
     return instrument.read_scan(request, scans, _read_file)
 
 
-def _read_file(path: Path, request: Request) -> Source:
+def _read_file(path: Path, request: Request) -> ScanFile:
     settings = Settings(path)
     if settings.flag("Trajectory/Active"):
         raise InputError(
@@ -86,7 +86,7 @@ def _pitch_mm(settings: Settings, axis: str, magnification: float, default: floa
     return pitch_mm
 
 
-def _add_views(settings: Settings, source: Source, white: float, request: Request) -> None:
+def _add_views(settings: Settings, source: ScanFile, white: float, request: Request) -> None:
     """The angle of each view, and its open beam."""
     views, stem = source.array.shape[0], settings.path.stem.lower()
     records = [path for path in files_in(settings.path.parent, ".pcp") if path.stem.lower() == stem]

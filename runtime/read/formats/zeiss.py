@@ -11,7 +11,7 @@ from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
 from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.arrays import Stacked, load
 from ihqsp.runtime.read.folders import LEAST_VIEWS, TIFF_SUFFIXES, files_in
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Request, Source, reading
+from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Array, Request, ScanFile, reading
 
 if TYPE_CHECKING:
     from ihqsp.runtime.read.compound_file import CompoundFile
@@ -28,13 +28,13 @@ def recognises(path: Path, head: bytes) -> bool:
     return head.startswith(_SIGNATURE) or path.suffix.lower() in (".txrm", ".txm", ".xrm")
 
 
-def read(request: Request) -> Source:
+def read(request: Request) -> ScanFile:
     files = files_in(request.path, ".txrm") if request.path.is_dir() else []
     scans = [path for path in files if not path.stem.lower().endswith("drift")]
     return instrument.read_scan(request, scans or files, _read_file)
 
 
-def _read_file(path: Path, request: Request) -> Source:
+def _read_file(path: Path, request: Request) -> ScanFile:
     from ihqsp.runtime.read.compound_file import CompoundFile  # loads olefile
 
     with reading(path), path.open("rb") as handle:
@@ -49,9 +49,9 @@ def _read_file(path: Path, request: Request) -> Source:
                 "a table as CSV"
             )
         if request.role != "data":
-            return Source(_projections(file, request))
+            return ScanFile(_projections(file, request))
         _check_is_scan(file)
-        source = Source(_projections(file, request), layout=PROJECTION_ORDER, is_counts=True)
+        source = ScanFile(_projections(file, request), layout=PROJECTION_ORDER, is_counts=True)
         _add_geometry(file, source)
         _add_reference(file, source, request)
     return source
@@ -137,7 +137,7 @@ def _frames(file: "CompoundFile", names: list[str], type_name: str) -> Array:
     return Stacked([file.array(name, (rows, cells), dtype) for name in names])
 
 
-def _add_geometry(file: "CompoundFile", source: Source) -> None:
+def _add_geometry(file: "CompoundFile", source: ScanFile) -> None:
     views, _, cells = source.array.shape
     pixel_mm = _number(file, "ImageInfo/PixelSize") / 1000  # at the object, with optics and binning
     if pixel_mm <= 0:
@@ -186,7 +186,7 @@ def _distance(file: "CompoundFile", name: str, views: int) -> float:
     return float(values.mean())
 
 
-def _add_reference(file: "CompoundFile", source: Source, request: Request) -> None:
+def _add_reference(file: "CompoundFile", source: ScanFile, request: Request) -> None:
     if _number(file, "ImageInfo/OriginalDataRefCorrected", "<i4", 0):
         source.left_out.append("any reference, since the scanner has applied it")
         return

@@ -12,7 +12,7 @@ from ihqsp.runtime.read.arrays import chunks_of
 from ihqsp.runtime.read.hdf5.contents import Contents
 from ihqsp.runtime.read.named_arrays import text_attribute, to_degrees
 from ihqsp.runtime.read.named_values import number_in, numbers_in
-from ihqsp.runtime.read.source import Array, Index, Request, Roll, Source
+from ihqsp.runtime.read.scan_file import Array, Index, Request, Roll, ScanFile
 
 _AXES = {"angle": "views", "horizontal": "cells", "vertical": "slices", "channel": "slices"}
 _HARMLESS_TILT_RAD = 0.002
@@ -22,7 +22,7 @@ def is_cil(dataset: object) -> bool:
     return text_attribute(dataset, "data_type") in ("AcquisitionData", "ImageData")
 
 
-def describe(source: Source, name: str, contents: Contents, request: Request) -> None:
+def describe(source: ScanFile, name: str, contents: Contents, request: Request) -> None:
     """CIL's lengths have no unit. They are taken as mm, which is what its own readers give."""
     dataset, folder = contents.datasets[name], posixpath.dirname(name)
     if text_attribute(dataset, "data_type") == "ImageData":
@@ -79,7 +79,7 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
 
 
 def _read_positions(
-    source: Source,
+    source: ScanFile,
     angles: NDArray[np.float64],
     origin: str,
     rows: float,

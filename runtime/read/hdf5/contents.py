@@ -9,7 +9,7 @@ from typing import Any
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.named_arrays import text_attribute
-from ihqsp.runtime.read.source import Request, describe_shape
+from ihqsp.runtime.read.scan_file import Request, describe_shape
 
 _MOST_NAMES = 200_000  # links can multiply the names of a small file without end
 

@@ -10,7 +10,7 @@ from ihqsp.runtime.read.layout import as_stack
 from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, unit_of
 from ihqsp.runtime.read.named_geometry import source_around
 from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Absent, Array, Request, Source
+from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Absent, Array, Request, ScanFile
 
 _AXES = {"theta": "views", "y": "slices", "x": "cells"}
 _INSTRUMENT = "measurement/instrument"
@@ -23,7 +23,7 @@ def is_exchange(name: str) -> bool:
     return posixpath.basename(folder).startswith("exchange") and last == "data"
 
 
-def read(array: Array, name: str, contents: Contents, request: Request) -> Source:
+def read(array: Array, name: str, contents: Contents, request: Request) -> ScanFile:
     folder = posixpath.dirname(name)
     beside = {n: one for n, one in contents.datasets.items() if posixpath.dirname(n) == folder}
     stored_shifts = {axis: beside.pop(f"{folder}/data_shift_{axis}", None) for axis in "xy"}
@@ -75,7 +75,7 @@ def read(array: Array, name: str, contents: Contents, request: Request) -> Sourc
     return source
 
 
-def _pixel_mm(axis: str, source: Source, contents: Contents) -> float | None:
+def _pixel_mm(axis: str, source: ScanFile, contents: Contents) -> float | None:
     """At the sample. The plain pixel size is that of the camera, before optics and binning."""
 
     def first_mm(*names: str) -> float | None:
@@ -102,7 +102,7 @@ def _pixel_mm(axis: str, source: Source, contents: Contents) -> float | None:
     return camera and camera * factor(*spellings("binning")) / magnification
 
 
-def _shifts_are_corrections(source: Source) -> bool:
+def _shifts_are_corrections(source: ScanFile) -> bool:
     """The standard gives no sign. The centre of a shadow follows a sinusoid, plus the shifts."""
     shifts, angles = source.cell_shifts, source.scanner_fields.get("angles_deg")
     if shifts is None or angles is None or not source.layout or isinstance(source.array, Absent):

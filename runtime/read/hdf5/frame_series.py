@@ -10,7 +10,7 @@ from ihqsp.runtime.read.arrays import Stacked, squeezed
 from ihqsp.runtime.read.hdf5.contents import Contents
 from ihqsp.runtime.read.named_arrays import role_of, to_degrees
 from ihqsp.runtime.read.named_values import number_in
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Array, Request, Source, is_numeric
+from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Array, Request, ScanFile, is_numeric
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _LEAST_FRAMES = 8  # fewer are likelier to be separate scans
@@ -44,7 +44,7 @@ def gather(contents: Contents, key: str | None) -> dict[str, Array]:
     return arrays
 
 
-def describe(source: Source, name: str, contents: Contents, request: Request) -> None:
+def describe(source: ScanFile, name: str, contents: Contents, request: Request) -> None:
     if not isinstance(source.array, Series):
         return
     frames, fields = source.array.members, source.scanner_fields

@@ -13,12 +13,12 @@ from ihqsp.runtime.read.arrays import Picked, load
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
 from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, to_degrees, unit_of
 from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in, varying_lists
-from ihqsp.runtime.read.source import (
+from ihqsp.runtime.read.scan_file import (
     MAX_SLICES,
     PROJECTION_ORDER,
     Absent,
     Request,
-    Source,
+    ScanFile,
     is_numeric,
 )
 
@@ -65,7 +65,7 @@ def is_nexus(name: str, contents: Contents) -> bool:
     return any(_is_angle(field, contents) for field, _ in _axes_of(name, contents))
 
 
-def describe(source: Source, name: str, contents: Contents, request: Request) -> None:
+def describe(source: ScanFile, name: str, contents: Contents, request: Request) -> None:
     folder = posixpath.dirname(name)
     entry = name.partition("instrument/")[0] if "instrument/" in name else posixpath.dirname(folder)
     kinds = _split_frames(source, image_key(name, contents), request)
@@ -104,7 +104,7 @@ def describe(source: Source, name: str, contents: Contents, request: Request) ->
         )
 
 
-def _split_frames(source: Source, key: Any, request: Request) -> NDArray[Any] | None:
+def _split_frames(source: ScanFile, key: Any, request: Request) -> NDArray[Any] | None:
     """Part the projections, flats and darks. Returns the kind of each frame, if it is stated."""
     if key is None:
         return None
@@ -163,7 +163,7 @@ def _is_angle(field: str, contents: Contents) -> bool:
 
 
 def _read_angles(
-    source: Source,
+    source: ScanFile,
     name: str,
     entry: str,
     kinds: NDArray[Any] | None,
@@ -206,7 +206,7 @@ def _read_angles(
     return [dataset]
 
 
-def _read_lengths(source: Source, entry: str, detectors: list[str], contents: Contents) -> None:
+def _read_lengths(source: ScanFile, entry: str, detectors: list[str], contents: Contents) -> None:
     def length(field: str, *groups: str) -> float | None:
         for stored in (contents.at(group, field) for group in groups):
             if value := length_mm(stored):
@@ -242,7 +242,7 @@ def _read_lengths(source: Source, entry: str, detectors: list[str], contents: Co
         fields["cell_mm"], source.row_mm = cell_mm, row_mm or None
 
 
-def _check_heights(source: Source, entry: str, kinds: NDArray[Any], contents: Contents) -> None:
+def _check_heights(source: ScanFile, entry: str, kinds: NDArray[Any], contents: Contents) -> None:
     """In NeXus y is up, but many writers take z."""
     fields = source.scanner_fields
     to_axis = fields.get("source_to_center_mm", 1) / fields.get("source_to_detector_mm", 1)
@@ -254,7 +254,7 @@ def _check_heights(source: Source, entry: str, kinds: NDArray[Any], contents: Co
             orbit.check_heights(heights_mm, row_mm, contents.path, field)
 
 
-def _read_axis(source: Source, detector: str, contents: Contents) -> None:
+def _read_axis(source: ScanFile, detector: str, contents: Contents) -> None:
     """It counts from the first cell, but some of ESRF's programs count from the middle."""
     field = "x_rotation_axis_pixel_position"
     cell, cells = number_in(contents.at(detector, field)), source.array.shape[-1]
@@ -268,7 +268,7 @@ def _read_axis(source: Source, detector: str, contents: Contents) -> None:
 
 
 def _read_monitor(
-    source: Source, readings: NDArray[np.float64] | None, kinds: NDArray[Any], request: Request
+    source: ScanFile, readings: NDArray[np.float64] | None, kinds: NDArray[Any], request: Request
 ) -> None:
     if readings is None or readings.ndim != 1:
         return

@@ -7,17 +7,17 @@ import h5py
 import numpy as np
 
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.read.recording import open_recording
-from ihqsp.runtime.read.statement import open_statement
+from ihqsp.runtime.read.metadata import read_metadata
+from ihqsp.runtime.scan.opening import open_raw_scan
 from tests.runtime.scans import ELLIPSES
 
 
 def recorded(path, **options):
-    """The fields of the `Recording`, with all its `values` and what was `said`."""
+    """The fields of the `RawScan`, with all its `values` and what was `said`."""
     said = []
     with ExitStack() as resources:
         opening = ScanOptions(**options), resources, said.append
-        recording = open_recording(open_statement(path, *opening), *opening)
+        recording = open_raw_scan(read_metadata(path, *opening), *opening)
         values = recording.read(range(len(recording.rows)))
     return SimpleNamespace(**vars(recording), values=values, said="\n".join(said))
 

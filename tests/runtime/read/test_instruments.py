@@ -12,9 +12,9 @@ import ihqsp
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.formats import open_source
-from ihqsp.runtime.read.recording import open_recording
-from ihqsp.runtime.read.source import Request
-from ihqsp.runtime.read.statement import open_statement
+from ihqsp.runtime.read.metadata import read_metadata
+from ihqsp.runtime.read.scan_file import Request
+from ihqsp.runtime.scan.opening import open_raw_scan
 from tests.commands import run
 from tests.runtime.read import instruments as lab
 from tests.runtime.read.instruments import CELLS, IRREGULAR, ROWS, VIEWS, write_settings
@@ -221,7 +221,7 @@ def opens_or_is_refused(path):
     try:
         with ExitStack() as resources:
             opening = ScanOptions(slices="4"), resources, print
-            recording = open_recording(open_statement(path, *opening), *opening)
+            recording = open_raw_scan(read_metadata(path, *opening), *opening)
             assert recording.read(range(1))[0].shape == recording.scanner.sinogram_shape[-2:]
     except InputError:
         pass

@@ -5,8 +5,8 @@ import pytest
 
 import ihqsp
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read import statement
-from ihqsp.runtime.read.source import PROJECTION_ORDER, Absent, Source
+from ihqsp.runtime.read import metadata
+from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Absent, ScanFile
 from tests.runtime.scans import FAN, PARALLEL, fan, load, parallel, sinogram_of, stack_of
 
 RANDOM = np.random.default_rng(0)
@@ -20,7 +20,7 @@ def stating(tmp_path, monkeypatch):
 
     def load_source(array, stated, **options):
         stated = {"scanner_fields": dict(PARALLEL), "layout": PROJECTION_ORDER} | stated
-        monkeypatch.setattr(statement, "open_source", lambda _: Source(array, **stated))
+        monkeypatch.setattr(metadata, "open_source", lambda _: ScanFile(array, **stated))
         return load(tmp_path / "scan", **options)
 
     return load_source

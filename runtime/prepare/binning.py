@@ -13,7 +13,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.dead_pixels import mark_stuck
 from ihqsp.runtime.read.frames import live_response
 from ihqsp.runtime.read.origins import Origins
-from ihqsp.runtime.read.source import Array, Index
+from ihqsp.runtime.read.scan_file import Array, Index
 
 _LEAST_CELLS = 4
 _BLOCK_VALUES = 2_000_000

@@ -47,7 +47,7 @@ class Roll(NamedTuple):
 
 
 @dataclass
-class Source:
+class ScanFile:
     """A reader only states what its file says. `recording` checks it and applies it.
 
     Cells and rows count from 0 in `array`, and a whole number is the middle of a pixel.

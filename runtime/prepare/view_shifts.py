@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.read.arrays import chunks_of
 from ihqsp.runtime.read.frames import live_response
-from ihqsp.runtime.read.source import Array, Index
+from ihqsp.runtime.read.scan_file import Array, Index
 
 _LEAST_WEIGHT = 0.25  # of the live pixels, in a value that is interpolated
 

@@ -1,21 +1,17 @@
-"""Everything that was recorded of a scan, gathered from its files and put in one order."""
+"""From what a scan's files and its user state, to its raw readings in one order."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.prepare.binning import Binned, BinnedFrames, binned_place, binned_scanner
+from ihqsp.runtime.prepare.view_shifts import Unshifted
 from ihqsp.runtime.read import geometry, panel
 from ihqsp.runtime.read.arrays import Flipped, Picked
-from ihqsp.runtime.read.binning import Binned, BinnedFrames, binned_place, binned_scanner
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.layout import (
     as_stack,
@@ -24,87 +20,42 @@ from ihqsp.runtime.read.layout import (
     settle_layout,
     without_spare_axes,
 )
-from ihqsp.runtime.read.origins import Origins
+from ihqsp.runtime.read.metadata import Metadata, name_left_out, open_any
 from ihqsp.runtime.read.per_view import checked_monitor, checked_shifts
-from ihqsp.runtime.read.selection import select_slices
-from ihqsp.runtime.read.shifts import Unshifted
-from ihqsp.runtime.read.source import (
+from ihqsp.runtime.read.raw_scan import RawScan
+from ihqsp.runtime.read.scan_file import (
     SINOGRAM_ORDER,
     Array,
     Layout,
-    Roll,
     reading,
 )
-from ihqsp.runtime.read.statement import Statement, name_left_out, open_any
+from ihqsp.runtime.read.selection import select_slices
 from ihqsp.runtime.read.unpack import readable_by_slice
 
 _LEAST_SOURCE_TO_DETECTOR_MM = 5
 
 
-@dataclass(frozen=True)
-class Recording:
-    name: object  # for messages
-    paths: list[Path]
-    stack: Array  # [selected slices, views, cells]
-    rows: list[int]  # where each selected slice is in the file; for a cone beam, every row
-    slices: list[int]  # those that were chosen: the same rows, or slices of a cone beam's volume
-    row_count: int
-    row_mm: float  # at the detector
-    orbit_row: float  # the row that is level with the source
-    roll: Roll | None  # to be undone; only for a cone beam
-    is_stack: bool
-    rows_share_detector: bool  # as against slices that were scanned one by one
-    scanner: Scanner
-    origins: Origins  # preparation sets "data" for what it finds there
-    is_counts: bool
-    flat: Floats | None  # [selected slices, cells]
-    dark: Floats | None
-    monitor: NDArray[np.float64] | None  # the beam in each view, over that in the flats
-
-    def read(self, indices: range, views: slice = slice(None)) -> NDArray[Any]:
-        if not indices:
-            return np.empty(0)
-        with reading(self.name):
-            values = np.asarray(Picked(self.stack, indices)[slice(None), views, slice(None)])
-        if self.monitor is None:
-            return values
-        dark = np.float32(0) if self.dark is None else self.dark[indices, None]
-        return dark + (values - dark) / self.monitor[views, None].astype(np.float32)
-
-    @property
-    def slice_spacing_mm(self) -> float | None:
-        """For uniformly spaced slices of a volume, or rows of one detector, at the axis."""
-        steps = set(np.abs(np.diff(self.slices)).tolist()) or {1}
-        if len(steps) > 1 or 0 in steps:
-            return None
-        if self.scanner.is_cone:
-            return steps.pop() * self.scanner.slice_mm
-        if not self.rows_share_detector or self.row_count == 1:
-            return None
-        return steps.pop() * (self.row_mm / self.scanner.magnification)
-
-
-def open_recording(
-    statement: Statement, options: ScanOptions, resources: ExitStack, notify: Notify
-) -> Recording:
-    if statement.problems:
-        raise InputError(statement.problems[0])
-    name, source, origins = statement.name, statement.source, statement.origins
+def open_raw_scan(
+    metadata: Metadata, options: ScanOptions, resources: ExitStack, notify: Notify
+) -> RawScan:
+    if metadata.problems:
+        raise InputError(metadata.problems[0])
+    name, source, origins = metadata.name, metadata.source, metadata.origins
     with reading(name):
         array = without_spare_axes(source.array, name)
-        layout = find_layout(array, statement, options, notify)
+        layout = find_layout(array, metadata, options, notify)
         stack = as_stack(array, layout)
         row_count, views, cells = stack.shape
         has_scanner = options.scanner is not None
         # `Scanner` itself names what is wrong with one that a user describes.
-        is_by_user = has_scanner and geometry.describes_scanner(statement.fields)
-        if geometry.missing_lengths(statement.fields, cells) and not is_by_user:
-            name_left_out(statement, views, notify)  # which may hold what is missing
-            fields = panel.with_cone_fields(statement, row_count)
+        is_by_user = has_scanner and geometry.describes_scanner(metadata.fields)
+        if geometry.missing_lengths(metadata.fields, cells) and not is_by_user:
+            name_left_out(metadata, views, notify)  # which may hold what is missing
+            fields = panel.with_cone_fields(metadata, row_count)
             raise geometry.ask_for_scanner(fields, stack.shape, name, has_scanner)
-        scanner = build_scanner(statement, stack.shape, notify)
-        row_mm, orbit_row = panel.rows_of(statement, scanner.cell_mm, row_count)
-        roll = panel.roll_of(statement, options, stack.shape, notify)
+        scanner = build_scanner(metadata, stack.shape, notify)
+        row_mm, orbit_row = panel.rows_of(metadata, scanner.cell_mm, row_count)
+        roll = panel.roll_of(metadata, options, stack.shape, notify)
 
         paths, frames = source.paths + geometry.scanner_files(options), {}
         for role, named in (("flats", options.flat), ("darks", options.dark)):
@@ -129,7 +80,7 @@ def open_recording(
         slices = select_slices(options.slices, scanner.image_slices or row_count // row_bin)
         rows = list(range(scanner.detector_rows)) or slices
         unbinned = [row * row_bin + k for row in rows for k in range(row_bin)]
-        is_flipped = panel.is_flipped(statement, row_count)
+        is_flipped = panel.is_flipped(metadata, row_count)
         needed = unbinned if shifts is None and not is_flipped else list(range(row_count))
         means = {
             role: mean_frame(stored, layout, stack.shape, needed, f"the {role} in {where}")
@@ -154,9 +105,9 @@ def open_recording(
                 f"binned {row_count} x {cells} pixels to {row_count // row_bin} x "
                 f"{scanner.detector_cells}; slice and cell numbers count the bins"
             )
-    name_left_out(statement, views, notify)
+    name_left_out(metadata, views, notify)
     is_one_number = options.slices is not None and not {*":,"} & {*options.slices}
-    return Recording(
+    return RawScan(
         name=name,
         paths=list(dict.fromkeys(paths)),
         stack=selected,
@@ -177,12 +128,12 @@ def open_recording(
     )
 
 
-def build_scanner(statement: Statement, shape: tuple[int, ...], notify: Notify) -> Scanner:
+def build_scanner(metadata: Metadata, shape: tuple[int, ...], notify: Notify) -> Scanner:
     rows, _, cells = shape
-    source, fields = statement.source, panel.with_cone_fields(statement, rows)
+    source, fields = metadata.source, panel.with_cone_fields(metadata, rows)
     if source.axis_cell is not None:
         fields.setdefault("center_offset_cells", source.axis_cell - (cells - 1) / 2)
-    scanner = geometry.build_scanner(fields, shape, statement.name, notify)
+    scanner = geometry.build_scanner(fields, shape, metadata.name, notify)
     if geometry.describes_scanner(source.scanner_fields) and "cell_mm" not in fields:
         notify("the file gives no cell size, so 1 mm stands for one cell")
     to_detector = source.scanner_fields.get("source_to_detector_mm", np.inf)
@@ -194,8 +145,8 @@ def build_scanner(statement: Statement, shape: tuple[int, ...], notify: Notify) 
     return scanner
 
 
-def find_layout(array: Array, statement: Statement, options: ScanOptions, notify: Notify) -> Layout:
-    source, fields = statement.source, statement.fields
+def find_layout(array: Array, metadata: Metadata, options: ScanOptions, notify: Notify) -> Layout:
+    source, fields = metadata.source, metadata.fields
     if options.layout is not None:
         layout = parse_layout(options.layout, array.shape)
     elif source.layout is not None and len(source.layout) == len(array.shape):
@@ -205,7 +156,7 @@ def find_layout(array: Array, statement: Statement, options: ScanOptions, notify
         layout = settle_layout(array, geometry.known_lengths(fields), paper_cells, notify)
         if layout != SINOGRAM_ORDER[-len(layout) :]:
             notify(f"nothing states the order of the axes, and they fit [{', '.join(layout)}]")
-            statement.origins["layout"] = "data"
+            metadata.origins["layout"] = "data"
     check_limits(array.shape, layout)
     if array.shape[layout.index("views")] < 2 or array.shape[layout.index("cells")] < 2:
         raise InputError("a scan needs at least 2 views and 2 cells; check --layout")

@@ -11,7 +11,7 @@ from ihqsp.runtime.read import geometry
 from ihqsp.runtime.read.formats import open_source
 from ihqsp.runtime.read.memory import in_memory
 from ihqsp.runtime.read.origins import Origins, is_stated, origins_of
-from ihqsp.runtime.read.source import Absent, Request, Source
+from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile
 
 _MOST_LISTED = 6
 _FIXES = {
@@ -24,18 +24,18 @@ _FIXES = {
 
 
 @dataclass(frozen=True)
-class Statement:
+class Metadata:
     name: object  # for messages
-    source: Source
+    source: ScanFile
     fields: dict[str, Any]  # of `Scanner`: the file's, overridden by the user's
     origins: Origins
     problems: list[str]  # why the scan cannot be read, each with its fix
     is_beam_by_user: bool = False
 
 
-def open_statement(
+def read_metadata(
     data: Any, options: ScanOptions, resources: ExitStack, notify: Notify
-) -> Statement:
+) -> Metadata:
     has_frames = options.flat is not None or options.dark is not None
     if options.line_integrals and (options.intensity or has_frames):
         raise InputError("--line-integrals contradicts --intensity, --flat and --dark; choose one")
@@ -51,25 +51,25 @@ def open_statement(
             fix = _FIXES.get(value, f"give {value} in a scanner file")
             problems.append(f"{name}: {problem}. To go on without that, {fix}")
     fields = geometry.merge_fields(source.scanner_fields, given)
-    return Statement(name, source, fields, origins, problems, "beam" in given)
+    return Metadata(name, source, fields, origins, problems, "beam" in given)
 
 
 def open_any(
     given: Any, role: str, options: ScanOptions, resources: ExitStack, notify: Notify
-) -> tuple[object, Source]:
+) -> tuple[object, ScanFile]:
     """A file or an array, and its name in messages."""
     for path in files_among(given):
         return path, open_source(Request(path, resources, notify, options, role))
     if role == "data" and (options.key or options.shape or options.dtype or options.header_bytes):
         raise InputError("key, shape, dtype and header_bytes are for files, not for an array")
-    return "the array", Source(in_memory(given, role))
+    return "the array", ScanFile(in_memory(given, role))
 
 
-def name_left_out(statement: Statement, views: int, notify: Notify) -> None:
-    source = statement.source
+def name_left_out(metadata: Metadata, views: int, notify: Notify) -> None:
+    source = metadata.source
     lists = [name for name, length in source.unused_lists.items() if length == views]
     left_out = list(dict.fromkeys(source.left_out))
-    if lists and not is_stated(statement.origins, "arc_deg"):
+    if lists and not is_stated(metadata.origins, "arc_deg"):
         notify(
             f"warning: the file states no angles, but has one value for each view in "
             f"{_listing(lists, ', ')}. If those are the angles, name them angles, or list "
@@ -86,7 +86,7 @@ def _listing(names: list[str], separator: str) -> str:
     return separator.join(names[:_MOST_LISTED] + [f"and {more} more"] * (more > 0))
 
 
-def _origins(source: Source, given: dict[str, Any], options: ScanOptions) -> Origins:
+def _origins(source: ScanFile, given: dict[str, Any], options: ScanOptions) -> Origins:
     def named(**values: object) -> set[str]:
         return {name for name, value in values.items() if value is not None}
 

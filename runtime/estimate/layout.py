@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.runtime.read.source import Array
+from ihqsp.runtime.read.scan_file import Array
 
 _SAMPLE_LENGTH = 32
 _LEAST_CHANGE = 0.002
