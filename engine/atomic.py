@@ -57,7 +57,7 @@ def check_writable(path: str | Path, *, may_be_folder: bool = False) -> None:
         # Only trying tells the truth about read-only mounts and access lists.
         probe = _hidden_beside(target)
         probe.touch()
-        probe.unlink()
+        probe.unlink(missing_ok=True)  # the run that holds the target may have swept it away
 
 
 def check_distinct(targets: Iterable[Path], sources: Iterable[Path]) -> None:
@@ -81,6 +81,12 @@ def remove_leftovers(path: Path) -> None:
     target = real_path(path)
     for leftover in target.parent.glob(f"{_hidden_prefix(target)}*"):
         _remove(leftover)
+
+
+def lock_path(path: Path) -> Path:
+    """A hidden file that is the same for every name of `path`, and is no leftover."""
+    target = real_path(path)
+    return target.with_name(f"{_hidden_prefix(target)[:-1]}.lock")
 
 
 def real_path(path: str | Path) -> Path:

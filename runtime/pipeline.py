@@ -19,6 +19,7 @@ from ihqsp.runtime.options import Options, ScanOptions, files_among
 from ihqsp.runtime.profiling import start_clock
 from ihqsp.runtime.result import Result, Volume
 from ihqsp.runtime.scan import Scan
+from ihqsp.runtime.write.record import describe_model
 from ihqsp.runtime.write.targets import Target, plan_targets, uncertainty_target
 
 
@@ -58,19 +59,20 @@ def run(
     """From an open scan to its result. The command keeps no image, so a job never maps it."""
     step = scan.clock.step
     # Only now are the files inside a folder, or behind a link in HDF5, known.
-    extras = options.uncertainty, options.report, options.profile
+    extras = options.uncertainty, options.report, options.record, options.profile
     check_distinct(files_among(target and target.path, *extras), scan.source_paths)
     if options.uncertainty:
         require_directions(scan.scanner, 2 * GROUPS, "--uncertainty")
     with step("load"):
         workers.load(scan.scanner)
+        model = describe_model(options, scan.scanner)
     parts = _divide(scan, options, workers, budget, target)
     if options.strength == "auto":
         options = replace(options, strength=parts.choose_strength())
 
     with _open_volume(scan, options, str(parts.placement), target, parts) as volume:
         findings = parts.reconstruct(volume)
-        result = Result(volume.slices, scan, options, parts.placement, findings)
+        result = Result(volume.slices, scan, options, parts.placement, findings, model)
         if options.uncertainty:  # before the image is written, so that a stopped job keeps it
             _add_uncertainty(result, scan, options, parts, keeps_image)
         if target:
@@ -82,6 +84,8 @@ def run(
             result.slices = np.asarray(volume.slices)
 
     result.messages = scan.messages
+    if options.record:
+        result.save_record(options.record)
     return result
 
 

@@ -1,21 +1,43 @@
 """A finished reconstruction, and the slices of one that is under way."""
 
+import copy
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_slice
 from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.engine.native import VERSION
 from ihqsp.runtime.jobs.parts import Findings
 from ihqsp.runtime.jobs.workers import Placement
-from ihqsp.runtime.messages import Message, Notify, warn
-from ihqsp.runtime.options import FileOptions, Options
+from ihqsp.runtime.messages import Message, Notify, note, warn, warning
+from ihqsp.runtime.options import FileOptions, Options, files_among
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.formats import format_by_suffix, write_images
 from ihqsp.runtime.write.images import Images, Slices
-from ihqsp.runtime.write.targets import ARRAY, Target, check_targets, target_for
+from ihqsp.runtime.write.record import (
+    FORMAT,
+    FORMAT_VERSION,
+    Record,
+    as_text,
+    describe,
+    describe_messages,
+    describe_options,
+)
+from ihqsp.runtime.write.targets import (
+    ARRAY,
+    Target,
+    check_targets,
+    claim,
+    require_suffix,
+    target_for,
+)
+
+_OF_WRITING = "spacing-relabelled", "spacing-uneven", "spacing-assumed"
 
 
 class Volume:
@@ -50,18 +72,45 @@ class Result:
         options: Options,
         placement: Placement,
         findings: Findings,
+        model: Record | None,
     ) -> None:
         self.slices, self.scanner = slices, scan.output_scanner
         self.backend, self.device = placement
         self.origins = scan.origins
-        self.residual, self.residual_slice, self.blank_slices = findings
-        self.slice_numbers = scan.slice_numbers
+        self.residual, self.residual_slice = findings.residual, findings.residual_slice
+        self.slice_numbers, self.blank_slices = scan.slice_numbers, findings.blank_slices
         self.messages, self.profile = scan.messages, scan.clock.profile
         self.strength: float = options.strength
         self.uncertainty: Floats | None = None
         self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
-        self._path, self._sources = scan.path, scan.source_paths
+        given = files_among(options.model, options.scanner, options.flat, options.dark)
+        self._path, self._sources = scan.path, [*scan.source_paths, *given]
+        self._named = [*self._sources, *files_among(scan.path, options.output, options.uncertainty)]
         self._options = FileOptions.part_of(options)
+        self._record = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "version": VERSION,
+            "content": "image",
+            "method": options.method,
+            "model": model,
+            "input": {"name": describe(scan.path), "checksum": findings.input_checksum},
+            "backend": self.backend,
+            "device": self.device,
+            "strength": float(self.strength),
+            "residual": float(self.residual) if math.isfinite(self.residual) else None,
+            "residual_slice": None if self.residual_slice is None else int(self.residual_slice),
+            "blank_slices": list(map(int, self.blank_slices)),
+            "options": describe_options(options),
+            "scanner": self.scanner.model_dump(mode="json"),
+            "roll_deg": float(scan.roll_deg),
+            "origins": dict(self.origins),
+        }
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """How the image was made, as plain values that JSON can hold."""
+        return self._record_with(self.messages)
 
     @property
     def image(self) -> Floats:
@@ -87,34 +136,59 @@ class Result:
         given = FileOptions(**kept | {k: v for k, v in vars(given).items() if v is not None})
         target = target_for(self._path or ARRAY, given)
         check_targets([target], [], self._sources, given)
-        write_images(target.path, self.images_for(target, given, self._notify), target.format.name)
+        with claim(target.path):
+            images = self.images_for(target, given, self._notify)
+            write_images(target.path, images, target.format.name)
         return target.path
+
+    def save_record(self, path: str | Path) -> Path:
+        """Write `record` as `--record` does."""
+        path = Path(path)
+        require_suffix("save_record", path, ".json")
+        check_targets([], [path], self._sources, FileOptions())
+        with atomic_path(path) as temporary:
+            temporary.write_text(as_text(self.record), encoding="utf-8")
+        return path
 
     def images_for(self, target: Target, options: FileOptions, notify: Notify) -> Images:
         pixel_mm, spacing_mm = self.scanner.pixel_mm, options.slice_spacing or self._spacing_mm
-        heights_mm = self.slice_heights_mm
+        heights_mm, said = self.slice_heights_mm, []
         if heights_mm is not None and self._spacing_mm and spacing_mm:
             heights_mm *= spacing_mm / self._spacing_mm
             if target.format.has_spacing and abs(spacing_mm / self._spacing_mm - 1) > 1e-3:
-                notify(
-                    f"warning: the slices are {self._spacing_mm:.4g} mm apart, but are written as "
+                text = (
+                    f"the slices are {self._spacing_mm:.4g} mm apart, but are written as "
                     f"{spacing_mm:.4g} mm. To change a cone beam's grid, set slice_mm"
                 )
+                said.append(warning("spacing-relabelled", text))
         if len(self.slice_numbers) > 1 and target.format.has_spacing:
             steps = np.unique(np.abs(np.diff(self.slice_numbers)))
             is_placed = heights_mm is not None and target.format.file_per_slice
             if len(steps) > 1 and not is_placed:
-                notify("warning: the chosen slices are not uniformly spaced, but are written so")
+                text = "the chosen slices are not uniformly spaced, but are written so"
+                said.append(warning("spacing-uneven", text))
             if spacing_mm is None:
                 spacing_mm = pixel_mm * max(int(steps[0]), 1)  # a slice may be chosen twice
-                notify(
+                text = (
                     f"the input does not say how far apart its slices are: {spacing_mm:.4g} mm is "
                     "assumed. Set it with --slice-spacing."
                 )
+                said.append(note("spacing-assumed", text))
+        for message in said:
+            notify(message)
+        # What was said of an earlier file is not true of this one.
+        of_run = [one for one in self.messages if one.code not in _OF_WRITING]
+        record = self._record_with(of_run + said)
+        record["options"] |= describe_options(FileOptions.part_of(options))
         sizes_mm = pixel_mm, spacing_mm or pixel_mm
         unit = options.water, options.window
-        return Images(self.slices, *sizes_mm, self._is_stack, *unit, heights_mm=heights_mm)
+        return Images(
+            self.slices, *sizes_mm, self._is_stack, *unit, heights_mm=heights_mm, record=record
+        )
+
+    def _record_with(self, messages: list[Message]) -> Record:
+        return copy.deepcopy(self._record) | {"messages": describe_messages(messages, self._named)}
 
     def _notify(self, message: str) -> None:
-        self.messages.append(Message(message))
+        self.messages.append(message if isinstance(message, Message) else Message(message))
         warn(message)

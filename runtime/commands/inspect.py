@@ -1,4 +1,4 @@
-"""`ihqsp inspect`: a scan's geometry and where each value came from, with no reconstruction."""
+"""`ihqsp inspect`: a scan's geometry and where each value came from, or an output's record."""
 
 import argparse
 from pathlib import Path
@@ -9,7 +9,7 @@ from ihqsp.runtime.options import ScanOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", type=Path, metavar="FILE", help="what ihqsp-infer would be given")
+    parser.add_argument("scan", type=Path, metavar="FILE", help="a scan, an output or a record")
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE.toml", help="write a scanner file to edit"
     )
@@ -19,10 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.errors import InputError
     from ihqsp.runtime.scan.inspection import inspect_scan
+    from ihqsp.runtime.write.record import as_text, read_record
     from ihqsp.runtime.write.scanner_template import write_template
 
     if args.output and args.output.suffix.lower() != ".toml":
         raise InputError(f"-o {args.output} should end in .toml, as in -o scanner.toml")
+    if record := read_record(args.scan):
+        if args.output:
+            raise InputError(f"-o is for a scan, and {args.scan} is a result. Leave it out.")
+        print(as_text(record), end="")
+        return SUCCESS
     found = inspect_scan(args.scan, ScanOptions.part_of(args), notify)
     print(f"{args.scan}: {found.contents}")
     for name, value in found.values.items():

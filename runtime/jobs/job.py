@@ -13,7 +13,7 @@ from ihqsp.runtime.jobs.parts import Parts
 from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.write.formats import write_images
+from ihqsp.runtime.write.formats import npy, write_images
 from ihqsp.runtime.write.images import Images
 from ihqsp.runtime.write.targets import Target
 
@@ -32,7 +32,7 @@ class Job:
 
     def write(self, target: Target, images: Images) -> None:
         if target.format.name == "npy" and images.water_per_mm is None:
-            self.slices.become_npy()
+            self.slices.become_npy(npy.trailer(images))
         else:
             write_images(target.path, images, target.format.name)
         self.slices.discard()

@@ -12,6 +12,7 @@ class Findings(NamedTuple):
     residual: float
     residual_slice: int | None  # None if the residual is that of whole frames
     blank_slices: list[int]
+    input_checksum: str | None = None
 
 
 class Gatherer(Protocol):

@@ -124,9 +124,10 @@ class Spool:
         """A read-only map, which outlives the file's name."""
         return np.memmap(self._data, "<f4", "r", len(self._header), self.shape)
 
-    def become_npy(self) -> None:
+    def become_npy(self, trailer: bytes) -> None:
         """Turn into the output without a copy. Only now can a reader take it for an array."""
         with write_errors(self._output):
+            _write_all(self._data.fileno(), trailer)
             with self.path.open("r+b") as data:
                 data.write(self._header)
                 data.flush()

@@ -1,8 +1,9 @@
 """What every writer is given: slices, their size in space, and their unit."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,7 @@ class Images:
     window: tuple[float, float] | None = None  # black and white, in the unit written
     is_spread: bool = False  # of values, whose zero stays zero in any unit
     heights_mm: NDArray[np.float64] | None = None  # of each slice, where the scan fixes them
+    record: dict[str, Any] | None = None  # of a reconstruction
 
     def __len__(self) -> int:
         return self.slices.shape[0]
@@ -52,6 +54,12 @@ class Images:
     @property
     def unit(self) -> str:
         return "1/mm" if self.water_per_mm is None else "HU"
+
+    @property
+    def record_text(self) -> str:
+        """One line of printable ASCII, which every format can hold. Empty if there is no record."""
+        spread = {"content": "uncertainty"} if self.is_spread else {}
+        return json.dumps(self.record | spread, allow_nan=False) if self.record else ""
 
     @property
     def half_width_mm(self) -> float:

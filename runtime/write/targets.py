@@ -1,11 +1,20 @@
 """Where a run will write, settled and checked before any work is spent on it."""
 
+import fcntl
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ihqsp.engine.atomic import check_distinct, check_writable, real_path, write_errors
+from ihqsp.engine.atomic import (
+    check_distinct,
+    check_writable,
+    lock_path,
+    real_path,
+    remove_leftovers,
+    write_errors,
+)
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.options import FileOptions, Options, files_among
 from ihqsp.runtime.registry import WRITERS
@@ -23,31 +32,67 @@ def plan_targets(
     scans: Sequence[object], options: Options, always_writes: bool = False
 ) -> Sequence[Target | None]:
     """One for each scan. Without `output` it is None, or beside the scan if `always_writes`."""
-    sources, report, profile = files_among(*scans), options.report, options.profile
+    sources = files_among(*scans)
     for source in sources:
         if not os.path.exists(source):  # noqa: PTH110 (unlike Path's, it never raises)
             raise InputError(f"cannot read {source}: there is no such file or folder.")
-    if report and len(scans) > 1:
-        raise InputError("--report draws one scan. Give it one input at a time.")
-    if options.uncertainty and len(scans) > 1:
-        raise InputError("--uncertainty names one file. Give it one input at a time.")
-    if report and report.suffix.lower() != ".png":
-        raise InputError(f"--report writes a PNG. End {report} in .png.")
-    if profile and profile.suffix.lower() != ".json":
-        # This also saves `--profile a.npy b.npy` from writing over a.npy.
-        raise InputError(f"--profile writes JSON. End {profile} in .json.")
+    for name in ("report", "uncertainty", "record"):
+        if getattr(options, name) and len(scans) > 1:
+            raise InputError(f"--{name} describes one scan. Give it one input at a time.")
+    for name, suffix in (("report", ".png"), ("record", ".json"), ("profile", ".json")):
+        require_suffix(f"--{name}", getattr(options, name), suffix)
     targets = []
     if options.output is not None or always_writes:
         targets = [target_for(source, options, len(scans) > 1) for source in sources or [ARRAY]]
     elif options.resume:
         raise InputError("resume finishes a file; name it with output")
     inputs = files_among(*sources, options.model, options.scanner, options.flat, options.dark)
-    check_targets(targets, files_among(report, profile), inputs, options)
+    extras = files_among(options.report, options.record, options.profile, options.uncertainty)
     if spread := uncertainty_target(options):
-        others = [*(target.path for target in targets), *files_among(report, profile)]
         check_targets([spread], [], inputs, FileOptions(water=options.water))
-        check_distinct([*others, spread.path], inputs)
+    check_targets(targets, extras, inputs, options)
     return targets or [None]
+
+
+def require_suffix(what: str, path: Path | None, suffix: str) -> None:
+    """This also saves `--profile a.npy b.npy` from writing over a.npy."""
+    if path and path.suffix.lower() != suffix:
+        raise InputError(f"{what} writes {suffix[1:].upper()}. End {path} in {suffix}.")
+
+
+@contextmanager
+def claim(path: Path) -> Iterator[None]:
+    """Keep other runs from writing `path`. The system frees the lock of a run that is killed."""
+    lock = lock_path(path)
+    with ExitStack() as held:
+        with write_errors(path):
+            while not _take(lock, path, held):
+                held.close()
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.unlink()  # while it is still held
+
+
+def _take(lock: Path, path: Path, held: ExitStack) -> bool:
+    """False if the last holder deleted the file between our opening and locking it."""
+    # NFS locks only what is open for writing, but a file that another user left is read-only.
+    is_foreign = lock.exists() and not os.access(lock, os.W_OK)
+    file = held.enter_context(lock.open("rb" if is_foreign else "ab"))
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"another run is writing {path}. Wait for it, or choose another name."
+        ) from None
+    except OSError:
+        return True  # some cluster file systems have no locks
+    with suppress(FileNotFoundError):
+        if os.path.samestat(lock.stat(), os.fstat(file.fileno())):
+            remove_leftovers(path)
+            return True
+    return False
 
 
 def uncertainty_target(options: Options) -> Target | None:
@@ -87,7 +132,7 @@ def check_targets(
         if kind.name == "tiff" and real_path(path).parent in folders:
             raise InputError(f"{path} would become part of the input. Put it elsewhere.")
     for path in extras:
-        check_writable(path)
+        check_writable(path, may_be_folder=path == getattr(options, "uncertainty", None))
 
 
 def _check_format_options(kind: Format, options: FileOptions) -> None:

@@ -13,6 +13,7 @@ from ihqsp.runtime.write.images import Images
 
 PADDING = -32768  # marks the pixels of a slice that could not be reconstructed
 LARGEST_STORED = 32767
+LEARNED = "123110", "DCM", "Artificial Intelligence"
 # The standard wants these present, and lets them be empty where they are unknown.
 UNKNOWN = (
     "AccessionNumber",
@@ -102,7 +103,23 @@ def _series(images: Images) -> Any:
     for keyword, value in values.items():
         setattr(dataset, keyword, value)
     dataset.add_new("PixelPaddingValue", "SS", PADDING)
+    if images.record:
+        _add_record(dataset, images.record, images)
     return dataset
+
+
+def _add_record(dataset: Any, record: dict[str, Any], images: Images) -> None:
+    """Anonymisers drop private elements, so the standard ones say what matters most."""
+    from pydicom.dataset import Dataset
+
+    dataset.private_block(0x0009, "IHQSP", create=True).add_new(0x01, "UT", images.record_text)
+    made = "Uncertainty of a reconstruction" if images.is_spread else "Reconstructed"
+    dataset.DerivationDescription = f"{made} by ihqsp {VERSION} with {record['method']}"
+    if model := record["model"]:
+        dataset.DerivationDescription += f", a learned method. Model SHA-256: {model['sha256']}"
+        code = Dataset()
+        code.CodeValue, code.CodingSchemeDesignator, code.CodeMeaning = LEARNED
+        dataset.DerivationCodeSequence = [code]
 
 
 def _decimal(number: float) -> str:

@@ -26,6 +26,8 @@ def _layout(images: Images) -> tuple[bytes, int]:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w") as file:
         file.attrs.update(format="ihqsp-image", format_version=FORMAT_VERSION)
+        if images.record:
+            file.attrs["record"] = images.record_text
         dataset = file.create_dataset("image", images.shape, "<f4")
         voxel_mm = (images.slice_spacing_mm, images.pixel_mm, images.pixel_mm)
         dataset.attrs.update(

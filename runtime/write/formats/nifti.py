@@ -26,6 +26,8 @@ def write(path: Path, images: Images) -> None:
     header.set_sform(affine, code="scanner")
     header.set_xyzt_units("mm")
     header["descrip"] = f"CT, {images.unit}"
+    if text := images.record_text:
+        header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", text.encode()))
     with path.open("wb") as plain:
         compressed = path.suffix.lower() == ".gz"
         # With no name or time in it, the same images give the same bytes.

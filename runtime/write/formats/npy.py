@@ -1,4 +1,4 @@
-"""NumPy's format: float32, [size, size] or [slices, size, size]."""
+"""NumPy's format: float32, [size, size] or [slices, size, size]. The record follows the values."""
 
 import io
 from pathlib import Path
@@ -15,11 +15,17 @@ def header(shape: tuple[int, ...]) -> bytes:
     return buffer.getvalue()
 
 
+def trailer(images: Images) -> bytes:
+    """NumPy refuses a long header, and never reads past the last value."""
+    return images.record_text.encode()
+
+
 def write(path: Path, images: Images) -> None:
     with path.open("wb") as file:
         file.write(header(images.shape))
         for image in images:
             file.write(image.data)
+        file.write(trailer(images))
 
 
 FORMAT = Format("npy", (".npy",), write, has_spacing=False)

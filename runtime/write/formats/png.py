@@ -15,6 +15,8 @@ def write(path: Path, images: Images) -> None:
     black, white = window = images.display_window()
     text = PngImagePlugin.PngInfo()
     text.add_text("Description", f"black {black:.6g}, white {white:.6g} {images.unit}")
+    if images.record:
+        text.add_text("ihqsp-record", images.record_text)
     storable = 1 <= 1000 / images.pixel_mm <= MAX_PIXELS_PER_METRE
     dpi = (MM_PER_INCH / images.pixel_mm,) * 2 if storable else None
     for target, image in zip(slice_paths(path, len(images), FORMAT), images, strict=True):

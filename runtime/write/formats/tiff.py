@@ -17,6 +17,7 @@ def write(path: Path, images: Images) -> None:
     if images.heights_mm is not None:  # ImageJ counts the origin in pixels and slices
         metadata |= dict.fromkeys(("xorigin", "yorigin"), (images.size - 1) / 2)
         metadata["zorigin"] = -images.height_mm(0) / images.step_mm
+    info = {"Info": images.record_text} if images.record else {}  # ImageJ's Show Info
     tifffile.imwrite(
         path,
         iter(images),
@@ -26,6 +27,8 @@ def write(path: Path, images: Images) -> None:
         bigtiff=big,
         imagej=not big,
         ome=False,
+        byteorder="<",
+        extratags=tifffile.imagej_metadata_tag(info, "<"),
         resolution=(10 / images.pixel_mm,) * 2,
         resolutionunit="CENTIMETER",
         metadata={**metadata, "spacing": images.slice_spacing_mm / 10, "vunit": images.unit},

@@ -56,7 +56,7 @@ def assert_resume_gives_the_uninterrupted_result():
     assert infer("stack.npy", "-o", "a.npy", "--resume") == 0
     assert names_in() == ["a.npy", *INPUTS]
     assert infer("stack.npy", "-o", "whole.npy") == 0
-    assert Path("a.npy").read_bytes() == Path("whole.npy").read_bytes()
+    assert np.load("a.npy").tobytes() == np.load("whole.npy").tobytes()
 
 
 @pytest.mark.parametrize("name", ["stack.npy", "stack.h5", "stack.tif"])
