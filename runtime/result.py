@@ -1,7 +1,5 @@
 """A finished reconstruction, and the slices of one that is under way."""
 
-import copy
-import math
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,6 @@ from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_slice
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.engine.native import VERSION
 from ihqsp.runtime.jobs.parts import Findings
 from ihqsp.runtime.jobs.workers import Placement
 from ihqsp.runtime.messages import Message, Notify, note, warn, warning
@@ -19,23 +16,8 @@ from ihqsp.runtime.options import FileOptions, Options, files_among
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.formats import format_by_suffix, write_images
 from ihqsp.runtime.write.images import Images, Slices
-from ihqsp.runtime.write.record import (
-    FORMAT,
-    FORMAT_VERSION,
-    Record,
-    as_text,
-    describe,
-    describe_messages,
-    describe_options,
-)
-from ihqsp.runtime.write.targets import (
-    ARRAY,
-    Target,
-    check_targets,
-    claim,
-    require_suffix,
-    target_for,
-)
+from ihqsp.runtime.write.record import Provenance, Record, as_text
+from ihqsp.runtime.write.targets import ARRAY, Target, check_extra, check_file, claim, target_for
 
 _OF_WRITING = "spacing-relabelled", "spacing-uneven", "spacing-assumed"
 
@@ -85,32 +67,15 @@ class Result:
         self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
         given = files_among(options.model, options.scanner, options.flat, options.dark)
         self._path, self._sources = scan.path, [*scan.source_paths, *given]
-        self._named = [*self._sources, *files_among(scan.path, options.output, options.uncertainty)]
         self._options = FileOptions.part_of(options)
-        self._record = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "version": VERSION,
-            "content": "image",
-            "method": options.method,
-            "model": model,
-            "input": {"name": describe(scan.path), "checksum": findings.input_checksum},
-            "backend": self.backend,
-            "device": self.device,
-            "strength": float(self.strength),
-            "residual": float(self.residual) if math.isfinite(self.residual) else None,
-            "residual_slice": None if self.residual_slice is None else int(self.residual_slice),
-            "blank_slices": list(map(int, self.blank_slices)),
-            "options": describe_options(options),
-            "scanner": self.scanner.model_dump(mode="json"),
-            "roll_deg": float(scan.roll_deg),
-            "origins": dict(self.origins),
-        }
+        names = "backend", "device", "residual", "residual_slice", "blank_slices"
+        found = {name: getattr(self, name) for name in names}
+        self._provenance = Provenance(scan, options, findings.input_checksum, model=model, **found)
 
     @property
     def record(self) -> dict[str, Any]:
         """How the image was made, as plain values that JSON can hold."""
-        return self._record_with(self.messages)
+        return self._provenance.record(self.messages, self._options)
 
     @property
     def image(self) -> Floats:
@@ -135,7 +100,7 @@ class Result:
             kept["window"] = None
         given = FileOptions(**kept | {k: v for k, v in vars(given).items() if v is not None})
         target = target_for(self._path or ARRAY, given)
-        check_targets([target], [], self._sources, given)
+        check_file(target, self._sources, given)
         with claim(target.path):
             images = self.images_for(target, given, self._notify)
             write_images(target.path, images, target.format.name)
@@ -143,9 +108,7 @@ class Result:
 
     def save_record(self, path: str | Path) -> Path:
         """Write `record` as `--record` does."""
-        path = Path(path)
-        require_suffix("save_record", path, ".json")
-        check_targets([], [path], self._sources, FileOptions())
+        check_extra("save_record", path := Path(path), ".json", self._sources)
         with atomic_path(path) as temporary:
             temporary.write_text(as_text(self.record), encoding="utf-8")
         return path
@@ -178,16 +141,10 @@ class Result:
             notify(message)
         # What was said of an earlier file is not true of this one.
         of_run = [one for one in self.messages if one.code not in _OF_WRITING]
-        record = self._record_with(of_run + said)
-        record["options"] |= describe_options(FileOptions.part_of(options))
+        record = self._provenance.record(of_run + said, FileOptions.part_of(options))
         sizes_mm = pixel_mm, spacing_mm or pixel_mm
         unit = options.water, options.window
-        return Images(
-            self.slices, *sizes_mm, self._is_stack, *unit, heights_mm=heights_mm, record=record
-        )
-
-    def _record_with(self, messages: list[Message]) -> Record:
-        return copy.deepcopy(self._record) | {"messages": describe_messages(messages, self._named)}
+        return Images(self.slices, *sizes_mm, self._is_stack, *unit, heights_mm, record)
 
     def _notify(self, message: str) -> None:
         self.messages.append(message if isinstance(message, Message) else Message(message))

@@ -10,7 +10,7 @@ from ihqsp.runtime.commands.console import run_command
 COMMANDS = {
     "demo": "simulate a scan, reconstruct it, and draw the result beside the truth",
     "simulate": "make a noisy sinogram from an image or a built-in phantom",
-    "inspect": "show a scan's geometry, where each value came from, and what is missing",
+    "inspect": "show a scan's geometry and what is missing, or how an output was made",
     "bench": "measure latency, throughput and memory",
     "bundle": "write a folder that runs one scanner's model from C, with no Python",
     "info": "show versions, the instruction set and the usable backends",

@@ -3,10 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from ihqsp.engine.atomic import atomic_path
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.write.cuts import Cuts, cuts_of
 from ihqsp.runtime.write.images import to_grey
 
 SMALLEST_PANEL_PIXELS = 400  # room for the titles
@@ -14,10 +15,7 @@ TALLEST_CUT = 3  # in panel widths
 
 
 def write_comparison(
-    path: Path,
-    panels: list[tuple[str, NDArray[np.float32]]],
-    window: tuple[float, float],
-    slice_pixels: float = 1,
+    path: Path, panels: list[tuple[str, Floats]], window: tuple[float, float], slice_pixels: float
 ) -> None:
     """`slice_pixels` is the thickness of a volume's slices, in pixels."""
     size = panels[0][1].shape[-1]
@@ -31,22 +29,12 @@ def write_comparison(
     for index, (title, image) in enumerate(panels):
         left = index * (side + gap)
         pen.text((left + side / 2, title_height / 2), title, fill=255, font=font, anchor="mm")
-        for (name, cut), top, height in zip(_cuts(image).items(), tops, heights, strict=True):
+        middle = len(image) // 2, size // 2, size // 2
+        cuts = cuts_of(image, range(len(image)), *middle)[:3] if image.ndim == 3 else [image]
+        for name, cut, top, height in zip(Cuts._fields, cuts, tops, heights, strict=False):
             picture = Image.fromarray(to_grey(cut, window))
             sheet.paste(picture.resize((side, height), Image.Resampling.NEAREST), (left, top))
-            if index == 0:
+            if index == 0 and image.ndim == 3:
                 pen.text((2 * gap, top + gap), name, fill=255, font=font)
     with atomic_path(path) as temporary:
         sheet.save(temporary, "PNG")
-
-
-def _cuts(image: NDArray[np.float32]) -> dict[str, NDArray[np.float32]]:
-    """Through the middle of a volume, with its last slice at the top."""
-    if image.ndim == 2:
-        return {"": image}
-    middle = image.shape[-1] // 2
-    return {
-        "axial": image[len(image) // 2],
-        "coronal": image[::-1, middle],
-        "sagittal": image[::-1, :, middle],
-    }

@@ -27,9 +27,9 @@ def cuts_of(
     Each slice lies at its own height, and stands in for those above it that were not asked for.
     """
     if row is None or column is None:
-        row, column = _center_of_mass(
-            next(s for n, s in zip(numbers, slices, strict=True) if n == number)
-        )
+        image = next(s for n, s in zip(numbers, slices, strict=True) if n == number)
+        mass = np.maximum(image, 0, dtype=np.float64) + np.finfo(np.float64).tiny
+        row, column = (round(np.average(range(len(mass)), weights=mass.sum(a))) for a in (1, 0))
     lines = {}
     for one, image in zip(numbers, slices, strict=True):
         lines[one] = image[row].copy(), image[:, column].copy()
@@ -39,10 +39,3 @@ def cuts_of(
     below = np.searchsorted(known, np.arange(known[-1], known[0] - 1, -1), side="right") - 1
     coronal, sagittal = np.array([lines[known[place]] for place in below]).swapaxes(0, 1)
     return Cuts(axial, coronal, sagittal, (number, row, column))
-
-
-def _center_of_mass(image: Floats) -> tuple[int, int]:
-    mass = np.maximum(image, 0, dtype=np.float64) + np.finfo(np.float64).tiny
-    places = np.arange(len(image))
-    row, column = (round(np.average(places, weights=mass.sum(axis))) for axis in (1, 0))
-    return row, column

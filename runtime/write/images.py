@@ -30,9 +30,9 @@ class Images:
     is_stack: bool = True  # if not, the one slice is written without a slice axis
     water_per_mm: float | None = None  # if given, the unit is Hounsfield's
     window: tuple[float, float] | None = None  # black and white, in the unit written
-    is_spread: bool = False  # of values, whose zero stays zero in any unit
     heights_mm: NDArray[np.float64] | None = None  # of each slice, where the scan fixes them
     record: dict[str, Any] | None = None  # of a reconstruction
+    is_spread: bool = False  # of values, whose zero stays zero in any unit
 
     def __len__(self) -> int:
         return self.slices.shape[0]

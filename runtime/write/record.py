@@ -5,26 +5,52 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable
+import zlib
 from pathlib import Path
 from typing import Any
 
 from ihqsp.engine.atomic import real_path
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Message
-from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.options import MethodOptions, Options, files_among
 from ihqsp.runtime.reconstructor import read_model
 from ihqsp.runtime.registry import model_path
+from ihqsp.runtime.scan import Scan
 
 Record = dict[str, Any]
-FORMAT = "ihqsp-record"
-FORMAT_VERSION = 1
+FORMAT, FORMAT_VERSION = "ihqsp-record", 1
 # Where the work is done and where it goes do not change the image. The scanner is given in full.
 _LEFT_OUT = "output format report uncertainty record profile progress resume scheduler threads"
-_LEFT_OUT += " scanner"
 _HEAD_BYTES, _MOST_BYTES = 2**16, 2**26  # every format has the record's start within its head
 _NPY_HEADER = rb"(?s)\x93NUMPY.{4}\{'descr': '<f4', [^(]*\(([\d, ]{1,60})\), \} *\n"
+
+
+class Provenance:
+    """The part of a record that is the same in every file of a run."""
+
+    def __init__(self, scan: Scan, options: Options, checksum: str | None, **found: Any) -> None:
+        self._private = _private_pattern(scan, options)
+        record = {"format": FORMAT, "format_version": FORMAT_VERSION, "version": VERSION}
+        record |= {"content": "image", "method": options.method, "strength": options.strength}
+        record |= found | {
+            "input": {"name": _describe(scan.path), "checksum": checksum},
+            "options": _describe_options(options),
+            "scanner": scan.output_scanner.model_dump(),
+            "roll_deg": scan.roll_deg,
+            "origins": scan.origins,
+        }
+        self._text = json.dumps(record, default=lambda number: number.item())
+
+    def record(self, messages: list[Message], file_options: object) -> Record:
+        record: Record = json.loads(self._text, parse_constant=lambda _: None)  # NaN is not JSON
+        record["options"] |= _describe_options(file_options)
+        record["messages"] = [
+            {"code": m.code, "text": re.sub(self._private, "...", m), "is_warning": m.is_warning}
+            for m in messages
+        ]
+        return record
 
 
 def describe_model(options: MethodOptions, scanner: Scanner) -> Record | None:
@@ -32,34 +58,6 @@ def describe_model(options: MethodOptions, scanner: Scanner) -> Record | None:
     if not (path := options.model or model_path(options.method, scanner.is_cone)):
         return None
     return {"name": path.name, "sha256": hashlib.sha256(read_model(path)).hexdigest()}
-
-
-def describe_options(options: object) -> Record:
-    return {k: describe(v) for k, v in vars(options).items() if k not in _LEFT_OUT.split()}
-
-
-def describe(value: Any) -> Any:
-    """A file by its name, and an array or object by its type and shape."""
-    if isinstance(value, Path):
-        return real_path(value).name if value.name in ("", "..") else value.name
-    if isinstance(value, tuple) and all(isinstance(one, int | float) for one in value):
-        return list(value)
-    if value is None or isinstance(value, str | int | float):
-        return value
-    return {"type": type(value).__name__, "shape": list(map(int, getattr(value, "shape", ())))}
-
-
-def describe_messages(messages: Iterable[Message], paths: Iterable[Path]) -> list[Record]:
-    """Without addresses, and without the folders that lead to `paths` or to the user's home."""
-    homes = {*(path.parent for path in paths), Path(os.path.expanduser("~"))}  # noqa: PTH111 (never raises)
-    spellings = {form for one in homes for form in (one, one.absolute(), real_path(one))}
-    folders = {f"{up}/" for one in spellings for up in (one, *one.parents) if up.name}
-    known = "|".join(map(re.escape, sorted(folders, key=len, reverse=True)))
-    private = rf"(?<![\w/.-])(?:{known})|(?<=://)\S*[\w/]"
-    return [
-        {"code": one.code, "text": re.sub(private, "", one), "is_warning": one.is_warning}
-        for one in messages
-    ]
 
 
 def as_text(record: Record) -> str:
@@ -73,23 +71,49 @@ def read_record(path: Path) -> Record | None:
     if not (stored := _stored_text(path)):
         return None
     try:
-        record: Record = json.JSONDecoder().raw_decode(stored)[0]
-        version, _ = record["format_version"] + 0, json.dumps(record, allow_nan=False)
-        if version <= FORMAT_VERSION:
+        record: Record = json.JSONDecoder(parse_constant=int).raw_decode(stored)[0]
+        if (version := record["format_version"]) <= FORMAT_VERSION:
             _ = [record[name] for name in ("version", "method", "options", "scanner", "messages")]
             return record
+        problem = f"from a newer ihqsp (format {version}). Upgrade ihqsp"
     except (ValueError, LookupError, TypeError, RecursionError):
-        raise InputError(f"the record in {path} is damaged. Use another copy of it.") from None
-    raise InputError(
-        f"the record in {path} is from a newer ihqsp (format {version}; this one reads "
-        f"{FORMAT_VERSION}). Upgrade ihqsp."
-    )
+        problem = "damaged. Use another copy of the file"
+    raise InputError(f"the record in {path} is {problem}.")
+
+
+def _describe_options(options: object) -> Record:
+    left_out = *_LEFT_OUT.split(), "scanner"
+    return {name: _describe(one) for name, one in vars(options).items() if name not in left_out}
+
+
+def _describe(value: Any) -> Any:
+    """A file by its name, and an array or object by its type and shape."""
+    if isinstance(value, Path):
+        return real_path(value).name if value.name in ("", "..") else value.name
+    if isinstance(value, tuple) and all(isinstance(one, int | float) for one in value):
+        return list(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return {"type": type(value).__name__, "shape": getattr(value, "shape", None)}
+
+
+def _private_pattern(scan: Scan, options: Options) -> str:
+    """Matches the cluster's address, and any folder above a file that a message may name."""
+    given = [value for value in vars(options).values() if isinstance(value, Path)]
+    files = files_among(*scan.source_paths, scan.path, options.output, *given)
+    own = files_among(os.getenv("HOME"), os.getenv("TMPDIR"))
+    folders = {*own, *(path.parent for path in files)}
+    folders |= {form for one in folders for form in (one.absolute(), real_path(one))}
+    names = {str(up) for one in folders for up in (one, *one.parents) if up.name}
+    ends = {name: r"(?![\w-])" if name[0] == "/" else "(?=/)" for name in names}
+    known = [re.escape(name) + ends[name] for name in sorted(names, key=len, reverse=True)]
+    address = [r"\w+://\S*[\w/]", *map(re.escape, filter(None, [options.scheduler]))]
+    return rf"(?<![\w/.-])(?:{'|'.join(address + known)})"
 
 
 def _stored_text(path: Path) -> str | None:
     """From the record's first brace on. It is found by its first words, so no library loads."""
     import gzip
-    import zlib
 
     try:
         path = min(path.glob("slice_0000.[dp][cn][mg]"), default=path)

@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from ihqsp.engine.atomic import atomic_path
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.write.cuts import Cuts
@@ -21,9 +21,9 @@ CAPTION_PIXELS = 44
 def write_report(
     path: str | Path,
     scanner: Scanner,
-    sinogram: NDArray[np.float32],
-    image: NDArray[np.float32],
-    uncertainty: NDArray[np.float32],
+    sinogram: Floats,
+    image: Floats,
+    uncertainty: Floats,
     added_cells: int = 0,
     threads: int | None = None,
 ) -> None:
@@ -32,15 +32,15 @@ def write_report(
     fbp = projector.fbp(sinogram)
     measured = slice(added_cells, scanner.detector_cells - added_cells)
     sinogram = sinogram[:, measured]
-    residual = projector.forward(image)[:, measured].astype(np.float64) - sinogram
-    relative = np.linalg.norm(residual) / (np.linalg.norm(sinogram.astype(np.float64)) or 1)
+    residual = projector.forward(image)[:, measured] - sinogram
+    misfit, signal = (np.linalg.norm(one.astype(np.float64)) for one in (residual, sinogram))
     image_window = _window(image)
     contrast = image_window[1] - image_window[0]
     grid = f"{scanner.image_size} x {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm"
     rays = f"{scanner.views} views (down) x {sinogram.shape[1]} cells"
     panels = [
         _panel(f"Sinogram: {rays}", sinogram, _window(sinogram)),
-        _residual_panel(residual, float(relative)),
+        _residual_panel(residual, float(misfit / (signal or 1))),
         _panel("FBP minus result: what was removed", fbp - image, (-contrast / 2, contrast / 2)),
         _panel("Filtered back-projection", fbp, image_window),
         _panel(f"Result: {grid}", image, image_window),
@@ -54,25 +54,20 @@ def write_volume_report(
     scanner: Scanner,
     result: Cuts,
     fdk: Cuts,
-    frame: NDArray[np.float32],
-    residual: NDArray[np.float32],
+    frame: Floats,
+    residual: Floats,
     relative: float,
-    uncertainty: NDArray[np.float32],
+    uncertainty: Floats,
 ) -> None:
     """Save a PNG of a cone beam: three cuts of the result, the same of FDK, and the first view."""
     window = _window(np.concatenate([cut.ravel() for cut in result[:3]]))
-    names = "axial, slice {}", "coronal, row {}", "sagittal, column {}"
-    aspects = 1, *[scanner.slice_mm / scanner.pixel_mm] * 2
-    voxel = (
-        f"; voxels of {scanner.pixel_mm:.4g} x {scanner.pixel_mm:.4g} x {scanner.slice_mm:.4g} mm"
-    )
-    panels = [
-        _panel(f"{method}: {name.format(at)}{remark}", cut, window, aspect)
-        for method, cuts, remarks in (("Result", result, (voxel, "", "")), ("FDK", fdk, ("",) * 3))
-        for name, at, cut, aspect, remark in zip(
-            names, cuts.at, cuts[:3], aspects, remarks, strict=True
-        )
-    ]
+    places = zip(("axial, slice", "coronal, row", "sagittal, column"), result.at, strict=True)
+    titles = [f"{name} {at}" for name, at in places]
+    voxel = f"voxels of {scanner.pixel_mm:.4g} x {scanner.pixel_mm:.4g} x {scanner.slice_mm:.4g} mm"
+    titles = [f"{method}: {title}" for method in ("Result", "FDK") for title in titles]
+    titles[0] += f"; {voxel}"
+    aspects = (1, *[scanner.slice_mm / scanner.pixel_mm] * 2) * 2
+    panels = list(map(_panel, titles, result[:3] + fdk[:3], [window] * 6, aspects))
     rays = f"{len(frame)} rows (up) x {frame.shape[1]} cells"
     aspect = scanner.row_mm / scanner.cell_mm
     panels += [
@@ -83,20 +78,17 @@ def write_volume_report(
     _save(path, panels)
 
 
-def _residual_panel(
-    residual: NDArray[np.floating], relative: float, aspect: float | None = None
-) -> Image.Image:
+def _residual_panel(residual: Floats, relative: float, aspect: float | None = None) -> Image.Image:
     """Rays that were not checked are NaN, and are drawn as 0."""
     if math.isnan(relative):
-        return _panel(
-            "Residual: FDK needs more slices for it", np.zeros_like(residual), (-1, 1), aspect
-        )
+        title = "Residual: FDK needs more slices for it"
+        return _panel(title, np.zeros_like(residual), (-1, 1), aspect)
     reach = float(np.nanpercentile(np.abs(residual), 99.5))
     title = f"Residual: {relative:.2%}; it should look like noise"
     return _panel(title, np.nan_to_num(residual), (-reach, reach), aspect)
 
 
-def _uncertainty_panel(uncertainty: NDArray[np.float32]) -> Image.Image:
+def _uncertainty_panel(uncertainty: Floats) -> Image.Image:
     meaning = "too few views" if np.isnan(uncertainty).any() else "bright where subsets disagree"
     uncertainty = np.nan_to_num(uncertainty)
     return _panel(f"Uncertainty: {meaning}", uncertainty, (0, _window(uncertainty)[1]))
@@ -112,22 +104,17 @@ def _save(path: str | Path, panels: list[Image.Image]) -> None:
         sheet.save(temporary, format="PNG")
 
 
-def _window(values: NDArray[np.floating]) -> tuple[float, float]:
+def _window(values: Floats) -> tuple[float, float]:
     low, high = np.percentile(values, (0.5, 99.8))
     return (float(low), float(high)) if high > low else (float(values.min()), float(values.max()))
 
 
 def _panel(
-    title: str,
-    values: NDArray[np.floating],
-    window: tuple[float, float],
-    aspect: float | None = None,
+    title: str, values: Floats, window: tuple[float, float], aspect: float | None = None
 ) -> Image.Image:
     """`aspect` is a value's height over its width. Without it, the values fill the square."""
     low, high = window
-    picture = Image.fromarray(
-        to_grey(values.astype(np.float32), (low, high if high > low else low + 1))
-    )
+    picture = Image.fromarray(to_grey(values, (low, high if high > low else low + 1)))
     panel = Image.new("L", (PANEL_PIXELS + MARGIN_PIXELS, PANEL_PIXELS + CAPTION_PIXELS), "white")
     tallness = len(values) * aspect / values.shape[1] if aspect else 1
     width, height = (max(1, round(PANEL_PIXELS * min(1, one))) for one in (1 / tallness, tallness))

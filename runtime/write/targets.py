@@ -1,20 +1,15 @@
 """Where a run will write, settled and checked before any work is spent on it."""
 
+import errno
 import fcntl
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
-from ihqsp.engine.atomic import (
-    check_distinct,
-    check_writable,
-    lock_path,
-    real_path,
-    remove_leftovers,
-    write_errors,
-)
+from ihqsp.engine import atomic
+from ihqsp.engine.atomic import check_distinct, check_writable, real_path, write_errors
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.options import FileOptions, Options, files_among
 from ihqsp.runtime.registry import WRITERS
@@ -39,8 +34,6 @@ def plan_targets(
     for name in ("report", "uncertainty", "record"):
         if getattr(options, name) and len(scans) > 1:
             raise InputError(f"--{name} describes one scan. Give it one input at a time.")
-    for name, suffix in (("report", ".png"), ("record", ".json"), ("profile", ".json")):
-        require_suffix(f"--{name}", getattr(options, name), suffix)
     targets = []
     if options.output is not None or always_writes:
         targets = [target_for(source, options, len(scans) > 1) for source in sources or [ARRAY]]
@@ -48,51 +41,16 @@ def plan_targets(
         raise InputError("resume finishes a file; name it with output")
     inputs = files_among(*sources, options.model, options.scanner, options.flat, options.dark)
     extras = files_among(options.report, options.record, options.profile, options.uncertainty)
+    check_distinct([*(target.path for target in targets), *extras], inputs)
+    folders = [path for path in inputs if path.is_dir()]
+    for target in targets:
+        check_file(target, folders, options)
     if spread := uncertainty_target(options):
-        check_targets([spread], [], inputs, FileOptions(water=options.water))
-    check_targets(targets, extras, inputs, options)
+        check_file(spread, folders, FileOptions(water=options.water))
+    for name, suffix in (("report", ".png"), ("record", ".json"), ("profile", ".json")):
+        if path := getattr(options, name):
+            check_extra(f"--{name}", path, suffix, [])
     return targets or [None]
-
-
-def require_suffix(what: str, path: Path | None, suffix: str) -> None:
-    """This also saves `--profile a.npy b.npy` from writing over a.npy."""
-    if path and path.suffix.lower() != suffix:
-        raise InputError(f"{what} writes {suffix[1:].upper()}. End {path} in {suffix}.")
-
-
-@contextmanager
-def claim(path: Path) -> Iterator[None]:
-    """Keep other runs from writing `path`. The system frees the lock of a run that is killed."""
-    lock = lock_path(path)
-    with ExitStack() as held:
-        with write_errors(path):
-            while not _take(lock, path, held):
-                held.close()
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                lock.unlink()  # while it is still held
-
-
-def _take(lock: Path, path: Path, held: ExitStack) -> bool:
-    """False if the last holder deleted the file between our opening and locking it."""
-    # NFS locks only what is open for writing, but a file that another user left is read-only.
-    is_foreign = lock.exists() and not os.access(lock, os.W_OK)
-    file = held.enter_context(lock.open("rb" if is_foreign else "ab"))
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(
-            f"another run is writing {path}. Wait for it, or choose another name."
-        ) from None
-    except OSError:
-        return True  # some cluster file systems have no locks
-    with suppress(FileNotFoundError):
-        if os.path.samestat(lock.stat(), os.fstat(file.fileno())):
-            remove_leftovers(path)
-            return True
-    return False
 
 
 def uncertainty_target(options: Options) -> Target | None:
@@ -117,25 +75,8 @@ def target_for(source: Path, options: FileOptions, is_one_of_many: bool = False)
     return Target(folder / f"{stem}_image{kind.suffixes[0]}", kind)
 
 
-def check_targets(
-    targets: list[Target], extras: list[Path], inputs: list[Path], options: FileOptions
-) -> None:
-    if targets:
-        _check_format_options(targets[0].format, options)
-    check_distinct([*(target.path for target in targets), *extras], inputs)
-    if options.output and options.output.endswith(os.sep):
-        with write_errors(options.output):
-            Path(options.output).mkdir(exist_ok=True)
-    folders = {real_path(path) for path in inputs if path.is_dir()}
-    for path, kind in targets:
-        check_target(path, kind)
-        if kind.name == "tiff" and real_path(path).parent in folders:
-            raise InputError(f"{path} would become part of the input. Put it elsewhere.")
-    for path in extras:
-        check_writable(path, may_be_folder=path == getattr(options, "uncertainty", None))
-
-
-def _check_format_options(kind: Format, options: FileOptions) -> None:
+def check_file(target: Target, inputs: list[Path], options: FileOptions) -> None:
+    path, kind = target
     if kind.needs_water and options.water is None:
         raise InputError(
             f"{kind.name.upper()} holds Hounsfield units, which need water's attenuation per mm. "
@@ -145,3 +86,48 @@ def _check_format_options(kind: Format, options: FileOptions) -> None:
         raise InputError(f"--window is for PNG and DICOM; {kind.name} keeps every value.")
     if options.window and options.window[0] >= options.window[1]:
         raise InputError("--window takes the value shown black, then a larger one shown white.")
+    check_distinct([path], inputs)
+    if options.output and options.output.endswith(os.sep):
+        with write_errors(options.output):
+            Path(options.output).mkdir(exist_ok=True)
+    check_target(path, kind)
+    if kind.name == "tiff" and real_path(path).parent in map(real_path, inputs):
+        raise InputError(f"{path} would become part of the input. Put it elsewhere.")
+
+
+def check_extra(what: str, path: Path, suffix: str, inputs: list[Path]) -> None:
+    if path.suffix.lower() != suffix:  # this saves `--profile a.npy b.npy` from writing over a.npy
+        raise InputError(f"{what} writes {suffix[1:].upper()}. End {path} in {suffix}.")
+    check_distinct([path], inputs)
+    check_writable(path)
+
+
+@contextmanager
+def claim(path: Path) -> Iterator[None]:
+    """Keep other runs from writing `path`. The system frees the lock of a run that is killed."""
+    lock = atomic.lock_path(path)
+    with ExitStack() as held:
+        with write_errors(path):
+            # NFS locks only what is open for writing, but another user's file may be read-only.
+            mode = "rb" if lock.exists() and not os.access(lock, os.W_OK) else "ab"
+            while not _take(held.enter_context(lock.open(mode)), path):
+                held.close()
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.unlink()  # while it is still held
+
+
+def _take(lock: IO[bytes], path: Path) -> bool:
+    """False if the last holder deleted the lock between our opening and taking it."""
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if is_current := os.path.samestat(os.fstat(lock.fileno()), atomic.lock_path(path).stat()):
+            atomic.remove_leftovers(path)
+    except BlockingIOError:
+        problem = f"another run is writing {path}. Wait for it, or choose another name."
+        raise InputError(problem) from None
+    except OSError as error:  # some cluster file systems have no locks
+        return error.errno not in (errno.ENOENT, errno.ESTALE)
+    return is_current

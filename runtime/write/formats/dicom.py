@@ -15,19 +15,8 @@ PADDING = -32768  # marks the pixels of a slice that could not be reconstructed
 LARGEST_STORED = 32767
 LEARNED = "123110", "DCM", "Artificial Intelligence"
 # The standard wants these present, and lets them be empty where they are unknown.
-UNKNOWN = (
-    "AccessionNumber",
-    "AcquisitionNumber",
-    "KVP",
-    "Laterality",
-    "Manufacturer",
-    "PatientBirthDate",
-    "PatientName",
-    "PatientPosition",
-    "PatientSex",
-    "PositionReferenceIndicator",
-    "ReferringPhysicianName",
-)
+UNKNOWN = """AccessionNumber AcquisitionNumber KVP Laterality Manufacturer PatientBirthDate
+PatientName PatientPosition PatientSex PositionReferenceIndicator ReferringPhysicianName"""
 
 
 def write(path: Path, images: Images) -> None:
@@ -69,7 +58,7 @@ def _series(images: Images) -> Any:
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     values: dict[str, object] = {
-        **dict.fromkeys(UNKNOWN),
+        **dict.fromkeys(UNKNOWN.split()),
         "SOPClassUID": CTImageStorage,
         "Modality": "CT",
         "ImageType": ["DERIVED", "SECONDARY", "AXIAL"],
