@@ -60,7 +60,7 @@ def run(
     step = scan.clock.step
     # Only now are the files inside a folder, or behind a link in HDF5, known.
     extras = options.uncertainty, options.report, options.record, options.profile
-    check_distinct(files_among(target and target.path, *extras), scan.source_paths)
+    check_distinct(files_among(target and target.path, *extras), scan.protected_paths)
     if options.uncertainty:
         require_directions(scan.scanner, 2 * GROUPS, "--uncertainty")
     with step("load"):

@@ -66,7 +66,7 @@ class Result:
         self.uncertainty: Floats | None = None
         self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
         given = files_among(options.model, options.scanner, options.flat, options.dark)
-        self._path, self._sources = scan.path, [*scan.source_paths, *given]
+        self._path, self._sources = scan.path, [*scan.protected_paths, *given]
         self._options = FileOptions.part_of(options)
         names = "backend", "device", "residual", "residual_slice", "blank_slices"
         found = {name: getattr(self, name) for name in names}

@@ -11,13 +11,13 @@ from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.prepare.dead_pixels import mark_stuck
-from ihqsp.runtime.read.frames import live_response
+from ihqsp.runtime.read.arrays import Index
 from ihqsp.runtime.read.origins import Origins
-from ihqsp.runtime.read.scan_file import Array, Index
+from ihqsp.runtime.read.raw_scan import Readings
 
 _LEAST_CELLS = 4
 _BLOCK_VALUES = 2_000_000
-_DEAD_RESPONSE = 0.05  # of the neighbouring cells'
+_DEAD_RESPONSE = 0.05  # of the neighbouring cells', or of the typical pixel's
 
 
 def binned_place(place: float, factor: int) -> float:
@@ -27,6 +27,13 @@ def binned_place(place: float, factor: int) -> float:
 
 def unbinned_place(place: float, factor: int) -> float:
     return place * factor + (factor - 1) / 2
+
+
+def live_response(flat: Floats, dark: Floats | None) -> NDArray[Any]:
+    """The open beam above the dark, and NaN for the pixels that hardly respond."""
+    response = flat if dark is None else flat - dark
+    typical = np.median(np.nan_to_num(response), axis=-1, keepdims=True)
+    return np.where(response > _DEAD_RESPONSE * np.maximum(typical, 0), response, np.nan)
 
 
 def binned_scanner(scanner: Scanner, factors: tuple[int, int], origins: Origins) -> Scanner:
@@ -60,19 +67,16 @@ def binned_scanner(scanner: Scanner, factors: tuple[int, int], origins: Origins)
 class Binned:
     """A stack [rows, views, cells] with the mean of the live pixels in each bin.
 
-    Counts are averaged before the logarithm. `flat` and `dark` are those of the bins.
+    Counts are averaged before the logarithm. `flat` and `dark` are those of the bins. Dead pixels
+    are found from whole frames if it is read `by_frame`, and else from each row's sinogram.
     """
 
     def __init__(
-        self,
-        stack: Array,
-        factors: tuple[int, int],  # rows, then cells
-        is_counts: bool,
-        flat: Floats | None,
-        dark: Floats | None,
+        self, readings: Readings, factors: tuple[int, int], is_counts: bool, by_frame: bool
     ) -> None:
-        self._stack, self._factors, self._is_counts = stack, factors, is_counts
-        rows, views, cells = stack.shape
+        self._stack, flat, dark = readings
+        self._factors, self._is_counts, self._by_frame = factors, is_counts, by_frame
+        rows, views, cells = self._stack.shape
         self.shape, self.dtype = (rows // factors[0], views, cells // factors[1]), np.dtype("f4")
         self._dark, self._response = dark, None if flat is None else live_response(flat, dark)
         self.dark = None if dark is None else np.nan_to_num(self._mean_of_bins(dark))
@@ -82,28 +86,57 @@ class Binned:
             self.flat = self._open_beam + (0 if self.dark is None else self.dark)
 
     def __getitem__(self, index: Index) -> NDArray[Any]:
-        rows = range(self.shape[0])[index[0]]
-        return np.stack([self._bin_row(row)[index[1:]] for row in rows])
-
-    def _bin_row(self, row: int) -> Floats:
-        """One of the detector's rows is in memory at a time."""
-        total, weight = np.zeros((2, *self.shape[1:]), np.float32)
+        rows, views = (range(n)[part] for n, part in zip(self.shape[:2], index, strict=False))
+        if len(rows) > 1 and (rows.step > 1 or not self._by_frame):
+            return np.concatenate([self[slice(row, row + 1), *index[1:]] for row in rows])
+        own = slice(rows[0], rows[-1] + 1)
+        inner = slice(own.start * self._factors[0], own.stop * self._factors[0])
+        sums, step = self._sums_of_sinograms, len(views)
+        if self._by_frame:
+            frame_values = len(rows) * self._factors[0] * self._stack.shape[2]
+            sums, step = self._sums_of_frames, max(_BLOCK_VALUES // frame_values, 1)
+        binned = np.empty((len(rows), len(views), self.shape[2]), np.float32)
         with np.errstate(all="ignore"):
-            for inner in range(row * self._factors[0], (row + 1) * self._factors[0]):
-                recorded = self._stack[slice(inner, inner + 1), slice(None), slice(None)]
-                signal = np.array(recorded[0], np.float32)
-                signal[np.isinf(signal)] = np.nan
-                mark_stuck(signal, self._is_counts)
-                signal -= 0 if self._dark is None else self._dark[inner]
-                response: Any = np.float32(1) if self._response is None else self._response[inner]
-                if self._is_counts and self._response is None:
-                    signal[:, _stays_dark(signal)] = np.nan
-                is_live = np.isfinite(signal) & np.isfinite(response)
-                total += self._sum_of_cells(np.where(is_live, signal, 0))
-                weight += self._sum_of_cells(np.where(is_live, response, 0))
-            # Over the response of the same pixels, so that one that is left out biases nothing.
-            mean = total / weight * (1 if self.flat is None else self._open_beam[row])
-        return mean + (0 if self.dark is None else self.dark[row])
+            for start in range(0, len(views), step):
+                some = views[start : start + step]
+                # Over the response of the same pixels, so that one that is left out biases nothing.
+                total, weight = sums(inner, slice(some.start, some.stop, some.step))
+                binned[:, start : start + step] = total / weight
+            binned *= 1 if self.flat is None else self._open_beam[own, None]
+            binned += 0 if self.dark is None else self.dark[own, None]
+        return binned[..., index[2]]
+
+    def _sums_of_frames(self, rows: slice, views: slice) -> Floats:
+        response = np.where(self._is_dead[rows], np.float32("nan"), np.float32(1))
+        response *= 1 if self._response is None else self._response[rows]
+        return self._live_sums(self._signal(rows, views), response[:, None], self._factors[0])
+
+    def _sums_of_sinograms(self, rows: slice, views: slice) -> Any:
+        """One of the detector's rows is in memory at a time."""
+        sums: Any = 0
+        for row in range(rows.start, rows.stop):
+            signal = self._signal(slice(row, row + 1), slice(None))
+            response = np.float32(1) if self._response is None else self._response[row]
+            if self._is_counts and self._response is None:
+                signal[..., _stays_dark(signal[0])] = np.nan
+            sums += self._live_sums(signal[:, views], response, 1)
+        return sums
+
+    def _signal(self, rows: slice, views: slice) -> Floats:
+        signal = np.array(self._stack[rows, views, slice(None)], np.float32)
+        signal[np.isinf(signal)] = np.nan
+        if not self._by_frame:
+            mark_stuck(signal[0], self._is_counts)
+        signal -= 0 if self._dark is None else self._dark[rows, None]
+        return signal
+
+    def _live_sums(self, signal: Floats, response: Any, rows: int) -> Floats:
+        """Of the signal and of the response, over so many rows and a bin's cells."""
+        is_live = np.isfinite(signal) & np.isfinite(response)
+        live = (np.where(is_live, one, 0) for one in (signal, response))
+        return np.stack(
+            [self._sum_of_cells(one.reshape(-1, rows, *one.shape[1:]).sum(1)) for one in live]
+        )
 
     def _sum_of_cells(self, values: NDArray[Any]) -> Floats:
         factor, end = self._factors[1], self.shape[2] * self._factors[1]
@@ -115,43 +148,6 @@ class Binned:
         total, count = sums.reshape(2, self.shape[0], self._factors[0], -1).sum(2)
         with np.errstate(invalid="ignore"):
             return total / count
-
-
-class BinnedFrames(Binned):
-    """For a cone beam: a frame at a time, whose dead pixels are found from whole frames."""
-
-    def __getitem__(self, index: Index) -> NDArray[Any]:
-        rows, views = (range(n)[part] for n, part in zip(self.shape[:2], index, strict=False))
-        if rows.step > 1:
-            return np.concatenate([self[slice(row, row + 1), *index[1:]] for row in rows])
-        factor = self._factors[0]
-        own, inner = slice(rows.start, rows.stop), slice(rows.start * factor, rows.stop * factor)
-        response = np.where(self._is_dead[inner], np.float32("nan"), np.float32(1))
-        response *= 1 if self._response is None else self._response[inner]
-        binned = np.empty((len(rows), len(views), self.shape[2]), np.float32)
-        step = max(_BLOCK_VALUES // response.size, 1)
-        with np.errstate(all="ignore"):
-            for start in range(0, len(views), step):
-                some = views[start : start + step]
-                signal = self._signal(inner, slice(some.start, some.stop, some.step))
-                is_live = np.isfinite(signal) & np.isfinite(response[:, None])
-                total, weight = (
-                    self._sum_of_cells(
-                        np.where(is_live, one, 0).reshape(-1, factor, *signal.shape[1:]).sum(1)
-                    )
-                    for one in (signal, response[:, None])
-                )
-                binned[:, start : start + step] = total / weight
-            binned *= 1 if self.flat is None else self._open_beam[own, None]
-        binned += 0 if self.dark is None else self.dark[own, None]
-        return binned[..., index[2]]
-
-    def _signal(self, rows: slice, views: slice) -> Floats:
-        with np.errstate(all="ignore"):
-            signal = np.array(self._stack[rows, views, slice(None)], np.float32)
-            signal -= 0 if self._dark is None else self._dark[rows, None]
-        signal[np.isinf(signal)] = np.nan
-        return signal
 
     @cached_property
     def _is_dead(self) -> NDArray[np.bool_]:

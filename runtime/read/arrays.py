@@ -1,13 +1,42 @@
-"""Views of arrays on disk that read nothing until they are indexed."""
+"""Arrays on disk, and views of them that read nothing until they are indexed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.runtime.read.scan_file import Array, Index
+Index = tuple[slice, ...]
+Layout = tuple[str, ...]
+Progress = Callable[[str, float], None]  # the name of a step, and the share of it that is done
+
+SINOGRAM_ORDER = ("slices", "views", "cells")
+PROJECTION_ORDER = ("views", "slices", "cells")
+
+
+class Array(Protocol):
+    """As much of a NumPy array or an HDF5 dataset as we use: one forward slice for each axis."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, index: Index, /) -> NDArray[Any]: ...
+
+
+@dataclass(eq=False)
+class LazyArray:
+    read: Callable[[Index], NDArray[Any]]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...] = ()  # the shape of the least that it can read at once
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        return self.read(index)
 
 
 def chunks_of(array: Array) -> tuple[int, ...]:
@@ -22,79 +51,94 @@ def take(array: Array, axis: int, part: slice) -> NDArray[Any]:
     return array[tuple(part if k == axis else slice(None) for k in range(len(array.shape)))]
 
 
-class Arranged:
+def arranged(inner: Array, axes: Sequence[int | None]) -> Array:
     """Axis k is the inner array's ``axes[k]``, or new if None. Axes left out have length 1."""
+    shape, chunks = (
+        tuple(1 if axis is None else lengths[axis] for axis in axes)
+        for lengths in (inner.shape, chunks_of(inner))
+    )
+    kept, inner_axes = [axis for axis in axes if axis is not None], range(len(inner.shape))
 
-    def __init__(self, inner: Array, axes: Sequence[int | None]) -> None:
-        self._inner, self._axes = inner, axes
-        self.dtype = inner.dtype
-        self.shape = tuple(1 if axis is None else inner.shape[axis] for axis in axes)
-        self.chunks = tuple(1 if axis is None else chunks_of(inner)[axis] for axis in axes)
-
-    def __getitem__(self, index: Index) -> NDArray[Any]:
-        parts = dict(zip(self._axes, index, strict=True))
-        inner_axes = range(len(self._inner.shape))
-        block = self._inner[tuple(parts.get(axis, slice(None)) for axis in inner_axes)]
-        kept = [axis for axis in self._axes if axis is not None]
+    def read(index: Index) -> NDArray[Any]:
+        parts = dict(zip(axes, index, strict=True))
+        block = inner[tuple(parts.get(axis, slice(None)) for axis in inner_axes)]
         block = block.transpose(kept + [axis for axis in inner_axes if axis not in kept])
-        return block.reshape([len(range(n)[i]) for n, i in zip(self.shape, index, strict=True)])
+        return block.reshape([len(range(n)[i]) for n, i in zip(shape, index, strict=True)])
+
+    return LazyArray(read, shape, inner.dtype, chunks)
+
+
+def as_stack(array: Array, layout: Layout) -> Array:
+    """The array as [slices, views, cells]."""
+    return arranged(array, [layout.index(a) if a in layout else None for a in SINOGRAM_ORDER])
 
 
 def reversed_axes(array: Array) -> Array:
     """What MATLAB or Fortran stored, in the shape that its user sees."""
-    return Arranged(array, range(len(array.shape))[::-1])
+    return arranged(array, range(len(array.shape))[::-1])
 
 
 def squeezed(array: Array) -> Array:
-    return Arranged(array, [axis for axis, length in enumerate(array.shape) if length != 1])
+    return arranged(array, [axis for axis, length in enumerate(array.shape) if length != 1])
 
 
-class Picked:
-    """Some positions along the first axis of another array."""
+def picked(inner: Array, positions: Sequence[int]) -> Array:
+    """Some positions along the first axis."""
 
-    def __init__(self, inner: Array, positions: Sequence[int]) -> None:
-        self._inner, self._positions = inner, positions
-        self.dtype = inner.dtype
-        self.shape = (len(positions), *inner.shape[1:])
-        self.chunks = chunks_of(inner)
-
-    def __getitem__(self, index: Index) -> NDArray[Any]:
+    def read(index: Index) -> NDArray[Any]:
         blocks = []
-        for run in self._runs(self._positions[index[0]]):
-            block = self._inner[(slice(run[0], run[-1] + 1), *index[1:])]
-            blocks.append(block if len(block) == len(run) else block[np.subtract(run, run[0])])
+        for run in _runs(positions[index[0]], chunks_of(inner)[0]):
+            block = inner[(slice(min(run), max(run) + 1), *index[1:])]
+            places = np.subtract(run, min(run))
+            step = 1 if run[0] <= run[-1] else -1
+            blocks.append(block[::step] if len(block) == len(run) else block[places])
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
-    def _runs(self, positions: Sequence[int]) -> Iterator[Sequence[int]]:
-        """Rising positions that are neighbours, or share a chunk, are read together."""
-        start, chunk = 0, self.chunks[0]
-        for end, (here, then) in enumerate(pairwise(positions), 1):
-            if then != here + 1 and not (then > here and then // chunk == here // chunk):
-                yield positions[start:end]
-                start = end
-        yield positions[start:]
+    return LazyArray(read, (len(positions), *inner.shape[1:]), inner.dtype, chunks_of(inner))
 
 
-class Flipped:
-    """Another array, with its first axis reversed."""
-
-    def __init__(self, inner: Array) -> None:
-        self._inner, self.dtype, self.shape = inner, inner.dtype, inner.shape
-        self.chunks = chunks_of(inner)
-
-    def __getitem__(self, index: Index) -> NDArray[Any]:
-        places = range(self.shape[0])[::-1][index[0]][::-1]
-        return self._inner[(slice(places.start, places.stop, places.step), *index[1:])][::-1]
+def _runs(positions: Sequence[int], chunk: int) -> Iterator[Sequence[int]]:
+    """Positions that go one way are read together if they are neighbours, or share a chunk."""
+    start, sense = 0, 1 if positions[0] <= positions[-1] else -1
+    for end, (here, then) in enumerate(pairwise(positions), 1):
+        step = sense * (then - here)
+        if step != 1 and not (step > 0 and then // chunk == here // chunk):
+            yield positions[start:end]
+            start = end
+    yield positions[start:]
 
 
 class Stacked:
     """Arrays of one shape, along a new first axis."""
 
     def __init__(self, frames: Sequence[Array]) -> None:
-        self._frames = frames
+        self.frames = frames
         self.dtype = np.result_type(*{frame.dtype for frame in frames})
         self.shape = (len(frames), *frames[0].shape)
         self.chunks = (1, *max(chunks_of(frame) for frame in frames))
 
     def __getitem__(self, index: Index) -> NDArray[Any]:
-        return np.stack([frame[index[1:]] for frame in self._frames[index[0]]])
+        return np.stack([frame[index[1:]] for frame in self.frames[index[0]]])
+
+
+class FileSeries:
+    """A frame in each file. Files are opened as they are read, so the first stands for all."""
+
+    def __init__(self, open_frame: Callable[[int], Array], count: int) -> None:
+        self.open_frame, first = open_frame, open_frame(0)
+        self.dtype, self.shape = first.dtype, (count, *first.shape)
+        self.chunks = (1, *chunks_of(first))
+
+    def __getitem__(self, index: Index) -> NDArray[Any]:
+        return np.stack([self.open_frame(k)[index[1:]] for k in range(self.shape[0])[index[0]]])
+
+
+def fully_opened(array: Array, progress: Progress) -> Array:
+    """With the header of every file checked, and a type and chunks that hold for them all."""
+    if not isinstance(array, FileSeries):
+        return array
+    frames = []
+    for number in range(array.shape[0]):
+        frames.append(array.open_frame(number))
+        progress("open files", len(frames) / array.shape[0])
+    return Stacked(frames)

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.scan_file import Index, check_numeric, describe_shape, reading
+from ihqsp.runtime.read.arrays import Index
+from ihqsp.runtime.read.scan_file import Damaged, check_numeric, describe_shape, reading
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -44,7 +45,7 @@ class BinaryArray:
         if block.shape[1:] == inner_shape and ranges[0].step == 1:
             file.seek(offset + ranges[0].start * stride)
             if file.readinto(block.reshape(-1).view(np.uint8)) != block.nbytes:  # type: ignore[attr-defined]
-                raise EOFError("it ends early")
+                raise Damaged("it ends early")
         elif len(ranges) <= 2 and ranges[-1] != range(self.shape[-1]):  # whole rows, then a part
             rows = np.empty((*block.shape[:-1], self.shape[-1]), self.dtype)
             self._fill(file, rows, [*ranges[:-1], range(self.shape[-1])], offset)

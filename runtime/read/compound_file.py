@@ -15,8 +15,9 @@ import numpy as np
 import olefile
 from numpy.typing import NDArray
 
+from ihqsp.runtime.read.arrays import Array
 from ihqsp.runtime.read.binary import BinaryArray
-from ihqsp.runtime.read.scan_file import Array
+from ihqsp.runtime.read.scan_file import Damaged
 
 Extents = list[tuple[int, int]]  # where each piece of a stream begins in the file, and its bytes
 _MOST_TABLE_BYTES = 64 << 20  # for the directory, and for all short streams together
@@ -26,13 +27,13 @@ class _Parser(olefile.OleFileIO):
     def _raise_defect(self, level: int, message: str, *_: Any, **__: Any) -> None:
         """Real files bend small rules, and every stream is checked when it is read."""
         if level >= olefile.DEFECT_FATAL:
-            raise EOFError(message)
+            raise Damaged(message)
 
     def loadfat(self, header: bytes) -> None:
         if self.sectorsize not in (512, 4096) or self.minisectorsize != 64:
-            raise ValueError("its header states an impossible sector size")
+            raise Damaged("its header states an impossible sector size")
         if self.num_fat_sectors > self.nb_sect // (self.sectorsize // 4) + 128:
-            raise EOFError("it is shorter than its header states")
+            raise Damaged("it is shorter than its header states")
         super().loadfat(header)
         self.links = np.asarray(self.fat, np.uint32)
         # Sectors mostly follow each other, so a chain is walked from one jump to the next.
@@ -49,7 +50,7 @@ class _Parser(olefile.OleFileIO):
         self.extents(sect, _MOST_TABLE_BYTES, is_whole=False)
         super().loaddirectory(sect)
         if max(self.root.size, self.num_mini_fat_sectors * self.sectorsize) > _MOST_TABLE_BYTES:
-            raise ValueError("its table of short streams is impossibly large")
+            raise Damaged("its table of short streams is impossibly large")
 
     def extents(self, sector: int, size: int, is_whole: bool = True) -> Extents:
         """Of a chain with this many bytes; or, if not `is_whole`, with at most this many."""
@@ -64,7 +65,7 @@ class _Parser(olefile.OleFileIO):
             sector, size = int(self.links[last]), size - length
         is_complete = size <= 0 if is_whole else sector == olefile.ENDOFCHAIN
         if not is_complete or any(start + length > self._filesize for start, length in extents):
-            raise EOFError("one of its streams ends early")
+            raise Damaged("one of its streams ends early")
         return extents
 
 
@@ -94,7 +95,7 @@ class CompoundFile:
         if entry.size < self._parser.minisectorcutoff:
             data = self._parser.openstream(name).read(needed)
             if len(data) < needed:
-                raise EOFError(f"its stream {name} ends early")
+                raise Damaged(f"its stream {name} ends early")
             short: NDArray[Any] = np.frombuffer(data, dtype).reshape(shape)
             return short
         extents = self._parser.extents(entry.isectStart, needed)

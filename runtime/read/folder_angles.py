@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.messages import note
 from ihqsp.runtime.read.folders import files_in, listing
-from ihqsp.runtime.read.geometry import given_fields
 from ihqsp.runtime.read.named_arrays import to_degrees
 from ihqsp.runtime.read.scan_file import Request, ScanFile, describe_shape
 from ihqsp.runtime.read.view_table import read_view_table
@@ -19,26 +19,22 @@ _ANGLE_WORDS = r"(?<![a-z])(rot(ation)?|proj(ection)?|tilt|view)?(angle|theta|ti
 _MOST_LISTS, _MOST_LIST_BYTES = 8, 1 << 20
 
 
-def add_angles(source: ScanFile, request: Request) -> None:
-    lists = [
-        path
-        for path in files_in(request.path, *_LIST_SUFFIXES)
-        if path.suffix.lower() in _ANGLE_SUFFIXES or re.search(_ANGLE_WORDS, path.stem.lower())
-    ]
+def add_angles(scan: ScanFile, request: Request) -> None:
+    lists = list(filter(_lists_angles, files_in(request.path, *_LIST_SUFFIXES)))
     if len(lists) > 1 and request.key:
         prefix = request.key.lower().rstrip("#_- *")
         lists = [path for path in lists if prefix in path.stem.lower()] or lists
     if not lists:
-        _note_other_lists(source, request.path)
+        _note_other_lists(scan, request.path)
         return
     names = listing(path.name for path in lists)
-    if {"angles_deg", "arc_deg"} & {*given_fields(request.options)}:
-        source.left_out.append(f"{names}, since the scanner gives the angles")
+    if {"angles_deg", "arc_deg"} & {*request.given}:
+        scan.left_out.append(f"{names}, since the scanner gives the angles")
         return
     fix = "or give arc_deg or angles_deg in the scanner"
     if len(lists) > 1:
         raise InputError(f"{request.path} holds several lists of angles ({names}); keep one, {fix}")
-    path, shape = lists[0], source.array.shape
+    path, shape = lists[0], scan.array.shape
     if path.suffix.lower() == ".npy":
         angles, unit = np.load(path, mmap_mode="r", allow_pickle=False), ""
     else:
@@ -48,14 +44,23 @@ def add_angles(source: ScanFile, request: Request) -> None:
             f"{path} lists {angles.size} angles, but the TIFF files beside it hold "
             f"{describe_shape(shape)} values; correct the list, {fix}"
         )
-    source.scanner_fields["angles_deg"] = to_degrees(angles, f"{unit} {path.stem}", request.notify)
-    source.paths.append(path)
-    request.notify(f"the angles are taken from {path.name}")
+    scan.fields["angles_deg"] = to_degrees(angles, f"{unit} {path.stem}", request.notify)
+    scan.paths.append(path)
+    request.notify(note("angles-from", f"the angles are taken from {path.name}"))
 
 
-def _note_other_lists(source: ScanFile, folder: Path) -> None:
+def _lists_angles(path: Path) -> bool:
+    """An image that was written beside the frames may have such a name too, as in tilt_image."""
+    suffix = path.suffix.lower()
+    is_named = suffix in _ANGLE_SUFFIXES or bool(re.search(_ANGLE_WORDS, path.stem.lower()))
+    if is_named and suffix == ".npy":
+        return np.load(path, mmap_mode="r", allow_pickle=False).squeeze().ndim < 2
+    return is_named
+
+
+def _note_other_lists(scan: ScanFile, folder: Path) -> None:
     """A text file with a line for each view may hold the angles, whatever its name."""
     for path in files_in(folder, ".txt", ".csv", ".tsv", ".dat", ".log")[:_MOST_LISTS]:
         with suppress(InputError, OSError):
             if path.stat().st_size <= _MOST_LIST_BYTES:
-                source.unused_lists[path.name] = len(read_view_table(path).rows)
+                scan.unused_lists[path.name] = len(read_view_table(path).rows)

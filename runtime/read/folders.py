@@ -13,16 +13,19 @@ TIFF_SUFFIXES = (".tif", ".tiff")
 LEAST_VIEWS = 4  # fewer files are no scan
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _MOST_LISTED = 12
+_PASSED_OVER = re.compile(r"^\.|\.partial(\.|$)")
 
 
 def files_in(folder: Path, *suffixes: str) -> list[Path]:
-    """In natural order, without hidden files. With no suffixes, all of them."""
-    paths = [
-        path
-        for path in folder.iterdir()
-        if (not suffixes or path.suffix.lower() in suffixes) and not path.name.startswith(".")
-    ]
+    """In natural order, without hidden or unfinished files. With no suffixes, all of them."""
+    paths = [path for path in folder.iterdir() if not suffixes or path.suffix.lower() in suffixes]
+    paths = [path for path in paths if not _PASSED_OVER.search(path.name)]
     return sorted((path for path in paths if path.is_file() or not path.exists()), key=_natural)
+
+
+def head_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
 
 
 def listing(names: Iterable[object]) -> str:

@@ -1,44 +1,51 @@
 """Flat and dark frames, averaged to one value for each cell of each detector row."""
 
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_VIEWS
-from ihqsp.runtime.read.arrays import Arranged, Picked, load, squeezed, take
-from ihqsp.runtime.read.layout import as_stack
-from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Array, Layout, describe_shape
+from ihqsp.runtime.read.arrays import (
+    PROJECTION_ORDER,
+    Array,
+    Layout,
+    Progress,
+    arranged,
+    as_stack,
+    load,
+    picked,
+    squeezed,
+    take,
+)
+from ihqsp.runtime.read.scan_file import describe_shape
 
-_DEAD_RESPONSE = 0.05  # of the typical pixel's
 _MOST_COUNTS = 1e25  # sums of larger values overflow in single precision
 
 
-def live_response(flat: NDArray[np.float32], dark: NDArray[np.float32] | None) -> NDArray[Any]:
-    """The open beam above the dark, and NaN for the pixels that hardly respond."""
-    response = flat if dark is None else flat - dark
-    typical = np.median(np.nan_to_num(response), axis=-1, keepdims=True)
-    return np.where(response > _DEAD_RESPONSE * np.maximum(typical, 0), response, np.nan)
-
-
 def mean_frame(
-    frames: Array, layout: Layout, shape: tuple[int, ...], rows: list[int], name: str
+    frames: Array,
+    layout: Layout,
+    shape: tuple[int, ...],
+    rows: list[int],
+    name: str,
+    progress: Progress,
 ) -> NDArray[np.float32]:
     """[len(rows), cells]. The shape is the data's as a stack, and the layout that of its file."""
     slices, _, cells = shape
     stack = _as_frames(frames, layout, slices, cells, name)
     if stack.shape[1] > MAX_VIEWS:
         raise InputError(f"{name} claim {stack.shape[1]} frames, past the limit of {MAX_VIEWS}")
-    picked = Picked(stack, rows if stack.shape[0] == slices else [0])
-    total, count = np.zeros((picked.shape[0], cells)), np.zeros((picked.shape[0], cells))
+    chosen = picked(stack, rows if stack.shape[0] == slices else [0])
+    total, count = np.zeros((2, chosen.shape[0], cells))
     for number in range(stack.shape[1]):
-        frame = take(picked, 1, slice(number, number + 1))[:, 0]
+        frame = take(chosen, 1, slice(number, number + 1))[:, 0]
         if frame.any():  # a frame that was never taken is stored as zeros
             known = np.isfinite(frame)
             total += np.where(known, frame, 0)
             count += known
+        progress("average flats and darks", (number + 1) / stack.shape[1])
     if not count.any():
         return np.zeros((len(rows), cells), np.float32)
     with np.errstate(invalid="ignore"):
@@ -55,7 +62,7 @@ def _as_frames(frames: Array, layout: Layout, slices: int, cells: int, name: str
         return np.full((1, 1, cells), load(frames).item())
     array = squeezed(frames)
     if array.shape == (cells,):
-        return Arranged(array, [None, None, 0])
+        return arranged(array, [None, None, 0])
     if len(array.shape) == 1 and array.shape[0] % (slices * cells) == 0:  # raw binary
         values = take(array, 0, slice(None))
         lengths = {"slices": slices, "views": -1, "cells": cells}

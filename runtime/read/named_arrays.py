@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_VIEWS
 from ihqsp.engine.scanner_checks import RADIAN_SPAN
-from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.read.arrays import load
+from ihqsp.runtime.messages import Notify, note
+from ihqsp.runtime.read.arrays import Array, load
 from ihqsp.runtime.read.scan_file import (
-    Array,
     Request,
     ScanFile,
     check_numeric,
@@ -84,7 +83,7 @@ def several_arrays(arrays: Mapping[str, Array], request: Request) -> InputError:
     return InputError(f"{request.path} holds several arrays; {fix}: {_listing(arrays)}")
 
 
-def attach_frames(source: ScanFile, name: str, arrays: Mapping[str, Array]) -> None:
+def attach_frames(scan: ScanFile, name: str, arrays: Mapping[str, Array]) -> None:
     """The flats and darks that lie beside the data. One number could be a switch, so is neither."""
     folder = posixpath.dirname(name)
     frames = {
@@ -93,7 +92,7 @@ def attach_frames(source: ScanFile, name: str, arrays: Mapping[str, Array]) -> N
         if other != name
         and role_of(other) in ("flats", "darks")
         and could_be_data(arrays[other], 1)
-        and not _is_flattened(other, arrays[other], source.array)
+        and not _is_flattened(other, arrays[other], scan.array)
     }
     # They may have groups of their own. Without flats, a dark field is a kind of contrast.
     homes = (folder, posixpath.dirname(folder))
@@ -105,7 +104,7 @@ def attach_frames(source: ScanFile, name: str, arrays: Mapping[str, Array]) -> N
     for other in grouped + [
         n for n in frames if posixpath.dirname(n) == folder and not _is_grouped(n)
     ]:
-        setattr(source, frames[other], arrays[other])
+        setattr(scan, frames[other], arrays[other])
 
 
 def _is_flattened(name: str, array: Array, data: Array) -> bool:
@@ -142,11 +141,13 @@ def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
         return np.degrees(angles)
     known = angles[np.isfinite(angles)]
     if known.size > 1 and 0 < np.ptp(known) <= RADIAN_SPAN:
-        notify(f"the file's angles span only {np.ptp(known):.3g}, so they are taken as radians")
+        text = f"the file's angles span only {np.ptp(known):.3g}, so they are taken as radians"
+        notify(note("angles-in-radians", text))
         return np.degrees(angles)
     if known.size > 3 and "deg" not in unit.lower() and _are_turns_in_radians(known):
         span = np.degrees(np.ptp(known))
-        notify(f"the file's angles have no unit, and are taken as radians: {span:.5g} degrees")
+        text = f"the file's angles have no unit, and are taken as radians: {span:.5g} degrees"
+        notify(note("angles-in-radians", text))
         return np.degrees(angles)
     return angles
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner_checks import other_orbit
-from ihqsp.runtime.estimate.layout import measure_turning
+from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import orbit, toolkits
-from ihqsp.runtime.read.layout import as_stack
+from ihqsp.runtime.read.arrays import Array
 from ihqsp.runtime.read.named_arrays import (
     ANGLE_NAMES,
     attach_frames,
@@ -27,7 +27,7 @@ from ihqsp.runtime.read.named_values import (
     text_in,
     varying_lists,
 )
-from ihqsp.runtime.read.scan_file import SINOGRAM_ORDER, Array, Request, Roll, ScanFile, is_numeric
+from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile, is_numeric
 
 # Names are in lower case, with no separators. A length's name may end with its unit.
 _SOURCE, _DETECTOR = "(source|src)", "det(ector)?"
@@ -66,36 +66,41 @@ _RELEVANT = (
 )
 
 
-def source_around(
+def scan_around(
     name: str, arrays: Mapping[str, Array], request: Request, is_matlab: bool = False
 ) -> ScanFile:
-    source = ScanFile(arrays[name], takes_key=True)
+    scan = ScanFile(arrays[name], takes_key=True)
     if request.role != "data":
-        return source
-    attach_frames(source, name, arrays)
+        return scan
+    attach_frames(scan, name, arrays)
     settings = NamedValues(arrays, name)
     if mm_per(settings.unit) is None and request.options.scanner is None:
         raise InputError(
             f"{request.path} has the distance unit {settings.unit!r:.40}; expected mm, cm, m or "
             "um. Give the lengths with --scanner"
         )
-    _read_angles(source, settings, posixpath.dirname(name), request)
-    _read_lengths(source, settings)
-    toolkits.read_astra(source, settings, is_matlab, request)
-    toolkits.read_tigre(source, settings, is_matlab, request)
-    toolkits.read_rtk(source, settings, request)
-    toolkits.read_leap(source, settings, request)
-    toolkits.read_helsinki(source, settings)
-    _read_orbit(source, settings, request)
+    _read_angles(scan, settings, posixpath.dirname(name), request)
+    _read_lengths(scan, settings)
+    toolkits.read_astra(scan, settings, is_matlab, request)
+    toolkits.read_tigre(scan, settings, is_matlab, request)
+    toolkits.read_rtk(scan, settings, request)
+    toolkits.read_leap(scan, settings, request)
+    toolkits.read_helsinki(scan, settings)
+    _read_orbit(scan, settings, request)
     if not is_matlab:  # which may count from 0 or from 1
-        _read_axis(source, settings)
-    _name_the_rest(source, settings, request)
-    return source
+        _read_axis(scan, settings)
+    _name_the_rest(scan, settings, request)
+    return scan
 
 
-def _read_angles(source: ScanFile, settings: NamedValues, home: str, request: Request) -> None:
+def _read_angles(scan: ScanFile, settings: NamedValues, home: str, request: Request) -> None:
     """A list near the data that is plainly called angles must fit. Others count if they fit."""
-    shape, arrays = source.array.shape, settings.arrays
+    shape, arrays = scan.array.shape, settings.arrays
+
+    def is_cells(length: int) -> bool:
+        """Whether a list so long is one of cells, as alpha or phi can be in a fan beam."""
+        return len(shape) in (2, 3) and length not in shape[:-1] and request.is_sinogram(scan.array)
+
     plainly = [
         name
         for name in settings.find(ANGLE_NAMES)
@@ -103,9 +108,7 @@ def _read_angles(source: ScanFile, settings: NamedValues, home: str, request: Re
     ]
     names = [*plainly, *settings.find(_OTHER_ANGLES)]
     fitting = varying_lists({name: arrays[name] for name in names}, set(shape))
-    fitting = {
-        n: size for n, size in fitting.items() if n in plainly or not _is_cells(size, source)
-    }
+    fitting = {n: size for n, size in fitting.items() if n in plainly or not is_cells(size)}
     near = [
         name
         for name in plainly
@@ -122,25 +125,17 @@ def _read_angles(source: ScanFile, settings: NamedValues, home: str, request: Re
             if len(euler) == 3 and euler[1:].any() and settings.find("ndetector"):
                 raise orbit.tilted(request.path, "has Euler angles that leave the plane")
             stored = stored if len(euler) != 3 or euler[1:].any() else euler[0]
-        source.scanner_fields["angles_deg"] = to_degrees(stored, unit, request.notify)
+        scan.fields["angles_deg"] = to_degrees(stored, unit, request.notify)
         del arrays[name]  # most files hold nothing more, and then no other name is sought
         if name not in plainly:
-            request.notify(f"the angles are taken from the array {name}")
+            request.notify(note("angles-from", f"the angles are taken from the array {name}"))
         return
     for field, pattern in (("arc_deg", "arcdeg|angularrange"), ("start_deg", "startdeg")):
         if value := settings.number(pattern):
-            source.scanner_fields[field] = value
+            scan.fields[field] = value
 
 
-def _is_cells(length: int, source: ScanFile) -> bool:
-    """Whether a list so long is one of cells, as alpha or phi can be in a fan beam."""
-    array = source.array
-    if len(array.shape) not in (2, 3) or length in array.shape[:-1]:
-        return False
-    return measure_turning(as_stack(array, SINOGRAM_ORDER[-len(array.shape) :])).clearly_turns
-
-
-def _read_lengths(source: ScanFile, settings: NamedValues) -> None:
+def _read_lengths(scan: ScanFile, settings: NamedValues) -> None:
     kind = settings.text(toolkits.KIND)
     to_center, to_detector = settings.length_mm(_TO_CENTER), settings.length_mm(_TO_DETECTOR)
     past_center = settings.length_mm(_PAST_CENTER)
@@ -156,12 +151,11 @@ def _read_lengths(source: ScanFile, settings: NamedValues) -> None:
         to_center = to_center or (to_detector or 0) / ratio
         to_detector = to_center * ratio
 
-    fields = source.scanner_fields
+    fields = scan.fields
     if "parallel" in kind:
         fields["beam"], to_center, to_detector = "parallel", None, None
     elif to_center and "curved" in kind + settings.text("detector(type|shape)"):
         fields["beam"] = "fan-curved"
-    source.is_cone_beam = "cone" in kind
 
     # Where there is a pixelSizePost, pixelSize is the pitch before binning.
     cell = settings.length_mm("pixelsizepost") or settings.length_mm(_CELL)
@@ -177,14 +171,14 @@ def _read_lengths(source: ScanFile, settings: NamedValues) -> None:
         "center_offset_cells": settings.number("centeroffsetcells"),
     }
     fields |= {field: value for field, value in lengths.items() if value is not None}
-    source.row_mm = settings.length_mm(_ROW)
-    if source.row_mm and to_center and "fan" not in kind:  # only a panel has a pitch of rows
-        source.is_cone_beam = True
-    if source.is_cone_beam and (offset := settings.number("centeroffsetrows")) is not None:
-        source.row_offset = offset
+    scan.row_mm = settings.length_mm(_ROW)
+    # Only a panel has a pitch of rows.
+    if "cone" in kind or (scan.row_mm and to_center and "fan" not in kind):
+        toolkits.state_panel(scan, needs_source=False)
+        scan.row_offset = settings.number("centeroffsetrows") or 0
 
 
-def _read_orbit(source: ScanFile, settings: NamedValues, request: Request) -> None:
+def _read_orbit(scan: ScanFile, settings: NamedValues, request: Request) -> None:
     """Refuse one that is helical or tilted, and take the detector's roll."""
     kind = settings.text(f"{toolkits.KIND}|trajectory(type)?|orbit|scan(type|mode)")
     if re.search("heli[cx]|spiral|lamino|tilted", kind):
@@ -192,9 +186,9 @@ def _read_orbit(source: ScanFile, settings: NamedValues, request: Request) -> No
     for name in settings.take(_FEED):
         if number_in(settings.arrays[name]):
             raise orbit.helical(request.path, f"states a helical scan in {name}")
-    fields, shape = source.scanner_fields, source.array.shape
-    views = len(fields.get("angles_deg", ()))
-    lengths = {views} if views else set(shape[:2]) if source.is_cone_beam else set()
+    fields, shape = scan.fields, scan.array.shape
+    views, has_panel = len(fields.get("angles_deg", ())), scan.is_cone
+    lengths = {views} if views else set(shape[:2]) if has_panel else set()
     for name in settings.find(_HEIGHTS):
         heights = numbers_in(settings.arrays[name])
         # A list of the slices' heights may be as long by chance.
@@ -203,40 +197,38 @@ def _read_orbit(source: ScanFile, settings: NamedValues, request: Request) -> No
         if is_of_views and size in lengths and shape.count(size) == 1:
             orbit.check_heights(heights, fields.get("cell_mm", 0) / 10, request.path, name)
     # Of a parallel beam, a plain tilt may be the largest angle of a tilt series.
-    if degrees := settings.degrees(
-        _TILT + "|tilt(angle)?" * (source.is_cone_beam and not source.roll)
-    ):
-        orbit.state_tilt(source, f"a tilt of {degrees:g} degrees", degrees, request)
-    if source.is_cone_beam and (degrees := settings.degrees(f"({_DETECTOR})?roll(angle)?")):
-        orbit.state_roll(source, Roll(f"a roll of {degrees:g} degrees", degrees, False), request)
+    if degrees := settings.degrees(_TILT + "|tilt(angle)?" * (has_panel and not scan.roll)):
+        orbit.state_tilt(scan, f"a tilt of {degrees:g} degrees", degrees, request)
+    if has_panel and (degrees := settings.degrees(f"({_DETECTOR})?roll(angle)?")):
+        orbit.state_roll(scan, Roll(f"a roll of {degrees:g} degrees", degrees, False), request)
 
 
-def _read_axis(source: ScanFile, settings: NamedValues) -> None:
+def _read_axis(scan: ScanFile, settings: NamedValues) -> None:
     """Such a value may count from the first cell or from the middle, so it must be plain which."""
-    *others, cells = source.array.shape or (0,)
-    if len(others) == 1 and len(source.scanner_fields.get("angles_deg", ())) == cells:
+    *others, cells = scan.array.shape or (0,)
+    if len(others) == 1 and len(scan.fields.get("angles_deg", ())) == cells:
         cells = others[0]
     for name in set(settings.find(_AXIS_CELL)[:1]) - settings.known:
         cell = number_in(settings.arrays[name])
         if cell is not None and abs(cell - cells / 2) < cells / 4:
-            source.axis_cell = cell
+            scan.axis_cell = cell
             settings.known.add(name)
 
 
-def _name_the_rest(source: ScanFile, settings: NamedValues, request: Request) -> None:
+def _name_the_rest(scan: ScanFile, settings: NamedValues, request: Request) -> None:
     rest = {
         name: one
         for name, one in settings.arrays.items()
-        if name not in settings.known and one is not source.flats and one is not source.darks
+        if name not in settings.known and one is not scan.flats and one is not scan.darks
     }
-    source.unused_lists = varying_lists(rest, set(source.array.shape))
+    scan.unused_lists = varying_lists(rest, set(scan.array.shape))
     for name in settings.find(_RELEVANT):
         values = numbers_in(rest.get(name))
         is_set = values.any() if values is not None else re.match(r"\d", text_in(rest.get(name)))
-        if name not in source.unused_lists and is_set:
-            source.left_out.append(name)
+        if name not in scan.unused_lists and is_set:
+            scan.left_out.append(name)
     for name, array in rest.items():
         if array.dtype.hasobject and not hasattr(array, "attrs"):
-            source.left_out.append(f"{name}, which is pickled")
+            scan.left_out.append(f"{name}, which is pickled")
         elif could_be_data(array) and (request.key is None or role_of(name) != "data"):
-            source.left_out.append(f"the array {name}")
+            scan.left_out.append(f"the array {name}")

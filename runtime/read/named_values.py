@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.scanner import MAX_VIEWS
-from ihqsp.runtime.read.arrays import load
+from ihqsp.runtime.read.arrays import Array, load
 from ihqsp.runtime.read.named_arrays import as_text, mm_per, unit_of
-from ihqsp.runtime.read.scan_file import Array, is_numeric
+from ihqsp.runtime.read.scan_file import is_numeric
 
 _MOST_VALUES = 12 * MAX_VIEWS  # ASTRA's vectors
 _UNITS_IN_NAMES = ("mm", "cm", "um", "microns", "micron", "m")

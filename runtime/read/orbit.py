@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner_checks import HELICAL_ORBIT, TILTED_ORBIT
-from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.messages import Notify, warning
 from ihqsp.runtime.options import MOST_LEAN_DEG
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
@@ -34,22 +34,22 @@ def check_heights(
         raise helical(where, f"moves along the axis from view to view ({name})")
 
 
-def state_tilt(source: ScanFile, setting: str, degrees: float, request: Request) -> None:
+def state_tilt(scan: ScanFile, setting: str, degrees: float, request: Request) -> None:
     """For an axis or a detector that leans along the beam, which no scanner can express."""
     if abs(degrees) > MOST_LEAN_DEG:
         raise tilted(request.path, f"states {setting}")
-    order = source.layout or ("views",)
-    lengths = [n for k, n in enumerate(source.array.shape) if order[k : k + 1] != ("views",)]
-    name_lean(source, setting, degrees, max(lengths, default=0), request.notify)
+    order = scan.layout or ("views",)
+    lengths = [n for k, n in enumerate(scan.array.shape) if order[k : k + 1] != ("views",)]
+    name_lean(scan, setting, degrees, max(lengths, default=0), request.notify)
 
 
-def state_roll(source: ScanFile, roll: Roll, request: Request) -> None:
+def state_roll(scan: ScanFile, roll: Roll, request: Request) -> None:
     if not abs(roll.degrees) <= MOST_LEAN_DEG:
         raise InputError(
             f"{request.path} states {roll.setting}. A tilted orbit or a rolled detector is "
             f"supported only up to {MOST_LEAN_DEG} degrees; turn the frames upright first"
         )
-    source.roll = roll
+    scan.roll = roll
 
 
 def on_panel(cell: complex, row: complex, point: complex) -> tuple[float, float, float]:
@@ -63,13 +63,14 @@ def on_panel(cell: complex, row: complex, point: complex) -> tuple[float, float,
     return float(cells), float(rows), round(roll_deg, 4)
 
 
-def name_lean(source: ScanFile, setting: str, degrees: float, pixels: int, notify: Notify) -> None:
+def name_lean(scan: ScanFile, setting: str, degrees: float, pixels: int, notify: Notify) -> None:
     """For a small tilt or roll that is not corrected, on a detector so many pixels across."""
     moved = pixels / 2 * abs(math.tan(math.radians(degrees)))
     if moved > 1:
-        notify(
-            f"warning: the file states {setting}, but that tilt or roll is not corrected. It moves "
+        text = (
+            f"the file states {setting}, but that tilt or roll is not corrected. It moves "
             f"the edge of the detector by up to {moved:.1f} pixels, which blurs the image"
         )
+        notify(warning("tilt-not-corrected", text))
     elif degrees:
-        source.left_out.append(f"{setting}, a tilt or roll of less than one pixel")
+        scan.left_out.append(f"{setting}, a tilt or roll of less than one pixel")

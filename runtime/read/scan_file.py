@@ -2,11 +2,13 @@
 
 import math
 import os
-from collections.abc import Iterator
+import re
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,28 +16,13 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.read.arrays import Array, Index, Layout
 
-Index = tuple[slice, ...]
-Layout = tuple[str, ...]
-
-SINOGRAM_ORDER = ("slices", "views", "cells")
-PROJECTION_ORDER = ("views", "slices", "cells")
 MAX_SLICES = 1_000_000
-
-
-class Array(Protocol):
-    """As much of a NumPy array or an HDF5 dataset as we use: one forward slice for each axis.
-
-    An array may also have ``chunks``, the shape of the least that it can read at once.
-    """
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
-
-    def __getitem__(self, index: Index, /) -> NDArray[Any]: ...
+DISTANCES = ("source_to_center_mm", "source_to_detector_mm")
+_FILE_LIBRARIES = re.compile(
+    r"(h5py|hdf5plugin|tifffile|PIL|olefile|zipfile|scipy\.io|numpy\.lib\._?(format|npyio)\w*)\b"
+)
 
 
 class Roll(NamedTuple):
@@ -48,22 +35,25 @@ class Roll(NamedTuple):
 
 @dataclass
 class ScanFile:
-    """A reader only states what its file says. `recording` checks it and applies it.
+    """A reader only states what its file says. Opening the scan checks it and applies it.
 
     Cells and rows count from 0 in `array`, and a whole number is the middle of a pixel.
     """
 
     array: Array  # `Absent` if the file describes projections that are not there
-    paths: list[Path] = field(default_factory=list)
+    paths: list[Path] = field(default_factory=list)  # of the files whose content is used
+    frame_paths: dict[str, list[Path]] = field(default_factory=dict)  # of "flats" and "darks"
     layout: Layout | None = None  # only where the format fixes it
-    scanner_fields: dict[str, Any] = field(default_factory=dict)  # of `Scanner`
-    assumed: set[str] = field(default_factory=set)  # those that are only the format's custom
+    # Of `Scanner`. The beam may also be "cone-curved", whose rows can only be taken as fans.
+    fields: dict[str, Any] = field(default_factory=dict)
+    # What is only the format's custom: a field, "direction", "byte_order" or "shift_sign".
+    assumed: set[str] = field(default_factory=set)
+    file_pattern: str | None = None  # of numbered files, which may be projections or sinograms
     axis_cell: float | None = None  # in place of center_offset_cells
     row_mm: float | None = None  # the pitch of the rows at the detector, if not that of the cells
     orbit_row: float | None = None  # the row that is level with the source, if not the middle one
     row_offset: float = 0  # in place of orbit_row: from the middle row
     roll: Roll | None = None
-    is_cone_beam: bool = False
     flips_rows: bool = False  # whether a cone beam's volume would otherwise be a mirror image
     is_counts: bool = False  # need not be set if there are flats or darks
     flats: Array | None = None  # frames, or one number for every pixel
@@ -79,6 +69,15 @@ class ScanFile:
     # Each is an error, unless the user gives that value.
     problems: dict[str, str] = field(default_factory=dict)
     takes_key: bool = False  # whether the file names its arrays
+
+    @property
+    def is_cone(self) -> bool:
+        return str(self.fields.get("beam")).startswith("cone")
+
+    @property
+    def magnification(self) -> float:
+        near, far = (self.fields.get(name) for name in DISTANCES)
+        return far / near if near and far else 1.0
 
 
 @dataclass(frozen=True)
@@ -102,15 +101,22 @@ class Request:
     notify: Notify
     options: ScanOptions
     role: str = "data"  # or "flats" or "darks", which may be a single row
+    given: dict[str, Any] = field(default_factory=dict)  # the user's fields of `Scanner`
+    # Readers judge no pixels, so they ask whether an array is plainly [slices, views, cells].
+    is_sinogram: Callable[[Array], bool] = lambda _: False
 
     @property
     def key(self) -> str | None:
         return self.options.key if self.role == "data" else None
 
 
+class Damaged(Exception):
+    """What is wrong with a file, for `reading` to put beside its name."""
+
+
 @contextmanager
 def reading(path: object) -> Iterator[None]:
-    """Name the file in whatever goes wrong. Libraries raise nearly anything on damaged files."""
+    """Name the file if it cannot be read. A fault of our own code is not blamed on the file."""
     try:
         yield
     except (InputError, Warning):  # a caller may have made warnings errors
@@ -120,10 +126,21 @@ def reading(path: object) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot read {path}: {os.strerror(error.errno)}") from error
+        if not (isinstance(error, Damaged) or _is_from_library(error)):
+            raise
         raise InputError(
             f"cannot read {path}, which is truncated or damaged ({error!s:.200}); "
             "copy or export it again"
         ) from error
+
+
+def _is_from_library(error: Exception) -> bool:
+    """Libraries raise nearly anything on damaged files, so what counts is where it arose."""
+    for frame, _ in reversed([*traceback.walk_tb(error.__traceback__)]):
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("ihqsp.") or _FILE_LIBRARIES.match(module):
+            return not module.startswith("ihqsp.")
+    return False
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.arrays import Stacked, squeezed
+from ihqsp.runtime.read.arrays import Array, FileSeries, LazyArray, Stacked, squeezed
 from ihqsp.runtime.read.binary import BinaryArray, check_complete
 from ihqsp.runtime.read.scan_file import (
-    Array,
-    Index,
+    Damaged,
     check_fits_memory,
     check_numeric,
     describe_shape,
@@ -23,22 +23,25 @@ from ihqsp.runtime.read.scan_file import (
 )
 
 
-def open_files(paths: list[Path]) -> Array:
-    frames = [squeezed(open_file(path)) for path in paths]
-    for path, frame in zip(paths, frames, strict=True):
-        if frame.shape != frames[0].shape:
+def open_tiffs(paths: list[Path]) -> Array:
+    @cache
+    def open_frame(number: int) -> Array:
+        frame = squeezed(open_tiff(paths[number]))
+        if number and frame.shape != open_frame(0).shape:
             raise InputError(
-                f"{path} is {describe_shape(frame.shape)}, but {paths[0].name} is "
-                f"{describe_shape(frames[0].shape)}; every file must have the same size"
+                f"{paths[number]} is {describe_shape(frame.shape)}, but {paths[0].name} is "
+                f"{describe_shape(open_frame(0).shape)}; every file must have the same size"
             )
-    return frames[0] if len(frames) == 1 else Stacked(frames)
+        return frame
+
+    return open_frame(0) if len(paths) == 1 else FileSeries(open_frame, len(paths))
 
 
-def open_file(path: Path) -> Array:
+def open_tiff(path: Path) -> Array:
     import tifffile
 
-    size = path.stat().st_size
     with reading(path), _errors_raised(), tifffile.TiffFile(path) as tiff:
+        size = path.stat().st_size
         pages: list[Any] = [page.aspage() for page in tiff.pages]
         pages = [page for page in pages if not page.is_reduced] or pages
         first = pages[0]
@@ -58,7 +61,7 @@ def open_file(path: Path) -> Array:
             check_complete(path, shape, dtype.itemsize, size - offset)
             return BinaryArray(path, shape, dtype, offset)
         if count > len(pages):
-            raise EOFError(f"it has {len(pages)} of its {count} pages")
+            raise Damaged(f"it has {len(pages)} of its {count} pages")
         frames = [_open_page(path, page, size, tiff.byteorder) for page in pages]
     return frames[0] if len(frames) == 1 else Stacked(frames)
 
@@ -69,47 +72,41 @@ def _open_page(path: Path, page: Any, size: int, byte_order: Any) -> Array:
         check_complete(path, page.shape, dtype.itemsize, size - page.dataoffsets[0])
         return BinaryArray(path, page.shape, dtype, page.dataoffsets[0])
     if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > size:
-        raise EOFError("a page runs past the end of the file")
+        raise Damaged("a page runs past the end of the file")
     if len(page.dataoffsets) < math.prod(page.chunked):
-        raise EOFError(f"a page claims the shape {describe_shape(page.shape)} but lacks its data")
+        raise Damaged(f"a page claims the shape {describe_shape(page.shape)} but lacks its data")
     check_fits_memory(page.shape, dtype.itemsize, path)
-    return _CompressedPage(path, page)
+    return _compressed_page(path, page)
 
 
-class _CompressedPage:
-    def __init__(self, path: Path, page: Any) -> None:
-        import tifffile
+def _compressed_page(path: Path, page: Any) -> Array:
+    import tifffile
 
-        self._path, self._offset, self._number = path, page.offset, page.index
-        self.shape = self.chunks = page.shape
-        self.dtype = np.dtype(page.dtype)
-        try:
-            tifffile.TIFF.DECOMPRESSORS[page.compression]
-            tifffile.TIFF.UNPREDICTORS[page.predictor]
-            self._needs_pillow = False
-        except KeyError:
-            # Pillow decodes LZW, but is exact only for these types.
-            kinds = ("u1", "u2", "f4") if page.parent.byteorder == "<" else ("u1", "u2")
-            if page.compression != tifffile.COMPRESSION.LZW or self.dtype.str[1:] not in kinds:
-                raise InputError(f"{path} needs a decompressor: pip install imagecodecs") from None
-            self._needs_pillow = True
+    offset, number, dtype, needs_pillow = page.offset, page.index, np.dtype(page.dtype), False
+    try:
+        tifffile.TIFF.DECOMPRESSORS[page.compression]
+        tifffile.TIFF.UNPREDICTORS[page.predictor]
+    except KeyError:
+        # Pillow decodes LZW, but is exact only for these types.
+        kinds = ("u1", "u2", "f4") if page.parent.byteorder == "<" else ("u1", "u2")
+        if page.compression != tifffile.COMPRESSION.LZW or dtype.str[1:] not in kinds:
+            raise InputError(f"{path} needs a decompressor: pip install imagecodecs") from None
+        needs_pillow = True
 
-    def __getitem__(self, index: Index) -> NDArray[Any]:
-        with reading(self._path):
-            return self._decode()[index].astype(self.dtype)  # a copy, so that the page is freed
-
-    def _decode(self) -> NDArray[Any]:
-        import tifffile
-
-        if self._needs_pillow:
+    @reading(path)
+    def decode() -> NDArray[Any]:
+        if needs_pillow:
             from PIL import Image
 
-            with Image.open(self._path) as picture:
-                picture.seek(self._number)
+            with Image.open(path) as picture:
+                picture.seek(number)
                 return np.asarray(picture)
-        with tifffile.TiffFile(self._path) as tiff:
-            tiff.filehandle.seek(self._offset)  # going by number would walk all earlier pages
-            return tifffile.TiffPage(tiff, index=self._number).asarray(maxworkers=1)
+        with tifffile.TiffFile(path) as tiff:
+            tiff.filehandle.seek(offset)  # going by number would walk all earlier pages
+            return tifffile.TiffPage(tiff, index=number).asarray(maxworkers=1)
+
+    # A copy of the part, so that the page is freed.
+    return LazyArray(lambda index: decode()[index].astype(dtype), page.shape, dtype, page.shape)
 
 
 @contextmanager
@@ -131,4 +128,4 @@ def _errors_raised() -> Iterator[None]:
     finally:
         logger.removeFilter(record)
     if problems:
-        raise EOFError("some of its pages are missing")
+        raise Damaged("some of its pages are missing")

@@ -11,15 +11,9 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.astra import fields_from_astra
 from ihqsp.engine.kernels import Doubles
 from ihqsp.runtime.read import orbit
+from ihqsp.runtime.read.arrays import PROJECTION_ORDER, SINOGRAM_ORDER, Layout
 from ihqsp.runtime.read.named_values import NamedValues
-from ihqsp.runtime.read.scan_file import (
-    PROJECTION_ORDER,
-    SINOGRAM_ORDER,
-    Layout,
-    Request,
-    Roll,
-    ScanFile,
-)
+from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 KIND = "beam(type)?|p?geom(etry)?(type)?|type|mode"
 _HARMLESS_TILT_RAD = 0.002
@@ -29,30 +23,30 @@ def is_astra(settings: NamedValues) -> bool:
     return bool(settings.find("detector(col)?count"))
 
 
-def read_astra(source: ScanFile, settings: NamedValues, is_matlab: bool, request: Request) -> None:
+def read_astra(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: Request) -> None:
     if not is_astra(settings):
         return
     cells, rows = settings.number("detector(col)?count"), settings.number("detectorrowcount")
     vectors = settings.numbers("vectors")
     if vectors is not None and vectors.ndim == 2:
-        is_parallel, is_3d = source.scanner_fields.get("beam") == "parallel", vectors.shape[1] == 12
+        is_parallel, is_3d = scan.fields.get("beam") == "parallel", vectors.shape[1] == 12
         if is_3d:
-            _check_astra_orbit(source, vectors, is_parallel, request)
+            _check_astra_orbit(scan, vectors, is_parallel, request)
         kind = "parallel_vec" if is_parallel else "fanflat_vec"
         level = vectors[:, [0, 1, 3, 4, 6, 7]] if is_3d else vectors
         try:
             geometry = {"type": kind, "DetectorCount": cells, "Vectors": level}
-            source.scanner_fields |= fields_from_astra(geometry, None)
-            del source.scanner_fields["detector_cells"]
+            scan.fields |= fields_from_astra(geometry, None)
+            del scan.fields["detector_cells"]
             if is_3d:
-                _read_astra_panel(source, vectors, rows or 1, request)
+                _read_astra_panel(scan, vectors, rows or 1, request)
         except InputError as error:
-            source.problems["beam"] = f"its ASTRA vectors cannot be used: {error}"
-    _state_size(source, cells, rows, SINOGRAM_ORDER[::-1] if is_matlab else SINOGRAM_ORDER)
+            scan.problems["beam"] = f"its ASTRA vectors cannot be used: {error}"
+    _state_size(scan, cells, rows, SINOGRAM_ORDER[::-1] if is_matlab else SINOGRAM_ORDER)
 
 
 def _check_astra_orbit(
-    source: ScanFile, vectors: Doubles, is_parallel: bool, request: Request
+    scan: ScanFile, vectors: Doubles, is_parallel: bool, request: Request
 ) -> None:
     spot, middle, cell, row = vectors.reshape(-1, 4, 3).transpose(1, 0, 2)
     row_mm = float(np.linalg.norm(row[0]))
@@ -69,12 +63,12 @@ def _check_astra_orbit(
     rise = max((np.abs(one[:, 2]) / np.linalg.norm(one, axis=1).clip(1e-30)).max() for one in beams)
     if rise > _HARMLESS_TILT_RAD:
         degrees = math.degrees(math.asin(rise))
-        orbit.state_tilt(source, f"a tilt of {degrees:.2g} degrees", degrees, request)
+        orbit.state_tilt(scan, f"a tilt of {degrees:.2g} degrees", degrees, request)
 
 
-def _read_astra_panel(source: ScanFile, vectors: Doubles, rows: float, request: Request) -> None:
+def _read_astra_panel(scan: ScanFile, vectors: Doubles, rows: float, request: Request) -> None:
     """The fields so far are those of the vectors' level parts."""
-    fields, (spot, middle, cell, row) = source.scanner_fields, vectors[0].reshape(4, 3)
+    fields, (spot, middle, cell, row) = scan.fields, vectors[0].reshape(4, 3)
     if np.ptp(vectors[:, [8, 11]], axis=0).max() > 1e-3 * fields["cell_mm"] or not row[2]:
         raise InputError("the detector's roll changes between views, or its rows lie level")
     steps = (
@@ -85,48 +79,47 @@ def _read_astra_panel(source: ScanFile, vectors: Doubles, rows: float, request: 
     point = complex(fields["center_offset_cells"] * fields["cell_mm"], rise_mm)
     offset_cells, offset_rows, roll_deg = orbit.on_panel(*steps, point)
     fields |= {"cell_mm": abs(steps[0]), "center_offset_cells": round(offset_cells, 6)}
-    source.row_mm, source.orbit_row = abs(steps[1]), (rows - 1) / 2 + offset_rows
-    source.is_cone_beam, source.flips_rows = fields["beam"] != "parallel", bool(row[2] < 0)
-    orbit.state_roll(source, Roll(f"a roll of {roll_deg:.3g} degrees", roll_deg), request)
+    scan.row_mm, scan.orbit_row = abs(steps[1]), (rows - 1) / 2 + offset_rows
+    scan.flips_rows = bool(row[2] < 0)
+    state_panel(scan)
+    orbit.state_roll(scan, Roll(f"a roll of {roll_deg:.3g} degrees", roll_deg), request)
 
 
-def read_tigre(source: ScanFile, settings: NamedValues, is_matlab: bool, request: Request) -> None:
+def read_tigre(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: Request) -> None:
     """Its pairs are [cells, rows] in MATLAB, and [rows, cells] in Python."""
     counts, pitches = settings.numbers("ndetector"), settings.numbers("ddetector")
     if counts is None or pitches is None or not counts.shape == pitches.shape == (2,):
         return
-    shape = source.array.shape
+    shape = scan.array.shape
     if len(shape) == 3 and (shape[1::-1] == tuple(counts)) != (shape[1:] == tuple(counts)):
         is_matlab = shape[1::-1] == tuple(counts)  # wherever the file was saved
     order = slice(None, None, 1 if is_matlab else -1)
     (cells, rows), (cell_mm, row_mm) = counts[order], pitches[order]
     if not (np.isfinite([*counts, *pitches]).all() and pitches.min() > 0):
-        source.problems["cell_mm"] = f"its nDetector is {counts}, and its dDetector {pitches}"
+        scan.problems["cell_mm"] = f"its nDetector is {counts}, and its dDetector {pitches}"
         return
-    source.scanner_fields["cell_mm"], source.row_mm = cell_mm, row_mm
+    scan.fields["cell_mm"], scan.row_mm = cell_mm, row_mm
     settings.take("sdetector")
-    source.is_cone_beam = _has_source(source)
-    roll_rad = _read_tigre_turns(source, settings, row_mm / _magnification(source), request)
+    state_panel(scan)
+    roll_rad = _read_tigre_turns(scan, settings, row_mm / scan.magnification, request)
     offsets, shift = settings.numbers("offdetector"), settings.numbers("cor")
     pairs = np.zeros((1, 2)) if offsets is None else np.atleast_2d(offsets)
     pairs = pairs if pairs.shape[-1] == 2 else pairs.T
     if pairs.shape[-1] != 2 or np.ptp(pairs, axis=0).any() or np.ptp(0 if shift is None else shift):
-        source.problems["center_offset_cells"] = "its offDetector or COR differs between views"
+        scan.problems["center_offset_cells"] = "its offDetector or COR differs between views"
     else:
         along_mm, up_mm = pairs[0][order]
-        along_mm += 0 if shift is None else shift.flat[0] * _magnification(source)
+        along_mm += 0 if shift is None else shift.flat[0] * scan.magnification
         on_panel = complex(along_mm, up_mm) * np.exp(-1j * roll_rad)
         along_mm, up_mm = on_panel.real, on_panel.imag
         if along_mm:  # a zero is only what TIGRE starts with
-            source.scanner_fields["center_offset_cells"] = -along_mm / cell_mm
-        source.orbit_row = (rows - 1) / 2 - up_mm / row_mm
-    _state_size(
-        source, cells, rows, ("slices", "cells", "views") if is_matlab else PROJECTION_ORDER
-    )
+            scan.fields["center_offset_cells"] = -along_mm / cell_mm
+        scan.orbit_row = (rows - 1) / 2 - up_mm / row_mm
+    _state_size(scan, cells, rows, ("slices", "cells", "views") if is_matlab else PROJECTION_ORDER)
 
 
 def _read_tigre_turns(
-    source: ScanFile, settings: NamedValues, row_mm: float, request: Request
+    scan: ScanFile, settings: NamedValues, row_mm: float, request: Request
 ) -> float:
     """Returns the roll in radians. Each of these has three numbers, perhaps for each view."""
 
@@ -138,66 +131,64 @@ def _read_tigre_turns(
 
     for places in (origins := triples("offorigin")).T:
         orbit.check_heights(places, row_mm, request.path, "offOrigin")
-    source.left_out += ["offOrigin"] * bool(origins.any())
+    scan.left_out += ["offOrigin"] * bool(origins.any())
     turns = triples("rotdetector")
     tilt_deg = math.degrees(max(np.abs(turns[:, 1:]).max(), np.ptp(turns[:, 0])))
-    orbit.state_tilt(source, f"a rotDetector of {tilt_deg:.3g} degrees", tilt_deg, request)
+    orbit.state_tilt(scan, f"a rotDetector of {tilt_deg:.3g} degrees", tilt_deg, request)
     roll_deg = math.degrees(turns[:, 0].mean())
-    orbit.state_roll(source, Roll(f"a rotDetector of {roll_deg:.3g} degrees", roll_deg), request)
+    orbit.state_roll(scan, Roll(f"a rotDetector of {roll_deg:.3g} degrees", roll_deg), request)
     return math.radians(roll_deg)
 
 
-def read_rtk(source: ScanFile, settings: NamedValues, request: Request) -> None:
+def read_rtk(scan: ScanFile, settings: NamedValues, request: Request) -> None:
     """It has no other beam than a cone, and keeps a value for each view."""
     if settings.find("gantryangles?.*|sourcetoisocent(er|re)distances?"):
-        source.is_cone_beam |= _has_source(source)
+        state_panel(scan)
     if degrees := settings.degrees("inplaneangles?"):
-        orbit.state_roll(source, Roll(f"InPlaneAngle={degrees:g}", degrees, False), request)
+        orbit.state_roll(scan, Roll(f"InPlaneAngle={degrees:g}", degrees, False), request)
 
 
-def read_leap(source: ScanFile, settings: NamedValues, request: Request) -> None:
+def read_leap(scan: ScanFile, settings: NamedValues, request: Request) -> None:
     if (cell := settings.number("centercol")) is None:
         return
-    fields, tau_mm = source.scanner_fields, settings.number("tau") or 0
-    source.axis_cell = cell + tau_mm * _magnification(source) / fields.get("cell_mm", 1)
-    source.orbit_row = settings.number("centerrow")
+    fields, tau_mm = scan.fields, settings.number("tau") or 0
+    scan.axis_cell = cell + tau_mm * scan.magnification / fields.get("cell_mm", 1)
+    scan.orbit_row = settings.number("centerrow")
     if abs(tau_mm) > _HARMLESS_TILT_RAD * fields.get("source_to_center_mm", math.inf):
-        source.left_out.append("the tilt of the detector that tau implies")
+        scan.left_out.append("the tilt of the detector that tau implies")
     if degrees := settings.degrees("tiltangle"):  # its name for the roll
-        orbit.state_roll(source, Roll(f"tiltAngle={degrees:g}", degrees, False), request)
-    source.is_cone_beam |= _has_source(source) and "fan" not in settings.text(KIND)
-    _state_size(source, settings.number("numcols"), settings.number("numrows"), PROJECTION_ORDER)
+        orbit.state_roll(scan, Roll(f"tiltAngle={degrees:g}", degrees, False), request)
+    if "fan" not in settings.text(KIND):
+        state_panel(scan)
+    _state_size(scan, settings.number("numcols"), settings.number("numrows"), PROJECTION_ORDER)
 
 
-def read_helsinki(source: ScanFile, settings: NamedValues) -> None:
+def read_helsinki(scan: ScanFile, settings: NamedValues) -> None:
     """These files also keep the counts from before binning, so one that differs is no fault."""
     for pattern in ("numdetectorspost", "projectioncols", "numdetectors|detectorcells"):
-        if (cells := settings.number(pattern)) in source.array.shape:
+        if (cells := settings.number(pattern)) in scan.array.shape:
             _state_size(
-                source, cells, settings.number("projectionrows"), ("cells", "views", "slices")
+                scan, cells, settings.number("projectionrows"), ("cells", "views", "slices")
             )
             return
 
 
-def _has_source(source: ScanFile) -> bool:
-    return "source_to_center_mm" in source.scanner_fields
+def state_panel(scan: ScanFile, needs_source: bool = True) -> None:
+    """A detector with rows makes a cone beam of a fan."""
+    beam = scan.fields.get("beam", "fan-flat")
+    if "source_to_center_mm" in scan.fields or not needs_source:
+        scan.fields["beam"] = beam.replace("fan", "cone")
 
 
-def _magnification(source: ScanFile) -> float:
-    fields = source.scanner_fields
-    to_center, to_detector = fields.get("source_to_center_mm"), fields.get("source_to_detector_mm")
-    return to_detector / to_center if to_center and to_detector else 1.0
-
-
-def _state_size(source: ScanFile, cells: float | None, rows: float | None, custom: Layout) -> None:
+def _state_size(scan: ScanFile, cells: float | None, rows: float | None, custom: Layout) -> None:
     """A detector is often square, and then only the toolkit's custom tells its axes apart."""
     if cells is None:
         return
-    if cells not in source.array.shape:
-        source.problems["cell_mm"] = f"it states {cells:g} cells, but its data have no such axis"
+    if cells not in scan.array.shape:
+        scan.problems["cell_mm"] = f"it states {cells:g} cells, but its data have no such axis"
         return
-    source.scanner_fields["detector_cells"] = int(cells)
-    views = len(source.scanner_fields.get("angles_deg", ()))
+    scan.fields["detector_cells"] = int(cells)
+    views = len(scan.fields.get("angles_deg", ()))
     lengths = {"slices": rows, "views": views, "cells": cells}
-    if source.array.shape == tuple(lengths[axis] for axis in custom):
-        source.layout = custom
+    if scan.array.shape == tuple(lengths[axis] for axis in custom):
+        scan.layout = custom

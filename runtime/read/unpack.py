@@ -9,17 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.read.arrays import Arranged, chunks_of, take
+from ihqsp.runtime.messages import Notify, note
+from ihqsp.runtime.read.arrays import Array, Progress, arranged, chunks_of, take
 from ihqsp.runtime.read.binary import BinaryArray
-from ihqsp.runtime.read.scan_file import Array
 
 _CHEAP_SLICES = 16  # decoding this many to get one costs less than a copy does
 _BLOCK_BYTES = 4 << 20
 _QUIET_BYTES = 256 << 20
 
 
-def readable_by_slice(stack: Array, resources: ExitStack, notify: Notify) -> Array:
+def readable_by_slice(
+    stack: Array, resources: ExitStack, notify: Notify, progress: Progress
+) -> Array:
     """The same [slices, views, cells], from a temporary file if each read would decode all."""
     chunks = chunks_of(stack)
     if chunks[0] <= _CHEAP_SLICES:
@@ -27,7 +28,8 @@ def readable_by_slice(stack: Array, resources: ExitStack, notify: Notify) -> Arr
     size = math.prod(stack.shape) * stack.dtype.itemsize
     folder = Path(tempfile.gettempdir())
     if size > _QUIET_BYTES:
-        notify(f"unpacking {size / 1e9:.2g} GB into {folder}, to read them slice by slice")
+        text = f"unpacking {size / 1e9:.2g} GB into {folder}, to read them slice by slice"
+        notify(note("unpacking", text))
     # Go along views or cells, whichever the stored chunks cut finer, so that each is decoded once.
     outer = min((1, 2), key=lambda axis: chunks[axis] / stack.shape[axis])
     inner = 3 - outer
@@ -41,9 +43,10 @@ def readable_by_slice(stack: Array, resources: ExitStack, notify: Notify) -> Arr
         with _space_checked(folder):
             file.write(np.ascontiguousarray(block, stack.dtype).tobytes())
             file.flush()
+        progress("unpack", min((start + step) / stack.shape[outer], 1))
     shape = tuple(stack.shape[axis] for axis in order)
     unpacked = BinaryArray(folder, shape, stack.dtype, 0, lambda: nullcontext(file))
-    return Arranged(unpacked, [order.index(axis) for axis in range(3)])
+    return arranged(unpacked, [order.index(axis) for axis in range(3)])
 
 
 @contextmanager

@@ -14,10 +14,9 @@ from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.advice import Advice
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions, files_among
-from ihqsp.runtime.read.metadata import read_metadata
 from ihqsp.runtime.read.origins import geometry_line
 from ihqsp.runtime.read.raw_scan import RawScan
-from ihqsp.runtime.scan.opening import open_raw_scan
+from ihqsp.runtime.scan.opening import open_metadata, open_raw_scan
 from ihqsp.runtime.scan.slices import SlicePreparer
 from ihqsp.runtime.scan.unstated import complete_metadata
 
@@ -49,9 +48,11 @@ class Scan:
         self._listener, self.clock = listener, clock
         self._messages: list[Message] = []
         with clock.step("read"), ExitStack() as resources:
-            metadata = read_metadata(data, options, resources, self.notify)
-            metadata = complete_metadata(metadata, options, self.notify)
-            recording = self._recording = open_raw_scan(metadata, options, resources, self.notify)
+            metadata = open_metadata(data, options, resources, self.notify)
+            metadata = complete_metadata(metadata, options, self.notify, admit)
+            recording = self._recording = open_raw_scan(
+                metadata, options, resources, self.notify, clock.progress
+            )
             admit(recording)
             stated, self.origins = recording.scanner, recording.origins
             self.advice = Advice(
@@ -67,6 +68,7 @@ class Scan:
         self.added_cells = (self.scanner.detector_cells - self.output_scanner.detector_cells) // 2
         self.is_stack, self.slice_spacing_mm = recording.is_stack, recording.slice_spacing_mm
         self.slice_numbers, self.source_paths = recording.slices, recording.paths
+        self.protected_paths = recording.protected_paths
         self.path = next(iter(files_among(data)), None)
         self.recorded_scanner, self.kept_views = recording.scanner, preparer.kept_views
         self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg

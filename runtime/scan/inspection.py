@@ -11,20 +11,20 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.estimate.layout import find_layout, without_spare_axes
 from ihqsp.runtime.estimate.rays import axis_cell
-from ihqsp.runtime.messages import Notify
-from ihqsp.runtime.options import ScanOptions, files_among
+from ihqsp.runtime.messages import Notify, note
+from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.binning import unbinned_place
-from ihqsp.runtime.read import geometry, panel
-from ihqsp.runtime.read.layout import without_spare_axes
-from ihqsp.runtime.read.metadata import Metadata, name_left_out, read_metadata
+from ihqsp.runtime.read import geometry
+from ihqsp.runtime.read.arrays import Layout, fully_opened
+from ihqsp.runtime.read.metadata import Metadata, name_left_out
 from ihqsp.runtime.read.origins import Origins, origin_of_angles
-from ihqsp.runtime.read.scan_file import Absent, Layout, reading
+from ihqsp.runtime.read.scan_file import DISTANCES, Absent, reading
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.scan.opening import find_layout
+from ihqsp.runtime.scan.opening import open_metadata, stated_paths
 from ihqsp.runtime.scan.unstated import complete_metadata
 
-_LENGTHS = ("source_to_center_mm", "source_to_detector_mm", "cell_mm")
 _FOLLOWING = (
     "image_size",
     "pixel_mm",
@@ -57,10 +57,10 @@ class Inspection:
 def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
     said: list[str] = []
     with ExitStack() as resources:
-        metadata = read_metadata(data, options, resources, said.append)
+        metadata = open_metadata(data, options, resources, said.append)
         metadata = complete_metadata(metadata, options, said.append)
         with reading(metadata.name):
-            found = _from_statement(metadata, options, said.append)
+            found = _from_metadata(metadata, options, said.append)
     if not (found.missing or found.error):
         try:
             with Scan(data, options, notify, Clock()) as scan:
@@ -73,15 +73,15 @@ def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
     return found
 
 
-def _from_statement(metadata: Metadata, options: ScanOptions, notify: Notify) -> Inspection:
-    source, origins = metadata.source, metadata.origins
-    array, contents = source.array, "no projections"
-    layout: Layout = source.layout or ()
+def _from_metadata(metadata: Metadata, options: ScanOptions, notify: Notify) -> Inspection:
+    scan, origins = metadata.scan, metadata.origins
+    array, contents = scan.array, "no projections"
+    layout: Layout = scan.layout or ()
     if not isinstance(array, Absent):
-        array = without_spare_axes(array, metadata.name)
+        array = without_spare_axes(fully_opened(array, Clock().progress), metadata.name)
         layout = find_layout(array, metadata, options, notify)
         shape = " x ".join(f"{n} {axis}" for n, axis in zip(array.shape, layout, strict=True))
-        frames = [role for role in ("flats", "darks") if getattr(source, role) is not None]
+        frames = [role for role in ("flats", "darks") if getattr(scan, role) is not None]
         contents = f"{shape} (order: {origins['layout']}) of {array.dtype.name}"
         contents += f", with {' and '.join(frames)}" * bool(frames)
     lengths = dict(zip(layout, array.shape, strict=False))
@@ -89,12 +89,14 @@ def _from_statement(metadata: Metadata, options: ScanOptions, notify: Notify) ->
     sizes = {"views": lengths.get("views"), "detector_cells": lengths.get("cells")}
     rows = lengths.get("slices", 1)
     fields: dict[str, Any] = {name: size for name, size in sizes.items() if size}
-    fields |= panel.with_cone_fields(metadata, rows)
+    fields |= geometry.scanner_fields(metadata, rows)
     fields = _with_flags(fields, metadata, options)
-    paths = source.paths + geometry.scanner_files(options) + files_among(options.flat, options.dark)
+    paths = stated_paths(metadata, options)
     found = Inspection(contents, {}, origins, paths, list(metadata.problems))
     found.rows = rows
-    if (roll := panel.roll_of(metadata, options, (rows, 0, 0), lambda _: None)) and roll.has_sign:
+    if (
+        roll := geometry.roll_of(metadata, options, (rows, 0, 0), lambda _: None)
+    ) and roll.has_sign:
         found.roll_deg = roll.degrees
 
     if needed := _needed(fields):
@@ -114,13 +116,13 @@ def _from_statement(metadata: Metadata, options: ScanOptions, notify: Notify) ->
 
 def _needed(fields: dict[str, Any]) -> list[str]:
     missing = geometry.missing_lengths(fields, fields.get("detector_cells"))
-    may_be_parallel = not {"beam", *_LENGTHS[:2]} & {*fields}
+    may_be_parallel = not {"beam", *DISTANCES} & {*fields}
     return ["beam", *missing] if missing and may_be_parallel else missing
 
 
 def _with_flags(fields: dict[str, Any], metadata: Metadata, options: ScanOptions) -> dict[str, Any]:
     """The axis and the direction, as far as they can be known with no projection read."""
-    axis = None if "center_offset_cells" in fields else metadata.source.axis_cell
+    axis = None if "center_offset_cells" in fields else metadata.scan.axis_cell
     if options.center is not None:
         fields.pop("center_offset_cells", None)
         axis = (
@@ -160,14 +162,16 @@ def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify)
         values |= {"detector_rows": found.rows, "row_mm": recorded.row_mm / row_bin}
         values["center_offset_rows"], found.roll_deg = round(offset, 10), scan.roll_deg
     found.values = {name: values[name] for name in Scanner.model_fields if name in values}
-    found.origins, found.paths = scan.origins, scan.source_paths
+    found.origins, found.paths = scan.origins, scan.protected_paths
     # The grid then follows the lengths, when those are edited.
     found.left_open = {name for name in _FOLLOWING if scan.origins[name] == "default"}
     if scan.roll_deg and scan.origins["roll"] != "file":
-        notify(f"a scanner file cannot hold the roll, so use it with --roll={scan.roll_deg:g}")
+        text = f"a scanner file cannot hold the roll, so use it with --roll={scan.roll_deg:g}"
+        notify(note("not-in-scanner-file", text))
     if scan.is_axis_tilted:  # which no field describes
         found.left_open.add("center_offset_cells")
-        notify("a scanner file cannot hold a tilted axis, so use it together with --center auto")
+        text = "a scanner file cannot hold a tilted axis, so use it together with --center auto"
+        notify(note("not-in-scanner-file", text))
     if scan.origins["beam"] == scan.origins["cell_mm"] == "default" and used.beam != "parallel":
         found.left_open -= {"image_size", "pixel_mm"}  # the paper's scanner has a grid of its own
 
@@ -175,5 +179,5 @@ def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify)
 def _fields_of(scanner: Scanner) -> dict[str, Any]:
     unused = {"start_deg", "arc_deg"} if scanner.angles_deg else set()
     if scanner.beam == "parallel":
-        unused |= {*_LENGTHS[:2]}
+        unused |= {*DISTANCES}
     return scanner.model_dump(exclude=unused, exclude_none=True)

@@ -3,57 +3,73 @@
 A scan cannot be opened without these two, so each candidate is opened for one slice and tested.
 """
 
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.estimate.geometry_search import GeometrySearch
-from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.estimate.layout import OpenLayout, find_layout, without_spare_axes
+from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.line_integrals import to_line_integrals
+from ihqsp.runtime.read.arrays import Layout
 from ihqsp.runtime.read.geometry import PAPER_CELLS, describes_scanner
-from ihqsp.runtime.read.layout import OpenLayout, without_spare_axes
 from ihqsp.runtime.read.metadata import Metadata
-from ihqsp.runtime.read.panel import row_by_row
-from ihqsp.runtime.read.scan_file import Layout, reading
-from ihqsp.runtime.scan.opening import find_layout, open_raw_scan
+from ihqsp.runtime.read.raw_scan import RawScan
+from ihqsp.runtime.read.scan_file import reading
+from ihqsp.runtime.scan.opening import open_raw_scan
 
 _PARALLEL = {"beam": "parallel"}
 
 
-def complete_metadata(metadata: Metadata, options: ScanOptions, notify: Notify) -> Metadata:
+def complete_metadata(
+    metadata: Metadata,
+    options: ScanOptions,
+    notify: Notify,
+    admit: Callable[[RawScan], None] = lambda _: None,
+) -> Metadata:
     """With what the data settle. Where they leave doubt, opening the scan gives the error."""
     if metadata.problems:
         return metadata
     with reading(metadata.name):
-        array = without_spare_axes(metadata.source.array, metadata.name)
+        array = without_spare_axes(metadata.scan.array, metadata.name)
         try:
             layouts, is_open = [find_layout(array, _copy(metadata), options, _ignore)], False
         except OpenLayout as error:
             layouts, is_open = error.likely, True
 
-    settled = []
+    settled, refusals = [], []
     for layout in layouts:
         lengths = dict(zip(layout, array.shape, strict=True))
         has_beam = describes_scanner(metadata.fields) or lengths["cells"] == PAPER_CELLS
         if has_beam and not is_open:
             return metadata
         trial = _copy(metadata, layout if is_open else None, {} if has_beam else _PARALLEL)
+        try:
+            _admit_trial(trial, options, admit)
+        except InputError as refusal:
+            refusals.append(refusal)
+            continue
         search = _search_middle_slice(trial, options, lengths.get("slices", 1))
         if search and (search.is_a_scan() if has_beam else search.is_parallel_beam()):
             settled.append((trial, has_beam))
+    if refusals and len(refusals) == len(layouts):
+        raise refusals[0]
     if len(settled) != 1:
         return metadata
 
     ((metadata, has_beam),) = settled
     if is_open:
         metadata.origins["layout"] = "data"
-        order = ", ".join(metadata.source.layout or ())
-        notify(f"nothing states the order of the axes, and the data show [{order}]")
+        order = ", ".join(metadata.scan.layout or ())
+        text = f"nothing states the order of the axes, and the data show [{order}]"
+        notify(note("layout-found", text))
     if not has_beam:
         metadata.origins["beam"] = "data"
-        notify("no scanner is given, and the data show a parallel beam; 1 mm stands for one cell")
+        text = "no scanner is given, and the data show a parallel beam; 1 mm stands for one cell"
+        notify(note("parallel-beam-found", text))
     return metadata
 
 
@@ -61,10 +77,22 @@ def _copy(
     metadata: Metadata, layout: Layout | None = None, fields: dict[str, Any] | None = None
 ) -> Metadata:
     """Opening a scan adds to its metadata, so each trial has its own."""
-    source = metadata.source
-    source = replace(source, layout=layout or source.layout, left_out=list(source.left_out))
-    fields = metadata.fields | (fields or {})
-    return replace(metadata, source=source, fields=fields, origins=dict(metadata.origins))
+    scan = metadata.scan
+    scan = replace(scan, layout=layout or scan.layout, left_out=list(scan.left_out))
+    given = metadata.given | (fields or {})
+    return replace(metadata, scan=scan, given=given, origins=dict(metadata.origins))
+
+
+def _admit_trial(
+    metadata: Metadata, options: ScanOptions, admit: Callable[[RawScan], None]
+) -> None:
+    """A trial reads a row of every frame, which is too much for a job that cannot be done."""
+    with ExitStack() as resources:
+        try:
+            raw = open_raw_scan(_copy(metadata), options, resources, _ignore)
+        except InputError:  # opening the scan says it again
+            return
+        admit(raw)
 
 
 def _search_middle_slice(
@@ -72,10 +100,10 @@ def _search_middle_slice(
 ) -> GeometrySearch | None:
     one_slice = replace(options, slices=str(slices // options.bin // 2))
     with ExitStack() as resources, suppress(InputError):
-        recording = open_raw_scan(row_by_row(_copy(metadata)), one_slice, resources, _ignore)
-        recorded = recording.read(range(1))[0]
-        if found := to_line_integrals(recording, 0, recorded, options.no_repair):
-            return GeometrySearch(recording.scanner, found.sinogram)
+        raw = open_raw_scan(_copy(metadata).row_by_row(), one_slice, resources, _ignore)
+        recorded = raw.read(range(1))[0]
+        if found := to_line_integrals(raw, 0, recorded, options.no_repair):
+            return GeometrySearch(raw.scanner, found.sinogram)
     return None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.binary import open_raw
-from ihqsp.runtime.read.byte_order import check_byte_order
+from ihqsp.runtime.read.folders import head_of
 from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile, check_numeric, reading
 from ihqsp.runtime.read.unsupported import refuse_known_format
 from ihqsp.runtime.registry import READERS
@@ -21,7 +21,7 @@ _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 _FORMATS = ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, text, Nikon, Zeiss, SkyScan and Waygate"
 
 
-def open_source(request: Request) -> ScanFile:
+def open_file(request: Request) -> ScanFile:
     path, options = request.path, request.options
     with reading(path):
         read = _reader_of(request)
@@ -29,14 +29,14 @@ def open_source(request: Request) -> ScanFile:
         if read is not _read_raw and request.role == "data" and is_shaped:
             raise InputError(f"{path} states its own shape and type; leave out --shape and --dtype")
         with np.errstate(all="ignore"):  # what overflows is refused later, by name
-            source = read(request)
-    if request.key is not None and not source.takes_key:
+            scan = read(request)
+    if request.key is not None and not scan.takes_key:
         raise InputError(f"{path} holds a single array, so --key does not apply")
-    check_numeric(source.array.dtype, path)
-    if 0 in source.array.shape and not isinstance(source.array, Absent):
+    check_numeric(scan.array.dtype, path)
+    if 0 in scan.array.shape and not isinstance(scan.array, Absent):
         raise InputError(f"{path} holds an empty array")
-    source.paths = list(dict.fromkeys([path, *source.paths]))
-    return source
+    scan.paths = list(dict.fromkeys([path] * path.is_file() + scan.paths))
+    return scan
 
 
 def _reader_of(request: Request) -> Callable[[Request], ScanFile]:
@@ -44,9 +44,8 @@ def _reader_of(request: Request) -> Callable[[Request], ScanFile]:
     if not path.is_dir():
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a pipe or a device; save the data to a file first")
-        with path.open("rb") as file:
-            if not (head := file.read(4096)):
-                raise InputError(f"{path} is empty")
+        if not (head := head_of(path)):
+            raise InputError(f"{path} is empty")
     for reader in READERS.modules_for(path):
         if reader.recognises(path, head):
             return reader.read
@@ -85,6 +84,4 @@ def _read_raw(request: Request) -> ScanFile:
         )
     shape = tuple(options.shape) if request.role == "data" else (-1,)
     array = open_raw(request.path, shape, options.dtype, options.header_bytes)
-    if request.role == "data":
-        check_byte_order(array, request.path)
-    return ScanFile(array)
+    return ScanFile(array, assumed={"byte_order"})

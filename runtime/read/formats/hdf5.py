@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.read.arrays import Array
 from ihqsp.runtime.read.hdf5 import cil, exchange, frame_series, nexus
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored, open_contents
 from ihqsp.runtime.read.named_arrays import (
@@ -16,8 +17,8 @@ from ihqsp.runtime.read.named_arrays import (
     role_of,
     several_arrays,
 )
-from ihqsp.runtime.read.named_geometry import source_around
-from ihqsp.runtime.read.scan_file import Absent, Array, Request, ScanFile
+from ihqsp.runtime.read.named_geometry import scan_around
+from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -40,26 +41,27 @@ def read(request: Request) -> ScanFile:
         array: Array = Absent((0, 0, 0), problem)
     else:
         array = arrays[name]
-    source = ScanFile(array, takes_key=True)
+    scan = ScanFile(array, takes_key=True)
     if nexus.is_nexus(name, contents) and not cil.is_cil(array):
-        attach_frames(source, name, arrays)
-        nexus.describe(source, name, contents, request)
+        attach_frames(scan, name, arrays)
+        nexus.describe(scan, name, contents, request)
     elif request.role != "data":
         return ScanFile(array, _paths_of(array), takes_key=True)
     elif cil.is_cil(array):
-        cil.describe(source, name, contents, request)
+        cil.describe(scan, name, contents, request)
     elif exchange.is_exchange(name):
-        source = exchange.read(array, name, contents, request)
+        scan = exchange.read(array, name, contents, request)
     elif not isinstance(array, Absent):
-        source = source_around(name, _attributes(name, contents) | arrays, request)
-        frame_series.describe(source, name, contents, request)
-    source.paths += _paths_of(array, source.flats, source.darks)
-    _note_dead_links(source, name, contents)
-    return source
+        scan = scan_around(name, _attributes(name, contents) | arrays, request)
+        frame_series.describe(scan, name, contents, request)
+    scan.paths = _paths_of(array) + contents.used_paths()
+    scan.frame_paths = {role: _paths_of(getattr(scan, role)) for role in ("flats", "darks")}
+    _note_dead_links(scan, name, contents)
+    return scan
 
 
-def _paths_of(*arrays: Array | None) -> list[Path]:
-    datasets = (one for array in arrays for one in getattr(array, "members", [array]))
+def _paths_of(array: Array | None) -> list[Path]:
+    datasets = getattr(array, "members", [array])
     return [path for one in datasets if hasattr(one, "is_virtual") for path in check_stored(one)]
 
 
@@ -130,12 +132,12 @@ def _attributes(name: str, contents: Contents) -> dict[str, Array]:
     return found
 
 
-def _note_dead_links(source: ScanFile, name: str, contents: Contents) -> None:
+def _note_dead_links(scan: ScanFile, name: str, contents: Contents) -> None:
     """Flats, darks and angles beside the data matter. Other dead links do not."""
     for other, cause in contents.broken.items():
         role = role_of(other)
         if posixpath.dirname(other) == posixpath.dirname(name):
             if role in ("flats", "darks"):
-                source.problems[role] = cause
-            elif role == "angles" and "angles_deg" not in source.scanner_fields:
-                source.problems["arc_deg"] = cause
+                scan.problems[role] = cause
+            elif role == "angles" and "angles_deg" not in scan.fields:
+                scan.problems["arc_deg"] = cause

@@ -8,14 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ihqsp.runtime.read.arrays import load, reversed_axes
+from ihqsp.runtime.read.arrays import Array, load, reversed_axes
 from ihqsp.runtime.read.hdf5.contents import check_stored, open_contents
-from ihqsp.runtime.read.named_arrays import (
-    choose_name,
-    text_attribute,
-)
-from ihqsp.runtime.read.named_geometry import source_around
-from ihqsp.runtime.read.scan_file import Array, Request, ScanFile, check_fits_memory
+from ihqsp.runtime.read.named_arrays import choose_name, text_attribute
+from ihqsp.runtime.read.named_geometry import scan_around
+from ihqsp.runtime.read.scan_file import Request, ScanFile, check_fits_memory
 
 _LONGEST_TEXT = 1000
 
@@ -39,7 +36,7 @@ def read(request: Request) -> ScanFile:
         file.seek(0)
         variables = loadmat(file, simplify_cells=True)
     arrays = dict(_flatten({k: v for k, v in variables.items() if not k.startswith("__")}, ""))
-    return source_around(choose_name(arrays, request), arrays, request, is_matlab=True)
+    return scan_around(choose_name(arrays, request), arrays, request, is_matlab=True)
 
 
 def _read_hdf5(request: Request) -> ScanFile:
@@ -54,7 +51,7 @@ def _read_hdf5(request: Request) -> ScanFile:
             arrays[name] = reversed_axes(dataset)
     name = choose_name(arrays, request)
     check_stored(datasets[name])
-    return source_around(name, arrays, request, is_matlab=True)
+    return scan_around(name, arrays, request, is_matlab=True)
 
 
 def _flatten(value: Any, name: str) -> Iterator[tuple[str, Array]]:

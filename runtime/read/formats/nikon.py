@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in
 from ihqsp.runtime.read.named_arrays import mm_per
@@ -27,13 +28,13 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(request: Request) -> ScanFile:
-    return instrument.read_scan(request, _scans_in(request.path), _read_file)
+    return instrument.read_scan(_scans_in, _read_file, request)
 
 
 def _scans_in(folder: Path) -> list[Path]:
     """Each reconstruction saves the settings again. The last that found the axis stands for all."""
     chosen: dict[str, Path] = {}
-    for path in files_in(folder, *_SUFFIXES) if folder.is_dir() else ():
+    for path in files_in(folder, *_SUFFIXES):
         try:
             settings = Settings(path)
             name = _prefix(settings)
@@ -56,7 +57,7 @@ def _read_file(path: Path, request: Request) -> ScanFile:
     mm = mm_per(settings.text("XTekCT/Units") or "mm")
     if mm is None:
         raise settings.error("XTekCT/Units", "a unit of length")
-    fields = instrument.fan_fields(settings, "XTekCT/SrcToObject", "XTekCT/SrcToDetector")
+    fields = instrument.cone_fields(settings, "XTekCT/SrcToObject", "XTekCT/SrcToDetector")
     fields["source_to_center_mm"] *= mm
     fields["source_to_detector_mm"] *= mm
     cell = settings.positive("XTekCT/DetectorPixelSizeX")
@@ -64,19 +65,19 @@ def _read_file(path: Path, request: Request) -> ScanFile:
     views = settings.count("XTekCT/Projections", MAX_VIEWS)
     rows, cells = (settings.count(f"XTekCT/DetectorPixels{axis}", MAX_CELLS) for axis in "YX")
 
-    names = instrument.Names(_prefix(settings), 1, settings.count("XTekCT/InputDigits", 20, 4))
-    source = instrument.open_projections(settings, _folder(settings), names, (views, rows, cells))
-    source.scanner_fields = fields | {"cell_mm": cell * mm}
+    names = _prefix(settings), 1, settings.count("XTekCT/InputDigits", 20, 4)
+    scan = instrument.open_projections(settings, _folder(settings), names, (views, rows, cells))
+    scan.fields = fields | {"cell_mm": cell * mm}
     # The projections are stored as seen from the detector, so their angles turn against ours.
-    source.scanner_fields["angles_deg"] = -_angles(settings, source, request)
-    source.row_mm = row * mm
-    source.orbit_row = (rows - 1) / 2 + settings.number("XTekCT/DetectorOffsetY", 0) / row
+    scan.fields["angles_deg"] = -_angles(settings, scan, request)
+    scan.row_mm = row * mm
+    scan.orbit_row = (rows - 1) / 2 + settings.number("XTekCT/DetectorOffsetY", 0) / row
     if "XTekCT/WhiteLevel" in settings:
-        source.flats = np.array([settings.positive("XTekCT/WhiteLevel")])
-    _place_axis(settings, source, cell, rows * row, request)
+        scan.flats = np.array([settings.positive("XTekCT/WhiteLevel")])
+    _place_axis(settings, scan, cell, rows * row, request)
     if any(settings.number(f"XTekCT/{n}", usual) != usual for n, usual in _NO_HARDENING.items()):
-        source.left_out.append("its correction of beam hardening or scatter (CoefX, Scattering)")
-    return source
+        scan.left_out.append("its correction of beam hardening or scatter (CoefX, Scattering)")
+    return scan
 
 
 def _folder(settings: Settings) -> Path:
@@ -85,14 +86,14 @@ def _folder(settings: Settings) -> Path:
     return next((path for path in (*inside, home / named.name) if path.is_dir()), home)
 
 
-def _angles(settings: Settings, source: ScanFile, request: Request) -> NDArray[np.float64]:
-    views, start = source.array.shape[0], settings.number("XTekCT/InitialAngle", 0)
+def _angles(settings: Settings, scan: ScanFile, request: Request) -> NDArray[np.float64]:
+    views, start = scan.array.shape[0], settings.number("XTekCT/InitialAngle", 0)
     path = _angle_file(settings)
     if path is None or settings.flag("CTPro/AngleFile_Use") is False:
         if not (step := settings.number("XTekCT/AngularStep")):
             raise settings.error("XTekCT/AngularStep", "other than 0")
         if path:
-            source.left_out.append(f"{path.name}, since {settings.quote('CTPro/AngleFile_Use')}")
+            scan.left_out.append(f"{path.name}, since {settings.quote('CTPro/AngleFile_Use')}")
         return start + step * np.arange(views, dtype=np.float64)
 
     table = read_view_table(path)
@@ -107,8 +108,8 @@ def _angles(settings: Settings, source: ScanFile, request: Request) -> NDArray[n
     step = settings.number("XTekCT/AngularStep", 0)
     if views > 1 and abs(np.median(np.diff(turned)) + step) < abs(step) / 2:
         turned = -turned
-    source.paths.append(path)
-    request.notify(f"the angles are taken from {path.name}")
+    scan.paths.append(path)
+    request.notify(note("angles-from", f"the angles are taken from {path.name}"))
     return np.asarray(start + turned)
 
 
@@ -124,27 +125,25 @@ def _angle_file(settings: Settings) -> Path | None:
 
 
 def _place_axis(
-    settings: Settings, source: ScanFile, cell: float, height: float, request: Request
+    settings: Settings, scan: ScanFile, cell: float, height: float, request: Request
 ) -> None:
     """Newer files give the axis at the object; older ones at the top and bottom of the detector."""
-    fields = source.scanner_fields
     at_object, top, bottom = (settings.number(f"XTekCT/{name}", 0) for name in _AXIS_NAMES)
-    magnification = fields["source_to_detector_mm"] / fields["source_to_center_mm"]
-    axis = at_object * magnification or (top + bottom) / 2
+    axis = at_object * scan.magnification or (top + bottom) / 2
     offset_cells = (axis - settings.number("XTekCT/DetectorOffsetX", 0)) / cell
-    if abs(offset_cells) > source.array.shape[-1] / 2:
+    if abs(offset_cells) > scan.array.shape[-1] / 2:
         raise InputError(
             f"{settings.path} puts the axis of rotation {offset_cells:.4g} cells from the middle, "
             "which is off the detector; check ObjectOffsetX, CentreOfRotation and DetectorOffsetX"
         )
-    fields["center_offset_cells"] = offset_cells
+    scan.fields["center_offset_cells"] = offset_cells
     if not axis:  # the scanner writes 0 until a reconstruction has found the axis
-        source.assumed.add("center_offset_cells")
-    instrument.name_sideways_axis(source, axis / cell)
+        scan.assumed.add("center_offset_cells")
+    instrument.name_sideways_axis(scan, axis / cell)
     tilt, roll = "XTekCT/ObjectTilt", "XTekCT/ObjectRoll"
-    orbit.state_tilt(source, settings.quote(tilt), settings.number(tilt, 0), request)
+    orbit.state_tilt(scan, settings.quote(tilt), settings.number(tilt, 0), request)
     setting, roll_deg = settings.quote(roll), settings.number(roll, 0)
     if roll not in settings:
         setting = f"CentreOfRotationTop={top:g} and CentreOfRotationBottom={bottom:g}"
         roll_deg = math.degrees(math.atan2(bottom - top, height))
-    orbit.state_roll(source, Roll(setting, roll_deg), request)
+    orbit.state_roll(scan, Roll(setting, roll_deg), request)

@@ -1,6 +1,6 @@
 """NumPy's .npy and .npz. Headers are checked against the bytes that follow; pickles never load."""
 
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -9,9 +9,15 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.arrays import reversed_axes
+from ihqsp.runtime.read.arrays import Array, LazyArray, reversed_axes
 from ihqsp.runtime.read.binary import BinaryArray, check_complete
-from ihqsp.runtime.read.scan_file import Index, Request, ScanFile, check_fits_memory, check_numeric
+from ihqsp.runtime.read.scan_file import (
+    Damaged,
+    Request,
+    ScanFile,
+    check_fits_memory,
+    check_numeric,
+)
 
 if TYPE_CHECKING:
     from zipfile import ZipFile, ZipInfo
@@ -40,7 +46,7 @@ def _read_archive(request: Request) -> ScanFile:
     from zipfile import ZipFile
 
     from ihqsp.runtime.read.named_arrays import choose_name
-    from ihqsp.runtime.read.named_geometry import source_around
+    from ihqsp.runtime.read.named_geometry import scan_around
 
     archive = request.resources.enter_context(ZipFile(request.path))
     members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
@@ -51,30 +57,25 @@ def _read_archive(request: Request) -> ScanFile:
             f"{request.path} is a zip archive with no NumPy array in it; "
             "unpack it, or export a spreadsheet as CSV"
         )
-    arrays = {info.filename[:-4]: _Member(archive, info) for info in members}
-    return source_around(choose_name(arrays, request), arrays, request)
+    arrays = {info.filename[:-4]: _member(archive, info) for info in members}
+    return scan_around(choose_name(arrays, request), arrays, request)
 
 
-class _Member:
+def _member(archive: "ZipFile", info: "ZipInfo") -> Array:
     """An array in an archive. It loads whole, on first use, which also verifies its checksum."""
+    name = f"{info.filename} in {archive.filename}"
+    with archive.open(info) as file:
+        shape, _, dtype = _read_header(file)
+        if not dtype.hasobject:
+            check_complete(name, shape, dtype.itemsize, info.file_size - file.tell())
 
-    def __init__(self, archive: "ZipFile", info: "ZipInfo") -> None:
-        self._archive, self._info = archive, info
-        self._name = f"{info.filename} in {archive.filename}"
+    @cache
+    def values() -> NDArray[Any]:
+        check_fits_memory(shape, dtype.itemsize, name)
         with archive.open(info) as file:
-            self.shape, _, self.dtype = _read_header(file)
-            stored = info.file_size - file.tell()
-        if not self.dtype.hasobject:
-            check_complete(self._name, self.shape, self.dtype.itemsize, stored)
-
-    @cached_property
-    def _values(self) -> NDArray[Any]:
-        check_fits_memory(self.shape, self.dtype.itemsize, self._name)
-        with self._archive.open(self._info) as file:
             return npy_format.read_array(file, allow_pickle=False)
 
-    def __getitem__(self, index: Index) -> NDArray[Any]:
-        return self._values[index]
+    return LazyArray(lambda index: values()[index], shape, dtype)
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -83,4 +84,4 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]
         return npy_format.read_array_header_1_0(file)
     if major in (2, 3):  # 3 differs only in how the field names of records are encoded
         return npy_format.read_array_header_2_0(file)
-    raise ValueError(f"unknown .npy version {major}")
+    raise Damaged(f"unknown .npy version {major}")

@@ -6,8 +6,9 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.messages import warning
 from ihqsp.runtime.read import instrument
-from ihqsp.runtime.read.folders import files_in
+from ihqsp.runtime.read.folders import files_in, head_of
 from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile
 from ihqsp.runtime.read.settings import Settings, has_lines
 
@@ -28,21 +29,17 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(request: Request) -> ScanFile:
-    return instrument.read_scan(request, _scans_in(request.path), _read_file)
+    return instrument.read_scan(_scans_in, _read_file, request)
 
 
 def _logs_in(folder: Path) -> list[Path]:
-    def head(path: Path) -> bytes:
-        with path.open("rb") as file:
-            return file.read(4096)
-
-    return [path for path in files_in(folder, ".log") if recognises(path, head(path))]
+    return [path for path in files_in(folder, ".log") if recognises(path, head_of(path))]
 
 
 def _scans_in(folder: Path) -> list[Path]:
     """Several logs may describe one scan. The one that is named as its projections is best."""
     chosen: dict[str, Path] = {}
-    for path in _logs_in(folder) if folder.is_dir() else ():
+    for path in _logs_in(folder):
         prefix = Settings(path).text(_PREFIX).lower() or path.stem.lower()
         if prefix not in chosen or prefix == path.stem.lower():
             chosen[prefix] = path
@@ -71,7 +68,7 @@ def _read_file(path: Path, request: Request) -> ScanFile:
     if moves:
         cells += moves * (cells - settings.count("Acquisition/Horizontal Overlap (pixel)", cells))
     try:
-        source = _open_projections(settings, (views, rows, cells))
+        scan = _open_projections(settings, (views, rows, cells))
     except InputError as error:
         if not moves:
             raise
@@ -79,22 +76,22 @@ def _read_file(path: Path, request: Request) -> ScanFile:
             f"each view was taken at {moves + 1} camera positions, and joining them is not "
             f"supported: {error}"
         ) from error
-    angles = sense * step * np.arange(source.array.shape[0])
-    source.scanner_fields = fields | {"angles_deg": angles}
-    source.assumed.add("direction")  # other readers disagree on what CC means, so the data decide
-    source.is_cone_beam = fields["beam"] != "parallel"
+    angles = sense * step * np.arange(scan.array.shape[0])
+    scan.fields = fields | {"angles_deg": angles}
+    scan.assumed.add("direction")  # other readers disagree on what CC means, so the data decide
     # Lines count from the bottom of a projection.
-    source.orbit_row = rows - 1 - settings.number("Acquisition/Optical Axis (line)", (rows - 1) / 2)
+    scan.orbit_row = rows - 1 - settings.number("Acquisition/Optical Axis (line)", (rows - 1) / 2)
     if settings.flag("Acquisition/Flat Field Correction") is False:
         if request.options.flat is None:
-            request.notify(
-                "warning: the scanner made no flat-field correction, so expect rings; give the "
+            text = (
+                "the scanner made no flat-field correction, so expect rings; give the "
                 "open beam with --flat"
             )
+            request.notify(warning("no-flats", text))
     elif "Acquisition/Reference Intensity" in settings:
-        source.flats = np.array([settings.positive("Acquisition/Reference Intensity")])
-    _name_the_rest(settings, source, request)
-    return source
+        scan.flats = np.array([settings.positive("Acquisition/Reference Intensity")])
+    _name_the_rest(settings, scan, request)
+    return scan
 
 
 def _beam(settings: Settings) -> dict[str, object]:
@@ -105,20 +102,20 @@ def _beam(settings: Settings) -> dict[str, object]:
         return {"beam": "parallel", "cell_mm": pixel_mm}
     # Old logs do not say where the camera is. A detector through the axis sees the same rays.
     to_detector = _TO_DETECTOR if _TO_DETECTOR in settings else _TO_CENTER
-    fields = instrument.fan_fields(settings, _TO_CENTER, to_detector)
+    fields = instrument.cone_fields(settings, _TO_CENTER, to_detector)
     magnification = fields["source_to_detector_mm"] / fields["source_to_center_mm"]
     return fields | {"cell_mm": pixel_mm * magnification}
 
 
 def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> ScanFile:
     folder, prefix = settings.path.parent, settings.text(_PREFIX) or settings.path.stem
-    names = instrument.Names(prefix, 0, settings.count("Acquisition/Filename Index Length", 20, 4))
+    names = prefix, 0, settings.count("Acquisition/Filename Index Length", 20, 4)
     kind = "Acquisition/Image Format"
     if not settings.text(kind).upper().startswith("TIF") and kind in settings:
         raise InputError(f"{settings.path} states {settings.quote(kind)}, but only TIFF is read")
-    source = instrument.open_projections(settings, folder, names, shape)
-    if not isinstance(source.array, Absent):
-        return source
+    scan = instrument.open_projections(settings, folder, names, shape)
+    if not isinstance(scan.array, Absent):
+        return scan
     # Some versions count one file that is no view.
     fewer = instrument.open_projections(settings, folder, names, (shape[0] - 1, *shape[1:]))
     if not isinstance(fewer.array, Absent):
@@ -126,20 +123,21 @@ def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> ScanFi
         return fewer
     if settings.path.stem.lower().endswith("_rec"):
         problem = f"{settings.path} is the log of a reconstruction; give that of its projections"
-        source.array = Absent(shape, problem)
-    return source
+        scan.array = Absent(shape, problem)
+    return scan
 
 
-def _name_the_rest(settings: Settings, source: ScanFile, request: Request) -> None:
+def _name_the_rest(settings: Settings, scan: ScanFile, request: Request) -> None:
     for name in ("Acquisition/Image Rotation", "Reconstruction/Postalignment"):
         if settings.number(name, 0):
-            source.left_out.append(f"{settings.quote(name)}, whose convention is not published")
+            scan.left_out.append(f"{settings.quote(name)}, whose convention is not published")
     if (parts := settings.number("Acquisition/Number of connected scans", 1)) > 1:
-        source.left_out.append(f"the rest of {parts:g} connected scans, each with its own log")
+        scan.left_out.append(f"the rest of {parts:g} connected scans, each with its own log")
     if "Acquisition/TS modified according to" in settings:
-        source.left_out.append("the correction of thermal drift (TS)")
+        scan.left_out.append("the correction of thermal drift (TS)")
     if settings.flag("Acquisition/Camera Offset"):
-        request.notify(
-            "warning: the camera took each view at several positions. Joining them is not "
+        text = (
+            "the camera took each view at several positions. Joining them is not "
             "supported, so the image is right only if each TIFF file holds a whole view"
         )
+        request.notify(warning("camera-offset", text))

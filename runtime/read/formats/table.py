@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.text import read_text, reads_both_ways
+from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.read.named_arrays import to_degrees
-from ihqsp.runtime.read.scan_file import Request, ScanFile
+from ihqsp.runtime.read.scan_file import Damaged, Request, ScanFile
 
 _MOST_BYTES = 512 << 20
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,'’ ]*([eEdD][+-]?\d+)?")
@@ -82,7 +83,10 @@ def _split(lines: list[str], delimiter: str | None) -> list[_Row]:
         if delimiter is None:
             cells = line.replace('"', "").split()
         else:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            try:
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            except (csv.Error, ValueError) as error:
+                raise Damaged(error) from error
         if any(cells := [cell.strip() for cell in cells]):
             rows.append(_Row(number, cells))
     return rows
@@ -128,7 +132,8 @@ def _find_body(rows: list[_Row], request: Request) -> tuple[list[str], list[_Row
     margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in body)
     heading = _heading_of(rows[:first], width)
     for name in filter(_ANGLE.search, heading[width:]):
-        request.notify(f"warning: the column {name!r} is empty, so it gives no angles")
+        text = f"the column {name!r} is empty, so it gives no angles"
+        request.notify(warning("empty-angle-column", text))
     # An empty column with a heading is a dead cell; leaving it out would move the axis.
     if len(heading) >= width and all(heading[margin:width]):
         margin = min(margin, next(k for k, name in enumerate(heading) if name))
@@ -207,35 +212,35 @@ def _to_numbers(rows: list[_Row], decimal: str, request: Request) -> NDArray[np.
 
 def _without_labels(values: NDArray[np.float64], heading: list[str], request: Request) -> ScanFile:
     """Drop an outer row or column that numbers the others, as pandas writes by default."""
-    source = ScanFile(values)
+    scan = ScanFile(values)
     if request.role != "data":
-        return source
+        return scan
     if _counts_evenly(values[0, 1:]) and not (len(values) > 1 and _counts_evenly(values[1, 1:])):
-        request.notify("the first row is evenly spaced, so it is taken as a heading")
-        _note_labels(source, "its first row", values[0, 1:])
+        text = "the first row is evenly spaced, so it is taken as a heading"
+        request.notify(note("table-labels", text))
+        _note_labels(scan, "its first row", values[0, 1:])
         values = values[1:]
     if len(heading) == values.shape[1]:
-        values = _use_heading(source, values, heading, request)
+        values = _use_heading(scan, values, heading, request)
     for side, outer, inner in (("first", 0, 1), ("last", -1, -2)):
         has_labels = values.shape[1] > 1 and _counts_evenly(values[:, outer])
         if has_labels and not _counts_evenly(values[:, inner]):
-            request.notify(
-                f"the {side} column is evenly spaced, so it is taken as labels and left out"
-            )
-            _note_labels(source, f"its {side} column", values[:, outer])
+            text = f"the {side} column is evenly spaced, so it is taken as labels and left out"
+            request.notify(note("table-labels", text))
+            _note_labels(scan, f"its {side} column", values[:, outer])
             values = np.delete(values, outer, axis=1)
-    source.array = values
-    return source
+    scan.array = values
+    return scan
 
 
-def _note_labels(source: ScanFile, name: str, labels: NDArray[np.float64]) -> None:
+def _note_labels(scan: ScanFile, name: str, labels: NDArray[np.float64]) -> None:
     """Labels that do more than count could be the angles."""
     if labels[0] not in (0, 1) or labels[1] - labels[0] != 1:
-        source.unused_lists[name] = len(labels)
+        scan.unused_lists[name] = len(labels)
 
 
 def _use_heading(
-    source: ScanFile, values: NDArray[np.float64], heading: list[str], request: Request
+    scan: ScanFile, values: NDArray[np.float64], heading: list[str], request: Request
 ) -> NDArray[np.float64]:
     """Take the angles, and leave out the columns that are not named as the cells are."""
     patterns = [_NUMBER_IN_NAME.sub("#", name) for name in heading]
@@ -246,24 +251,26 @@ def _use_heading(
     words = _NUMBER_IN_NAME.findall(" ".join(heading[k] for k in numbered))
     numbers = np.array([float(word.replace(",", ".")) for word in words])
     if is_numbered and _ANGLE.search(usual):  # a column for each view
-        source.layout = ("cells", "views")
+        scan.layout = ("cells", "views")
         if re.search("deg|°|rad", usual, re.IGNORECASE):  # angle_7 may only be the seventh
-            source.scanner_fields["angles_deg"] = to_degrees(numbers, usual, request.notify)
-            request.notify("the angles are taken from the headings")
+            scan.fields["angles_deg"] = to_degrees(numbers, usual, request.notify)
+            request.notify(note("angles-from", "the angles are taken from the headings"))
             return values[:, numbered]
         named = []
     else:
         named = [k for k, name in enumerate(heading) if _ANGLE.search(name)]
     for k in named[:1]:
-        source.scanner_fields["angles_deg"] = to_degrees(values[:, k], heading[k], request.notify)
-        request.notify(f"the angles are taken from the column {heading[k]!r}")
+        scan.fields["angles_deg"] = to_degrees(values[:, k], heading[k], request.notify)
+        request.notify(note("angles-from", f"the angles are taken from the column {heading[k]!r}"))
     others = sorted({*others, *named})
-    source.left_out += [f"the column {heading[k]!r}" for k in others if k not in named[:1]]
+    scan.left_out += [f"the column {heading[k]!r}" for k in others if k not in named[:1]]
     if len({*np.sign(np.diff(numbers))}) > 1 and _counts_evenly(np.sort(numbers)):
-        request.notify("the columns are out of order, so they are sorted by their headings")
+        text = "the columns are out of order, so they are sorted by their headings"
+        request.notify(note("columns-sorted", text))
         return values[:, np.take(numbered, np.argsort(numbers))]
     if len(numbers) and numbers[0] > numbers[-1]:
-        request.notify("the headings count downwards, but the first column is taken as the first")
+        text = "the headings count downwards, but the first column is taken as the first"
+        request.notify(note("headings-descend", text))
     return np.delete(values, others, axis=1)
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ihqsp.runtime.read.scan_file import Request, ScanFile
-from ihqsp.runtime.read.tiff_file import open_file
+from ihqsp.runtime.read.tiff_file import open_tiff
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -11,4 +11,4 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(request: Request) -> ScanFile:
-    return ScanFile(open_file(request.path))
+    return ScanFile(open_tiff(request.path))

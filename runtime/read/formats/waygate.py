@@ -7,6 +7,7 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
@@ -23,8 +24,7 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(request: Request) -> ScanFile:
-    scans = files_in(request.path, ".pca") if request.path.is_dir() else []
-    return instrument.read_scan(request, scans, _read_file)
+    return instrument.read_scan(lambda folder: files_in(folder, ".pca"), _read_file, request)
 
 
 def _read_file(path: Path, request: Request) -> ScanFile:
@@ -33,7 +33,7 @@ def _read_file(path: Path, request: Request) -> ScanFile:
         raise InputError(
             f"{path} describes a helical or other special trajectory, which is not supported"
         )
-    fields = instrument.fan_fields(settings, "Geometry/FOD", "Geometry/FDD")
+    fields = instrument.cone_fields(settings, "Geometry/FOD", "Geometry/FDD")
     magnification = fields["source_to_detector_mm"] / fields["source_to_center_mm"]
     stated = settings.positive("Geometry/Magnification", magnification)
     if not math.isclose(stated, magnification, rel_tol=0.01):
@@ -42,14 +42,14 @@ def _read_file(path: Path, request: Request) -> ScanFile:
     rows, cells = (settings.count(f"Image/Dim{axis}", MAX_CELLS) for axis in "YX")
     cell_mm = _pitch_mm(settings, "X", magnification)
 
-    names = instrument.Names(path.stem, 1, 5)
-    source = instrument.open_projections(settings, path.parent, names, (views, rows, cells))
-    source.scanner_fields = fields | {"cell_mm": cell_mm}
-    source.row_mm = _pitch_mm(settings, "Y", magnification, cell_mm)
-    source.orbit_row = settings.number("Geometry/cy", (rows - 1) / 2)
+    shape = views, rows, cells
+    scan = instrument.open_projections(settings, path.parent, (path.stem, 1, 5), shape)
+    scan.fields = fields | {"cell_mm": cell_mm}
+    scan.row_mm = _pitch_mm(settings, "Y", magnification, cell_mm)
+    scan.orbit_row = settings.number("Geometry/cy", (rows - 1) / 2)
     if white := settings.number("Image/FreeRay", 0):
-        source.flats = np.array([settings.positive("Image/FreeRay")])
-    _add_views(settings, source, white, request)
+        scan.flats = np.array([settings.positive("Image/FreeRay")])
+    _add_views(settings, scan, white, request)
 
     correction = settings.number("Geometry/CalibValue", 0)
     offset_cells = settings.number("Geometry/cx", (cells - 1) / 2) + correction - (cells - 1) / 2
@@ -57,19 +57,19 @@ def _read_file(path: Path, request: Request) -> ScanFile:
         raise InputError(
             f"{path} puts the axis of rotation off the detector; check cx and CalibValue"
         )
-    source.scanner_fields["center_offset_cells"] = offset_cells
+    scan.fields["center_offset_cells"] = offset_cells
     # The file does not state the direction, nor the sign of CalibValue: the data may correct both.
-    source.assumed |= {"center_offset_cells", "direction"}
-    instrument.name_sideways_axis(source, correction)
+    scan.assumed |= {"center_offset_cells", "direction"}
+    instrument.name_sideways_axis(scan, correction)
     tilt, roll = "Geometry/Tilt", "Geometry/DetectorRot"
-    orbit.state_tilt(source, settings.quote(tilt), settings.number(tilt, 0), request)
-    orbit.state_roll(source, Roll(settings.quote(roll), settings.number(roll, 0), False), request)
+    orbit.state_tilt(scan, settings.quote(tilt), settings.number(tilt, 0), request)
+    orbit.state_roll(scan, Roll(settings.quote(roll), settings.number(roll, 0), False), request)
     for name in ("Image/Rotation", "Image/MirrorX", "Image/MirrorY"):
         if settings.number(name, 0):
-            source.left_out.append(f"{settings.quote(name)}, so the image may be mirrored")
+            scan.left_out.append(f"{settings.quote(name)}, so the image may be mirrored")
     if settings.flag("Multiscan/Active"):
-        source.left_out.append("the other parts of this multiscan")
-    return source
+        scan.left_out.append("the other parts of this multiscan")
+    return scan
 
 
 def _pitch_mm(settings: Settings, axis: str, magnification: float, default: float = 0) -> float:
@@ -86,14 +86,14 @@ def _pitch_mm(settings: Settings, axis: str, magnification: float, default: floa
     return pitch_mm
 
 
-def _add_views(settings: Settings, source: ScanFile, white: float, request: Request) -> None:
+def _add_views(settings: Settings, scan: ScanFile, white: float, request: Request) -> None:
     """The angle of each view, and its open beam."""
-    views, stem = source.array.shape[0], settings.path.stem.lower()
+    views, stem = scan.array.shape[0], settings.path.stem.lower()
     records = [path for path in files_in(settings.path.parent, ".pcp") if path.stem.lower() == stem]
     if not records:
         if not (sector := settings.number("CT/RotationSector")):
             raise settings.error("CT/RotationSector", "other than 0")
-        source.scanner_fields["angles_deg"] = np.arange(views) * sector / views
+        scan.fields["angles_deg"] = np.arange(views) * sector / views
         return
     table = read_view_table(records[0])
     number, angle, beam, use = (table.find(f"^{n}$") for n in ("ImgNr", "RotPos", "MeanGV", "Use"))
@@ -105,14 +105,14 @@ def _add_views(settings: Settings, source: ScanFile, white: float, request: Requ
     if missing := [view for view in range(1, views + 1) if view not in lines]:
         raise InputError(f"{table.path} has no line for projection {missing[0]} of {views}; {fix}")
     order = [lines[view] for view in range(1, views + 1)]
-    source.scanner_fields["angles_deg"] = table.column(angle)[order]
-    source.paths.append(table.path)
-    request.notify(f"the angles are taken from {table.path.name}")
+    scan.fields["angles_deg"] = table.column(angle)[order]
+    scan.paths.append(table.path)
+    request.notify(note("angles-from", f"the angles are taken from {table.path.name}"))
     if use is not None and (unused := np.count_nonzero(table.column(use)[order] == 0)):
-        source.left_out.append(f"the mark Use=0 on {unused} views in {table.path.name}")
+        scan.left_out.append(f"the mark Use=0 on {unused} views in {table.path.name}")
     if beam is not None and white:
         monitor = table.column(beam)[order] / white
         if np.abs(monitor - 1).max() <= _MOST_DRIFT:
-            source.monitor = monitor
+            scan.monitor = monitor
         else:
-            source.left_out.append(f"MeanGV in {table.path.name}, which strays far from FreeRay")
+            scan.left_out.append(f"MeanGV in {table.path.name}, which strays far from FreeRay")

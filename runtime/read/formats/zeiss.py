@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
+from ihqsp.runtime.messages import warning
 from ihqsp.runtime.read import instrument, orbit
-from ihqsp.runtime.read.arrays import Stacked, load
+from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array, Stacked, load
 from ihqsp.runtime.read.folders import LEAST_VIEWS, TIFF_SUFFIXES, files_in
-from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Array, Request, ScanFile, reading
+from ihqsp.runtime.read.scan_file import Request, ScanFile, reading
 
 if TYPE_CHECKING:
     from ihqsp.runtime.read.compound_file import CompoundFile
@@ -29,9 +30,12 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(request: Request) -> ScanFile:
-    files = files_in(request.path, ".txrm") if request.path.is_dir() else []
-    scans = [path for path in files if not path.stem.lower().endswith("drift")]
-    return instrument.read_scan(request, scans or files, _read_file)
+    return instrument.read_scan(_scans_in, _read_file, request)
+
+
+def _scans_in(folder: Path) -> list[Path]:
+    files = files_in(folder, ".txrm")
+    return [path for path in files if not path.stem.lower().endswith("drift")] or files
 
 
 def _read_file(path: Path, request: Request) -> ScanFile:
@@ -51,10 +55,10 @@ def _read_file(path: Path, request: Request) -> ScanFile:
         if request.role != "data":
             return ScanFile(_projections(file, request))
         _check_is_scan(file)
-        source = ScanFile(_projections(file, request), layout=PROJECTION_ORDER, is_counts=True)
-        _add_geometry(file, source)
-        _add_reference(file, source, request)
-    return source
+        scan = ScanFile(_projections(file, request), layout=PROJECTION_ORDER, is_counts=True)
+        _add_geometry(file, scan)
+        _add_reference(file, scan, request)
+    return scan
 
 
 def _values(file: "CompoundFile", name: str, count: int, kind: str = "<f4") -> NDArray[np.float64]:
@@ -111,7 +115,8 @@ def _projections(file: "CompoundFile", request: Request) -> Array:
     count = _count(file, "ImageInfo/NoOfImages", MAX_VIEWS)
     taken = _number(file, "ImageInfo/ImagesTaken", "<i4", count)
     if 1 < taken < count:
-        request.notify(f"warning: the scan was stopped after {taken} of its {count} views")
+        text = f"the scan was stopped after {taken} of its {count} views"
+        request.notify(warning("scan-stopped", text))
         count = taken
     names = [f"ImageData{view // 100 + 1}/Image{view + 1}" for view in range(count + 1)]
     if names.pop() in file and taken > count:
@@ -137,20 +142,19 @@ def _frames(file: "CompoundFile", names: list[str], type_name: str) -> Array:
     return Stacked([file.array(name, (rows, cells), dtype) for name in names])
 
 
-def _add_geometry(file: "CompoundFile", source: ScanFile) -> None:
-    views, _, cells = source.array.shape
+def _add_geometry(file: "CompoundFile", scan: ScanFile) -> None:
+    views, _, cells = scan.array.shape
     pixel_mm = _number(file, "ImageInfo/PixelSize") / 1000  # at the object, with optics and binning
     if pixel_mm <= 0:
         raise InputError(f"ImageInfo/PixelSize in {file.path} is not above 0; is it damaged?")
     # The file gives the object's angle, and ours is the source's.
     angles = -_values(file, "ImageInfo/Angles", views)
-    source.scanner_fields = {"beam": "parallel", "cell_mm": pixel_mm, "angles_deg": angles}
+    scan.fields = {"beam": "parallel", "cell_mm": pixel_mm, "angles_deg": angles}
     has_distances = all(_number(file, f"ImageInfo/{end}toRADistance", default=0) for end in "SD")
     if _number(file, "ImageInfo/XrayGeometry", "<i4", int(has_distances)) == _CONE_BEAM:
         to_center, behind = (_distance(file, f"ImageInfo/{e}toRADistance", views) for e in "SD")
-        source.is_cone_beam = True
-        source.scanner_fields |= {
-            "beam": "fan-flat",
+        scan.fields |= {
+            "beam": "cone-flat",
             "source_to_center_mm": to_center,
             "source_to_detector_mm": to_center + behind,
             "cell_mm": pixel_mm * (to_center + behind) / to_center,
@@ -159,20 +163,20 @@ def _add_geometry(file: "CompoundFile", source: ScanFile) -> None:
         heights_mm = load(file.array(name, (views,), np.dtype("<f4"))).astype(np.float64) / 1000
         orbit.check_heights(heights_mm, pixel_mm, file.path, name)
     # The file's shifts move each view to its true place. Ours say where it lies.
-    source.cell_shifts, source.row_shifts = (
+    scan.cell_shifts, scan.row_shifts = (
         -_each_view(file, name, views) if name in file else None
         for name in ("Alignment/X-Shifts", "Alignment/Y-Shifts")
     )
     if shift := _number(file, "ReconSettings/CenterShift", default=0):
-        source.axis_cell = (cells - 1) / 2 - shift
+        scan.axis_cell = (cells - 1) / 2 - shift
     elif shift := _number(file, "AutoRecon/CenterShift", default=0):
         # Only one other reader vouches for this sign, so the data may correct it.
-        source.scanner_fields["center_offset_cells"] = shift
-        source.assumed.add("center_offset_cells")
+        scan.fields["center_offset_cells"] = shift
+        scan.assumed.add("center_offset_cells")
     if abs(shift) > cells / 2:
         raise InputError(f"CenterShift in {file.path} is {shift:g}, which is off the detector")
     if _number(file, "ReconSettings/BeamHardening", default=0):
-        source.left_out.append("its correction of beam hardening")
+        scan.left_out.append("its correction of beam hardening")
 
 
 def _distance(file: "CompoundFile", name: str, views: int) -> float:
@@ -186,9 +190,9 @@ def _distance(file: "CompoundFile", name: str, views: int) -> float:
     return float(values.mean())
 
 
-def _add_reference(file: "CompoundFile", source: ScanFile, request: Request) -> None:
+def _add_reference(file: "CompoundFile", scan: ScanFile, request: Request) -> None:
     if _number(file, "ImageInfo/OriginalDataRefCorrected", "<i4", 0):
-        source.left_out.append("any reference, since the scanner has applied it")
+        scan.left_out.append("any reference, since the scanner has applied it")
         return
     group = "MultiReferenceData"
     names: list[str] = []
@@ -198,18 +202,19 @@ def _add_reference(file: "CompoundFile", source: ScanFile, request: Request) -> 
         group, names = "ReferenceData", ["ReferenceData/Image"]
     if names:
         kind = f"{group}/DataType"
-        source.flats = _frames(file, names, kind if kind in file else "ImageInfo/DataType")
+        scan.flats = _frames(file, names, kind if kind in file else "ImageInfo/DataType")
     elif request.options.flat is None and not request.options.line_integrals:
-        request.notify(
-            "warning: the file holds no reference image, so the open beam is estimated from the "
+        text = (
+            "the file holds no reference image, so the open beam is estimated from the "
             "edges. If the reference is in an .xrm file, pass that with --flat"
         )
+        request.notify(warning("no-flats", text))
     if "ImageInfo/ExpTimes" not in file:
         return
-    seconds = _each_view(file, "ImageInfo/ExpTimes", source.array.shape[0])
+    seconds = _each_view(file, "ImageInfo/ExpTimes", scan.array.shape[0])
     reference = float(np.median(seconds))
     for name in (f"{group}/ImageInfo/ExpTimes", f"{group}/ExpTime"):
         if name in file and request.options.flat is None:
             reference = _number(file, name) or reference
     if reference > 0 and not np.allclose(seconds, reference, rtol=1e-3):
-        source.monitor = seconds / reference
+        scan.monitor = seconds / reference

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read import orbit
-from ihqsp.runtime.read.arrays import chunks_of
+from ihqsp.runtime.read.arrays import Index, LazyArray, chunks_of
 from ihqsp.runtime.read.hdf5.contents import Contents
 from ihqsp.runtime.read.named_arrays import text_attribute, to_degrees
 from ihqsp.runtime.read.named_values import number_in, numbers_in
-from ihqsp.runtime.read.scan_file import Array, Index, Request, Roll, ScanFile
+from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 _AXES = {"angle": "views", "horizontal": "cells", "vertical": "slices", "channel": "slices"}
 _HARMLESS_TILT_RAD = 0.002
@@ -22,7 +22,7 @@ def is_cil(dataset: object) -> bool:
     return text_attribute(dataset, "data_type") in ("AcquisitionData", "ImageData")
 
 
-def describe(source: ScanFile, name: str, contents: Contents, request: Request) -> None:
+def describe(scan: ScanFile, name: str, contents: Contents, request: Request) -> None:
     """CIL's lengths have no unit. They are taken as mm, which is what its own readers give."""
     dataset, folder = contents.datasets[name], posixpath.dirname(name)
     if text_attribute(dataset, "data_type") == "ImageData":
@@ -38,11 +38,16 @@ def describe(source: ScanFile, name: str, contents: Contents, request: Request) 
     if dataset.ndim > 3:
         axes = [axis for axis, length in zip(axes, dataset.shape, strict=True) if length > 1]
     if all(axes) and len({*axes}) == len(axes) and {"views", "cells"} <= {*axes}:
-        source.layout = tuple(axes)
-    if scale := number("scale"):
-        source.array = _Unscaled(dataset, scale, number("offset") or 0)
+        scan.layout = tuple(axes)
+    if scale := number("scale"):  # stored as integers: value × scale + offset
+        offset = number("offset") or 0
 
-    fields = source.scanner_fields
+        def unscaled(index: Index) -> NDArray[Any]:
+            return np.asarray((dataset[index] - offset) / scale, np.float32)
+
+        scan.array = LazyArray(unscaled, dataset.shape, np.dtype(np.float32), chunks_of(dataset))
+
+    fields = scan.fields
     for field, value in (
         ("cell_mm", number("pixel_size_h")),
         ("detector_cells", number("num_pixels_h", "pixel_num_h")),
@@ -50,7 +55,7 @@ def describe(source: ScanFile, name: str, contents: Contents, request: Request) 
         if value is not None:
             fields[field] = value
     rows = number("num_pixels_v", "pixel_num_v") or 1
-    source.row_mm = number("pixel_size_v") if rows > 1 else None
+    scan.row_mm = number("pixel_size_v") if rows > 1 else None
 
     config = posixpath.join(posixpath.dirname(folder), "config")
     stored = contents.at(config, "angles") or contents.at(folder, "rotation_angle")
@@ -62,24 +67,21 @@ def describe(source: ScanFile, name: str, contents: Contents, request: Request) 
     angles += np.degrees(start) if "rad" in unit.lower() else start
     if config in contents.groups:
         origin = text_attribute(dataset, "panel_origin")
-        _read_positions(source, angles, origin, rows, contents, config, request)
+        _read_positions(scan, angles, origin, rows, contents, config, request)
         return
     # Files from before 2021 state neither the unit of their angles nor their sense.
     fields["angles_deg"] = angles
-    source.assumed.add("direction")
+    scan.assumed.add("direction")
     to_center, past_center = number("dist_source_center"), number("dist_center_detector")
-    source.is_cone_beam = "cone" in text_attribute(dataset, "geom_type")
-    if not source.is_cone_beam:
-        fields["beam"] = "parallel"
-    elif to_center is not None and past_center is not None:
+    has_source = "cone" in text_attribute(dataset, "geom_type")
+    fields["beam"] = "cone-flat" if has_source else "parallel"
+    if has_source and to_center is not None and past_center is not None:
         fields["source_to_center_mm"] = abs(to_center)
         fields["source_to_detector_mm"] = abs(to_center) + abs(past_center)
-    else:
-        fields["beam"] = "fan-flat"
 
 
 def _read_positions(
-    source: ScanFile,
+    scan: ScanFile,
     angles: NDArray[np.float64],
     origin: str,
     rows: float,
@@ -97,13 +99,13 @@ def _read_positions(
     def level(point: NDArray[np.float64]) -> complex:
         return complex(point[0], point[1])
 
-    fields, axis = source.scanner_fields, vector("rotation_axis/position")
+    fields, axis = scan.fields, vector("rotation_axis/position")
     middle = vector("detector/position") - axis
     along = vector("detector/direction_x", "detector/direction_row")
     up = vector("detector/direction_y", "detector/direction_col", default=(0, 0, 1))
     upright = vector("rotation_axis/direction", default=(0, 0, 1))
-    source.is_cone_beam = contents.at(config, "source/position") is not None
-    spot = vector("source/position") - axis if source.is_cone_beam else -vector("ray/direction")
+    has_source = contents.at(config, "source/position") is not None
+    spot = vector("source/position") - axis if has_source else -vector("ray/direction")
     if upright[2]:
         spot, middle, along, up = _with_axis_upright(upright, spot, middle, along, up)
     if not (level(spot) and level(along) and upright[2] and up[2]):
@@ -114,35 +116,33 @@ def _read_positions(
     turn = -1j * abs(level(spot)) / level(spot)
     step, center, lean = (level(one) * turn for one in (along, middle, up))
     tilts = [step.imag / abs(step), lean.imag / np.linalg.norm(up)]
-    tilts += [] if source.is_cone_beam else [spot[2] / np.linalg.norm(spot)]
+    tilts += [] if has_source else [spot[2] / np.linalg.norm(spot)]
     if (tilt := np.abs(tilts).max()) > _HARMLESS_TILT_RAD:
         degrees = float(np.degrees(np.arcsin(tilt)))
         setting = f"a tilt of {degrees:.2g} degrees, of the axis or detector"
-        orbit.state_tilt(source, setting, degrees, request)
-    rise = spot[2] - middle[2] if source.is_cone_beam else 0
+        orbit.state_tilt(scan, setting, degrees, request)
+    rise = spot[2] - middle[2] if has_source else 0
     offset_mm, rise_mm, roll_deg = orbit.on_panel(
         complex(step.real, along[2]), complex(lean.real, up[2]), complex(-center.real, rise)
     )
-    orbit.state_roll(source, Roll(f"a roll of {roll_deg:.3g} degrees", roll_deg), request)
+    orbit.state_roll(scan, Roll(f"a roll of {roll_deg:.3g} degrees", roll_deg), request)
     if abs(offset_mm) > 1e-9:  # a zero is only what CIL starts with
         fields["center_offset_cells"] = offset_mm / (fields.get("cell_mm") or 1)
     # CIL turns the object, so the scanner turns the other way.
     angles = -angles * np.sign(upright[2])
     if step.real < 0:  # cells that run to the left of a fan can only be met by a mirror image
-        angles = 180 - angles if source.is_cone_beam else 180 + angles
-        source.left_out += [
-            "the side of the first cell, so each slice is mirrored"
-        ] * source.is_cone_beam
+        angles = 180 - angles if has_source else 180 + angles
+        scan.left_out += ["the side of the first cell, so each slice is mirrored"] * has_source
     fields["angles_deg"] = angles
-    if not source.is_cone_beam:
-        fields["beam"] = "parallel"
+    fields["beam"] = "cone-flat" if has_source else "parallel"
+    if not has_source:
         return
     fields["source_to_center_mm"] = abs(level(spot))
     to_detector = center + offset_mm * step + rise_mm * lean
     fields["source_to_detector_mm"] = abs(level(spot)) + to_detector.imag
-    source.flips_rows = bool(step.real * up[2] < 0)
-    if source.row_mm:
-        source.orbit_row = (rows - 1) / 2 + rise_mm / source.row_mm
+    scan.flips_rows = bool(step.real * up[2] < 0)
+    if scan.row_mm:
+        scan.orbit_row = (rows - 1) / 2 + rise_mm / scan.row_mm
 
 
 def _with_axis_upright(
@@ -155,14 +155,3 @@ def _with_axis_upright(
         one + np.cross(hinge, one) + np.cross(hinge, np.cross(hinge, one)) / (1 + axis[2])
         for one in vectors
     ]
-
-
-class _Unscaled:
-    """Values that were stored as integers: value × scale + offset."""
-
-    def __init__(self, stored: Array, scale: float, offset: float) -> None:
-        self._stored, self._scale, self._offset = stored, scale, offset
-        self.shape, self.dtype, self.chunks = stored.shape, np.dtype(np.float32), chunks_of(stored)
-
-    def __getitem__(self, index: Index) -> NDArray[Any]:
-        return ((self._stored[index] - self._offset) / self._scale).astype(np.float32)

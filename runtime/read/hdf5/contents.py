@@ -20,6 +20,7 @@ class Contents:
     datasets: dict[str, Any] = field(default_factory=dict)  # through soft and external links
     groups: dict[str, Any] = field(default_factory=dict)  # the root is ""
     broken: dict[str, str] = field(default_factory=dict)  # why each dead link leads nowhere
+    used: set[Any] = field(default_factory=set)  # the datasets whose values have been read
 
     @cached_property
     def plots(self) -> dict[str, set[Any]]:
@@ -38,6 +39,14 @@ class Contents:
         """The dataset, or None."""
         return self.datasets.get(posixpath.join(*parts))
 
+    def used_paths(self) -> list[Path]:
+        """Links may lead to other files for any value."""
+        paths = {Path(dataset.file.filename) for dataset in self.used}
+        for dataset in self.used:
+            with suppress(InputError):  # a setting that was never written is no fault
+                paths.update(check_stored(dataset))
+        return sorted(paths)
+
 
 def open_contents(request: Request) -> Contents:
     import h5py
@@ -49,6 +58,11 @@ def open_contents(request: Request) -> Contents:
         file = h5py.File(request.path, "r")
     request.resources.enter_context(file)
     contents = Contents(request.path)
+
+    class Dataset(h5py.Dataset):
+        def __getitem__(self, index: Any) -> Any:
+            contents.used.add(self)
+            return super().__getitem__(index)
 
     def why_broken(group: h5py.Group, name: str) -> str:
         link = group.get(name, getlink=True)
@@ -71,7 +85,7 @@ def open_contents(request: Request) -> Contents:
             with suppress(RuntimeError):  # links in a circle
                 item = group.get(name)
             if isinstance(item, h5py.Dataset) and item.shape is not None:
-                contents.datasets[full_name] = item
+                contents.datasets[full_name] = Dataset(item.id, readonly=True)
             elif isinstance(item, h5py.Group) and item not in ancestors:
                 walk(item, full_name, [*ancestors, item])
             elif item is None:

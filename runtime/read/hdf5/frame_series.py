@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ihqsp.runtime.read.arrays import Stacked, squeezed
+from ihqsp.runtime.messages import note, warning
+from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array, Stacked, squeezed
 from ihqsp.runtime.read.hdf5.contents import Contents
 from ihqsp.runtime.read.named_arrays import role_of, to_degrees
 from ihqsp.runtime.read.named_values import number_in
-from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Array, Request, ScanFile, is_numeric
+from ihqsp.runtime.read.scan_file import Request, ScanFile, is_numeric
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _LEAST_FRAMES = 8  # fewer are likelier to be separate scans
@@ -44,11 +45,12 @@ def gather(contents: Contents, key: str | None) -> dict[str, Array]:
     return arrays
 
 
-def describe(source: ScanFile, name: str, contents: Contents, request: Request) -> None:
-    if not isinstance(source.array, Series):
+def describe(scan: ScanFile, name: str, contents: Contents, request: Request) -> None:
+    if not isinstance(scan.array, Series):
         return
-    frames, fields = source.array.members, source.scanner_fields
-    request.notify(f"the {len(frames)} datasets {name} are read as one array")
+    frames, fields = scan.array.members, scan.fields
+    text = f"the {len(frames)} datasets {name} are read as one array"
+    request.notify(note("datasets-joined", text))
     for key in _ANGLE_KEYS:
         if all(key in frame.attrs for frame in frames):
             angles = np.array([number_in(np.asarray(frame.attrs[key])) for frame in frames], float)
@@ -61,23 +63,23 @@ def describe(source: ScanFile, name: str, contents: Contents, request: Request) 
         if group is not None and key in group.attrs
     }
     if (views := stated.get("nangles")) and views != len(frames):
-        source.problems["arc_deg"] = f"it states {views:g} views, but has {len(frames)} frames"
+        scan.problems["arc_deg"] = f"it states {views:g} views, but has {len(frames)} frames"
     elif views and (arc_deg := stated.get("arange")):
         fields.setdefault("angles_deg", np.linspace(0, arc_deg, len(frames)))
     if views:
         fields["beam"] = "parallel"
-        source.left_out.clear()  # the many settings of the beamline's own software
+        scan.left_out.clear()  # the many settings of the beamline's own software
     if cell_mm := stated.get("pxsize"):
         fields["cell_mm"] = cell_mm
     steps = np.diff([sum(_numbers(frame.name)) for frame in frames])
     if "angles_deg" not in fields and np.ptp(steps) > 0.5 * np.median(steps):
-        request.notify(
-            f"warning: the numbering of {name} has gaps. If views are missing, list the others in "
-            "angles_deg"
+        text = (
+            f"the numbering of {name} has gaps. If views are missing, list the others in angles_deg"
         )
+        request.notify(warning("numbering-gap", text))
     has_angles = len(fields.get("angles_deg", ())) == len(frames)
-    if has_angles or source.flats is not None or re.search("proj|frame|view|radio", name, re.I):
-        source.layout = PROJECTION_ORDER
+    if has_angles or scan.flats is not None or re.search("proj|frame|view|radio", name, re.I):
+        scan.layout = PROJECTION_ORDER
 
 
 def _numbers(name: str) -> list[float]:

@@ -9,18 +9,11 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read import orbit
-from ihqsp.runtime.read.arrays import Picked, load
+from ihqsp.runtime.read.arrays import PROJECTION_ORDER, load, picked
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
 from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, to_degrees, unit_of
 from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in, varying_lists
-from ihqsp.runtime.read.scan_file import (
-    MAX_SLICES,
-    PROJECTION_ORDER,
-    Absent,
-    Request,
-    ScanFile,
-    is_numeric,
-)
+from ihqsp.runtime.read.scan_file import MAX_SLICES, Absent, Request, ScanFile, is_numeric
 
 _KINDS = {"data": 0, "flats": 1, "darks": 2}  # of image_key; any other value is left out
 _LEAST_CELLS = 4  # narrower frames are the readings of other sensors
@@ -65,50 +58,48 @@ def is_nexus(name: str, contents: Contents) -> bool:
     return any(_is_angle(field, contents) for field, _ in _axes_of(name, contents))
 
 
-def describe(source: ScanFile, name: str, contents: Contents, request: Request) -> None:
+def describe(scan: ScanFile, name: str, contents: Contents, request: Request) -> None:
     folder = posixpath.dirname(name)
     entry = name.partition("instrument/")[0] if "instrument/" in name else posixpath.dirname(folder)
-    kinds = _split_frames(source, image_key(name, contents), request)
+    kinds = _split_frames(scan, image_key(name, contents), request)
     if request.role != "data":
         return
-    used = _read_angles(source, name, entry, kinds, contents, request)
+    used = _read_angles(scan, name, entry, kinds, contents, request)
     detector = folder if "instrument/" in name else posixpath.join(entry, "instrument/detector")
-    _read_lengths(source, entry, [detector, folder], contents)
-    _read_axis(source, detector, contents)
-    if kinds is None and source.layout:
-        kinds = np.zeros(min(source.array.shape[source.layout.index("views")], MAX_SLICES))
+    _read_lengths(scan, entry, [detector, folder], contents)
+    _read_axis(scan, detector, contents)
+    if kinds is None and scan.layout:
+        kinds = np.zeros(min(scan.array.shape[scan.layout.index("views")], MAX_SLICES))
     if kinds is not None and kinds.size:
         used.append(monitor := contents.at(entry, "control/data"))
-        _check_heights(source, entry, kinds, contents)
-        _read_monitor(source, numbers_in(monitor), kinds, request)
+        _check_heights(scan, entry, kinds, contents)
+        _read_monitor(scan, numbers_in(monitor), kinds, request)
     for other, stored in contents.datasets.items():
         field = other.removeprefix(f"{detector}/")
         if field != other and re.fullmatch(_UNSUPPORTED, field):
             values = numbers_in(stored)
             if stored.size > 1 or (values is not None and np.nan_to_num(values).any()):
-                source.left_out.append(f"the detector's {field}")
+                scan.left_out.append(f"the detector's {field}")
 
     # With no angles, any list of the entry could hold them.
     homes = (folder, posixpath.join(entry, "sample"), *_plots_of(name, contents))
-    has_angles = "angles_deg" in source.scanner_fields
+    has_angles = "angles_deg" in scan.fields
     rest = {
         one: other
         for other, one in contents.datasets.items()
         if (posixpath.dirname(other) in homes if has_angles else other.startswith(entry))
         and one not in used
     }
-    lengths = set(source.array.shape) if kinds is None else {len(kinds)}
+    lengths = set(scan.array.shape) if kinds is None else {len(kinds)}
     for other, length in varying_lists({n: one for one, n in rest.items()}, lengths).items():
-        source.unused_lists[other] = (
-            length if kinds is None else int(np.sum(kinds == _KINDS["data"]))
-        )
+        scan.unused_lists[other] = length if kinds is None else int(np.sum(kinds == _KINDS["data"]))
 
 
-def _split_frames(source: ScanFile, key: Any, request: Request) -> NDArray[Any] | None:
+def _split_frames(scan: ScanFile, key: Any, request: Request) -> NDArray[Any] | None:
     """Part the projections, flats and darks. Returns the kind of each frame, if it is stated."""
     if key is None:
         return None
-    frames = source.array
+    frames = scan.array
     count = key.size if isinstance(frames, Absent) else frames.shape[0]
     if key.size != count or count > MAX_SLICES or not is_numeric(key.dtype):
         raise InputError(f"image_key in {request.path} does not match its {count} frames")
@@ -116,14 +107,14 @@ def _split_frames(source: ScanFile, key: Any, request: Request) -> NDArray[Any] 
     places = {role: np.flatnonzero(kinds == kind).tolist() for role, kind in _KINDS.items()}
     if not places[request.role]:
         raise InputError(f"image_key in {request.path} marks no frame as {request.role}")
-    source.layout = PROJECTION_ORDER
+    scan.layout = PROJECTION_ORDER
     if isinstance(frames, Absent):
-        source.array = Absent((len(places["data"]), 0, 0), frames.problem)
+        scan.array = Absent((len(places["data"]), 0, 0), frames.problem)
         return kinds
-    source.array = Picked(frames, places[request.role])
+    scan.array = picked(frames, places[request.role])
     for role in ("flats", "darks"):
         if places[role]:
-            setattr(source, role, Picked(frames, places[role]))
+            setattr(scan, role, picked(frames, places[role]))
     return kinds
 
 
@@ -163,7 +154,7 @@ def _is_angle(field: str, contents: Contents) -> bool:
 
 
 def _read_angles(
-    source: ScanFile,
+    scan: ScanFile,
     name: str,
     entry: str,
     kinds: NDArray[Any] | None,
@@ -189,30 +180,30 @@ def _read_angles(
     lists.sort(key=lambda pair: number_in(pair[0]) is not None)  # a motor that stood still is last
     if not lists:
         if causes := [contents.broken[f] for f, _ in candidates if f in contents.broken]:
-            source.problems["arc_deg"] = ". ".join(causes[:3])
+            scan.problems["arc_deg"] = ". ".join(causes[:3])
         return []
     dataset, axis = lists[0]
-    source.paths += check_stored(dataset)
+    check_stored(dataset)
     angles = dataset
     if kinds is not None and dataset.size == len(kinds):
         angles = load(dataset).ravel()[kinds == _KINDS["data"]]
-    source.scanner_fields["angles_deg"] = to_degrees(angles, unit_of(dataset), request.notify)
-    rank = len(source.array.shape)
+    scan.fields["angles_deg"] = to_degrees(angles, unit_of(dataset), request.notify)
+    rank = len(scan.array.shape)
     axis = next((k for field, k in axes if contents.at(field) == dataset), axis)
     if kinds is None and 0 <= axis < rank:
         layout = ["slices", "cells"][3 - rank :]
         layout.insert(axis, "views")
-        source.layout = tuple(layout)
+        scan.layout = tuple(layout)
     return [dataset]
 
 
-def _read_lengths(source: ScanFile, entry: str, detectors: list[str], contents: Contents) -> None:
+def _read_lengths(scan: ScanFile, entry: str, detectors: list[str], contents: Contents) -> None:
     def length(field: str, *groups: str) -> float | None:
         for stored in (contents.at(group, field) for group in groups):
             if value := length_mm(stored):
                 return abs(value)  # the source is upstream, so its distance is negative
             if number_in(stored):
-                source.left_out.append(f"{stored.name}, whose unit is not clear")
+                scan.left_out.append(f"{stored.name}, whose unit is not clear")
         return None
 
     sample = posixpath.join(entry, "sample")
@@ -223,30 +214,28 @@ def _read_lengths(source: ScanFile, entry: str, detectors: list[str], contents: 
         length(field, sample) or (length(field, *detectors) or 0) / magnification
         for field in ("x_pixel_size", "y_pixel_size")
     )
-    fields, radius_cells = source.scanner_fields, source.array.shape[-1] / 2
+    fields, radius_cells = scan.fields, scan.array.shape[-1] / 2
     # A distant source moves no point of the shadow by half a cell, so its beam is parallel.
     if to_center and past_center and radius_cells**2 * cell_mm > to_center:
         fields |= {
+            "beam": "cone-flat",
             "source_to_center_mm": to_center,
             "source_to_detector_mm": to_center + past_center,
         }
         cell_mm, row_mm = cell_mm * magnification, row_mm * magnification
-        source.is_cone_beam = True
-        source.assumed.add("direction")
+        scan.assumed.add("direction")
     else:
         fields["beam"] = "parallel"
         if not (past_center and cell_mm):
-            source.assumed.add("beam")
-            source.left_out += ["the source's distance"] * bool(to_center)
+            scan.assumed.add("beam")
+            scan.left_out += ["the source's distance"] * bool(to_center)
     if cell_mm:
-        fields["cell_mm"], source.row_mm = cell_mm, row_mm or None
+        fields["cell_mm"], scan.row_mm = cell_mm, row_mm or None
 
 
-def _check_heights(source: ScanFile, entry: str, kinds: NDArray[Any], contents: Contents) -> None:
+def _check_heights(scan: ScanFile, entry: str, kinds: NDArray[Any], contents: Contents) -> None:
     """In NeXus y is up, but many writers take z."""
-    fields = source.scanner_fields
-    to_axis = fields.get("source_to_center_mm", 1) / fields.get("source_to_detector_mm", 1)
-    row_mm = (source.row_mm or fields.get("cell_mm", _USUAL_ROW_MM)) * to_axis
+    row_mm = (scan.row_mm or scan.fields.get("cell_mm", _USUAL_ROW_MM)) / scan.magnification
     for field in ("sample/y_translation", "sample/z_translation"):
         heights = numbers_in(stored := contents.at(entry, field))
         if heights is not None and heights.shape == kinds.shape:
@@ -254,27 +243,27 @@ def _check_heights(source: ScanFile, entry: str, kinds: NDArray[Any], contents: 
             orbit.check_heights(heights_mm, row_mm, contents.path, field)
 
 
-def _read_axis(source: ScanFile, detector: str, contents: Contents) -> None:
+def _read_axis(scan: ScanFile, detector: str, contents: Contents) -> None:
     """It counts from the first cell, but some of ESRF's programs count from the middle."""
     field = "x_rotation_axis_pixel_position"
-    cell, cells = number_in(contents.at(detector, field)), source.array.shape[-1]
+    cell, cells = number_in(contents.at(detector, field)), scan.array.shape[-1]
     if not cell:  # writers put 0 or NaN for unknown
         return
     from_esrf = any(contents.at(detector, one) for one in ("image_key_control", "field_of_view"))
     if cell < (cells / 4 if from_esrf else 0):
-        source.left_out.append(f"{field}, which may count from the middle")
+        scan.left_out.append(f"{field}, which may count from the middle")
     else:
-        source.axis_cell = cell
+        scan.axis_cell = cell
 
 
 def _read_monitor(
-    source: ScanFile, readings: NDArray[np.float64] | None, kinds: NDArray[Any], request: Request
+    scan: ScanFile, readings: NDArray[np.float64] | None, kinds: NDArray[Any], request: Request
 ) -> None:
     if readings is None or readings.ndim != 1:
         return
     if len(readings) != len(kinds) or not np.isfinite(readings[kinds < _KINDS["darks"]]).all():
-        source.left_out.append("the beam monitor, which lacks a reading for some frames")
+        scan.left_out.append("the beam monitor, which lacks a reading for some frames")
         return
     views, flats = (readings[kinds == _KINDS[role]] for role in ("data", "flats"))
     reference = (flats if flats.size and request.options.flat is None else views).mean()
-    source.monitor = views / reference if reference else np.zeros_like(views)
+    scan.monitor = views / reference if reference else np.zeros_like(views)

@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.read.metadata import read_metadata
-from ihqsp.runtime.scan.opening import open_raw_scan
+from ihqsp.runtime.scan.opening import open_metadata, open_raw_scan
 from tests.runtime.scans import ELLIPSES
 
 
@@ -17,9 +16,11 @@ def recorded(path, **options):
     said = []
     with ExitStack() as resources:
         opening = ScanOptions(**options), resources, said.append
-        recording = open_raw_scan(read_metadata(path, *opening), *opening)
+        recording = open_raw_scan(open_metadata(path, *opening), *opening)
         values = recording.read(range(len(recording.rows)))
-    return SimpleNamespace(**vars(recording), values=values, said="\n".join(said))
+    return SimpleNamespace(
+        **vars(recording), **recording.load()._asdict(), values=values, said="\n".join(said)
+    )
 
 
 def line_integrals(starts, ends, radius_mm=36):

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 import ihqsp
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.read.formats import open_source
-from ihqsp.runtime.read.metadata import read_metadata
+from ihqsp.runtime.read.formats import open_file
 from ihqsp.runtime.read.scan_file import Request
-from ihqsp.runtime.scan.opening import open_raw_scan
+from ihqsp.runtime.scan.opening import open_metadata, open_raw_scan
 from tests.commands import run
 from tests.runtime.read import instruments as lab
 from tests.runtime.read.instruments import CELLS, IRREGULAR, ROWS, VIEWS, write_settings
@@ -75,7 +74,7 @@ def test_the_geometry_of_the_rows_is_kept(originals, vendor, row_mm, orbit_row):
 @pytest.mark.parametrize("vendor", WRITERS)
 def test_a_projection_is_read_only_when_it_is_asked_for(scan_of, vendor):
     path = scan_of(vendor)
-    source = open_source(Request(path, ExitStack(), print, ScanOptions()))
+    source = open_file(Request(path, ExitStack(), print, ScanOptions()))
     tifffile.imwrite(sorted(path.parent.glob("*.tif"))[9], np.full((ROWS, CELLS), 7, "u2"))
     assert source.array[9:10, 2:3, :].tolist() == [[[7] * CELLS]]
 
@@ -221,7 +220,7 @@ def opens_or_is_refused(path):
     try:
         with ExitStack() as resources:
             opening = ScanOptions(slices="4"), resources, print
-            recording = open_raw_scan(read_metadata(path, *opening), *opening)
+            recording = open_raw_scan(open_metadata(path, *opening), *opening)
             assert recording.read(range(1))[0].shape == recording.scanner.sinogram_shape[-2:]
     except InputError:
         pass
@@ -283,9 +282,9 @@ def test_zeiss_images_are_read_in_place_however_they_are_scattered(tmp_path):
     streams["ImageInfo/Angles"] = np.arange(104, dtype="<f4").tobytes()
     path = lab.write_compound_file(tmp_path / "large.txrm", streams, is_fragmented=True)
     request = Request(path, ExitStack(), print, ScanOptions())
-    open_source(request)  # so that no import is counted
+    open_file(request)  # so that no import is counted
     tracemalloc.start()
-    rows = open_source(request).array[:, 7:10, :]
+    rows = open_file(request).array[:, 7:10, :]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_array_equal(rows, frames[:, 7:10])

@@ -6,7 +6,8 @@ import pytest
 import ihqsp
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read import metadata
-from ihqsp.runtime.read.scan_file import PROJECTION_ORDER, Absent, ScanFile
+from ihqsp.runtime.read.arrays import PROJECTION_ORDER
+from ihqsp.runtime.read.scan_file import Absent, ScanFile
 from tests.runtime.scans import FAN, PARALLEL, fan, load, parallel, sinogram_of, stack_of
 
 RANDOM = np.random.default_rng(0)
@@ -19,8 +20,8 @@ def stating(tmp_path, monkeypatch):
     """Loads a file whose reader states these things."""
 
     def load_source(array, stated, **options):
-        stated = {"scanner_fields": dict(PARALLEL), "layout": PROJECTION_ORDER} | stated
-        monkeypatch.setattr(metadata, "open_source", lambda _: ScanFile(array, **stated))
+        stated = {"fields": dict(PARALLEL), "layout": PROJECTION_ORDER} | stated
+        monkeypatch.setattr(metadata, "open_file", lambda _: ScanFile(array, **stated))
         return load(tmp_path / "scan", **options)
 
     return load_source
