@@ -5,6 +5,7 @@ import sys
 import warnings
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.stats import spearmanr
@@ -29,10 +30,10 @@ COLUMNS = (
 
 def score(sample: Sample, model: Path | None, threads: int | None) -> list[float]:
     """The columns, for one scan. The map is judged inside the object, since air is easy."""
-    given = {"scanner": sample.scanner, "line_integrals": True, "model": model, "threads": threads}
+    given: dict[str, Any] = {"scanner": sample.scanner, "model": model, "threads": threads}
 
-    def run(**more: object) -> ihqsp.Result:
-        return ihqsp.reconstruct(sample.sinogram, **given, **more)
+    def run(**more: Any) -> ihqsp.Result:
+        return ihqsp.reconstruct(sample.sinogram, line_integrals=True, **given, **more)
 
     scores_db = {one: psnr_db(run(strength=one).image, sample.truth) for one in STRENGTHS}
     best_db, result = max(scores_db.values()), run(uncertainty=True)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.geometry.extent import slices_met
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.onnx_schema import GraphProto, TensorProto
 from ihqsp.engine.scanner import Scanner
@@ -31,7 +31,7 @@ def chunk_table(slices: int, size: int) -> NDArray[np.int64]:
 
 def slices_covering_beam(scanner: Scanner) -> range:
     """The scanner's slices, and all others that its rays meet."""
-    met = slices_met(scanner, range(scanner.detector_rows))
+    met = geometry_of(scanner).slices_met(range(scanner.detector_rows))
     return range(min(met.start, 0), max(met.stop, scanner.image_slices))
 
 

@@ -7,7 +7,8 @@ import onnx
 import torch
 
 from ihqsp.engine.backends.cpu import CpuBackend
-from ihqsp.engine.geometry.extent import orbit_row, slices_met, with_rows, with_slices
+from ihqsp.engine.geometry.extent import orbit_row, with_rows, with_slices
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.graph import bind
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
@@ -51,7 +52,7 @@ def _trials(scanner: Scanner) -> Iterator[tuple[Scanner, Floats]]:
     if scanner.is_cone:  # a whole volume would take PyTorch long, and far more memory
         middle = int(np.clip(orbit_row(scanner), 0, scanner.detector_rows - 1))
         rows = range(max(middle - 3, 0), min(middle + 4, scanner.detector_rows))
-        slab = with_slices(with_rows(scanner, rows), slices_met(scanner, rows))
+        slab = with_slices(with_rows(scanner, rows), geometry_of(scanner).slices_met(rows))
         for cone in (slab, _OTHER_CONE):
             yield cone, scan_phantom("body", cone, "mixed", rng)[0]
         return

@@ -1,25 +1,32 @@
-"""The clock of a run that is not profiled. `profiling.Recorder` takes its place in one that is."""
+"""Follows a run: the time that each step takes, if it is profiled, and how much of it is done."""
 
 import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+Progress = Callable[[str, float], object]  # given a step's name, and its share that is done
+
 
 class Clock:
-    profile: Any = None
+    def __init__(self, progress: Progress | None = None, is_profiled: bool = False) -> None:
+        self.progress: Progress = progress or (lambda step, share: None)
+        self._origin_s, self._recorder = time.perf_counter(), None
+        if is_profiled:
+            from ihqsp.runtime.profiling import Recorder
 
-    def __init__(self) -> None:
-        self._origin_s = time.perf_counter()
+            self._recorder = Recorder()
+        self.profile: Any = self._recorder and self._recorder.profile
 
     @property
     def elapsed_s(self) -> float:
         return time.perf_counter() - self._origin_s
 
     def step(self, name: str) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def progress(self, step: str, share: float) -> None:
-        """A step that may take long says how much of it is done, from 0 to 1."""
+        return self._recorder.step(name) if self._recorder else nullcontext()
 
     def reconstruct(self, reconstructor: Any, sinogram: Any) -> Any:
-        return reconstructor(sinogram)
+        recorder = self._recorder
+        return (
+            recorder.reconstruct(reconstructor, sinogram) if recorder else reconstructor(sinogram)
+        )

@@ -1,92 +1,72 @@
-"""The route from a scan to its image: open, prepare, reconstruct, check, write."""
+"""The route from a scan to its image. `_fill` is its loop: read, correct, solve, check, write."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ihqsp.engine.atomic import check_distinct
-from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.jobs.chunks import Chunks
-from ihqsp.runtime.jobs.memory import Budget
-from ihqsp.runtime.jobs.parts import Parts
-from ihqsp.runtime.jobs.uncertainty import GROUPS
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.progress import watch
+from ihqsp.runtime.clock import Clock, Progress
+from ihqsp.runtime.jobs.blocks import blocks_after
+from ihqsp.runtime.jobs.budget import Budget
+from ihqsp.runtime.jobs.plan import Plan
+from ihqsp.runtime.jobs.residual_check import ResidualCheck
+from ihqsp.runtime.jobs.rows import Stamps, stamps_of
+from ihqsp.runtime.jobs.spool import Spool
+from ihqsp.runtime.jobs.strength import choose_strength
+from ihqsp.runtime.jobs.uncertainty import GROUPS, standard_error
 from ihqsp.runtime.jobs.view_subsets import require_directions
-from ihqsp.runtime.jobs.workers import LocalWorkers, Workers
+from ihqsp.runtime.jobs.volume import open_volume
+from ihqsp.runtime.jobs.workers import BlockScan, LocalWorkers, Solved, Workers
 from ihqsp.runtime.messages import Notify, warn
 from ihqsp.runtime.options import Options, ScanOptions, files_among
-from ihqsp.runtime.profiling import start_clock
-from ihqsp.runtime.result import Result, Volume
+from ihqsp.runtime.progress import ProgressDisplay
+from ihqsp.runtime.read.raw_scan import RawScan
+from ihqsp.runtime.result import Result
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.record import describe_model
-from ihqsp.runtime.write.targets import Target, plan_targets, uncertainty_target
+from ihqsp.runtime.write.targets import Target, claim, plan_targets, uncertainty_target
 
 
-def open_scan(data: Any, **options: Any) -> Scan:
+def open_scan(data: Any, *, progress: Progress | None = None, **options: Any) -> Scan:
     """Open a file, folder or array, and settle its geometry. Slices are prepared when indexed.
 
     The options are the reading, geometry and preparation flags of `ihqsp-infer`, with underscores.
     """
-    return Scan(data, ScanOptions.from_keywords(options), warn, Clock())
+    with _shown(progress) as shown:
+        return Scan(data, ScanOptions.from_keywords(options), warn, Clock(shown))
 
 
-def reconstruct(data: Any, **options: Any) -> Result:
+def reconstruct(data: Any, *, progress: Progress | None = None, **options: Any) -> Result:
     """Do all that `ihqsp-infer` does, for a file, folder or array.
 
     The options are the command's flags, with underscores. Without `output`, no image is written.
+    `progress` is given each long step's name and the share done, in place of a bar on stderr.
     """
     checked = Options.from_keywords(options)
-    clock = start_clock(checked.profile is not None)
     (target,) = plan_targets([data], checked)
-    with open_workers(checked, clock, warn) as workers:
-        budget = Budget(checked.memory)
-        with Scan(data, checked, warn, clock) as scan:
-            result = run(scan, checked, workers, target, budget)
+    with _shown(progress) as shown:
+        clock = Clock(shown, checked.profile is not None)
+        with (
+            open_workers(checked, clock, warn) as workers,
+            open_job(data, checked, workers, target, warn, clock) as (_, make_plan),
+        ):
+            result = run(make_plan(), checked, target)
     if checked.profile:
         clock.profile.save(checked.profile)
     return result
 
 
-def run(
-    scan: Scan,
-    options: Options,
-    workers: Workers,
-    target: Target | None,
-    budget: Budget,
-    keeps_image: bool = True,
-) -> Result:
-    """From an open scan to its result. The command keeps no image, so a job never maps it."""
-    step = scan.clock.step
-    # Only now are the files inside a folder, or behind a link in HDF5, known.
-    extras = options.uncertainty, options.report, options.record, options.profile
-    check_distinct(files_among(target and target.path, *extras), scan.protected_paths)
-    if options.uncertainty:
-        require_directions(scan.scanner, 2 * GROUPS, "--uncertainty")
-    with step("load"):
-        workers.load(scan.scanner)
-        model = describe_model(options, scan.scanner)
-    parts = _divide(scan, options, workers, budget, target)
-    if options.strength == "auto":
-        options = replace(options, strength=parts.choose_strength())
-
-    with _open_volume(scan, options, str(parts.placement), target, parts) as volume:
-        findings = parts.reconstruct(volume)
-        result = Result(volume.slices, scan, options, parts.placement, findings, model)
-        if options.uncertainty:  # before the image is written, so that a stopped job keeps it
-            _add_uncertainty(result, scan, options, parts, keeps_image)
-        if target:
-            with step("write"):
-                volume.write(target, result.images_for(target, options, scan.notify))
-        if options.report:
-            parts.draw_report(options.report, volume.slices)
-        if keeps_image:
-            result.slices = np.asarray(volume.slices)
-
-    result.messages = scan.messages
-    if options.record:
-        result.save_record(options.record)
-    return result
+def _shown(progress: Progress | None) -> AbstractContextManager[Progress]:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of (step, share), got {progress!r:.80}")
+    return closing(ProgressDisplay()) if progress is None else nullcontext(progress)
 
 
 def open_workers(options: Options, clock: Clock, notify: Notify) -> AbstractContextManager[Workers]:
@@ -98,38 +78,113 @@ def open_workers(options: Options, clock: Clock, notify: Notify) -> AbstractCont
     return ClusterWorkers(options.scheduler, options.method_options, clock, notify)
 
 
-def _divide(
-    scan: Scan, options: Options, workers: Workers, budget: Budget, target: Target | None
-) -> Parts:
-    """The slices of a stack are independent. Those of a cone beam share their rays."""
-    if not scan.scanner.is_cone:
-        return Chunks(scan, options, workers)
-    from ihqsp.runtime.jobs.slabs import Slabs
+@contextmanager
+def open_job(
+    data: Any, options: Options, workers: Workers, target: Target | None, say: Notify, clock: Clock
+) -> Iterator[tuple[Scan, Callable[[], Plan]]]:
+    """The open scan, and what plans its blocks. Whatever can be refused unread is refused first."""
+    budget, stamps = Budget(options, workers, has_file=target is not None), Stamps()
 
-    return Slabs(scan, options, workers, budget, has_file=target is not None)
+    def admit(raw: RawScan) -> None:
+        # Only now are the files inside a folder, or behind a link in HDF5, known.
+        extras = options.uncertainty, options.report, options.profile, options.record
+        check_distinct(files_among(target and target.path, *extras), raw.protected_paths)
+        stamps.update(stamps_of(raw.paths))
+        budget.admit(raw.scanner, raw.slices)
+
+    with ExitStack() as held:
+        for path in files_among(target and target.path, options.uncertainty):
+            held.enter_context(claim(path))
+        scan = held.enter_context(Scan(data, options, say, clock, admit))
+        if options.uncertainty:
+            require_directions(scan.scanner, 2 * GROUPS, "--uncertainty")
+        yield scan, lambda: Plan(scan, budget, stamps)
 
 
-def _add_uncertainty(
-    result: Result, scan: Scan, options: Options, parts: Parts, keeps_image: bool
+def run(plan: Plan, options: Options, target: Target | None, keeps_image: bool = True) -> Result:
+    """The command keeps no image, so a job on disk never maps it."""
+    scan = plan.scan
+    with scan.clock.step("load"):
+        model = describe_model(options, scan.scanner)
+    if options.strength == "auto":
+        options = replace(options, strength=choose_strength(plan, options.threads))
+        plan.workers = plan.workers.with_options(strength=options.strength)
+    check = ResidualCheck(plan, options)
+    with open_volume(plan, options, "image", target) as volume:
+        solve = partial(plan.workers.solve, most_at_once=plan.most_in_flight)
+        _fill(volume, plan, "reconstruct", solve, check)
+        if not plan.overview:  # which has read every row already
+            scan.report_repairs()
+        if check.is_all_blank and isinstance(volume, Spool):
+            volume.discard()
+        with scan.clock.step("check"):
+            findings = check.finish()
+        result = Result(volume.slices, scan, options, plan.placement, findings, model)
+        if options.uncertainty:  # before the image is written, so that a stopped job keeps it
+            _add_uncertainty(result, plan, options, keeps_image)
+        result.messages = scan.messages
+        if target:
+            with scan.clock.step("write"):
+                volume.write(target, result.images_for(target, options, scan.notify))
+        if options.report:
+            from ihqsp.runtime.jobs.report import draw_report  # loads Pillow
+
+            draw_report(
+                options.report, plan, check, volume.slices, result.residual, options.threads
+            )
+        if keeps_image:
+            result.slices = np.asarray(volume.slices)
+    result.messages = scan.messages
+    if options.record:
+        result.save_record(options.record)
+    return result
+
+
+def _fill(
+    volume: Any,
+    plan: Plan,
+    step: str,
+    solve: Callable[[Iterable[BlockScan]], Solved],
+    check: ResidualCheck | None = None,
 ) -> None:
+    """Append every slice that is not done. No array outlives its block, to leave the next room."""
+    clock, total = plan.scan.clock, len(plan.scan.slice_numbers)
+    for entry in volume.entries:
+        if check and entry["check"]:
+            check.take(entry["check"])
+    blocks = blocks_after(plan.blocks, volume.slices_done)
+    solved = solve(plan.read(block) for block in blocks if block.rows)
+    for block in blocks:
+
+        def report(share: float, count: int = len(block.numbers)) -> None:
+            clock.progress(step, (volume.slices_done + share * count) / total)
+
+        report(0)
+        slices = found = None
+        if block.rows:
+            with watch(report):
+                data, slices = next(solved)
+            with clock.step("check"):
+                found = check and check.see(block, data, slices)
+            del data
+        rows = block.rows.start, block.rows.stop
+        with clock.step("write"):
+            entry = {"rows": rows, "data": plan.reader.checksum(block.rows), "check": found}
+            volume.append(plan.keep(block, slices), entry)
+    clock.progress(step, 1.0)
+
+
+def _add_uncertainty(result: Result, plan: Plan, options: Options, keeps_image: bool) -> None:
     """A second volume, gathered and written as the image is."""
+
+    def jackknife(block: BlockScan) -> tuple[BlockScan, Floats]:
+        return block, standard_error(plan.workers, block, plan.most_in_flight)
+
     target = uncertainty_target(options)
-    made_by = f"jackknife on {parts.placement}"  # so that it never resumes from an image's slices
-    with _open_volume(scan, options, made_by, target, parts) as volume:
-        parts.add_uncertainty(volume)
+    with open_volume(plan, options, "uncertainty", target) as volume:
+        _fill(volume, plan, "uncertainty", partial(map, jackknife))
         if target:
             images = result.images_for(target, options, lambda _: None)
             volume.write(target, replace(images, slices=volume.slices, window=None, is_spread=True))
         if keeps_image:
-            result.uncertainty = np.asarray(volume.slices)[... if scan.is_stack else 0]
-
-
-def _open_volume(
-    scan: Scan, options: Options, backend: str, target: Target | None, parts: Parts
-) -> AbstractContextManager[Any]:
-    """Finished slices gather in memory. Those of a large output go to disk, as a resumable job."""
-    if target is None or not parts.is_job(target.path):
-        return nullcontext(Volume(scan))
-    from ihqsp.runtime.jobs.job import open_job
-
-    return open_job(scan, options, backend, target, parts)
+            result.uncertainty = np.asarray(volume.slices)[... if plan.scan.is_stack else 0]

@@ -1,6 +1,7 @@
 """Where the time of a run goes, as a table and as a trace."""
 
 import json
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from ihqsp.engine.atomic import atomic_path
-from ihqsp.runtime.clock import Clock
 
 FORMAT_VERSION = 1
 OVERHEAD = "overhead"  # inside a reconstruction but in no node: checks, copies, the profiler
@@ -82,12 +82,15 @@ class Profile:
         self._total_s = max(self._total_s, span.start_s + span.duration_s)
 
 
-class Recorder(Clock):
-    """A clock that fills a profile, from one thread. Steps do not nest."""
+class Recorder:
+    """Fills a profile, from one thread. Steps do not nest."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.profile = Profile()
+        self.profile, self._origin_s = Profile(), time.perf_counter()
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.perf_counter() - self._origin_s
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
@@ -116,10 +119,6 @@ class Recorder(Clock):
         call = _Span("reconstruct", "step", start_s, end_s - start_s)
         self.profile._add(call, OVERHEAD, max(0.0, call.duration_s - booked_s))
         return image
-
-
-def start_clock(is_profiled: bool) -> Clock:
-    return Recorder() if is_profiled else Clock()
 
 
 def step_of(node_name: str) -> str:

@@ -4,10 +4,9 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +22,9 @@ from ihqsp.runtime import methods
 from ihqsp.runtime.estimate.survey import SlabOptions, row_energies, survey_rows
 from ihqsp.runtime.estimate.truncation import exceeds_image
 from ihqsp.runtime.options import MethodOptions, SolverOptions, solver_keywords
-from ihqsp.runtime.profiling import Profile, Recorder
+
+if TYPE_CHECKING:
+    from ihqsp.runtime.profiling import Profile
 
 # A run's working memory grows with its pixels and rays, so a long stack goes through in parts.
 VALUES_PER_RUN = 4 * 512 * 512
@@ -62,19 +63,25 @@ class Reconstructor:
     def _set_up(self, scanner: Scanner, options: MethodOptions, warn: bool) -> None:
         self.scanner, self.method, self._options = scanner, options.method, options
         self._warns = warn and not methods.is_direct(self.method)
-        self._load(self._options)
+        _refuse_unused(options)
+        self._load(lambda own: self._open(own, options))
         self._weights = read_model(self._options.model)  # the file may be gone by the next pickle
 
-    def _load(self, options: MethodOptions) -> None:
-        _refuse_unused(options)
-        self.threads = thread_count(options.threads)
-        self._backend = self._open(self.scanner, options)
+    def _load(self, open_for: Callable[[Scanner], Backend]) -> None:
+        self.threads = thread_count(self._options.threads)
+        self._backend = open_for(self.scanner)
         self._longer: dict[range, Backend] = {}  # the last one used, by its slices
 
     def _open(self, scanner: Scanner, options: MethodOptions) -> Backend:
         projector = Projector(scanner, self.threads)  # a graph shares its ray plan
         backend: Backend = methods.MODULES[self.method].load(projector, options)
         return backend
+
+    def _open_again(self, scanner: Scanner) -> Backend:
+        from tempfile import TemporaryDirectory
+
+        with TemporaryDirectory() as folder:
+            return self._open(scanner, with_model(self._options, self._weights, folder))
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -83,8 +90,7 @@ class Reconstructor:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        with model_from(self._weights, self._options) as options:
-            self._load(options)
+        self._load(self._open_again)
 
     @property
     def backend(self) -> str:
@@ -117,8 +123,10 @@ class Reconstructor:
 
         return self._reconstruct(sinogram, run), times
 
-    def profile(self, sinogram: ArrayLike) -> tuple[Floats, Profile]:
+    def profile(self, sinogram: ArrayLike) -> tuple[Floats, "Profile"]:
         """The image, and where the time went, step by step."""
+        from ihqsp.runtime.profiling import Recorder
+
         recorder = Recorder()
         return recorder.reconstruct(self, sinogram), recorder.profile
 
@@ -163,8 +171,7 @@ class Reconstructor:
         if len(slices) == count:
             return run(self._backend, projections)
         if not (backend := self._longer.get(slices)):
-            with model_from(self._weights, self._options) as options:
-                backend = self._open(with_slices(self.scanner, slices), options)
+            backend = self._open_again(with_slices(self.scanner, slices))
             self._longer = {slices: backend}
         return run(backend, projections)[-slices.start :][:count].copy()
 
@@ -197,15 +204,11 @@ def read_model(path: Path | None) -> bytes:
         raise InputError(f"cannot read the model {path}: {error.strerror}.") from error
 
 
-@contextmanager
-def model_from(weights: bytes, options: MethodOptions) -> Iterator[MethodOptions]:
-    """The options, with a model that came from another process in a temporary file."""
-    from tempfile import TemporaryDirectory
-
-    with TemporaryDirectory() as folder:
-        model = Path(folder, options.model.name if options.model else "shipped.onnx")
-        model.write_bytes(weights)
-        yield replace(options, model=model) if weights else options
+def with_model(options: MethodOptions, weights: bytes, folder: str) -> MethodOptions:
+    """The options, with a model that came from another process, or another time, in this folder."""
+    model = Path(folder, options.model.name if options.model else "shipped.onnx")
+    model.write_bytes(weights)
+    return replace(options, model=model) if weights else options
 
 
 def _refuse_unused(options: MethodOptions) -> None:

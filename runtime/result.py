@@ -1,4 +1,4 @@
-"""A finished reconstruction, and the slices of one that is under way."""
+"""A finished reconstruction."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_slice
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.jobs.parts import Findings
+from ihqsp.runtime.jobs.residual_check import Findings
 from ihqsp.runtime.jobs.workers import Placement
 from ihqsp.runtime.messages import Message, Notify, note, warn, warning
 from ihqsp.runtime.options import FileOptions, Options, files_among
@@ -20,22 +20,6 @@ from ihqsp.runtime.write.record import Provenance, Record, as_text
 from ihqsp.runtime.write.targets import ARRAY, Target, check_extra, check_file, claim, target_for
 
 _OF_WRITING = "spacing-relabelled", "spacing-uneven", "spacing-assumed"
-
-
-class Volume:
-    """Gathers slices in memory. `jobs.job` has its counterpart on disk."""
-
-    def __init__(self, scan: Scan) -> None:
-        shape = len(scan.slice_numbers), *scan.output_scanner.image_shape[-2:]
-        self.slices = np.empty(shape, np.float32)
-        self.slices_done = 0
-
-    def append(self, sinograms: Floats, images: Floats) -> None:
-        self.slices[self.slices_done :][: len(images)] = images
-        self.slices_done += len(images)
-
-    def write(self, target: Target, images: Images) -> None:
-        write_images(target.path, images, target.format.name)
 
 
 class Result:

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 import tomllib
@@ -11,6 +12,29 @@ import ihqsp
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["engine", "runtime", "training", "export", "calibration"]
+RUNTIME = [
+    "messages",
+    "rules",
+    "registry",
+    "options",
+    "profiling",
+    "clock",
+    "progress",
+    "simulate",
+    "read",
+    "estimate",
+    "prepare",
+    "checks",
+    "scan",
+    "methods",
+    "streaming",
+    "reconstructor",
+    "write",
+    "jobs",
+    "result",
+    "pipeline",
+    "commands",
+]
 
 
 def imported_packages(path):
@@ -46,8 +70,25 @@ def test_no_module_imports_itself_by_way_of_others():
     for path in (path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")):
         name = ".".join(["ihqsp", *path.relative_to(ROOT).with_suffix("").parts])
         imports[name.removesuffix(".__init__")] = set(modules_run_by(ast.parse(path.read_text())))
-    assert "ihqsp.runtime.jobs.job" in imports["ihqsp.runtime.pipeline"]  # inside a function
+    assert "ihqsp.runtime.jobs.cluster" in imports["ihqsp.runtime.pipeline"]  # inside a function
     graphlib.TopologicalSorter(imports).prepare()  # names the circle, if there is one
+
+
+def test_the_runtimes_packages_import_one_way_and_few_modules_lie_loose():
+    parts = {path.stem: path for path in (ROOT / "runtime").glob("[a-z]*") if path.stem != "models"}
+    assert parts.keys() == set(RUNTIME)
+    assert sum(path.is_file() for path in parts.values()) + 1 <= 12  # with __init__.py
+    for place, name in enumerate(RUNTIME):
+        for path in [parts[name], *parts[name].rglob("*.py")][parts[name].is_dir() :]:
+            used = re.findall(
+                r"(?:from|import) ihqsp\.runtime(?:\.| import )(\w+)", path.read_text()
+            )
+            assert set(used) <= set(RUNTIME[: place + 1]), path
+
+
+def test_the_runtime_seldom_asks_whether_the_beam_is_a_cone():
+    texts = (path.read_text() for path in (ROOT / "runtime").rglob("*.py"))
+    assert 0 < sum(text.count("is_cone") for text in texts) <= 25
 
 
 def test_a_reconstruction_loads_nothing_heavy_and_turns_telemetry_off():

@@ -1,25 +1,18 @@
 """How well an image explains its sinogram, and whether that is a reason to warn."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.advice import Advice
-from ihqsp.runtime.estimate.noise_spectrum import Spectrum, estimate_spectrum
+from ihqsp.runtime.estimate.noise_spectrum import Spectrum
 
 _FAR_ABOVE = 3.0  # times the noise
 _SHIFT_PIXELS = 0.1
 _LEAST_FAR_RESIDUAL = 0.01
-
-
-class Fit(NamedTuple):
-    residual: float  # ‖Au − f‖ / ‖f‖
-    warning: str | None
 
 
 class Sizes(NamedTuple):
@@ -31,40 +24,16 @@ class Sizes(NamedTuple):
     sampling_error: float
 
 
-def check_fit(
-    scanner: Scanner,
-    sinogram: Floats,
-    image: Floats,
-    advice: Advice,
-    *,
-    is_direct: bool = False,
-    added_cells: int = 0,
-    threads: int | None = None,
-) -> Fit:
-    """Judge one slice, leaving out ``added_cells`` at each end that were not measured."""
-    if added_cells:
-        scanner = scanner.replace(detector_cells=scanner.detector_cells - 2 * added_cells)
-        sinogram = np.ascontiguousarray(sinogram[:, added_cells:-added_cells])
-    signal = _root_mean_square(sinogram)
-    if not signal:
-        return Fit(0.0, None)
-    misfit = _root_mean_square(Projector(scanner, threads).forward(image) - sinogram)
-    spectrum = estimate_spectrum(sinogram[None])
-    sizes = Sizes(misfit, signal, float(spectrum.sigma[0]), sampling_error(scanner, sinogram))
-    diagnose = partial(find_cause, scanner, sinogram, spectrum, advice)
-    return judge_fit(sizes, advice, is_direct, diagnose)
-
-
 def judge_fit(
     sizes: Sizes, advice: Advice, is_direct: bool, diagnose: Callable[[], str | None]
-) -> Fit:
+) -> str | None:
     """A direct method, such as FBP, does not fit the data. From few views it has a large residual
     with the right geometry too, so only the sinogram's own consistency can give it a warning.
     """
     misfit, signal, sigma, harmless = sizes
     residual = misfit / signal
     if misfit <= sigma:  # a good fit absorbs some of the noise, so lies well below it
-        return Fit(residual, None)
+        return None
     is_far = not is_direct and residual > _LEAST_FAR_RESIDUAL
     is_far = is_far and misfit > _FAR_ABOVE * sigma + harmless
     if advice.is_given:
@@ -77,7 +46,7 @@ def judge_fit(
                 f"stops it early, the data are at fault. {advice.causes()}"
             )
     size = f"{'far ' * is_far}above the noise ({sigma / signal:.2%})"
-    return Fit(residual, cause and f"the data residual ({residual:.2%}) is {size}: {cause}")
+    return cause and f"the data residual ({residual:.2%}) is {size}: {cause}"
 
 
 def find_cause(

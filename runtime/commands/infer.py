@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, notify, run_command
 from ihqsp.runtime.commands.options import add_flags
 from ihqsp.runtime.options import Options
-from ihqsp.runtime.profiling import start_clock
+from ihqsp.runtime.progress import ProgressDisplay
 
 if TYPE_CHECKING:
     from ihqsp.runtime.result import Result
@@ -29,11 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("sinograms", nargs="+", type=Path, metavar="SINOGRAM", help=kinds)
     add_flags(parser, Options)
     args = parser.parse_intermixed_args(argv)
-    return run_command(lambda: _infer(args.sinograms, Options.part_of(args)))
+    return run_command(lambda: _with_progress(args.sinograms, Options.part_of(args)))
 
 
-def _infer(sources: list[Path], options: Options) -> int:
-    clock = start_clock(options.profile is not None)
+def _with_progress(sources: list[Path], options: Options) -> int:
+    with closing(ProgressDisplay()) as display:
+        return _infer(sources, options, Clock(display, options.profile is not None))
+
+
+def _infer(sources: list[Path], options: Options, clock: Clock) -> int:
     with clock.step("import"):
         from ihqsp.runtime.pipeline import open_workers
         from ihqsp.runtime.write.targets import plan_targets
@@ -65,17 +70,16 @@ def _infer(sources: list[Path], options: Options) -> int:
 def _infer_one(
     source: Path, target: Any, options: Options, workers: Any, clock: Clock, ledger: Any = None
 ) -> None:
-    from ihqsp.runtime.pipeline import Budget, Scan, run
+    from ihqsp.runtime.pipeline import open_job, run
 
     prefix, start_s = (f"{source}: ", clock.elapsed_s) if ledger else ("", 0.0)
-    budget = Budget(options.memory)
-    with Scan(source, options, lambda message: notify(prefix + message), clock) as scan:
-        with clock.step("load"):
-            job = ledger and ledger.describe(scan, options, str(workers.load(scan.scanner)), target)
+    opened = open_job(source, options, workers, target, lambda line: notify(prefix + line), clock)
+    with opened as (scan, make_plan):
+        job = ledger and ledger.describe(scan, options, str(workers.load(scan.scanner)), target)
         if ledger and ledger.has(job, target.path):
             print(f"kept {target.path}: it was already finished")
             return
-        result = run(scan, options, workers, target, budget, keeps_image=False)
+        result = run(make_plan(), options, target, keeps_image=False)
     if ledger:
         ledger.add(job, target.path)
     print(
@@ -89,7 +93,7 @@ def _summary(result: "Result", options: Options, seconds: float) -> str:
     size, count = result.scanner.image_size, len(result.slice_numbers)
     shape = f"{size} x {size} pixels of {result.scanner.pixel_mm:.4g} mm"
     residual = f", data residual {result.residual:.2%}" * (not math.isnan(result.residual))
-    if result.scanner.is_cone:
+    if result.residual_slice is None:
         shape = f"{count} slice{'s' * (count > 1)} of {result.scanner.slice_mm:.4g} mm, {shape}"
     elif count > 1:
         blank = f" ({len(result.blank_slices)} blank)" if result.blank_slices else ""

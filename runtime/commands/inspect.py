@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ihqsp.runtime.commands.console import SUCCESS, notify
 from ihqsp.runtime.commands.options import add_flags
-from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.options import Options, ScanOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,11 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE.toml", help="write a scanner file to edit"
     )
+    add_flags(parser, Options, "method")
     add_flags(parser, ScanOptions)
 
 
 def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.errors import InputError
+    from ihqsp.runtime.jobs.budget import Demand
     from ihqsp.runtime.scan.inspection import inspect_scan
     from ihqsp.runtime.write.record import as_text, read_record
     from ihqsp.runtime.write.scanner_template import write_template
@@ -38,6 +40,9 @@ def run(args: argparse.Namespace) -> int:
         print(f"  {name:23}{shown!s:24}{found.origin_of(name)}")
     if found.roll_deg:
         print(f"  {'--roll':23}{found.roll_deg:<24.6g}{found.origins['roll']}")
+    if scan := found.scan:
+        job = scan.scanner, scan.output_scanner, scan.slice_numbers, Options(method=args.method)
+        print(f"memory needed with {args.method}: up to {Demand(*job).describe()}")
     for problem in found.missing:
         print(f"missing: {problem}")
     if found.error:

@@ -6,7 +6,8 @@ ends piles up in the outer slices. The fix is more slices, cropped afterwards.
 
 import numpy as np
 
-from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_meeting, slices_met
+from ihqsp.engine.geometry.extent import orbit_row, orbit_slice
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
@@ -25,7 +26,7 @@ _CLEARLY_BETTER = 0.99  # if the shadow leaves the detector, as that of a long o
 def rows_needed(scanner: Scanner, slices: range, radius_mm: float | None = None) -> range:
     """The rows that a solve needs for these slices. Others would only call for more slices."""
     with_margin = range(slices.start - MARGIN_SLICES, slices.stop + MARGIN_SLICES)
-    return rows_meeting(scanner, with_margin, radius_mm)
+    return geometry_of(scanner).region_for(with_margin, radius_mm).rows
 
 
 def slices_needed(scanner: Scanner, projections: Floats) -> range:
@@ -67,12 +68,12 @@ def _view_subset(views: int) -> slice:
 
 def _possible_slices(scanner: Scanner, lit: range) -> range:
     """Where the matter that shades these rows can lie."""
-    met = slices_met(scanner, lit)
+    met = geometry_of(scanner).slices_met(lit)
     angles_deg = np.sort(scanner.view_angles_deg[_view_subset(scanner.views)] % 360)
     if np.diff(angles_deg, append=angles_deg[0] + 360).max() > 180:
         return met
     # Some view sees each point from nearer than the axis, and another from farther.
-    on_axis = slices_met(scanner, lit, radius_mm=0)
+    on_axis = geometry_of(scanner).slices_met(lit, radius_mm=0)
     return range(
         met.start if lit.start == 0 else on_axis.start,
         met.stop if lit.stop == scanner.detector_rows else on_axis.stop,
@@ -82,7 +83,7 @@ def _possible_slices(scanner: Scanner, lit: range) -> range:
 def _has_matter_in(scanner: Scanner, shadows: Floats, lit: range, extra: range) -> bool:
     """Whether the data call for these slices, which adjoin one end of the grid."""
     is_above = extra.start > 0
-    meeting = rows_meeting(scanner, range(scanner.image_slices))
+    meeting = geometry_of(scanner).region_for(range(scanner.image_slices)).rows
     if not meeting or (lit.stop > meeting.stop + 1 if is_above else lit.start < meeting.start - 1):
         return True  # rays with matter miss the grid
     # A shadow's outline cannot tell a flat end from a dome, so fit the data with and without them.
@@ -96,7 +97,7 @@ def _misfits(scanner: Scanner, shadows: Floats, extra: range) -> tuple[float, fl
     is_above = extra.start > 0
     end = extra.start if is_above else 0
     rows = rows_needed(scanner, extra)
-    met = slices_met(scanner, rows)
+    met = geometry_of(scanner).slices_met(rows)
     inner = max(1, end - met.start if is_above else met.stop - end)
     step = -(-(inner + len(extra)) // _FIT_SLICES)
     inner, outer = -(-inner // step), -(-len(extra) // step)

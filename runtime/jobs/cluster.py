@@ -1,18 +1,19 @@
-"""Chunks or slabs on an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
+"""Blocks on an existing Dask cluster. Workers need ihqsp, but none of the user's files."""
 
-import math
 import os
 import socket
 import threading
 import time
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self
 
 from ihqsp.engine.backends.gpu_requirements import driver_problem
@@ -21,29 +22,22 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.jobs.memory import free_bytes, free_bytes_on_gpu, return_freed_memory
-from ihqsp.runtime.jobs.workers import (
-    Capacity,
-    Placement,
-    SlabScan,
-    least_cone,
-    placement_of,
-    reconstruct_usable,
-)
-from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.jobs.memory import free_by_pool, free_bytes_on_gpu
+from ihqsp.runtime.jobs.workers import BlockScan, Capacity, LocalWorkers, Placement, Solved
+from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
-from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor, model_from, read_model
+from ihqsp.runtime.reconstructor import read_model, with_model
 
 CONNECT_TIMEOUT_S = 5
 WORKERLESS_TIMEOUT_S = 300  # long enough for a batch queue or an adaptive cluster to start one
-CHUNKS_PER_THREAD = 2  # one being reconstructed, and one on its way
-MOST_CHUNKS_IN_FLIGHT = 128
+BLOCKS_PER_THREAD = 2  # one being reconstructed, and one on its way
+MOST_BLOCKS_IN_FLIGHT = 128
 MODELS_PER_WORKER = 2
 
 
 class _Flight(NamedTuple):
-    data: Any
+    data: BlockScan
     future: Any
     worker: str | None  # the one asked for; another takes over if it is slow or dies
 
@@ -56,7 +50,7 @@ class ClusterWorkers:
         # Dask already runs one task on each of a worker's threads.
         self._options = replace(options, threads=options.threads or 1)
         self._given_model = read_model(options.model)
-        self._weights: dict[bool, Any] = {}  # by whether they are for a cone beam
+        self._weights: dict[Path | None, Any] = {}
 
     def __enter__(self) -> Self:
         with self._clock.step("connect"):
@@ -78,58 +72,46 @@ class ClusterWorkers:
         return other
 
     def load(self, scanner: Scanner) -> Placement:
-        scanner = least_cone(scanner) if scanner.is_cone else scanner
-        return Placement(*self._result(self._submit(_placement_on_worker, scanner)))
+        with self._clock.step("load"):
+            return Placement(*self._result(self._submit(_load_on_worker, scanner, scanner)))
 
     def capacity(self) -> Capacity:
-        """Workers on one host share its free memory."""
-        while not (workers := self._ask(self._client.run, _room_on_worker, on_error="ignore")):
-            self._result(self._ask(self._client.submit, int, pure=False))  # waits for one
-        on_host: Counter[str] = Counter()
-        for room in workers.values():
-            on_host[room.host] += room.threads
-        shares = (
-            min(r.free_bytes / on_host[r.host], r.limit_bytes / r.threads) for r in workers.values()
-        )
-        return Capacity(on_host.total(), int(min(shares)))
+        return self._shares(on_gpu=False)
 
     def gpu_bytes(self) -> int:
-        """The threads of all workers that see one GPU share its free memory."""
-        rooms = self._ask(self._client.run, _gpu_room_on_worker).values()
-        on_gpu: Counter[str] = Counter()
-        for room in filter(None, rooms):
-            on_gpu[room.host] += room.threads
-        return min((r.free_bytes // on_gpu[r.host] for r in filter(None, rooms)), default=0)
+        return self._shares(on_gpu=True).bytes_per_thread
 
-    def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
-        return self._in_order(
-            chunks, lambda chunk: (_images_on_worker, scanner, chunk), MOST_CHUNKS_IN_FLIGHT
+    def _shares(self, on_gpu: bool) -> Capacity:
+        """Each pool of memory is divided among the threads that draw on it, and no others."""
+        while not (
+            rooms := self._ask(self._client.run, _room_on_worker, on_gpu, on_error="ignore")
+        ):
+            self._result(self._ask(self._client.submit, int, pure=False))  # waits for one
+        sharing: Counter[str] = Counter()
+        for threads, pools in rooms.values():
+            sharing.update(dict.fromkeys(pools, threads))
+        shares = (
+            free // sharing[name] for _, pools in rooms.values() for name, free in pools.items()
         )
+        return Capacity(sum(threads for threads, _ in rooms.values()), min(shares, default=0))
 
-    def solve(
-        self, slabs: Iterable[SlabScan], most_at_once: int
-    ) -> Iterator[tuple[SlabScan, Floats]]:
-        return self._in_order(slabs, lambda slab: (_volume_on_worker, *slab), most_at_once)
-
-    def _in_order(
-        self, parts: Iterable[Any], task_for: Callable[[Any], tuple[Any, ...]], most_in_flight: int
-    ) -> Iterator[tuple[Any, Floats]]:
+    def solve(self, blocks: Iterable[BlockScan], most_at_once: int = 1) -> Solved:
         in_flight: deque[_Flight] = deque()
 
-        def oldest() -> tuple[Any, Floats]:
+        def oldest() -> tuple[BlockScan, Floats]:
             flight = in_flight.popleft()
             with self._clock.step("wait for cluster"):
                 return flight.data, self._result(flight.future)
 
-        for part in parts:
+        for block in blocks:
             threads = self._threads_by_worker()
-            # Left to itself, Dask would queue every chunk at the worker that has the weights.
+            # Left to itself, Dask would queue every block at the worker that has the weights.
             busy = Counter(flight.worker for flight in in_flight if not flight.future.done())
             worker = min(threads, key=lambda name: busy[name] / threads[name], default=None)
-            future = self._submit(*task_for(part), worker=worker)
-            in_flight.append(_Flight(part, future, worker))
-            limit = min(CHUNKS_PER_THREAD * max(1, sum(threads.values())), most_in_flight)
-            while len(in_flight) >= limit:
+            future = self._submit(_solve_on_worker, block.scanner, block, worker)
+            in_flight.append(_Flight(block, future, worker))
+            useful = BLOCKS_PER_THREAD * max(1, sum(threads.values()))
+            while len(in_flight) >= min(useful, most_at_once, MOST_BLOCKS_IN_FLIGHT):
                 yield oldest()
         while in_flight:
             yield oldest()
@@ -153,26 +135,23 @@ class ClusterWorkers:
             )
 
     def _submit(
-        self,
-        task: Callable[..., object],
-        scanner: Scanner,
-        *data: Floats,
-        worker: str | None = None,
+        self, task: Callable[..., object], scanner: Scanner, data: object, worker: str | None = None
     ) -> Any:
-        order, weights = (VERSION, self._options, scanner), self._weights_for(scanner.is_cone)
+        order = VERSION, self._options
+        weights = self._weights_for(
+            self._options.model or model_path(order[1].method, scanner.is_cone)
+        )
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # a chunk, on purpose
-            return self._ask(self._client.submit, task, order, weights, *data, pure=False, **place)
+            warnings.filterwarnings("ignore", "Sending large graph")  # a block, on purpose
+            return self._ask(self._client.submit, task, order, weights, data, pure=False, **place)
 
-    def _weights_for(self, is_cone: bool) -> Any:
+    def _weights_for(self, path: Path | None) -> Any:
         """As a task's result, they travel to each worker once and outlive any of them."""
-        if is_cone not in self._weights:
-            model = self._given_model or read_model(model_path(self._options.method, is_cone))
-            self._weights[is_cone] = model and self._ask(
-                self._client.submit, bytes, model, pure=False
-            )
-        return self._weights[is_cone]
+        if path not in self._weights:
+            model = self._given_model or read_model(path)
+            self._weights[path] = model and self._ask(self._client.submit, bytes, model, pure=False)
+        return self._weights[path]
 
     def _threads_by_worker(self) -> dict[str, int]:
         return dict(self._ask(self._client.nthreads))
@@ -180,15 +159,17 @@ class ClusterWorkers:
     def _result(self, future: Any) -> Any:
         workerless_since = None
         while True:
-            try:
-                return self._ask(future.result, timeout=1)
-            except TimeoutError:
-                pass
+            with suppress(TimeoutError):
+                error = self._ask(future.exception, timeout=1)
+                if isinstance(error, OSError):  # the task's own, so the cluster is not lost
+                    raise InputError(f"a worker failed: {error}. Check its disk and its memory.")
+                return self._ask(future.result)
             if self._threads_by_worker():
                 workerless_since = None
             elif workerless_since is None:
                 workerless_since = time.monotonic()
-                self._notify(f"waiting for a worker to join the cluster at {self._address}")
+                text = f"waiting for a worker to join the cluster at {self._address}"
+                self._notify(note("waiting-for-worker", text))
             elif time.monotonic() - workerless_since > WORKERLESS_TIMEOUT_S:
                 raise InputError(
                     f"the cluster at {self._address} has no workers. "
@@ -205,7 +186,7 @@ class ClusterWorkers:
             raise
         except KilledWorker as error:
             raise InputError(
-                "one chunk or slab killed several workers in turn. They may lack memory, or ihqsp."
+                "one block killed several workers in turn. They may lack memory, or ihqsp."
             ) from error
         except Exception as error:
             if isinstance(error, OSError | CancelledError) or self._client.status != "running":
@@ -241,55 +222,43 @@ def _connect(address: str) -> Any:
 
 # The rest runs on the workers.
 
-Order = tuple[str, MethodOptions, Scanner]  # first, the client's version
+Order = tuple[str, MethodOptions]  # first, the client's version
 _loading = threading.Lock()
 
 
-class _Room(NamedTuple):
-    host: str
-    threads: int
-    free_bytes: int
-    limit_bytes: float
+def _room_on_worker(on_gpu: bool, dask_worker: Any) -> tuple[int, dict[str, int]]:
+    """Its threads, and what is free in each pool that it draws on."""
+    if on_gpu:
+        name = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
+        pools = {} if driver_problem() else {f"GPU {name}": free_bytes_on_gpu()}
+    else:
+        pools = free_by_pool()
+        if limit := dask_worker.memory_manager.memory_limit:
+            pools[dask_worker.address] = int(0.8 * limit)  # where Dask pauses a worker
+    host = socket.gethostname()
+    return dask_worker.state.nthreads, {f"{host} {name}": free for name, free in pools.items()}
 
 
-def _room_on_worker(dask_worker: Any) -> _Room:
-    # Dask kills a worker at 95% of its limit, and pauses it at 80%.
-    limit = 0.8 * (dask_worker.memory_manager.memory_limit or math.inf)
-    return _Room(socket.gethostname(), dask_worker.state.nthreads, free_bytes(), limit)
-
-
-def _gpu_room_on_worker(dask_worker: Any) -> _Room | None:
-    if driver_problem():
-        return None
-    gpu = f"{socket.gethostname()} {os.environ.get('CUDA_VISIBLE_DEVICES', '0').split(',')[0]}"
-    return _Room(gpu, dask_worker.state.nthreads, free_bytes_on_gpu(), math.inf)
-
-
-def _load_anew(order: Order, weights: bytes, survey: Floats | None = None) -> Reconstructor:
-    version, options, scanner = order
+@lru_cache(MODELS_PER_WORKER)
+def _workers_for(order: Order, weights: bytes) -> tuple[LocalWorkers, object]:
+    """And the folder with their model, which lasts as long as it is held."""
+    version, options = order
     if version != VERSION:
         raise InputError(
             f"a worker has ihqsp {VERSION}, not {version}. Install the same everywhere."
         )
-    with model_from(weights, options) as local:
-        return load_reconstructor(scanner, local, survey)
+    folder = TemporaryDirectory()
+    return LocalWorkers(with_model(options, weights, folder.name), Clock()), folder
 
 
-_load = lru_cache(MODELS_PER_WORKER)(_load_anew)
-
-
-def _volume_on_worker(order: Order, weights: bytes, projections: Floats, survey: Floats) -> Floats:
-    volume = _load_anew(order, weights, survey)(projections)
-    return_freed_memory()
-    return volume
-
-
-def _placement_on_worker(order: Order, weights: bytes) -> Placement:
+def _load_on_worker(order: Order, weights: bytes, scanner: Scanner) -> Placement:
     with _loading:
-        return placement_of(_load(order, weights))
+        return _workers_for(order, weights)[0].load(scanner)
 
 
-def _images_on_worker(order: Order, weights: bytes, sinograms: Floats) -> Floats:
-    with _loading:
-        reconstructor = _load(order, weights)
-    return reconstruct_usable(reconstructor, reconstructor.scanner, sinograms)
+def _solve_on_worker(order: Order, weights: bytes, block: BlockScan) -> Floats:
+    with _loading:  # so that a worker's threads share one model
+        workers, _folder = _workers_for(order, weights)
+        if block.survey is None:
+            workers.load(block.scanner)
+    return next(workers.solve([block]))[1]

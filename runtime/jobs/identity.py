@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from ihqsp.engine.native import VERSION
-from ihqsp.runtime.jobs.workers import slices_per_chunk
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import Options, ScanOptions, SolverOptions
 from ihqsp.runtime.scan import Scan
@@ -31,7 +30,7 @@ def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:
         "--backend": backend,
         "--strength": options.strength,
         "solver options": vars(SolverOptions.part_of(options)) if options.solver else None,
-        "software": [VERSION, slices_per_chunk(scan.scanner)],
+        "software": VERSION,
     }
 
 

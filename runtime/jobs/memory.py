@@ -1,18 +1,23 @@
-"""The memory that a cone beam's reconstruction may use, and how much it needs."""
+"""The memory that a reconstruction may use, and how much it needs."""
 
 import ctypes
+import itertools
 import math
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+
+from ihqsp.engine.native import thread_count
 
 MB = 10**6
 PROCESS_BYTES = 90 * MB  # Python, the libraries, and an open scan that is streamed
 _STREAMED_SCAN_BYTES = 45 * MB  # the part of that which opening a scan may take
 _FREE_SHARE = 0.9  # the rest is left to the system
 _HEAP_ARRAY_BYTES = 2**25  # malloc puts arrays up to this size on its heap, where they leave holes
+_ADDRESS_BYTES_PER_THREAD = 75 * MB  # its stack and its malloc arena, which `ulimit -v` counts
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
@@ -45,6 +50,12 @@ class Footprint(NamedTuple):
         surveying = (self.rows + 2 * size.rows) * row_bytes if self.rows else 0
         return int(max(solving, surveying)) + self.fixed_bytes
 
+    def bytes_for_stack(self, size: Size) -> int:
+        """Its slices are solved a few at a time, each with its own estimate of noise."""
+        own = self._replace(heap_holes=0, rows=self.rows / 8)
+        held = 4 * 2 * (size.slices * size.slice_pixels + size.rows * size.row_rays)
+        return own.bytes_for(size._replace(slices=1, rows=1)) + held
+
 
 # `benchmarks.cone_memory` holds these against real peaks.
 LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=125 * MB)
@@ -63,28 +74,34 @@ def default_peak_bytes(voxels: int, rays: int) -> int:
     return 10 * 4 * (voxels + rays) + 300 * MB
 
 
-class Budget:
-    """Made before a scan is opened, so that it counts a file which had to be loaded whole."""
+class Meter:
+    """Counts what this process has taken since now."""
 
-    def __init__(self, limit_bytes: int | None) -> None:
-        self.is_given, self._limit_bytes = limit_bytes is not None, limit_bytes
+    def __init__(self) -> None:
         return_freed_memory()  # or a file could grow into it unseen
-        self._resident_before = _resident_bytes()
+        self._resident_before = _used_bytes()[1]
 
-    def measure(self) -> tuple[int, int]:
-        """The limit of the whole run, and how much of it is taken before any solve."""
+    def taken_bytes(self) -> int:
         return_freed_memory()
-        grown = _resident_bytes() - self._resident_before
-        taken = PROCESS_BYTES + max(0, grown - _STREAMED_SCAN_BYTES)
-        return self._limit_bytes or taken + free_bytes(), taken
+        grown = _used_bytes()[1] - self._resident_before
+        return PROCESS_BYTES + max(0, grown - _STREAMED_SCAN_BYTES)
 
 
 def free_bytes() -> int:
-    """What this process can still take, without swapping or passing a container's limit."""
-    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    """What this process can still take, without swapping or passing a limit."""
+    return min(free_by_pool().values())
+
+
+def free_by_pool() -> dict[str, int]:
+    """The same under each limit. Processes of one host share a pool if its name is the same."""
+    free = {"host": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
     with suppress(OSError, KeyError, ValueError):
-        free = 1024 * _numbers_in(_PROC / "meminfo")["MemAvailable:"]
-    return max(0, int(_FREE_SHARE * min([free, *_free_in_control_groups()])))
+        free["host"] = 1024 * _numbers_in(_PROC / "meminfo")["MemAvailable:"]
+    free |= _free_in_control_groups()
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        reserved = _ADDRESS_BYTES_PER_THREAD * thread_count(None)
+        free[f"process {os.getpid()}"] = limit - _used_bytes()[0] - reserved
+    return {pool: max(0, int(_FREE_SHARE * count)) for pool, count in free.items()}
 
 
 def free_bytes_on_gpu() -> int:
@@ -105,29 +122,33 @@ def describe_bytes(count: float) -> str:
     return f"{megabytes} MB" if megabytes < 10_000 else f"{math.ceil(megabytes / 100) / 10:g} GB"
 
 
-def _free_in_control_groups() -> Iterator[int]:
+def _free_in_control_groups() -> Iterator[tuple[str, int]]:
     """Containers and batch systems limit a group of processes, or one of the groups above it."""
     with suppress(OSError):
         for line in (_PROC / "self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers:  # version 2
-                root, names = _CGROUPS, ("max", "current", "")
+            if not controllers:  # version 2, which slows a group to a crawl past `high`
+                root, limits, usage, prefix = _CGROUPS, ["max", "high"], "current", ""
             elif "memory" in controllers.split(","):
-                root, names = _CGROUPS / "memory", ("limit_in_bytes", "usage_in_bytes", "total_")
+                root, limits = _CGROUPS / "memory", ["limit_in_bytes"]
+                usage, prefix = "usage_in_bytes", "total_"
             else:
                 continue
-            for folder in (root / str(one)[1:] for one in (Path(group), *Path(group).parents)):
+            folders = (root / str(one)[1:] for one in (Path(group), *Path(group).parents))
+            for folder, name in itertools.product(folders, limits):
                 with suppress(OSError, KeyError, ValueError):  # no such group here, or no limit
-                    limit, used = (int((folder / f"memory.{n}").read_text()) for n in names[:2])
+                    limit, used = (int((folder / f"memory.{n}").read_text()) for n in (name, usage))
                     counts = _numbers_in(folder / "memory.stat")
-                    cached = sum(counts[f"{names[2]}{k}_file"] for k in ("active", "inactive"))
-                    yield limit - used + cached
+                    cached = sum(counts[f"{prefix}{k}_file"] for k in ("active", "inactive"))
+                    yield f"group {folder.stat().st_ino} {name}", limit - used + cached
 
 
-def _resident_bytes() -> int:
+def _used_bytes() -> list[int]:
+    """Of address space, and of memory."""
     with suppress(OSError):
-        return int((_PROC / "self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    return 0
+        pages = (_PROC / "self/statm").read_text().split()[:2]
+        return [int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages]
+    return [0, 0]
 
 
 def _numbers_in(path: Path) -> dict[str, int]:

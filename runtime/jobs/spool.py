@@ -1,10 +1,9 @@
 """The finished part of a volume, on disk, in a state that survives being stopped at any moment.
 
 `OUTPUT.partial` holds the slices as float32, after a blank the size of a .npy header.
-`OUTPUT.partial.log` is JSON lines: the job's identity, then the checksums of each finished chunk.
+`OUTPUT.partial.log` is JSON lines: the job's identity, then an entry for each finished block.
 """
 
-import fcntl
 import json
 import os
 import shutil
@@ -19,19 +18,25 @@ import numpy as np
 from ihqsp.engine.atomic import real_path, remove_leftovers, write_errors
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.write.formats import npy
+from ihqsp.runtime.write.formats import npy, write_images
+from ihqsp.runtime.write.images import Images
+from ihqsp.runtime.write.targets import Target
 
 FORMAT = "ihqsp-partial"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 START_AGAIN = "Leave out --resume to start again."
+Entry = dict[str, Any]  # what a later run must know of a finished block
 
 
 class Spool:
-    """Takes chunks in order and reads back as a stack. Unless discarded, it stays on disk."""
+    """Takes blocks in order and reads back as a stack. Unless discarded, it stays on disk.
+
+    The caller has claimed the output.
+    """
 
     def __init__(self, output: Path, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self.slices_done = 0
+        self.slices_done, self.entries = 0, list[Entry]()  # those of an earlier run
         self._output = output
         self.path = partial_path(output)
         self.log_path = self.path.with_name(f"{self.path.name}.log")
@@ -42,14 +47,6 @@ class Spool:
         with write_errors(self._output), ExitStack() as files:
             # Unbuffered, so that a full disk is met in a write and never again in a close.
             self._log = files.enter_context(self.log_path.open("a+b", buffering=0))
-            try:
-                fcntl.flock(self._log, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"another run is writing {self._output}. Wait for it, or choose another name."
-                ) from None
-            except OSError:
-                pass  # some cluster file systems have no locks
             self._data = files.enter_context(self.path.open("a+b", buffering=0))
             self._files = files.pop_all()
         remove_leftovers(self._output)
@@ -72,46 +69,39 @@ class Spool:
             self._write_line({"format": FORMAT, "format_version": FORMAT_VERSION, **identity})
             _write_all(self._data.fileno(), bytes(len(self._header)))
 
-    def resume(self, identity: dict[str, Any]) -> list[int]:
-        """Keep the chunks that are intact, and return the checksums of their sinograms."""
+    def resume(self, identity: dict[str, Any]) -> None:
+        """Keep the blocks that are intact."""
         with write_errors(self._output), self.path.open("rb") as data:
             first, *lines = self.log_path.read_bytes().splitlines(keepends=True) or [b""]
             self._check_identity(first, identity)
             data.seek(len(self._header))
-            checksums, log_bytes = [], len(first)
+            log_bytes = len(first)
             for line in lines:
                 match _parse(line):
-                    case {"slices": int(count), "sinograms": int(checksum), "images": stored} if (
+                    case {"slices": int(count), "entry": dict(entry), "crc": stored} if (
                         0 < count <= self.shape[0] - self.slices_done
-                        and self._crc_of_next(data, count) == stored
+                        and self._crc_of_next(data, count, entry) == stored
                     ):
-                        checksums.append(checksum)
+                        self.entries.append(entry)
                         self.slices_done += count
                         log_bytes += len(line)
                     case _:
-                        break  # the stop came in the middle of this chunk
+                        break  # the stop came in the middle of this block
             self._log.truncate(log_bytes)
             self._data.truncate(len(self._header) + self.slices_done * self._slice_bytes)
             self._check_room()
-        return checksums
 
-    def append(self, sinograms: Floats, images: Floats) -> None:
-        images = np.ascontiguousarray(images, "<f4")
+    def append(self, images: Floats, entry: Entry) -> None:
+        stored = np.ascontiguousarray(images, "<f4").data.cast("B")
         with write_errors(self._output):
-            _write_all(self._data.fileno(), images.data.cast("B"))
-            self._write_line(
-                {"slices": len(images), "sinograms": crc(sinograms), "images": crc(images)}
-            )
+            _write_all(self._data.fileno(), stored)
+            checksum = zlib.crc32(stored, _crc_of(entry))
+            self._write_line({"slices": len(images), "entry": entry, "crc": checksum})
         self.slices_done += len(images)
 
-    def require_same(self, sinograms: Floats, checksum: int) -> None:
-        if crc(sinograms) != checksum:
-            raise InputError(f"cannot resume: the input's data have changed. {START_AGAIN}")
-
-    def is_blank(self, index: int) -> bool:
-        """Whether a finished slice was unusable. It is then all NaN, so one pixel tells."""
-        offset = len(self._header) + index * self._slice_bytes
-        return bool(np.isnan(np.frombuffer(os.pread(self._data.fileno(), 4, offset), "<f4")[0]))
+    @property
+    def slices(self) -> Self:
+        return self
 
     def __iter__(self) -> Iterator[Floats]:
         """Through the open file, which outlives its name."""
@@ -124,7 +114,14 @@ class Spool:
         """A read-only map, which outlives the file's name."""
         return np.memmap(self._data, "<f4", "r", len(self._header), self.shape)
 
-    def become_npy(self, trailer: bytes) -> None:
+    def write(self, target: Target, images: Images) -> None:
+        if target.format.name == "npy" and images.water_per_mm is None:
+            self._become_npy(npy.trailer(images))
+        else:
+            write_images(target.path, images, target.format.name)
+        self.discard()
+
+    def _become_npy(self, trailer: bytes) -> None:
         """Turn into the output without a copy. Only now can a reader take it for an array."""
         with write_errors(self._output):
             _write_all(self._data.fileno(), trailer)
@@ -138,9 +135,9 @@ class Spool:
         self.path.unlink(missing_ok=True)
         self.log_path.unlink(missing_ok=True)
 
-    def _crc_of_next(self, data: BinaryIO, count: int) -> int:
+    def _crc_of_next(self, data: BinaryIO, count: int, entry: Entry) -> int:
         """Slice by slice, since a slab of an earlier run may not fit in this one's memory."""
-        checksum = 0
+        checksum = _crc_of(entry)
         for _ in range(count):
             checksum = zlib.crc32(data.read(self._slice_bytes), checksum)
         return checksum
@@ -180,8 +177,8 @@ def partial_path(output: Path) -> Path:
     return Path(f"{real_path(output)}.partial")
 
 
-def crc(stack: Floats) -> int:
-    return zlib.crc32(np.ascontiguousarray(stack).data)
+def _crc_of(entry: Entry) -> int:
+    return zlib.crc32(json.dumps(entry).encode())
 
 
 def _parse(line: bytes) -> Any:

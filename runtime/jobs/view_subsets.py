@@ -1,12 +1,10 @@
-"""Reconstructs a scan from part of its views."""
+"""Groups of views, to be left out in turn."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.jobs.workers import Workers
 
 
 def view_groups(scanner: Scanner, count: int) -> NDArray[np.intp]:
@@ -29,11 +27,3 @@ def require_directions(scanner: Scanner, least: int, option: str) -> None:
             f"{option} leaves views out, so it needs {least} different directions, and the scan "
             f"has {count}. Leave that option out."
         )
-
-
-def reconstruct_from_views(
-    workers: Workers, scanner: Scanner, sinograms: Floats, is_kept: NDArray[np.bool_]
-) -> Floats:
-    subset = scanner.replace(angles_deg=scanner.view_angles_deg[is_kept])
-    ((_, images),) = workers.map(subset, [sinograms[:, is_kept]])
-    return images

@@ -1,4 +1,4 @@
-"""Whatever turns chunks or slabs into images, and the kind that does so in this process."""
+"""Whatever turns blocks into images, and the kind that does so in this process."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -10,27 +10,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.jobs.memory import free_bytes_on_gpu, return_freed_memory
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor
 
-CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
 
-
-class SlabScan(NamedTuple):
-    """All that the solve of one slab of a cone beam needs."""
+class BlockScan(NamedTuple):
+    """All that the solve of one block needs."""
 
     scanner: Scanner
-    projections: Floats
-    survey: Floats  # the same rows for every slab
+    projections: Floats  # [rows, views, cells]
+    survey: Floats | None = None  # the same rows for every slab of a cone beam
 
-    def with_views(self, is_kept: NDArray[np.bool_]) -> "SlabScan":
+    def with_views(self, is_kept: NDArray[np.bool_]) -> "BlockScan":
         scanner = self.scanner.replace(angles_deg=self.scanner.view_angles_deg[is_kept])
-        kept = (np.compress(is_kept, rows, axis=1) for rows in (self.projections, self.survey))
-        return SlabScan(scanner, *kept)
+        survey = None if self.survey is None else np.compress(is_kept, self.survey, axis=1)
+        return BlockScan(scanner, np.compress(is_kept, self.projections, axis=1), survey)
+
+
+Solved = Iterator[tuple[BlockScan, Floats]]
 
 
 class Placement(NamedTuple):
@@ -39,6 +41,9 @@ class Placement(NamedTuple):
 
     def __str__(self) -> str:
         return self.backend if self.backend == "cpu" else f"{self.backend} ({self.device})"
+
+
+ON_CPU = Placement("cpu", "cpu")
 
 
 class Capacity(NamedTuple):
@@ -50,95 +55,74 @@ class Workers(Protocol):
     def load(self, scanner: Scanner) -> Placement:
         """Get ready for this scanner, and say where it will run."""
 
-    def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
-        """Yield each chunk with its images, in order. An unusable slice's image is all NaN."""
-
-    def solve(
-        self, slabs: Iterable[SlabScan], most_at_once: int
-    ) -> Iterator[tuple[SlabScan, Floats]]:
-        """Yield each slab with its volume, in order."""
+    def solve(self, blocks: Iterable[BlockScan], most_at_once: int = 1) -> Solved:
+        """Yield each block with its slices, in order. An unusable slice is all NaN."""
 
     def capacity(self) -> Capacity | None:
         """What a cluster can take on. None for this process."""
 
     def gpu_bytes(self) -> int:
-        """What one slab may take of the GPU. Ask only if `load` chose one."""
+        """What one block may take of the GPU. Ask only if `load` chose one."""
 
     def with_options(self, **changes: Any) -> "Workers":
         """The same workers, with another strength or backend."""
 
 
 class LocalWorkers:
+    """Each worker of a cluster has one too."""
+
     def __init__(self, options: MethodOptions, clock: Clock) -> None:
-        # Files from one scanner share a model; two scanners may alternate without reloading.
-        self._reconstructor = lru_cache(maxsize=2)(lambda one: load_reconstructor(one, options))
         self._options, self._clock = options, clock
+        # Files from one scanner share a model; two scanners may alternate without reloading.
+        self._kept = lru_cache(maxsize=2)(lambda one: load_reconstructor(one, options))
         self._cone_placement: Placement | None = None
 
     def with_options(self, **changes: Any) -> Workers:
         return LocalWorkers(replace(self._options, **changes), self._clock)
 
     def load(self, scanner: Scanner) -> Placement:
-        if not scanner.is_cone:
-            return placement_of(self._reconstructor(scanner))
-        if not self._cone_placement:
-            self._cone_placement = placement_of(
-                load_reconstructor(least_cone(scanner), self._options)
-            )
-        return self._cone_placement
-
-    def gpu_bytes(self) -> int:
-        return free_bytes_on_gpu()
+        with self._clock.step("load"):
+            if not geometry_of(scanner).couples_slices:
+                return _placement_of(self._kept(scanner))
+            if not self._cone_placement:  # one slice tries the options, the model and the backend
+                centred = {"center_offset_rows": 0, "center_offset_slices": 0}
+                least = scanner.replace(detector_rows=2, image_slices=1, **centred)
+                self._cone_placement = _placement_of(load_reconstructor(least, self._options))
+            return self._cone_placement
 
     def capacity(self) -> None:
         return None
 
-    def solve(
-        self, slabs: Iterable[SlabScan], most_at_once: int
-    ) -> Iterator[tuple[SlabScan, Floats]]:
-        return map(self._solve, slabs)
+    def gpu_bytes(self) -> int:
+        return free_bytes_on_gpu()
 
-    def _solve(self, slab: SlabScan) -> tuple[SlabScan, Floats]:
+    def solve(self, blocks: Iterable[BlockScan], most_at_once: int = 1) -> Solved:
+        return map(self._solve, blocks)
+
+    def _solve(self, block: BlockScan) -> tuple[BlockScan, Floats]:
         """Each slab has its own geometry, and its working memory goes with its reconstructor."""
+        if block.survey is None:
+            reconstruct = partial(self._clock.reconstruct, self._kept(block.scanner))
+            return block, reconstruct_usable(reconstruct, block.scanner, block.projections)
         with self._clock.step("load"):
             return_freed_memory()
-            reconstructor = load_reconstructor(slab.scanner, self._options, slab.survey)
+            reconstructor = load_reconstructor(block.scanner, self._options, block.survey)
             return_freed_memory()
-        volume = self._clock.reconstruct(reconstructor, slab.projections)
+        volume = self._clock.reconstruct(reconstructor, block.projections)
         del reconstructor
         return_freed_memory()
-        return slab, volume
-
-    def map(self, scanner: Scanner, chunks: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
-        reconstruct = partial(self._clock.reconstruct, self._reconstructor(scanner))
-        for sinograms in chunks:
-            yield sinograms, reconstruct_usable(reconstruct, scanner, sinograms)
+        return block, volume
 
 
-def placement_of(reconstructor: Reconstructor) -> Placement:
+def _placement_of(reconstructor: Reconstructor) -> Placement:
     return Placement(reconstructor.backend, reconstructor.device)
-
-
-def least_cone(scanner: Scanner) -> Scanner:
-    """To try the options, the model and the backend on, before a large scan is read."""
-    centred = {"center_offset_rows": 0, "center_offset_slices": 0}
-    return scanner.replace(detector_rows=2, image_slices=1, **centred)
-
-
-def slices_per_chunk(scanner: Scanner) -> int:
-    values = max(scanner.image_size**2, scanner.views * scanner.detector_cells)
-    return max(1, min(FULL_SPEED_SLICES, CHUNK_VALUES // values))
-
-
-def finite_slices(stack: Floats) -> NDArray[np.bool_]:
-    return np.asarray(np.isfinite(stack).all(axis=(1, 2)))
 
 
 def reconstruct_usable(
     reconstruct: Callable[[Floats], Floats], scanner: Scanner, sinograms: Floats
 ) -> Floats:
     """Reconstruct the finite slices. The rest, and any that overflow, become all NaN."""
-    usable = finite_slices(sinograms)
+    usable = np.isfinite(sinograms).all(axis=(1, 2))
     if usable.all():
         with suppress(InputError):  # one by one, below, shows which slice is to blame
             return reconstruct(sinograms)

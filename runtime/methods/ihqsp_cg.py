@@ -79,9 +79,9 @@ def _slices_to_judge(scanner: Scanner) -> slice:
     """Slices that some views miss never settle, so a slab would run longer than the whole."""
     if not scanner.is_cone:
         return slice(None)
-    from ihqsp.engine.geometry.extent import slices_always_seen
+    from ihqsp.engine.geometry.table import geometry_of
 
-    seen = slices_always_seen(scanner)
+    seen = geometry_of(scanner).slices_always_seen()
     start, stop = max(seen.start, 0), min(seen.stop, scanner.image_slices)
     return slice(start, stop) if start < stop else slice(None)
 

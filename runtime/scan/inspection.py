@@ -45,6 +45,7 @@ class Inspection:
     left_open: set[str] = field(default_factory=set)  # shown, but a scanner file must not fix them
     rows: int = 1  # of the detector, before any binning
     roll_deg: float = 0  # which is no field of a scanner
+    scan: Scan | None = None  # closed; None if something is missing
     error: InputError | None = None  # why a scan that lacks nothing cannot be used
 
     def origin_of(self, name: str) -> str:
@@ -64,6 +65,7 @@ def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
     if not (found.missing or found.error):
         try:
             with Scan(data, options, notify, Clock()) as scan:
+                found.scan = scan
                 _settle(found, scan, options, notify)
         except InputError as error:
             found.error = error

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ihqsp import InputError, Projector, Scanner
-from ihqsp.engine.geometry.extent import rows_meeting, with_rows, with_slices
+from ihqsp.engine.geometry.extent import with_rows, with_slices
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Operator, geometry_attributes
 from ihqsp.engine.projector import LARGEST_EIGENVALUE, data_weight
 from tests.engine import reference
@@ -156,7 +157,9 @@ def test_fdk_keeps_the_level_of_a_long_object_and_clears_what_no_view_sees():
 
 def test_a_slab_has_the_weights_of_the_whole():
     scanner, slices = CONE.replace(**OFFSETS), range(41, 52)
-    rows = rows_meeting(scanner, range(slices.start - 1, slices.stop + 1), radius_mm=48)
+    rows = (
+        geometry_of(scanner).region_for(range(slices.start - 1, slices.stop + 1), radius_mm=48).rows
+    )
     whole, slab = Projector(scanner), Projector(with_rows(with_slices(scanner, slices), rows))
     volume, projections = random_pair(scanner)
     volume[: slices.start] = volume[slices.stop :] = 0

@@ -37,6 +37,16 @@ def test_a_size_without_sense_is_refused(given):
             3,
         ),
         (
+            "0::/",
+            {
+                "memory.max": 8 * GB,
+                "memory.high": 3 * GB,
+                "memory.current": GB,
+                "memory.stat": "active_file 0\ninactive_file 0",
+            },
+            2,
+        ),
+        (
             "5:cpu:/a\n4:memory:/docker/hidden",  # a container sees its own group as the root
             {
                 "memory/memory.limit_in_bytes": 2 * GB,
@@ -57,8 +67,15 @@ def test_free_memory_respects_a_container(groups, files, free_gb, tmp_path, monk
     assert memory.free_bytes() == pytest.approx(0.9 * free_gb * GB)
 
 
-def test_a_budget_counts_a_file_that_was_loaded_whole():
-    budget = memory.Budget(GB)
-    assert budget.measure() == (GB, memory.PROCESS_BYTES)
+def test_a_limit_on_address_space_counts(monkeypatch):
+    used = memory._used_bytes()[0]
+    monkeypatch.setattr(memory, "thread_count", lambda _: 4)
+    monkeypatch.setattr(memory.resource, "getrlimit", lambda _: (used + 500 * memory.MB, -1))
+    assert memory.free_bytes() == pytest.approx(0.9 * 200 * memory.MB, rel=0.05)
+
+
+def test_the_meter_counts_a_file_that_was_loaded_whole():
+    meter = memory.Meter()
+    assert meter.taken_bytes() == memory.PROCESS_BYTES
     loaded = np.ones(200 * memory.MB, np.uint8)
-    assert budget.measure()[1] > loaded.nbytes
+    assert meter.taken_bytes() > loaded.nbytes

@@ -3,7 +3,8 @@ import pytest
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.jobs.workers import reconstruct_usable, slices_per_chunk
+from ihqsp.runtime.jobs.blocks import slices_per_chunk
+from ihqsp.runtime.jobs.workers import reconstruct_usable
 from ihqsp.runtime.reconstructor import Reconstructor
 from tests.small_scan import SCANNER, disc_stack, disc_value
 

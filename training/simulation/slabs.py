@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from ihqsp.engine.geometry.extent import orbit_row, rows_meeting, rows_per_slice, with_rows
+from ihqsp.engine.geometry.extent import orbit_row, rows_per_slice, with_rows
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import MAX_ROWS, Scanner
@@ -78,7 +79,7 @@ def _slab_of(cone: Scanner, slices: int, rng: np.random.Generator) -> Scanner:
         detector_rows=min(math.ceil(8 * slices * rows_per_slice(cone)), MAX_ROWS),
         center_offset_rows=rng.uniform(-0.5, 0.5),
     )
-    rows = rows_meeting(tall, range(slices))
+    rows = geometry_of(tall).region_for(range(slices)).rows
     if rng.random() < 0.2:  # a long object, whose outer slices some views miss
         heights = np.array([0.15, 0.85]) * slices - slices / 2 - offset_slices
         first, last = np.rint(orbit_row(tall) + heights * rows_per_slice(tall)).astype(int)

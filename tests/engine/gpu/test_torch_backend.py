@@ -217,9 +217,9 @@ def test_a_wrong_kernel_is_found_by_the_small_problem(cuda, large_cone, monkeypa
 
 
 def test_slabs_are_sized_by_the_gpus_memory(cuda, large_cone, monkeypatch):
-    from ihqsp.runtime.jobs import slab_budget
+    from ihqsp.runtime.jobs import budget
 
-    monkeypatch.setattr(slab_budget, "bytes_needed", lambda slices, *_: slices * 10**9)
+    monkeypatch.setattr(budget, "bytes_needed", lambda slices, *_: slices * 10**9)
     scan, cuda.free_bytes = projections_of(EGG), 40 * 10**9
     large_cone |= {"slices": "8:40"}
     result = ihqsp.reconstruct(scan, **large_cone)

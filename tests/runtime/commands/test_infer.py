@@ -218,4 +218,4 @@ def test_a_plain_run_imports_only_what_it_needs():
     assert result.returncode == 0, result.stderr
     heavy = "torch scipy h5py matplotlib tqdm PIL nibabel pydicom tifffile distributed"
     assert not set(heavy.split()) & set(result.stdout.split())
-    assert not re.search(r"runtime\.(jobs|profiling)", result.stdout)
+    assert not re.search(r"runtime\.(profiling|jobs\.(cluster|ledger|report))", result.stdout)

@@ -11,6 +11,7 @@ import pytest
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.jobs import cluster as cluster_module
 from ihqsp.runtime.jobs.spool import Spool
+from ihqsp.runtime.jobs.workers import BlockScan
 from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
 from tests.runtime import small_cone
@@ -60,15 +61,15 @@ def client(tmp_path_factory):
 
 def test_the_result_equals_the_local_one_with_one_load_a_worker(client):
     def count_loads():
-        from ihqsp.runtime.jobs import cluster
+        from ihqsp.runtime.jobs import workers
 
-        cluster.loads, real = [], cluster.load_reconstructor
-        cluster.load_reconstructor = lambda *given: cluster.loads.append(1) or real(*given)
+        workers.loads, real = [], workers.load_reconstructor
+        workers.load_reconstructor = lambda *given: workers.loads.append(1) or real(*given)
 
     def loads():
-        from ihqsp.runtime.jobs import cluster
+        from ihqsp.runtime.jobs import workers
 
-        return len(cluster.loads)
+        return len(workers.loads)
 
     client.run(count_loads)
     stack = disc_stack(26)
@@ -93,15 +94,39 @@ def test_a_tilted_axis_is_followed_as_it_is_locally(client, capsys):
 
 def test_only_a_few_chunks_are_in_flight(client):
     drawn = []
-    chunks = (drawn.append(1) or slices[None] for slices in disc_stack(20))
+    chunks = (drawn.append(1) or BlockScan(SCANNER, slices[None]) for slices in disc_stack(20))
     address = client.scheduler.address
     with cluster_module.ClusterWorkers(
         address, MethodOptions(method="fbp"), Clock(), print
     ) as workers:
-        for index, (_, images) in enumerate(workers.map(SCANNER, chunks)):
+        for index, (_, images) in enumerate(workers.solve(chunks, 100)):
             assert len(drawn) == min(index + 4, 20)
             assert disc_value(images[0]) == pytest.approx(0.01 * (index + 1), rel=0.02)
     assert index == 19
+
+
+def test_a_worker_gets_its_own_share_of_memory(client):
+    def limit(is_limited):
+        from ihqsp.runtime.jobs import cluster, memory
+
+        own = {"host": 40 * 10**9, f"group {os.getpid()}": 3 * 10**9}
+        cluster.free_by_pool = (lambda: dict(own)) if is_limited else memory.free_by_pool
+
+    client.run(limit, True)
+    given = client.scheduler.address, MethodOptions(method="fbp"), Clock(), print
+    try:
+        with cluster_module.ClusterWorkers(*given) as workers:
+            assert workers.capacity() == (2, 3 * 10**9)
+    finally:
+        client.run(limit, False)
+
+
+def test_a_full_disk_on_a_worker_is_no_lost_cluster(client):
+    given = client.scheduler.address, MethodOptions(method="fbp"), Clock(), print
+    with cluster_module.ClusterWorkers(*given) as workers:
+        failing = workers._client.submit(Path("/dev/full").write_bytes, b"x")
+        with pytest.raises(cluster_module.InputError, match=r"a worker failed.*No space left"):
+            workers._result(failing)
 
 
 def test_a_workers_refusal_reaches_the_user(client, monkeypatch, capsys):

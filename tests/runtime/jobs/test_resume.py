@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -9,8 +10,11 @@ import numpy as np
 import pytest
 import tifffile
 
+from ihqsp.engine.atomic import lock_path
+from ihqsp.runtime import progress
 from ihqsp.runtime.jobs import workers
 from ihqsp.runtime.jobs.spool import Spool
+from ihqsp.runtime.write.targets import claim
 from tests.small_scan import (
     INPUTS,
     arguments,
@@ -60,7 +64,9 @@ def assert_resume_gives_the_uninterrupted_result():
 
 
 @pytest.mark.parametrize("name", ["stack.npy", "stack.h5", "stack.tif"])
-def test_a_stack_streams_in_order_with_a_progress_bar(name, reconstructed, capsys):
+def test_a_stack_streams_in_order_with_progress(name, reconstructed, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "QUIET_S", 0)
+    monkeypatch.setattr(progress, "LOG_EVERY_S", 0)
     tifffile.imwrite("stack.tif", disc_stack(27))
     with h5py.File("stack.h5", "w") as file:
         file["sinograms"] = disc_stack(27)
@@ -68,7 +74,7 @@ def test_a_stack_streams_in_order_with_a_progress_bar(name, reconstructed, capsy
     values = disc_value(np.load("stack_image.npy"))
     np.testing.assert_allclose(values, 0.01 * np.arange(1, 28), rtol=0.02)
     assert reconstructed == [8, 8, 8, 3]
-    assert "27/27" in capsys.readouterr().err
+    assert re.search(r"^reconstruct: 59%, \d\d:\d\d left$", capsys.readouterr().err, re.MULTILINE)
 
 
 def test_an_unusable_slice_is_named_by_its_number_in_the_file(capsys):
@@ -88,7 +94,8 @@ def test_a_stopped_job_looks_unfinished_and_resumes(stop, status, reconstructed)
     code = SIGNAL_AFTER_TWO_CHUNKS.format(int(stop))
     result = run_python(code, *arguments("stack.npy", "-o", "a.npy"))
     assert result.returncode == status and "Traceback" not in result.stderr
-    assert names_in() == ["a.npy.partial", "a.npy.partial.log", *INPUTS]
+    lock = [lock_path(Path("a.npy")).name] * (stop == signal.SIGKILL)
+    assert names_in() == [*lock, "a.npy.partial", "a.npy.partial.log", *INPUTS]
     with pytest.raises(ValueError, match="magic"):
         np.lib.format.open_memmap("a.npy.partial", "r")
     assert_resume_gives_the_uninterrupted_result()
@@ -175,7 +182,7 @@ def edit(name, old, new):
         (lambda: edit("scanner.json", "0.5", "0.6"), [], "scanner geometry"),
         (lambda: change_slice(26, keep_date=False), [], "input files"),
         (lambda: change_slice(9, keep_date=True), [], "data have changed"),
-        (lambda: edit("a.npy.partial.log", 'version": 1', 'version": 2'), [], "newer"),
+        (lambda: edit("a.npy.partial.log", 'version": 2', 'version": 3'), [], "newer"),
         (lambda: edit("a.npy.partial.log", "{", "["), [], "damaged"),
     ],
 )
@@ -199,10 +206,37 @@ def test_without_resume_the_job_starts_again(reconstructed):
     assert names_in() == ["a.npy", *INPUTS]
 
 
-def test_two_runs_cannot_write_one_volume(capsys):
-    with Spool(Path("a.npy"), (27, 48, 48)):
-        assert infer("stack.npy", "-o", "a.npy") == 2
-    assert "another run" in capsys.readouterr().err
+@pytest.mark.parametrize("scan", ["slice.npy", "stack.npy"])
+def test_two_runs_cannot_write_one_output(scan, reconstructed, capsys):
+    with claim(Path("a.npy")):
+        assert infer(scan, "-o", "a.npy") == 2
+        assert infer(scan, "--uncertainty", "a.npy") == 2
+    assert capsys.readouterr().err.count("another run") == 2 and not reconstructed
+
+
+@pytest.mark.parametrize("keep_date", [False, True])
+def test_input_that_changes_stops_the_job_and_keeps_what_is_done(keep_date, spy, capsys):
+    def overwrite(spool, *_):
+        if spool.slices_done == 8:
+            change_slice(20, keep_date)
+
+    spy(Spool, "append", overwrite)
+    assert infer("stack.npy", "-o", "a.npy") == 2
+    said = capsys.readouterr().err
+    assert "stack.npy changed while" in said and "16 of 27 slices are kept" in said
+    assert names_in() == ["a.npy.partial", "a.npy.partial.log", *INPUTS]
+
+
+def test_a_scans_folder_may_gain_the_output_and_other_files(capsys):
+    Path("scan").mkdir()
+    for view, frame in enumerate(disc_stack(27).transpose(1, 0, 2)):
+        tifffile.imwrite(f"scan/frame_{view:03}.tif", frame)
+    words = "scan", "-o", "scan/a.npy", "--line-integrals"
+    with disk_full_after(int(18.5 * SLICE_BYTES)):
+        assert infer(*words) == 2
+    Path("scan/Thumbs.db").write_bytes(b"stray")
+    assert infer(*words, "--resume") == 0
+    assert "resuming after 16" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("flags", "verb"), [([], "kept"), (["--water", 0.02], "wrote")])

@@ -11,10 +11,14 @@ import tifffile
 from PIL import Image
 
 import ihqsp
+from ihqsp.engine.atomic import lock_path
 from ihqsp.engine.geometry.extent import with_rows
 from ihqsp.runtime.jobs import memory, workers
+from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.methods.ihqsp_cg import _slices_to_judge
+from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.write import report
+from tests.commands import run
 from tests.runtime.small_cone import (
     CONE,
     EGG,
@@ -133,7 +137,6 @@ def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_is_enough(solved, c
     (needed,) = re.findall(r"needs (\d+) MB .* only 120 MB", capsys.readouterr().err)
     assert (names_in(), solved) == (INPUTS, [])
     assert infer("scan.npy", "--memory", f"{needed}M") == 0
-    assert "48/48" in capsys.readouterr().err
     assert {scanner.image_slices for scanner in solved} == {4}
 
 
@@ -148,7 +151,8 @@ def test_the_default_is_what_is_free_and_at_most_ten_times_the_data(monkeypatch,
 def test_a_killed_job_resumes(solved):
     words = "scan.npy", "-o", "a.npy", "--memory", room_for(8)
     assert run_python(KILL_IN_THE_THIRD_SLAB, *arguments(*words)).returncode == -signal.SIGKILL
-    assert names_in() == ["a.npy.partial", "a.npy.partial.log", *INPUTS]
+    lock = lock_path(Path("a.npy")).name
+    assert names_in() == [lock, "a.npy.partial", "a.npy.partial.log", *INPUTS]
     assert infer(*words, "--resume") == 0
     assert len(solved) == 4
     np.testing.assert_allclose(np.load("a.npy"), fdk(), atol=2e-6)
@@ -172,8 +176,66 @@ def test_a_job_that_stopped_after_its_last_slab_is_still_checked(solved, capsys)
     stop_after(48, "a.tif")
     solved.clear()
     assert infer("scan.npy", "-o", "a.tif", "--resume") == 0
-    assert len(solved) == 1 and "data residual" in capsys.readouterr().out
+    assert not solved and "data residual" in capsys.readouterr().out
     np.testing.assert_allclose(tifffile.imread("a.tif"), fdk(), atol=2e-6)
+
+
+@pytest.mark.parametrize("method", [{"method": "fbp"}, QUICK], ids=["fbp", "iterative"])
+def test_the_residual_and_the_checksum_do_not_depend_on_where_a_job_was_resumed(method):
+    def run(**more):
+        room = room_for(31 if method is QUICK else 16)
+        return reconstruct(EGG, memory=room, output="a.npy", **method, **more)
+
+    whole = run()
+    with disk_full_after(30 * SLICE_BYTES), pytest.raises(ihqsp.InputError, match="cannot write"):
+        run()
+    resumed = run(resume=True)
+    assert any(message.code == "resuming" for message in resumed.messages)
+    assert resumed.residual == whole.residual > 0
+    assert resumed.record["input"] == whole.record["input"]
+
+
+@pytest.mark.parametrize("source", ["file", "array"])
+def test_frames_that_change_during_a_job_are_not_spliced(source, spy):
+    array = projections_of(EGG).copy()
+
+    def overwrite(*_):
+        array[...] *= 1.01
+        np.save("scan.npy", array)
+
+    spy(Spool, "append", overwrite)
+    options = {"method": "fbp", "memory": room_for(8), "output": "a.npy"}
+    with pytest.raises(ihqsp.InputError, match="changed while the job was reading"):
+        ihqsp.reconstruct("scan.npy" if source == "file" else array, scanner=CONE, **options)
+    assert names_in() == ["a.npy.partial", "a.npy.partial.log", *INPUTS]
+
+
+def test_a_job_that_cannot_fit_is_refused_before_a_frame_is_read(spy):
+    reads = spy(RawScan, "read", lambda *_: 1)
+    assert infer("scan.npy", "--memory", "120M") == 2 and not reads
+    assert infer("scan.npy") == 0 and reads
+
+
+def test_inspect_gives_memory_that_is_enough(solved, capsys):
+    assert run("ihqsp inspect scan.npy --scanner scanner.json --method fbp") == 0
+    pattern = r"with fbp: up to (\d+) MB whole, or (\d+) MB in the thinnest slabs"
+    whole, least = re.search(pattern, capsys.readouterr().out).groups()
+    assert infer("scan.npy", "--memory", f"{whole}M") == 0 and len(solved) == 1
+    assert infer("scan.npy", "--memory", f"{least}M") == 0 and len(solved) == 13
+
+
+def test_a_callback_is_told_of_each_step_and_can_stop_the_job(capsys):
+    told = []
+    options = {"method": "fbp", "memory": room_for(12), "uncertainty": True}
+    reconstruct(EGG, progress=lambda *given: told.append(given), **options)
+    for step in ("read", "reconstruct", "uncertainty"):
+        shares = [share for name, share in told if name == step]
+        assert shares == sorted(shares) and shares[0] >= 0 and shares[-1] == 1
+    assert len({share for name, share in told if name == "reconstruct"}) > 4
+    with pytest.raises(ZeroDivisionError):
+        reconstruct(EGG, progress=lambda step, share: 1 / (share < 0.5), **options)
+    with pytest.raises(ihqsp.InputError, match="progress must be a function"):
+        reconstruct(EGG, progress=True)
 
 
 def test_other_data_do_not_resume():

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from ihqsp.engine.geometry.extent import slices_met, with_rows, with_slices
+from ihqsp.engine.geometry.extent import with_rows, with_slices
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.estimate.long_object import slices_needed
 from tests.runtime.small_cone import CONE, EGG, ROD, projections_of
@@ -34,12 +35,12 @@ def test_an_object_that_ends_with_the_grid_needs_no_more(rows):
 
 
 def test_an_object_longer_than_the_beam_needs_all_that_the_rays_meet():
-    assert slices_needed(CONE, projections_of(ROD)) == slices_met(CONE, range(64))
+    assert slices_needed(CONE, projections_of(ROD)) == geometry_of(CONE).slices_met(range(64))
 
 
 def test_only_the_end_that_the_object_passes_is_lengthened():
     needed = slices_needed(CONE, column(range(50)))
-    assert needed.start == 0 and 50 <= needed.stop < slices_met(CONE, range(64)).stop
+    assert needed.start == 0 and 50 <= needed.stop < geometry_of(CONE).slices_met(range(64)).stop
     needed = slices_needed(CONE, column(range(-2, 48)))
     assert needed.start <= -2 and needed.stop == 48
 

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ihqsp import reconstruct
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.checks.residual import check_fit
 from ihqsp.runtime.reconstructor import Reconstructor
 from tests.engine.reference import ellipse_sinogram
 from tests.runtime.scans import FAN, PARALLEL, fan, image_of, load_array, parallel, sinogram_of
@@ -83,9 +83,8 @@ def test_a_wide_object_does_not_wreck_the_image(tmp_path, cells, size, most_erro
     assert np.abs(error).mean() < most_error * truth.mean()
     assert scan.output_scanner == scanner
     assert ("truncated" if cells == size else "wider than the image") in loaded.messages
-    assert not check_fit(
-        scan.scanner, sinogram, image, scan.advice, added_cells=scan.added_cells
-    ).warning
+    whole = reconstruct(sinogram_of(scanner, noise=0.003), scanner=scanner, method="ihqsp-cg")
+    assert "residual" not in [message.code for message in whole.messages]
 
 
 def assert_untouched(loaded, sinograms, scanner):

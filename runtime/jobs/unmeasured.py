@@ -1,13 +1,15 @@
 """Says which slices of a cone beam's volume the beam does not cover."""
 
-from ihqsp.engine.geometry.extent import slices_always_seen, slices_met
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.runtime.messages import Message, note
 from ihqsp.runtime.scan import Scan
 
 
-def unmeasured_notes(scan: Scan, rows_with_matter: range) -> list[str]:
+def unmeasured_notes(scan: Scan, rows_with_matter: range) -> list[Message]:
     """Only for an end at which the object leaves the detector. At the other, all else is air."""
     scanner, rows = scan.output_scanner, range(scan.scanner.detector_rows)
-    met, seen = slices_met(scan.scanner, rows), slices_always_seen(scanner)
+    met = geometry_of(scan.scanner).slices_met(rows)
+    seen = geometry_of(scanner).slices_always_seen()
     numbers = sorted(set(scan.slice_numbers))
     unmet = [number for number in numbers if number not in met]
     partial = [
@@ -19,15 +21,13 @@ def unmeasured_notes(scan: Scan, rows_with_matter: range) -> list[str]:
             or (number >= seen.stop and rows[-1] in rows_with_matter)
         )
     ]
-    notes = []
-    if partial:
-        notes.append(
-            f"the object reaches past the detector's rows, so some views miss part of "
-            f"{_name(partial, numbers)}. Trust that part less"
-        )
-    if unmet:
-        notes.append(f"the beam does not reach {_name(unmet, numbers)}, so the value there is 0")
-    return notes
+    missed = f"some views miss part of {_name(partial, numbers)}. Trust that part less"
+    zero = f"the beam does not reach {_name(unmet, numbers)}, so the value there is 0"
+    return [
+        *[note("long-object", f"the object reaches past the detector's rows, so {missed}")]
+        * bool(partial),
+        *[note("outside-beam", zero)] * bool(unmet),
+    ]
 
 
 def _name(chosen: list[int], numbers: list[int]) -> str:

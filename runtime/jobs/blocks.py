@@ -1,7 +1,7 @@
-"""Cuts a cone beam's volume into slabs: the slices that each gives, and all that it solves.
+"""Cuts a volume into blocks: the slices that each gives, its rows, and all that it solves.
 
-Rays are tilted, so the rows through a slab also pass through the slices beside it. Those are solved
-too, and dropped. Slabs far from the orbit's plane therefore overlap the most.
+A stack's block is a few slices, with no overlap. A cone beam's rays are tilted, so the rows through
+its block, a slab, also pass through the slices beside it. Those are solved too, and dropped.
 """
 
 import math
@@ -11,22 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.geometry.coverage import reach_mm
-from ihqsp.engine.geometry.extent import rows_meeting, slices_met, with_rows, with_slices
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.geometry.extent import with_rows, with_slices
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.long_object import rows_needed
 from ihqsp.runtime.jobs.memory import Size
 
+CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
 THINNEST_SLICES = 4  # thinner slabs would take longer, and save almost no memory
 _FAR_APART_SLICES = 32
 
 
-class Slab(NamedTuple):
-    numbers: list[int]  # the slices that it gives, in the output's order
+class Block(NamedTuple):
+    numbers: Sequence[int]  # the slices that it gives, in the output's order
     rows: range  # empty if no ray meets them
     slices: range  # those that it solves
 
     def part_of(self, scanner: Scanner) -> Scanner:
+        if not geometry_of(scanner).couples_slices:
+            return scanner
         return with_slices(with_rows(scanner, self.rows), self.slices)
 
     def size_in(self, scanner: Scanner) -> Size:
@@ -44,18 +48,32 @@ class Slab(NamedTuple):
             picked[index] = volume[places[index]]
         return picked
 
-    def within(self, extent: range) -> "Slab":
+    def within(self, extent: range) -> "Block":
         return self._replace(slices=_overlap(self.slices, extent))
 
-    def joined(self, other: "Slab") -> "Slab":
+    def joined(self, other: "Block") -> "Block":
         rows, slices = span(self.rows, other.rows), span(self.slices, other.slices)
-        return Slab(self.numbers + other.numbers, rows, slices)
+        return Block([*self.numbers, *other.numbers], rows, slices)
 
 
-def thinnest_slabs(
+def slices_per_chunk(scanner: Scanner) -> int:
+    values = max(scanner.image_size**2, scanner.views * scanner.detector_cells)
+    return max(1, min(FULL_SPEED_SLICES, CHUNK_VALUES // values))
+
+
+def chunk(start: int, count: int = 1) -> Block:
+    """Of a stack, whose slices count from the first that was chosen."""
+    return Block(*[range(start, start + count)] * 3)
+
+
+def thinnest_blocks(
     scanner: Scanner, output_scanner: Scanner, numbers: Sequence[int], is_direct: bool
-) -> list[Slab]:
+) -> list[Block]:
     """For an object of any length. A direct method computes each slice on its own."""
+    geometry, count = geometry_of(scanner), len(numbers)
+    if not geometry.couples_slices:
+        size = slices_per_chunk(scanner)
+        return [chunk(start, min(size, count - start)) for start in range(0, count, size)]
     corner_mm = output_scanner.image_size * output_scanner.pixel_mm / math.sqrt(2)
     radius_mm = corner_mm if is_direct else min(corner_mm, reach_mm(output_scanner))
     groups: list[list[int]] = []
@@ -64,41 +82,41 @@ def thinnest_slabs(
             groups.append([])
         groups[-1].append(number)
 
-    def slab_of(group: list[int]) -> Slab:
+    def slab_of(group: list[int]) -> Block:
         wanted = range(min(group), max(group) + 1)
         if is_direct:  # which interpolates between rows
             half_row = math.ceil(scanner.row_mm / scanner.slice_mm)
             wider = range(wanted.start - half_row, wanted.stop + half_row)
-            rows, slices = rows_meeting(scanner, wider, radius_mm), wanted
+            rows, slices = geometry.region_for(wider, radius_mm).rows, wanted
         else:
             rows = rows_needed(scanner, wanted, radius_mm)
-            slices = slices_met(scanner, rows)
+            slices = geometry.slices_met(rows)
         is_met = rows and _overlap(slices, wanted)
-        return Slab(group, rows, slices) if is_met else Slab(group, range(0), range(0))
+        return Block(group, rows, slices) if is_met else Block(group, range(0), range(0))
 
     return list(map(slab_of, groups))
 
 
-def join_slabs(slabs: Sequence[Slab], fits: Callable[[Slab], bool]) -> list[Slab]:
+def join_blocks(blocks: Sequence[Block], fits: Callable[[Block], bool]) -> list[Block]:
     """As few as fit. Slices that are far apart, and share no row, stay apart."""
-    joined = [slabs[0]]
-    for slab in slabs[1:]:
+    joined = [blocks[0]]
+    for block in blocks[1:]:
         last = joined[-1]
-        is_far = abs(slab.numbers[0] - last.numbers[-1]) > _FAR_APART_SLICES
-        if (_overlap(last.rows, slab.rows) or not is_far) and fits(both := last.joined(slab)):
+        is_far = abs(block.numbers[0] - last.numbers[-1]) > _FAR_APART_SLICES
+        if (_overlap(last.rows, block.rows) or not is_far) and fits(both := last.joined(block)):
             joined[-1] = both
         else:
-            joined.append(slab)
+            joined.append(block)
     return joined
 
 
-def slabs_after(slabs: Sequence[Slab], slices_done: int) -> list[Slab]:
-    """What is left of a job, though the slices that are done may have come from other slabs."""
+def blocks_after(blocks: Sequence[Block], slices_done: int) -> list[Block]:
+    """What is left of a job, though the slices that are done may have come from other blocks."""
     left = []
-    for slab in slabs:
-        if numbers := slab.numbers[slices_done:]:
-            left.append(slab._replace(numbers=numbers))
-        slices_done = max(0, slices_done - len(slab.numbers))
+    for block in blocks:
+        if numbers := block.numbers[slices_done:]:
+            left.append(block._replace(numbers=numbers))
+        slices_done = max(0, slices_done - len(block.numbers))
     return left
 
 

@@ -1,0 +1,102 @@
+"""The blocks in which a scan is reconstructed, where they run, and the data of each."""
+
+import numpy as np
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_per_slice, with_rows
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.estimate.long_object import rows_with_matter, slices_for_shadows
+from ihqsp.runtime.estimate.survey import survey_rows
+from ihqsp.runtime.jobs.blocks import Block, chunk, span, thinnest_blocks
+from ihqsp.runtime.jobs.budget import Budget
+from ihqsp.runtime.jobs.rows import Overview, RowReader, Stamps
+from ihqsp.runtime.jobs.unmeasured import unmeasured_notes
+from ihqsp.runtime.jobs.workers import BlockScan
+from ihqsp.runtime.messages import note
+from ihqsp.runtime.methods import is_direct
+from ihqsp.runtime.scan import Scan
+
+ENOUGH_SIGNAL = 0.25  # of the strongest row's energy
+_CANDIDATE_SLICES = 7
+
+
+class Plan:
+    def __init__(self, scan: Scan, budget: Budget, stamps: Stamps) -> None:
+        """A job that cannot fit is refused here, if `Budget.admit` has not yet."""
+        self.scan, self.reader = scan, RowReader(scan, stamps)
+        self.overview: Overview | None = None  # only where slices share their rays
+        self._survey: Floats | None = None
+        job = scan.scanner, scan.output_scanner, scan.slice_numbers
+        demand = budget.measure(*job)
+        self._is_direct = is_direct(demand.options.method)
+        self.blocks = self._thinnest = thinnest_blocks(*job, self._is_direct)
+        self.rows = span(*(block.rows for block in self.blocks))
+        if geometry_of(scan.scanner).couples_slices:
+            self._plan_slabs(budget)
+        elif demand.options.memory:
+            text = "--memory is only for a cone beam; other scans go a few slices at a time"
+            scan.notify(note("memory-unused", text))
+        self.workers, self.most_in_flight = budget.workers, budget.most_in_flight(self.blocks)
+        self.placement = demand.placement if self.overview else self.workers.load(scan.scanner)
+
+    def read(self, block: Block) -> BlockScan:
+        projections = self.reader.read(block.rows)
+        if self.overview:  # a slab's solve needs the room
+            self.scan.release_memory()
+        return BlockScan(block.part_of(self.scan.scanner), projections, self._survey)
+
+    def keep(self, block: Block, solved: Floats | None) -> Floats:
+        """The block's part of the output. It is 0 where no ray meets it, and nothing was solved."""
+        shape = len(block.numbers), *self.scan.output_scanner.image_shape[-2:]
+        return np.zeros(shape, np.float32) if solved is None else block.pick(self.scan.crop(solved))
+
+    def measured(self, values: Floats) -> Floats:
+        """Without the cells that extrapolation added."""
+        return values[..., self.scan.added_cells :][..., : self.scan.output_scanner.detector_cells]
+
+    def sample(self) -> Block:
+        """A thin block with much signal. Near the orbit's plane, a slab also costs the least."""
+        scanner, overview = self.scan.scanner, self.overview
+        if not overview:
+            return self._strongest_slice()
+
+        def rank(slab: Block) -> tuple[float, float]:
+            height = slab.numbers[len(slab.numbers) // 2] - orbit_slice(scanner)
+            row = round(orbit_row(scanner) + height * rows_per_slice(scanner))
+            return -min(overview.energy_share(row), ENOUGH_SIGNAL), abs(height)
+
+        return min((slab for slab in self._thinnest if slab.rows), key=rank)
+
+    def _strongest_slice(self) -> Block:
+        places = np.linspace(0, len(self.scan), 2 * _CANDIDATE_SLICES + 1)[1::2]
+        sinograms = ((row, self.reader.read_one(row)) for row in sorted({*map(int, places)}))
+        signals = {row: np.abs(one).sum(dtype=np.float64) for row, one in sinograms}
+        if not (usable := [row for row, signal in signals.items() if 0 < signal < np.inf]):
+            raise InputError(
+                "--strength auto found no slice with an object in it. Give the strength as a "
+                "number, or choose slices that show the object."
+            )
+        return chunk(max(usable, key=signals.__getitem__))
+
+    def _plan_slabs(self, budget: Budget) -> None:
+        """It reads every row once, to find the object's length, scale and noise."""
+        scan, rows = self.scan, self.rows
+        if not rows:
+            raise InputError(
+                "no ray meets the slices that were asked for. Check --slices, center_offset_rows, "
+                "center_offset_slices and slice_mm."
+            )
+        overview = self.overview = self.reader.overview(rows, budget.rows_at_once)
+        surveyed = (rows[index] for index in survey_rows(overview.energies))
+        self._survey = np.stack([self.reader.read_one(row) for row in surveyed])
+        scan.report_repairs()
+        with scan.clock.step("plan"):
+            extent = range(scan.scanner.image_slices)
+            if not self._is_direct:
+                extent = slices_for_shadows(with_rows(scan.scanner, rows), overview.shadows)
+            self._thinnest = [slab.within(extent) for slab in self._thinnest]
+            lit = rows_with_matter(overview.shadows)
+            for message in unmeasured_notes(scan, rows[lit.start : lit.stop]):
+                scan.notify(message)
+            self.blocks = budget.join(self._thinnest, scan.notify)

@@ -1,0 +1,201 @@
+"""Holds the blocks to their data as they arrive.
+
+It judges early, so that a wrong geometry shows before hours are spent, and again at the end.
+A cone beam's residual is that of whole frames. A stack's is measured in three slices, since all
+would slow the job down: the first and the last, which show a cone beam's blur, and the one with the
+most signal, which speaks for the stack.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import orbit_row, rows_per_slice
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
+from ihqsp.runtime.checks import residual
+from ihqsp.runtime.estimate.noise_spectrum import estimate_spectrum
+from ihqsp.runtime.jobs.blocks import Block, chunk
+from ihqsp.runtime.jobs.plan import ENOUGH_SIGNAL, Plan
+from ihqsp.runtime.jobs.workers import BlockScan
+from ihqsp.runtime.messages import warning
+from ihqsp.runtime.methods import is_direct
+from ihqsp.runtime.options import Options
+
+_DIRECT_VIEWS = 32  # to project all of a cone beam's would take as long as FDK
+_MOST_LISTED = 50
+_MISFIT, _SIGNAL, _SUM = range(3)  # the mean squares of Au − f and of f, and the sum of |f|
+
+
+class Findings(NamedTuple):
+    residual: float  # NaN if FDK made too few slices to predict any row
+    residual_slice: int | None  # None if the residual is that of whole frames
+    blank_slices: list[int]
+    input_checksum: str
+
+
+class ResidualCheck:
+    def __init__(self, plan: Plan, options: Options) -> None:
+        self._plan, self._scan, self._options = plan, plan.scan, options
+        self._overview, self._is_direct = plan.overview, is_direct(options.method)
+        self._figures = np.full((len(plan.scan), 3), np.nan)  # for each row, NaN until measured
+        self._held: dict[int, tuple[BlockScan, Floats]] = {}  # a stack's slices that may count
+        self._densest, self._judged, self._causes = 0.0, set[tuple[int, ...]](), set[str]()
+        # The first view's residual in each row, for the report.
+        self.first_view: dict[int, Floats] = {}
+
+    def see(self, block: Block, data: BlockScan, volume: Floats) -> dict[str, Any]:
+        """Returns what `take` needs to stand in for this call, if the job is resumed.
+
+        The volume is the one that was solved, since rays cross what is cropped off, too.
+        """
+        if self._overview:
+            rows = self._measure(block, data, volume, self._rows_inside(block))
+        else:  # an unusable slice is all NaN
+            rows = [
+                row
+                for row, image in zip(block.rows, volume, strict=True)
+                if np.isfinite(image[0, 0])
+            ]
+            for row in rows:
+                at = slice(row - block.rows.start, row - block.rows.start + 1)
+                self._figures[row, _SUM] = np.abs(data.projections[at]).sum(dtype=np.float64)
+                self._held[row] = data._replace(projections=data.projections[at]), volume[at]
+            self._held = {row: self._held[row] for row in self._samples() if row in self._held}
+        densest = float(np.fmax.reduce(volume, axis=None, initial=0))
+        found = {"rows": rows, "figures": self._figures[rows].tolist(), "densest": densest}
+        self.take(found)
+        return found
+
+    def take(self, found: dict[str, Any]) -> None:
+        self._figures[found["rows"]] = np.reshape(found["figures"], (-1, 3))
+        self._densest = max(self._densest, found["densest"])
+        if not self._judged and any(map(self._has_signal, found["rows"])):
+            self._judge(self._measured_rows() if self._overview else found["rows"][:1])
+
+    def finish(self) -> Findings:
+        scan, water = self._scan, self._options.water
+        if self._overview:
+            rows, number, blank = self._measured_rows(), None, []
+            self._judge(rows)
+        else:
+            if not (samples := self._samples()):
+                raise InputError(
+                    "no slice can be reconstructed: each is mostly NaN or infinite, or too large "
+                    "for 32-bit numbers. Check that the right array and type were read."
+                )
+            for row in samples:
+                self._judge([row])
+            rows, number, blank = samples[:1], scan.slice_numbers[samples[0]], self._name_blanks()
+        if water and 0 < self._densest < water / 2:
+            text = (
+                f"nothing in the image is half as dense as --water {water:g}; its densest is "
+                f"{self._densest:.3g}. Is that value per cm? It must be per mm."
+            )
+            scan.notify(warning("water-too-dense", text))
+        misfit, signal = self._sizes(rows)
+        checksum = self._plan.reader.checksum(self._plan.rows)
+        return Findings(misfit / signal if signal else 0.0, number, blank, checksum)
+
+    @property
+    def is_all_blank(self) -> bool:
+        return not (self._overview or self._samples())
+
+    def strongest_slice(self) -> tuple[BlockScan, Floats]:
+        return self._solved(self._samples()[0])
+
+    def _samples(self) -> list[int]:
+        """Of a stack's usable slices so far: the strongest, the first and the last."""
+        sums = self._figures[:, _SUM]
+        usable = np.flatnonzero(~np.isnan(sums))
+        return [int(np.nanargmax(sums)), int(usable[0]), int(usable[-1])] if usable.size else []
+
+    def _solved(self, row: int) -> tuple[BlockScan, Floats]:
+        """A slice that an earlier run finished is solved again."""
+        if row not in self._held:
+            data = BlockScan(self._scan.scanner, self._plan.reader.read_one(row)[None])
+            self._held[row] = next(self._plan.workers.solve([data]))
+        return self._held[row]
+
+    def _measured_rows(self) -> list[int]:
+        return np.flatnonzero(~np.isnan(self._figures[:, _MISFIT])).tolist()
+
+    def _rows_inside(self, slab: Block) -> list[int]:
+        geometry = geometry_of(self._scan.scanner)
+        if self._is_direct:  # it has no slices for rays that leave the slab
+            met = {row: geometry.slices_met(range(row, row + 1)) for row in slab.rows}
+            return [
+                row for row in met if met[row][0] in slab.slices and met[row][-1] in slab.slices
+            ]
+        own = geometry.region_for(range(min(slab.numbers), max(slab.numbers) + 1), 0).rows
+        return [row for row in slab.rows if row in own or np.isnan(self._figures[row, _MISFIT])]
+
+    def _measure(self, block: Block, data: BlockScan, volume: Floats, rows: list[int]) -> list[int]:
+        scanner = data.scanner.replace(detector_cells=self._scan.output_scanner.detector_cells)
+        step = max(1, scanner.views // _DIRECT_VIEWS) if self._is_direct and self._overview else 1
+        if step > 1:
+            scanner = scanner.replace(angles_deg=scanner.view_angles_deg[::step])
+        predicted = Projector(scanner, self._options.threads).forward(volume) if rows else volume
+        for row in rows:
+            measured = self._plan.measured(data.projections[row - block.rows.start, ::step])
+            misfit = predicted[row - block.rows.start] - measured
+            self.first_view[row] = misfit[0].copy()
+            self._figures[row, :_SUM] = [
+                np.square(one, dtype=float).mean() for one in (misfit, measured)
+            ]
+        return rows
+
+    def _has_signal(self, row: int) -> bool:
+        return not self._overview or self._overview.energy_share(row) >= ENOUGH_SIGNAL
+
+    def _sizes(self, rows: list[int]) -> tuple[float, float]:
+        """The root mean squares of the misfit and of the data."""
+        misfit, signal = np.sqrt(self._figures[rows, :_SUM].mean(0)) if rows else [math.nan] * 2
+        return float(misfit), float(signal)
+
+    def _judge(self, rows: list[int]) -> None:
+        """These rows together. Each cause is named once."""
+        scan, overview, is_first = self._scan, self._overview, not self._judged
+        if not rows or tuple(rows) in self._judged or (overview and self._causes):
+            return
+        self._judged.add(tuple(rows))
+        row, is_fan, harmless = rows[0], True, 0.0
+        if overview:  # only the row in the orbit's plane is a fan, whose views check each other
+            is_fan = self._has_signal(row := round(orbit_row(scan.scanner)))
+            row = row if is_fan else overview.rows[overview.energies.argmax()]
+            harmless = residual.edge_error(overview.frame.T, rows_per_slice(scan.scanner))
+            sinogram, is_fan = self._plan.reader.read_one(row), is_fan and is_first
+        else:
+            data, image = self._solved(row)
+            self._measure(chunk(row), data, image, rows)
+            sinogram = data.projections[0]
+        misfit, signal = self._sizes(rows)
+        if not signal:
+            return
+        sinogram = np.ascontiguousarray(self._plan.measured(sinogram))
+        fan = scan.scanner.in_plane.replace(detector_cells=sinogram.shape[1])
+        spectrum = estimate_spectrum(sinogram[None])
+        harmless += residual.sampling_error(fan, sinogram)
+        sizes = residual.Sizes(misfit, signal, float(spectrum.sigma[0]), harmless)
+        find_cause = partial(residual.find_cause, fan, sinogram, spectrum, scan.advice)
+        text = residual.judge_fit(
+            sizes, scan.advice, self._is_direct, find_cause if is_fan else lambda: None
+        )
+        if text and (cause := text.partition(": ")[2]) not in self._causes:
+            self._causes.add(cause)
+            place = f"slice {scan.slice_numbers[row]}: " if len(scan) > 1 and not overview else ""
+            scan.notify(warning("residual", place + text))
+
+    def _name_blanks(self) -> list[int]:
+        blank = np.compress(np.isnan(self._figures[:, _SUM]), self._scan.slice_numbers).tolist()
+        if blank:
+            listed = ", ".join(map(str, blank[:_MOST_LISTED]))
+            listed += f" and {len(blank) - _MOST_LISTED} more" * (len(blank) > _MOST_LISTED)
+            subject = f"slice {listed} is" if len(blank) == 1 else f"slices {listed} are"
+            text = f"{subject} unusable (NaN, infinite or too large) and left blank, as NaN"
+            self._scan.notify(warning("blank-slices", text))
+        return blank
