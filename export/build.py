@@ -17,7 +17,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--k", type=int, help="unrolled stages; default: as many as were trained, 6 for net")
     add("-o", "--output", type=Path, metavar="FILE.onnx", help="default: METHOD-kK.onnx")
     add("--method", choices=LEARNED_METHODS, default="net", help="which shipped weights")
-    add("--weights", type=Path, metavar="FILE", help="from training.train, in their place")
+    add("--weights", type=Path, metavar="FILE", help="or these: from training.train, or a model")
     add("--scanner", type=Path, metavar="FILE", help="default: the paper's, with 90 views")
     add("--plain", action="store_true", help="spell out each CG iteration; slower, same result")
     add("--engine", type=Path, metavar="FILE", help="also build a TensorRT engine, on a GPU")
@@ -28,20 +28,28 @@ def build(args: argparse.Namespace) -> int:
     if args.k is not None and not 1 <= args.k <= 64:
         raise InputError(f"--k must be from 1 to 64, got {args.k}")
     require_extra()
-    from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable
+    from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable, real_path
     from ihqsp.engine.scanner import Scanner
     from ihqsp.export.graph import export_graph
     from ihqsp.export.verify import TOLERANCE, largest_difference
-    from ihqsp.training.weights import load_weights, shipped_weights
+    from ihqsp.training.graph_weights import add_record
+    from ihqsp.training.weights import contents, read_weights, shipped_weights
 
     scanner = Scanner.load(args.scanner) if args.scanner else Scanner.paper()
-    model = load_weights(args.weights or shipped_weights(args.method, scanner.is_cone))
+    source = args.weights or shipped_weights(args.method, scanner.is_cone)
+    model, notes, _ = read_weights(source)
+    model.eval()
     trained = model.architecture.stages
     stages = args.k or trained
     name = ("model" if args.weights else args.method) + "-cone" * scanner.is_cone
     output = args.output or Path(f"{name}-k{stages}.onnx")
     targets = [path for path in (output, args.engine) if path]
-    check_distinct(targets, [path for path in (args.weights, args.scanner) if path])
+    if not args.weights and real_path(output) == real_path(source):
+        raise InputError(
+            f"{output} is where the weights of {args.method} are read from. To ship new ones, "
+            "give them as --weights FILE; otherwise choose another --output"
+        )
+    check_distinct(targets, [path for path in (source, args.scanner) if path])
     for target in targets:
         check_writable(target)
     if args.engine:
@@ -57,6 +65,8 @@ def build(args: argparse.Namespace) -> int:
     if not difference <= TOLERANCE:
         notify(f"error: the graph differs from PyTorch by {difference:.1e}; nothing was written")
         return 1
+    if stages >= trained:  # with fewer, the record would have to hold whole networks
+        add_record(graph, *contents(model, notes))
     with atomic_path(output) as temporary:
         temporary.write_bytes(graph.SerializeToString())
     print(f"wrote {output}: {stages} stages, within {difference:.1e} of PyTorch (relative L2)")

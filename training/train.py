@@ -32,7 +32,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("-o", "--output", type=Path, default=Path("weights.safetensors"), metavar="FILE")
     add("--config", type=Path, metavar="FILE", help="default: recipe net, or fine-tune with --init")
     add("--scanner", type=Path, metavar="FILE", help="default: the paper's, with 90 views")
-    add("--init", metavar="WEIGHTS", help="a learned method, or a weights file, to start from")
+    add("--init", metavar="WEIGHTS", help="a learned method, weights or a model to start from")
     add("--validation", type=Path, metavar="FOLDER", help="default: a share of the patients")
     add("--seed", type=int, help="in place of the config's")
     add("--threads", type=int, metavar="N")

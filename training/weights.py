@@ -1,4 +1,4 @@
-"""Weights and checkpoints, as safetensors files, which hold no code."""
+"""Weights and checkpoints, as safetensors files or in an exported model. Neither holds code."""
 
 import json
 import re
@@ -12,15 +12,25 @@ from torch import Tensor
 
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.methods import model_path
 from ihqsp.training.architecture import Architecture
+from ihqsp.training.graph_weights import PREFIX, read_from_graph
 from ihqsp.training.model import IHQSpNet
 
 FORMAT_VERSION = 2  # 1 has no `revision` in its architecture
-_MODEL = "model."
 
 
 def shipped_weights(method: str, is_cone: bool = False) -> Path:
-    return Path(__file__).parent / "shipped" / f"{method}{'-cone' * is_cone}.safetensors"
+    if not (path := model_path(method, is_cone)):
+        raise InputError(f"no weights ship for the method {method}")
+    return path
+
+
+def contents(model: IHQSpNet, notes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The header and the tensors to store."""
+    header = {"format_version": FORMAT_VERSION, "architecture": model.architecture.model_dump()}
+    tensors = {PREFIX + name: tensor for name, tensor in model.state_dict().items()}
+    return header | notes, tensors
 
 
 def save_weights(
@@ -30,30 +40,32 @@ def save_weights(
     others: dict[str, Tensor] | None = None,
 ) -> None:
     """`notes` and `others` are what a checkpoint adds; a checkpoint also serves as weights."""
-    tensors = {_MODEL + name: tensor for name, tensor in model.state_dict().items()} | (
-        others or {}
-    )
-    header = {
-        "format_version": FORMAT_VERSION,
-        "architecture": model.architecture.model_dump(),
-        **(notes or {}),
-    }
+    header, tensors = contents(model, notes or {})
+    tensors |= others or {}
     packed = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     with atomic_path(path) as temporary:
         temporary.write_bytes(save(packed, {"ihqsp": json.dumps(header)}))
 
 
+def _read_safetensors(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    with safe_open(path, "pt") as file:
+        header = json.loads((file.metadata() or {})["ihqsp"])
+        return header, {name: file.get_tensor(name) for name in list(file.keys())}
+
+
 def read_weights(path: Path) -> tuple[IHQSpNet, dict[str, Any], dict[str, Tensor]]:
     """The model, the notes and the other tensors."""
+    path = Path(path)
+    if path.parent.name == "shipped" and not path.exists() and (moved := model_path(path.stem)):
+        raise InputError(f"the shipped weights are now in their model; give {moved}")
     try:
-        with safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {})["ihqsp"])
-            tensors = {name: file.get_tensor(name) for name in list(file.keys())}
+        read = read_from_graph if path.suffix.lower() == ".onnx" else _read_safetensors
+        header, tensors = read(path)
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} is from a newer release; upgrade ihqsp")
         model = IHQSpNet(Architecture(**{"revision": 1} | header["architecture"]))
-        names = [name for name in tensors if name.startswith(_MODEL)]
-        model.load_state_dict({name.removeprefix(_MODEL): tensors.pop(name) for name in names})
+        names = [name for name in tensors if name.startswith(PREFIX)]
+        model.load_state_dict({name.removeprefix(PREFIX): tensors.pop(name) for name in names})
     except InputError:
         raise
     except OSError as error:
@@ -61,7 +73,7 @@ def read_weights(path: Path) -> tuple[IHQSpNet, dict[str, Any], dict[str, Tensor
     except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
         raise InputError(
             f"{path} does not hold ihqsp weights; give a .safetensors file written by "
-            "`python -m training.train`"
+            "`python -m training.train`, or an .onnx file written by `python -m export.build`"
         ) from None
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise InputError(f"the weights in {path} are not finite; train again")

@@ -1,4 +1,5 @@
 import json
+import shutil
 from collections import Counter
 
 import numpy as np
@@ -7,13 +8,13 @@ import pytest
 import torch
 
 import ihqsp.export.graph
-from ihqsp import Reconstructor, Scanner
+from ihqsp import InputError, Reconstructor, Scanner
 from ihqsp.engine.graph import SETTINGS_KEY, load_model, metadata
 from ihqsp.export.build import main
 from ihqsp.runtime.methods import LEARNED_METHODS, model_path
 from ihqsp.runtime.simulate import scan_phantom
 from ihqsp.training.ops import Operators
-from ihqsp.training.weights import load_weights, shipped_weights
+from ihqsp.training.weights import load_weights, read_weights, shipped_weights
 from tests.engine.reference import relative_error
 
 SCANNER = Scanner(
@@ -64,6 +65,8 @@ def test_a_plain_graph_of_two_stages_equals_the_fused_model(sinograms, tmp_path)
     assert json.loads(metadata(graph)[SETTINGS_KEY])["stages"] == 2
     actual = Reconstructor(SCANNER, model=path)(sinograms)
     assert relative_error(actual, in_pytorch("net-lite", sinograms, stages=2)) < 1e-3
+    with pytest.raises(InputError, match="fewer stages than were trained"):
+        read_weights(path)
 
 
 def test_a_graph_that_differs_from_pytorch_is_not_written(tmp_path, monkeypatch, capsys):
@@ -75,6 +78,13 @@ def test_a_graph_that_differs_from_pytorch_is_not_written(tmp_path, monkeypatch,
     assert main([*map(str, flags), "-o", str(tmp_path / "m.onnx")]) == 1
     assert "differs from PyTorch" in capsys.readouterr().err
     assert not (tmp_path / "m.onnx").exists()
+
+
+def test_a_shipped_model_is_replaced_only_by_named_weights(tmp_path, monkeypatch, capsys):
+    shipped = shutil.copy(model_path("net-lite"), tmp_path)
+    monkeypatch.setattr("ihqsp.training.weights.model_path", lambda *_: tmp_path / "net-lite.onnx")
+    assert main(["--method", "net-lite", "-o", shipped]) == 2
+    assert "give them as --weights" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("flags", [["--k", "0"], ["--weights", "missing"], ["-o", "/proc/m.onnx"]])

@@ -12,7 +12,7 @@ from ihqsp.training.config import Config, Phase
 from ihqsp.training.model import IHQSpNet
 from ihqsp.training.ops import Operators
 from ihqsp.training.simulation.slabs import draw_slab_setting, scan_slab
-from ihqsp.training.weights import load_weights, shipped_weights
+from ihqsp.training.weights import load_weights, read_weights, shipped_weights
 from tests.engine.reference import relative_error
 from tests.runtime.test_cone_methods import CONE, PROJECTIONS, sample
 
@@ -64,6 +64,9 @@ def test_train_export_and_run(tmp_path, monkeypatch, capsys):
     assert [node.op_type for node in load_model("m.onnx").graph.node].count("Scan") == 2
     actual = Reconstructor(CONE, model="m.onnx", warn=False)(PROJECTIONS)
     assert relative_error(actual, in_pytorch(load_weights("w.safetensors"))) < 1e-4
+    (trained, notes, _), (recovered, kept, _) = map(read_weights, ("w.safetensors", "m.onnx"))
+    torch.testing.assert_close(recovered.state_dict(), trained.state_dict(), rtol=0, atol=0)
+    assert kept == notes and kept["config"]["phases"][1]["slab_slices"] == 4
 
     np.savez("data/2.npz", hu=HU[:3])
     assert train.main(f"data {flags}".split()) == 2

@@ -8,9 +8,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from ihqsp import Scanner
+from ihqsp.engine.fbp_tables import FbpTables, FdkTables
 from ihqsp.engine.graph import output_shape
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.config import Config, Phase
+from ihqsp.training.fbp_adjoint import fbp_adjoint, fdk_adjoint
 from ihqsp.training.model import IHQSpNet
 from ihqsp.training.ops import NativeOperators, Operators
 from ihqsp.training.trainer import Resources, Trainer
@@ -109,6 +111,13 @@ def test_a_reconstruction_never_waits(scanner):
     model = small_model(scanner).to("meta").eval().requires_grad_(False)
     sinograms = torch.empty(scanner.detector_rows or 2, *scanner.sinogram_shape[-2:], device="meta")
     assert not waits_of(lambda: model(sinograms, Operators(scanner, "meta")))
+
+
+def test_the_gradients_of_fbp_and_fdk_never_wait():
+    images = torch.empty(2, 1, *PLANE.image_shape, device="meta")
+    assert not waits_of(lambda: fbp_adjoint(FbpTables(PLANE, "ramp"), images))
+    volumes = torch.empty(1, *CONE.image_shape, device="meta").unsqueeze(2)
+    assert not waits_of(lambda: fdk_adjoint(FdkTables(CONE.replace(views=4), "ramp"), volumes))
 
 
 @BEAMS
