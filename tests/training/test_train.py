@@ -13,7 +13,13 @@ from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import Conditions
 from ihqsp.training.slices import load_patients, split_patients
 from ihqsp.training.train import chosen_resources, main, parse
-from ihqsp.training.weights import load_weights, read_weights, shipped_weights, with_changes
+from ihqsp.training.weights import (
+    load_weights,
+    read_weights,
+    save_weights,
+    shipped_weights,
+    with_changes,
+)
 
 HU = np.rint(body(48) / 0.02 * 1000 - 1000).astype(np.int16)
 SMALL = "[architecture]\nwidths = [8, 8]\nstages = 2\ncg_iterations = 2\n"
@@ -77,6 +83,12 @@ def test_a_killed_run_resumes_to_the_same_weights(stop, train, tmp_path, monkeyp
     assert not (tmp_path / "weights.safetensors").exists()
     assert train(SMALL + WHOLE, "weights.safetensors", "--seed", "5") == 2
     assert "other data or settings" in capsys.readouterr().err
+    if stop == 3:  # as release 0.2.0 wrote it
+        checkpoint = tmp_path / "weights.checkpoint.safetensors"
+        model, notes, others = read_weights(checkpoint)
+        save_weights(
+            checkpoint, model, {key: notes[key] for key in ("run", "phase", "step")}, others
+        )
     assert train(SMALL + WHOLE) == 0
     assert steps == [*range(stop + 1), *range(stop, 6)]
     whole, resumed = (load_weights(tmp_path / f"{n}.safetensors") for n in ("whole", "weights"))
