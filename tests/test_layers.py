@@ -24,10 +24,11 @@ def imported_packages(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_before_it(layer):
     forbidden = set(LAYERS[LAYERS.index(layer) + 1 :])
-    if layer not in ("training", "export"):
-        forbidden.add("torch")
     for path in (ROOT / layer).rglob("*.py"):
-        assert not forbidden & set(imported_packages(path)), path
+        is_torch_backend = layer == "engine" and path.name.startswith("torch")
+        may_use_torch = is_torch_backend or layer in ("training", "export")
+        imported = set(imported_packages(path))
+        assert not forbidden & imported and (may_use_torch or "torch" not in imported), path
 
 
 def modules_run_by(node):

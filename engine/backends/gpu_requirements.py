@@ -65,8 +65,7 @@ def gpu_name() -> str:
 
 
 def torch_has_gpu() -> bool:
-    import torch
-
+    torch = importlib.import_module("torch")
     return bool(torch.version.cuda) and torch.cuda.is_available()  # AMD's build is available too
 
 
