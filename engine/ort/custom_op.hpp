@@ -8,6 +8,7 @@
 #include <memory>
 #include <stdexcept>
 #include <string>
+#include <type_traits>
 
 #include "core/ops.hpp"
 
@@ -98,7 +99,7 @@ class BaseOp : public OrtCustomOp {
 };
 
 // A Kernel has `kProvider`, a type `Options`, a constructor from a Node and Options, `node()`,
-// and `compute(const Call&)`.
+// and `compute(const Call&)`. Its constructor may also take the OrtKernelInfo.
 template <typename Kernel>
 class CustomOp final : public BaseOp {
  public:
@@ -106,7 +107,12 @@ class CustomOp final : public BaseOp {
       : BaseOp(spec.name, Kernel::kProvider, spec.inputs.size()), spec_(spec), options_(options) {
     CreateKernelV2 = [](Self op, const OrtApi*, const OrtKernelInfo* info, void** kernel) {
       return to_status([&] {
-        *kernel = new Kernel(Node(self(op).spec_, KernelAttributes(info)), self(op).options_);
+        Node node(self(op).spec_, KernelAttributes(info));
+        if constexpr (std::is_constructible_v<Kernel, Node, decltype(options_), decltype(info)>) {
+          *kernel = new Kernel(std::move(node), self(op).options_, info);
+        } else {
+          *kernel = new Kernel(std::move(node), self(op).options_);
+        }
       });
     };
     KernelComputeV2 = [](void* state, OrtKernelContext* context) {
