@@ -73,7 +73,7 @@ if(NOT ONNXRUNTIME_INCLUDE)
     "Set ONNXRUNTIME_ROOT to an unpacked release of ONNX Runtime 1.17 or newer.")
 endif()
 
-# A library that exports what the linker script `exports` names, and nothing of its C++ library.
+# A library that exports what the linker script `exports` names, and nothing that it links in.
 function(ihqsp_add_library name exports)
   add_library(${name} SHARED ${ARGN})
   target_include_directories(${name} SYSTEM PRIVATE "${ONNXRUNTIME_INCLUDE}")
@@ -82,7 +82,7 @@ function(ihqsp_add_library name exports)
     # ONNX Runtime's header uses a word that only Microsoft's compiler knows.
     target_compile_definitions(${name} PRIVATE _Frees_ptr_opt_=)
   elseif(CMAKE_SYSTEM_NAME STREQUAL "Linux")
-    # Worker threads and ONNX Runtime must never lose this code to dlclose.
+    # Worker threads and the runtimes must never lose this code to dlclose.
     target_link_options(${name} PRIVATE LINKER:-z,nodelete LINKER:-z,defs
       "LINKER:--version-script=${PROJECT_SOURCE_DIR}/${exports}")
   endif()

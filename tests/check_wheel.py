@@ -1,6 +1,5 @@
 """Tries an installed wheel as a user with no compiler would: `python check_wheel.py FILE.whl`."""
 
-import json
 import re
 import subprocess
 import sys
@@ -9,7 +8,10 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+from check_wheel_gpu import gpu_faults
 from elftools.elf.elffile import ELFFile
+
+from ihqsp.engine.backends.linked_libraries import outside_libraries
 
 ROOT = Path(__file__).absolute().parents[1]
 BIN = Path(sys.executable).parent
@@ -18,6 +20,7 @@ SHIPPED_SUFFIXES = (".py", ".onnx", ".safetensors", ".toml")
 LAUNCHERS = {"calibration/build.py", "export/build.py", "training/evaluate.py", "training/train.py"}
 # The newest symbol versions that RHEL 8 has.
 OLD_SYSTEM = {"GLIBC": (2, 28), "GLIBCXX": (3, 4, 25), "CXXABI": (1, 3, 11), "GCC": (7, 0, 0)}
+LIBRARIES = ("libihqsp.so", "libihqsp_ops.so", "libihqsp_cuda.so", "libihqsp_tensorrt.so")
 LEAST_PSNR_DB = 35  # FBP has about 23
 
 
@@ -35,7 +38,7 @@ def content_faults(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = {name for name in archive.namelist() if not name.endswith("/")}
     built = {name for name in names if name.startswith(("ihqsp_native/", "ihqsp-"))}
-    expected = expected_names() | {"ihqsp_native/libihqsp.so", "ihqsp_native/libihqsp_ops.so"}
+    expected = expected_names() | {f"ihqsp_native/{name}" for name in LIBRARIES}
     yield from (f"the wheel lacks {name}" for name in sorted(expected - names))
     yield from (f"the wheel must not hold {name}" for name in sorted(names - built - expected))
 
@@ -70,18 +73,23 @@ def needed_versions(library):
 
 def bundle_faults(folder):
     run(folder, "ihqsp", "bundle", "--scanner", ROOT / "examples/c/scanner.toml", "-o", "bundle")
-    for library in (folder / "bundle/lib").glob("*.so*"):
+    libraries = list((folder / "bundle/lib").glob("*.so*"))
+    for name in sorted({*LIBRARIES} - {library.name for library in libraries}):
+        yield f"the bundle lacks {name}"
+    for library in libraries:
         for version in needed_versions(library):
             family, _, number = version.partition("_")
             parts = tuple(map(int, re.findall(r"\d+", number)))
             if not parts or parts > OLD_SYSTEM.get(family, ()):
                 yield f"the bundle's {library.name} needs {version}"
-    for name in json.loads((folder / "bundle/manifest.json").read_text())["libraries"]["cpu"]:
+    for name in outside_libraries(libraries):
         if not re.match(r"ld-linux|lib(c|m|dl|rt|pthread|gcc_s|stdc\+\+)\.", name):
             yield f"the bundle needs {name}"
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as work:
-        faults = [*content_faults(sys.argv[1]), *job_faults(Path(work)), *bundle_faults(Path(work))]
+    faults = list(content_faults(sys.argv[1]))
+    if not faults:  # the rest would only stumble over a missing file
+        with tempfile.TemporaryDirectory() as work:
+            faults = [*job_faults(Path(work)), *bundle_faults(Path(work)), *gpu_faults()]
     sys.exit("\n".join(faults) or 0)

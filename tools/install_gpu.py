@@ -1,7 +1,9 @@
-"""Installs this checkout and its GPU backends into the Python that runs this file."""
+"""Compiles this checkout with the system's nvcc, and installs GPU backends for the same CUDA.
+
+The wheel needs none of this for `torch` or `cuda`; see docs/install.md.
+"""
 
 import argparse
-import ctypes
 import importlib.util
 import os
 import re
@@ -13,7 +15,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
-BACKENDS = ("tensorrt", "cuda")
 # By the major version of CUDA.
 BINDINGS = {12: "cuda-bindings>=12.8,<13", 13: "cuda-bindings>=13,<14"}
 RUNTIMES = {12: "onnxruntime-gpu[cuda,cudnn]>=1.22,<1.27", 13: "onnxruntime-gpu[cuda,cudnn]>=1.27"}
@@ -40,20 +41,6 @@ def find_toolkit() -> Toolkit:
     if int(major[1]) not in RUNTIMES:
         sys.exit(f"error: {nvcc} is of CUDA {major[1]}. Put that of CUDA 12 or 13 first on PATH.")
     return Toolkit(Path(here[1]).parent, int(major[1]))
-
-
-def check_driver(toolkit: Toolkit) -> None:
-    """Installing where there is no driver is fine, as on a cluster's login node."""
-    version = ctypes.c_int()
-    try:
-        failed = ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.byref(version))
-    except OSError:
-        return
-    if not failed and version.value // 1000 < toolkit.major:
-        sys.exit(
-            f"error: the NVIDIA driver runs CUDA {version.value // 1000}, but nvcc is of CUDA "
-            f"{toolkit.major}. Update the driver, or put the nvcc of CUDA 12 first on PATH."
-        )
 
 
 def pip_install(*words: str, **environment: str) -> None:
@@ -101,15 +88,21 @@ def install_tensorrt(toolkit: Toolkit) -> None:
     install_pycuda(toolkit)
 
 
+def install_torch(_: Toolkit) -> None:
+    pip_install("torch>=2.9")
+
+
+BACKENDS = {"tensorrt": install_tensorrt, "cuda": install_cuda, "torch": install_torch}
+
+
 def main(words: list[str]) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("backends", nargs="*", help="tensorrt, cuda, or by default both")
+    parser.add_argument("backends", nargs="*", help=f"any of {', '.join(BACKENDS)}; by default all")
     parser.add_argument("--editable", action="store_true", help="install as `make setup` does")
     args = parser.parse_args(words)
     if unknown := set(args.backends) - set(BACKENDS):
-        parser.error(f"there is no backend {', '.join(sorted(unknown))}; use tensorrt or cuda")
+        parser.error(f"there is no backend {min(unknown)}; use {', '.join(BACKENDS)}")
     toolkit = find_toolkit()
-    check_driver(toolkit)
     try:
         install_ihqsp(toolkit, args.editable)
     except subprocess.CalledProcessError:
@@ -117,8 +110,8 @@ def main(words: list[str]) -> int:
     failed = []
     for backend in args.backends or BACKENDS:
         try:
-            {"tensorrt": install_tensorrt, "cuda": install_cuda}[backend](toolkit)
-        except subprocess.CalledProcessError:  # the other backend may still install
+            BACKENDS[backend](toolkit)
+        except subprocess.CalledProcessError:  # the others may still install
             failed.append(backend)
     if failed:
         sys.exit(f"error: {' and '.join(failed)} did not install; pip's messages are above")

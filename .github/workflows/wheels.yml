@@ -22,6 +22,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      # pyproject.toml has it install nvcc, build the GPU libraries too, and run tests/check_wheel.py.
       - run: pipx run cibuildwheel==4.4.0 --output-dir dist
       - name: Run the tests on the wheel
         run: |
@@ -38,6 +39,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: pipx run build --sdist
+      - run: python3 tests/check_sdist.py dist/*.tar.gz
       - uses: actions/upload-artifact@v4
         with:
           name: sdist

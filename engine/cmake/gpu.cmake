@@ -35,14 +35,11 @@ function(ihqsp_leave_out what reason)
   message(WARNING "Building without ${what}: ${reason}")
 endfunction()
 
-function(ihqsp_add_gpu_library name include)
-  add_library(${name} SHARED ${ARGN})
-  target_include_directories(${name} SYSTEM PRIVATE "${include}")
+# The list of exports keeps the private CUDA runtime from meeting PyTorch's or TensorRT's.
+function(ihqsp_add_gpu_library name exports)
+  ihqsp_add_library(${name} ${exports} ${ARGN})
   target_link_libraries(${name} PRIVATE ihqsp_cuda_kernels ihqsp_core Threads::Threads)
   set_target_properties(${name} PROPERTIES CUDA_RUNTIME_LIBRARY Static CUDA_STANDARD 17)
-  # The private CUDA runtime must not meet PyTorch's or TensorRT's, nor be unloaded while in use.
-  target_link_options(${name} PRIVATE LINKER:--exclude-libs,ALL LINKER:-z,nodelete LINKER:-z,defs)
-  install(TARGETS ${name} LIBRARY DESTINATION ihqsp_native)
 endfunction()
 
 if(IHQSP_GPU_CHECKS)
@@ -64,7 +61,8 @@ include(CheckLanguage)
 check_language(CUDA)
 if(NOT CMAKE_CUDA_COMPILER OR NOT CMAKE_SYSTEM_NAME STREQUAL "Linux")
   unset(CMAKE_CUDA_COMPILER CACHE)  # so that the next build looks again
-  ihqsp_leave_out("GPU support" "it needs Linux and a working nvcc, on PATH or named by CUDACXX")
+  ihqsp_leave_out("GPU support"
+    "it needs Linux, a working nvcc on PATH or named by CUDACXX, and a g++ that this nvcc accepts")
   return()
 endif()
 if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
@@ -75,11 +73,19 @@ if(CMAKE_CUDA_COMPILER_VERSION VERSION_LESS 12)
   ihqsp_leave_out("GPU support" "it needs CUDA 12 or newer, not ${CMAKE_CUDA_COMPILER_VERSION}")
   return()
 endif()
+if(NOT CMAKE_CUDA_IMPLICIT_LINK_DIRECTORIES)  # the toolchain file links no trial program
+  set(CMAKE_CUDA_IMPLICIT_LINK_DIRECTORIES ${CMAKE_CUDA_HOST_IMPLICIT_LINK_DIRECTORIES})
+  list(FILTER CMAKE_CUDA_IMPLICIT_LINK_DIRECTORIES EXCLUDE REGEX "/stubs$")
+endif()
 
 add_library(ihqsp_cuda_kernels OBJECT engine/cuda/kernels.cu ${cuda_host_sources})
 target_include_directories(ihqsp_cuda_kernels PRIVATE engine)
 target_include_directories(ihqsp_cuda_kernels SYSTEM PUBLIC ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
 set_target_properties(ihqsp_cuda_kernels PROPERTIES CUDA_STANDARD 17 CUDA_VISIBILITY_PRESET hidden)
+target_compile_options(ihqsp_cuda_kernels PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:-Xfatbin=-compress-all>")
+if(CMAKE_CUDA_COMPILER_VERSION VERSION_GREATER_EQUAL 13)  # some drivers for 12 cannot unpack this
+  target_compile_options(ihqsp_cuda_kernels PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:--compress-mode=size>")
+endif()
 if(NOT CMAKE_CUDA_ARCHITECTURES)
   # The kernels use nothing newer than sm_75, so one pass of the front end serves every GPU. A cubin
   # also runs on later desktop GPUs of its major version; the PTX serves any that remain.
@@ -92,7 +98,7 @@ if(NOT CMAKE_CUDA_ARCHITECTURES)
   endforeach()
 endif()
 
-ihqsp_add_gpu_library(ihqsp_cuda "${ONNXRUNTIME_INCLUDE}" ${cuda_library_sources})
+ihqsp_add_gpu_library(ihqsp_cuda engine/ort/exports.map ${cuda_library_sources} engine/cuda/transfer.cpp)
 # `ihqsp info` compares it with the driver's.
 file(WRITE "${CMAKE_BINARY_DIR}/cuda-version.txt" "${CMAKE_CUDA_COMPILER_VERSION}")
 install(FILES "${CMAKE_BINARY_DIR}/cuda-version.txt" DESTINATION ihqsp_native)
@@ -103,4 +109,5 @@ if(NOT TENSORRT_INCLUDE)
     "there are no headers of TensorRT 10 or newer; set TENSORRT_ROOT to an unpacked release")
   return()
 endif()
-ihqsp_add_gpu_library(ihqsp_tensorrt "${TENSORRT_INCLUDE}" ${plugin_sources})
+ihqsp_add_gpu_library(ihqsp_tensorrt engine/tensorrt/exports.map ${plugin_sources})
+target_include_directories(ihqsp_tensorrt SYSTEM PRIVATE "${TENSORRT_INCLUDE}")
