@@ -9,16 +9,25 @@
 #include <memory>
 #include <mutex>
 
+#include "capi/cpu_runner.hpp"
 #include "capi/failure.hpp"
-#include "capi/self_check.hpp"
-#include "capi/session.hpp"
+#include "capi/gpu_runner.hpp"
 
 using namespace ihqsp::capi;
 
 struct ihqsp_reconstructor {
-  ihqsp_reconstructor(const Model& model, const ihqsp_options& options) : session(model, options) {}
+  ihqsp_reconstructor(Model model, const ihqsp_options& options)
+      : shapes(model.shapes()), cone_shapes(model.cone_shapes) {
+    if (options.backend == IHQSP_BACKEND_CPU) {
+      runner = std::make_unique<CpuRunner>(model, options);
+    } else {
+      runner = std::make_unique<GpuRunner>(std::move(model), options);
+    }
+  }
 
-  Session session;
+  const ihqsp_shapes shapes;
+  const ihqsp_cone_shapes cone_shapes;
+  std::unique_ptr<Runner> runner;
   mutable std::mutex timings_mutex;
   ihqsp_timings timings{};
 };
@@ -72,10 +81,11 @@ ihqsp_options checked(const ihqsp_options* given) {
   return *given;
 }
 
-size_t count_slices(const Session& session, size_t sinogram_count, size_t image_count) {
-  const ihqsp_shapes& shapes = session.shapes;
+size_t count_slices(const ihqsp_reconstructor& reconstructor, size_t sinogram_count,
+                    size_t image_count) {
+  const ihqsp_shapes& shapes = reconstructor.shapes;
   const size_t rays = shapes.views * shapes.cells, pixels = shapes.image_size * shapes.image_size;
-  if (const ihqsp_cone_shapes& cone = session.cone_shapes; cone.rows) {
+  if (const ihqsp_cone_shapes& cone = reconstructor.cone_shapes; cone.rows) {
     if (sinogram_count == cone.rows * rays && image_count == cone.slices * pixels) {
       return cone.slices;
     }
@@ -119,9 +129,7 @@ ihqsp_status ihqsp_open(const char* model_path, const ihqsp_options* options,
     require(model_path != nullptr, "model_path is NULL");
     const auto start = Clock::now();
     const ihqsp_options chosen = checked(options);
-    const Model model = load_model(model_path);
-    auto opened = std::make_unique<ihqsp_reconstructor>(model, chosen);
-    if (chosen.backend != IHQSP_BACKEND_CPU) require_cpu_agreement(opened->session, model, chosen);
+    auto opened = std::make_unique<ihqsp_reconstructor>(load_model(model_path), chosen);
     opened->timings.open_s = seconds_since(start);
     *reconstructor = opened.release();
   });
@@ -130,7 +138,7 @@ ihqsp_status ihqsp_open(const char* model_path, const ihqsp_options* options,
 ihqsp_status ihqsp_get_shapes(const ihqsp_reconstructor* reconstructor, ihqsp_shapes* shapes) {
   return guarded([&] {
     require(reconstructor && shapes, "reconstructor or shapes is NULL");
-    *shapes = reconstructor->session.shapes;
+    *shapes = reconstructor->shapes;
   });
 }
 
@@ -138,7 +146,7 @@ ihqsp_status ihqsp_get_cone_shapes(const ihqsp_reconstructor* reconstructor,
                                    ihqsp_cone_shapes* shapes) {
   return guarded([&] {
     require(reconstructor && shapes, "reconstructor or shapes is NULL");
-    *shapes = reconstructor->session.cone_shapes;
+    *shapes = reconstructor->cone_shapes;
   });
 }
 
@@ -148,16 +156,16 @@ ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* 
   const ihqsp_status status = guarded([&] {
     require(reconstructor && sinograms && images, "reconstructor, sinograms or images is NULL");
     const auto start = Clock::now();
-    const size_t slices = count_slices(reconstructor->session, sinogram_count, image_count);
+    const size_t slices = count_slices(*reconstructor, sinogram_count, image_count);
     const std::less_equal<const float*> before;
     require(before(sinograms + sinogram_count, images) || before(images + image_count, sinograms),
             "sinograms and images overlap");
     const std::span input(sinograms, sinogram_count);
     output = {images, image_count};
-    const size_t rows = reconstructor->session.cone_shapes.rows;
+    const size_t rows = reconstructor->cone_shapes.rows;
     require_finite(input, rows ? rows : slices, rows ? "row" : "slice",
                    "the sinogram holds NaN or infinite values; repair them first");
-    reconstructor->session.run(input, output);
+    reconstructor->runner->run(input, output);
     require_finite(output, slices, "slice", "the image is not finite; check the sinogram's unit");
 
     const std::scoped_lock lock(reconstructor->timings_mutex);
@@ -170,6 +178,13 @@ ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* 
   });
   if (status != IHQSP_OK) std::ranges::fill(output, NAN);
   return status;
+}
+
+ihqsp_status ihqsp_get_plan(const ihqsp_reconstructor* reconstructor, ihqsp_plan* plan) {
+  return guarded([&] {
+    require(reconstructor && plan, "reconstructor or plan is NULL");
+    *plan = reconstructor->runner->plan();
+  });
 }
 
 ihqsp_status ihqsp_get_timings(const ihqsp_reconstructor* reconstructor, ihqsp_timings* timings) {

@@ -18,6 +18,8 @@
  * with one exception: no other call on a reconstructor may overlap or follow its ihqsp_close.
  * The first ihqsp_open sets ORT_DISABLE_TELEMETRY=1 in the environment, and each one for a GPU sets
  * NVIDIA_TF32_OVERRIDE=0. Unless they are so already, it must not race with getenv or setenv.
+ * IHQSP_BACKEND_CUDA records a CUDA graph in ihqsp_open and in the first call for several slices.
+ * Meanwhile, the program's other threads must make no CUDA calls of their own.
  * A reconstructor does not survive fork.
  *
  * Errors: no function throws or aborts. One that fails returns a status and leaves a message. */
@@ -83,6 +85,13 @@ typedef struct ihqsp_cone_shapes {
   double slice_mm;
 } ihqsp_cone_shapes;
 
+/* How a reconstructor runs. If batches or the CUDA graph do not work on a GPU, it goes on without
+ * them, says why on stderr, and changes this. The first stack is the last time that can happen. */
+typedef struct ihqsp_plan {
+  size_t slices_per_run; /* a GPU is fastest on a multiple of this; all of a cone beam's slices */
+  int32_t replays_graph; /* 1 if each run is one CUDA graph, or else 0 */
+} ihqsp_plan;
+
 /* Wall-clock times. Calls that failed do not count. */
 typedef struct ihqsp_timings {
   double open_s;
@@ -110,6 +119,8 @@ IHQSP_API ihqsp_status ihqsp_get_cone_shapes(const ihqsp_reconstructor* reconstr
  * no stale or partial image can pass for a result. */
 IHQSP_API ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* sinograms,
                                          size_t sinogram_count, float* images, size_t image_count);
+
+IHQSP_API ihqsp_status ihqsp_get_plan(const ihqsp_reconstructor* reconstructor, ihqsp_plan* plan);
 
 IHQSP_API ihqsp_status ihqsp_get_timings(const ihqsp_reconstructor* reconstructor,
                                          ihqsp_timings* timings);

@@ -192,6 +192,7 @@ Model load_model(const std::string& path) try {
   const Node first = find_first_image(nodes);
   Model loaded{{},
                *first.geometry,
+               first.axial.value_or(Axial{}),
                first.axial ? find_cone_shapes(graph, *first.axial) : ihqsp_cone_shapes{},
                find_precision(nodes),
                convolves_only_in_fp16(nodes, all_in(parts, kGraphInitializer))};

@@ -45,6 +45,17 @@ fs::path neighbour(const std::string& name) {
   return path;
 }
 
+os::Function neighbours_function(const std::string& library, const char* name) {
+  std::string problem = "it is from another version of ihqsp";
+  const fs::path path = neighbour(os::library_file(library));
+  void* const opened = os::open_library(path, problem);
+  const os::Function function = opened ? os::find_function(opened, name) : nullptr;
+  if (function == nullptr) {
+    throw Failure(IHQSP_BACKEND_ERROR, "cannot use " + path.string() + ": " + problem);
+  }
+  return function;
+}
+
 const Ort::Env& load_runtime(const char* path, bool for_gpu) {
   static std::mutex mutex;
   static void* loaded = nullptr;

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cmath>
 #include <random>
-#include <vector>
 
+#include "capi/cpu_runner.hpp"
 #include "capi/failure.hpp"
 
 namespace ihqsp::capi {
@@ -25,7 +25,7 @@ double tolerance(Precision precision) {
   return precision == Precision::fp16 ? 5e-3 : 1.5e-2;
 }
 
-// The discs shrink from row to row of a cone beam, so rows in a wrong order fail too.
+// The discs shrink from each row or slice to the next, so a wrong order fails too.
 std::vector<float> scan_phantom(const Geometry& geometry, size_t rows) {
   const double half = geometry.image_size / 2.0;
   const auto rays = static_cast<size_t>(geometry.rays());
@@ -54,25 +54,31 @@ std::vector<float> scan_phantom(const Geometry& geometry, size_t rows) {
 
 }  // namespace
 
-void require_cpu_agreement(Session& gpu, const Model& model, ihqsp_options options) {
-  const size_t rows = std::max<size_t>(model.cone_shapes.rows, 1);
-  const size_t slices = std::max<size_t>(model.cone_shapes.slices, 1);
-  const std::vector<float> sinogram = scan_phantom(model.geometry, rows);
-  std::vector<float> expected(slices * model.geometry.pixels()), actual(expected);
-  options.backend = IHQSP_BACKEND_CPU;
-  Session(model, options).run(sinogram, expected);
-  gpu.run(sinogram, actual);
-  double error = 0, energy = 0;
-  for (size_t pixel = 0; pixel < expected.size(); ++pixel) {
-    error += std::pow(double{actual[pixel]} - expected[pixel], 2);
-    energy += std::pow(double{expected[pixel]}, 2);
-  }
-  const double difference = std::sqrt(error / energy), limit = tolerance(model.precision);
-  if (!(difference <= limit)) {  // NaN fails too
-    throw Failure(IHQSP_BACKEND_ERROR,
-                  "the GPU is refused: its image of a test phantom differs from the CPU's by " +
-                      std::to_string(100 * difference) + "%, and " + std::to_string(100 * limit) +
-                      "% is the limit. Use IHQSP_BACKEND_CPU");
+SelfCheck::SelfCheck(const Model& model, const ihqsp_options& options, size_t slices)
+    : tolerance_(tolerance(model.precision)) {
+  const RunShapes shapes(model.shapes(), model.cone_shapes, slices);
+  sinograms_ = scan_phantom(model.geometry, size_t(shapes.input[0]));
+  expected_.resize(shapes.output_count());
+  values_per_image_ = expected_.size() / slices;
+  CpuRunner(model, options).run(sinograms_, expected_);
+}
+
+void SelfCheck::require(DeviceSession& gpu) const {
+  std::vector<float> actual(expected_.size());
+  gpu.run(sinograms_, actual);
+  for (size_t first = 0; first < actual.size(); first += values_per_image_) {
+    double error = 0, energy = 0;
+    for (size_t pixel = first; pixel < first + values_per_image_; ++pixel) {
+      error += std::pow(double{actual[pixel]} - expected_[pixel], 2);
+      energy += std::pow(double{expected_[pixel]}, 2);
+    }
+    if (const double difference = std::sqrt(error / energy);
+        !(difference <= tolerance_)) {  // or NaN
+      throw Failure(IHQSP_BACKEND_ERROR,
+                    "the GPU is refused: its image of a test phantom differs from the CPU's by " +
+                        std::to_string(100 * difference) + "%, and " +
+                        std::to_string(100 * tolerance_) + "% is the limit. Use IHQSP_BACKEND_CPU");
+    }
   }
 }
 

@@ -1,6 +1,5 @@
 #include "capi/session.hpp"
 
-#include <algorithm>
 #include <memory>
 
 #include "capi/failure.hpp"
@@ -10,9 +9,6 @@
 
 namespace ihqsp::capi {
 namespace {
-
-// A run's working memory grows with its pixels, so a long stack goes through in parts.
-constexpr size_t kPixelsPerRun = 4 * 512 * 512;
 
 // As in engine/backends/ort.py.
 void choose_cpu(Ort::SessionOptions& settings, int threads) {
@@ -24,14 +20,8 @@ void choose_cpu(Ort::SessionOptions& settings, int threads) {
 }
 
 std::string fuse_for_cpu(const Model& model) {
-  std::string problem = "it is from another version of ihqsp", fused;
-  const auto path = neighbour(os::library_file("ihqsp_ops"));
-  void* const library = os::open_library(path, problem);
-  const os::Function function =
-      library ? os::find_function(library, "ihqsp_fuse_for_cpu") : nullptr;
-  if (function == nullptr) {
-    throw Failure(IHQSP_BACKEND_ERROR, "cannot use " + path.string() + ": " + problem);
-  }
+  const os::Function function = neighbours_function("ihqsp_ops", "ihqsp_fuse_for_cpu");
+  std::string fused;
   const auto receive = [](void* target, const char* bytes, int64_t count) {
     static_cast<std::string*>(target)->assign(bytes, static_cast<size_t>(count));
   };
@@ -55,15 +45,18 @@ void append_tensorrt(Ort::SessionOptions& settings, const char* device, Precisio
 }
 
 // As in engine/backends/cuda_session.py.
-void append_cuda(Ort::SessionOptions& settings, const char* device, const Model& model) {
+void append_cuda(Ort::SessionOptions& settings, const char* device, const Model& model,
+                 bool replays) {
   const OrtApi& api = Ort::GetApi();
   OrtCUDAProviderOptionsV2* options = nullptr;
   Ort::ThrowOnError(api.CreateCUDAProviderOptions(&options));
   const std::unique_ptr<OrtCUDAProviderOptionsV2, decltype(api.ReleaseCUDAProviderOptions)> owner(
       options, api.ReleaseCUDAProviderOptions);
-  const char* const keys[] = {"device_id", "use_tf32", "cudnn_conv_algo_search"};
+  const char* const keys[] = {"device_id", "use_tf32", "cudnn_conv_algo_search",
+                              "enable_cuda_graph"};
   // A use_tf32 of 0 keeps FP16 off the tensor cores too.
-  const char* const values[] = {device, model.convolves_only_in_fp16 ? "1" : "0", "HEURISTIC"};
+  const char* const values[] = {device, model.convolves_only_in_fp16 ? "1" : "0", "HEURISTIC",
+                                replays ? "1" : "0"};
   Ort::ThrowOnError(api.UpdateCUDAProviderOptions(options, keys, values, std::size(keys)));
   settings.AppendExecutionProvider_CUDA_V2(*options);
 }
@@ -85,7 +78,8 @@ std::string explain(const std::string& error) {
   return text + " The bundle's manifest.json lists the libraries of each backend";
 }
 
-void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, const Model& model) {
+void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, const Model& model,
+                size_t slices, bool replays) {
   const bool tensorrt = options.backend == IHQSP_BACKEND_TENSORRT;
   if (tensorrt && model.precision == Precision::fp16) {
     throw Failure(IHQSP_BAD_ARGUMENT,
@@ -95,7 +89,7 @@ void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, con
   const std::string device = std::to_string(options.device);
   try {
     if (tensorrt) append_tensorrt(settings, device.c_str(), model.precision);
-    append_cuda(settings, device.c_str(), model);
+    append_cuda(settings, device.c_str(), model, replays);
   } catch (const Ort::Exception& error) {
     throw Failure(IHQSP_BACKEND_ERROR, std::string("ONNX Runtime's ") +
                                            (tensorrt ? "TensorRT" : "CUDA") +
@@ -105,75 +99,46 @@ void choose_gpu(Ort::SessionOptions& settings, const ihqsp_options& options, con
   // As in engine/backends/cuda_session.py. TensorRT needs the quantised weights as they are.
   if (!tensorrt) settings.AddConfigEntry("session.disable_quant_qdq", "1");
   // The self-check then covers the one shape that ever runs.
-  Ort::ThrowOnError(Ort::GetApi().AddFreeDimensionOverrideByName(settings, "batch", 1));
+  Ort::ThrowOnError(
+      Ort::GetApi().AddFreeDimensionOverrideByName(settings, "batch", int64_t(slices)));
   // This library has no CPU kernels, so the session cannot fall back to the CPU.
   settings.RegisterCustomOpsLibrary(neighbour(os::library_file("ihqsp_cuda")).c_str());
 }
 
-ihqsp_shapes shapes_of(const Geometry& geometry) {
-  return {size_t(geometry.views()), size_t(geometry.cells), size_t(geometry.image_size),
-          geometry.pixel_mm};
-}
-
-Ort::Value wrap(const float* values, size_t slices, size_t rows, size_t columns) {
-  const int64_t shape[] = {int64_t(slices), int64_t(rows), int64_t(columns)};
-  const auto memory = Ort::MemoryInfo::CreateCpu(OrtDeviceAllocator, OrtMemTypeDefault);
-  return Ort::Value::CreateTensor(memory, const_cast<float*>(values), slices * rows * columns,
-                                  shape, std::size(shape));
-}
-
-Ort::Session open_session(const Model& model, const ihqsp_options& options) {
+// `choose` sets up the provider, and returns the model's bytes.
+template <class Choose>
+Ort::Session open_session(const char* runtime_path, bool for_gpu, Choose choose) {
   // Before any Ort object exists: even an empty one calls the runtime as it is destroyed.
-  const Ort::Env& environment =
-      load_runtime(options.onnxruntime_path, options.backend != IHQSP_BACKEND_CPU);
+  const Ort::Env& environment = load_runtime(runtime_path, for_gpu);
   Ort::SessionOptions settings;
   settings.SetLogSeverityLevel(ORT_LOGGING_LEVEL_FATAL);  // errors arrive as exceptions
-  if (options.backend == IHQSP_BACKEND_CPU) {
-    choose_cpu(settings, options.threads ? options.threads : os::usable_cores());
-    // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
-    // The C API cannot switch off the reuse of buffers too, which costs about one volume.
-    if (model.cone_shapes.rows) settings.DisableCpuMemArena();
-  } else {
-    choose_gpu(settings, options, model);
-  }
-  const std::string bytes =
-      options.backend == IHQSP_BACKEND_CPU ? fuse_for_cpu(model) : model.bytes;
+  const std::string bytes = choose(settings);
   try {
     return Ort::Session(environment, bytes.data(), bytes.size(), settings);
   } catch (const Ort::Exception& error) {
-    throw Failure(options.backend == IHQSP_BACKEND_CPU ? IHQSP_BAD_MODEL : IHQSP_BACKEND_ERROR,
+    throw Failure(for_gpu ? IHQSP_BACKEND_ERROR : IHQSP_BAD_MODEL,
                   std::string("ONNX Runtime cannot load the model: ") + error.what());
   }
 }
 
 }  // namespace
 
-Session::Session(const Model& model, const ihqsp_options& options)
-    : shapes(shapes_of(model.geometry)),
-      cone_shapes(model.cone_shapes),
-      session_(open_session(model, options)) {
-  if (options.backend == IHQSP_BACKEND_CPU) {
-    slices_per_run_ = std::max<size_t>(1, kPixelsPerRun / shapes.image_size / shapes.image_size);
-  }
+Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options) {
+  return open_session(options.onnxruntime_path, false, [&](Ort::SessionOptions& settings) {
+    choose_cpu(settings, options.threads ? options.threads : os::usable_cores());
+    // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
+    // The C API cannot switch off the reuse of buffers too, which costs about one volume.
+    if (model.cone_shapes.rows) settings.DisableCpuMemArena();
+    return fuse_for_cpu(model);
+  });
 }
 
-void Session::run(std::span<const float> sinograms, std::span<float> images) {
-  if (cone_shapes.rows) {
-    return run_once(sinograms.data(), cone_shapes.rows, images.data(), cone_shapes.slices);
-  }
-  const size_t rays = shapes.views * shapes.cells, pixels = shapes.image_size * shapes.image_size;
-  const size_t slices = images.size() / pixels;
-  for (size_t first = 0; first < slices; first += slices_per_run_) {
-    const size_t count = std::min(slices_per_run_, slices - first);
-    run_once(&sinograms[first * rays], count, &images[first * pixels], count);
-  }
-}
-
-void Session::run_once(const float* sinograms, size_t rows, float* images, size_t slices) {
-  const char *const input_name = "sinogram", *const output_name = "image";
-  const Ort::Value input = wrap(sinograms, rows, shapes.views, shapes.cells);
-  Ort::Value output = wrap(images, slices, shapes.image_size, shapes.image_size);
-  session_.Run(Ort::RunOptions(), &input_name, &input, 1, &output_name, &output, 1);
+Ort::Session open_gpu_session(const Model& model, const ihqsp_options& options, size_t slices,
+                              bool replays) {
+  return open_session(options.onnxruntime_path, true, [&](Ort::SessionOptions& settings) {
+    choose_gpu(settings, options, model, slices, replays);
+    return model.bytes;
+  });
 }
 
 }  // namespace ihqsp::capi

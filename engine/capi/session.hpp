@@ -1,6 +1,7 @@
+// Sessions of ONNX Runtime, set up for each provider.
 #pragma once
 
-#include <span>
+#include <array>
 
 #include "capi/ihqsp.h"
 #include "capi/model.hpp"
@@ -8,22 +9,25 @@
 
 namespace ihqsp::capi {
 
-// One model on one provider. It may be run from several threads at once.
-class Session {
- public:
-  Session(const Model& model, const ihqsp_options& options);
+inline constexpr const char *kInputName = "sinogram", *kOutputName = "image";
 
-  // Both spans hold the same number of whole slices, or one cone-beam scan and its volume.
-  void run(std::span<const float> sinograms, std::span<float> images);
+// The input and output of one run: of `slices` slices, or of a cone beam's whole scan.
+struct RunShapes {
+  RunShapes(const ihqsp_shapes& plane, const ihqsp_cone_shapes& cone, size_t slices)
+      : input{int64_t(cone.rows ? cone.rows : slices), int64_t(plane.views), int64_t(plane.cells)},
+        output{int64_t(cone.rows ? cone.slices : slices), int64_t(plane.image_size),
+               int64_t(plane.image_size)} {}
 
-  const ihqsp_shapes shapes;
-  const ihqsp_cone_shapes cone_shapes;
+  size_t input_count() const { return size_t(input[0] * input[1] * input[2]); }
+  size_t output_count() const { return size_t(output[0] * output[1] * output[2]); }
 
- private:
-  void run_once(const float* sinograms, size_t rows, float* images, size_t slices);
-
-  size_t slices_per_run_ = 1;
-  Ort::Session session_;
+  std::array<int64_t, 3> input, output;
 };
+
+Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options);
+
+// It takes exactly `slices` slices. One that `replays` records its first run as a CUDA graph.
+Ort::Session open_gpu_session(const Model& model, const ihqsp_options& options, size_t slices,
+                              bool replays);
 
 }  // namespace ihqsp::capi

@@ -7,8 +7,9 @@ file(STRINGS pyproject.toml ihqsp_release REGEX "^version = " LIMIT_COUNT 1)
 string(REGEX REPLACE "^version = \"(.*)\"" "\\1" ihqsp_release "${ihqsp_release}")
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS pyproject.toml)
 
-ihqsp_add_library(ihqsp engine/capi/exports.map engine/capi/ihqsp.cpp engine/capi/model.cpp
-  engine/capi/runtime.cpp engine/capi/self_check.cpp engine/capi/session.cpp)
+ihqsp_add_library(ihqsp engine/capi/exports.map engine/capi/cpu_runner.cpp engine/capi/device_session.cpp
+  engine/capi/gpu_runner.cpp engine/capi/ihqsp.cpp engine/capi/model.cpp engine/capi/runtime.cpp
+  engine/capi/self_check.cpp engine/capi/session.cpp engine/capi/thin_cone.cpp)
 target_compile_definitions(ihqsp PRIVATE IHQSP_VERSION="${ihqsp_release}")
 target_link_libraries(ihqsp PRIVATE ihqsp_core ihqsp_os)
 

@@ -29,6 +29,11 @@ class Shapes(ctypes.Structure):
     )
 
 
+class Plan(ctypes.Structure):
+    getter = "ihqsp_get_plan"
+    _fields_ = (("slices_per_run", c_size_t), ("replays_graph", c_int32))
+
+
 class Timings(ctypes.Structure):
     getter = "ihqsp_get_timings"
     _fields_ = (

@@ -33,7 +33,8 @@ def test_the_c_example_equals_python():
 
 def test_it_exports_its_header_and_nothing_else(library, bundle):
     listing = subprocess.check_output(["nm", "-D", "--defined-only", bundle / "lib/libihqsp.so"])
-    names = "close get_cone_shapes get_shapes get_timings last_error open reconstruct version"
+    names = "close get_cone_shapes get_plan get_shapes get_timings last_error open reconstruct"
+    names += " version"
     assert listing.decode().split()[2::3] == [f"ihqsp_{name}" for name in names.split()]
     assert library.c.ihqsp_version().decode() == VERSION
 
@@ -98,6 +99,7 @@ def test_bad_buffers_are_refused_untouched(library, handle):
     assert library.c.ihqsp_open(None, None, byref(c_void_p())) == BAD_ARGUMENT
     assert library.c.ihqsp_open(b"model.onnx", None, None) == BAD_ARGUMENT
     assert library.c.ihqsp_get_timings(handle, None) == BAD_ARGUMENT
+    assert library.c.ihqsp_get_plan(handle, None) == BAD_ARGUMENT
     library.c.ihqsp_close(None)
 
 
