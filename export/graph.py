@@ -60,9 +60,12 @@ def _node(
     )
 
 
-def _space_to_depth(images: Any, factor: int) -> Any:
-    """The exporter's own translation has the traced shape built in."""
-    return opset18.SpaceToDepth(images, blocksize=factor)
+def _space_to_depth(self: Any, downscale_factor: int) -> Any:
+    """The exporter's own translation has the traced shape built in.
+
+    PyTorch 2.9 passes this one over unless its arguments have the operator's own names.
+    """
+    return opset18.SpaceToDepth(self, blocksize=downscale_factor)
 
 
 class _SymbolicOperators(Operators):

@@ -1,3 +1,4 @@
+import inspect
 import json
 import shutil
 from collections import Counter
@@ -78,6 +79,11 @@ def test_a_graph_that_differs_from_pytorch_is_not_written(tmp_path, monkeypatch,
     assert main([*map(str, flags), "-o", str(tmp_path / "m.onnx")]) == 1
     assert "differs from PyTorch" in capsys.readouterr().err
     assert not (tmp_path / "m.onnx").exists()
+
+
+def test_our_translation_has_the_argument_names_that_pytorch_2_9_matches():
+    names = [one.name for one in torch.ops.aten.pixel_unshuffle.default._schema.arguments]
+    assert list(inspect.signature(ihqsp.export.graph._space_to_depth).parameters) == names
 
 
 def test_a_shipped_model_is_replaced_only_by_named_weights(tmp_path, monkeypatch, capsys):
