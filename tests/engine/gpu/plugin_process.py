@@ -1,4 +1,4 @@
-"""Talks to shim/run_plugin.cpp, which runs a plugin's own code with the CPU as its device."""
+"""Talks to shim/run_plugin.cpp, which runs a plugin's own code on the shim or on a GPU."""
 
 import math
 import subprocess
@@ -21,6 +21,27 @@ def parser_fields(attributes):
     }
 
 
+def request(name, attributes, *inputs, reverse_blocks=False):
+    fields = parser_fields(attributes)
+    parts = [f"{name} {len(fields)} {len(inputs)} {reverse_blocks:d}\n".encode()]
+    for key, values in fields.items():
+        kind = INT32 if values.dtype == np.int32 else FLOAT32
+        parts += [f"{key} {kind} {values.size}\n".encode(), values.tobytes()]
+    for array in inputs:
+        parts += [b"%d %d %d %d\n" % array.shape, array.astype(np.float32).tobytes()]
+    return b"".join(parts)
+
+
+def read_answer(file, log):
+    """The output, and how many tables were allocated. `log()` gives the program's messages."""
+    status, _, detail = file.readline().decode().strip().partition(" ")
+    if status == "refused":
+        raise RefusedError(detail)
+    assert status == "ok", log()
+    allocations, *shape = map(int, detail.split())
+    return np.frombuffer(file.read(4 * math.prod(shape)), np.float32).reshape(shape), allocations
+
+
 class PluginProcess:
     def __init__(self, program, log):
         self._log = log
@@ -31,22 +52,11 @@ class PluginProcess:
             )
 
     def __call__(self, name, attributes, *inputs, reverse_blocks=False):
-        fields = parser_fields(attributes)
-        request = [f"{name} {len(fields)} {len(inputs)} {reverse_blocks:d}\n".encode()]
-        for key, values in fields.items():
-            kind = INT32 if values.dtype == np.int32 else FLOAT32
-            request += [f"{key} {kind} {values.size}\n".encode(), values.tobytes()]
-        for array in inputs:
-            request += [b"%d %d %d %d\n" % array.shape, array.astype(np.float32).tobytes()]
-        self._process.stdin.write(b"".join(request))
+        self._process.stdin.write(request(name, attributes, *inputs, reverse_blocks=reverse_blocks))
         self._process.stdin.flush()
-        status, _, detail = self._process.stdout.readline().decode().strip().partition(" ")
-        if status == "refused":
-            raise RefusedError(detail)
-        assert status == "ok" and "Sanitizer" not in self.log(), self.log()
-        self.table_allocations, *shape = map(int, detail.split())
-        data = self._process.stdout.read(4 * math.prod(shape))
-        return np.frombuffer(data, np.float32).reshape(shape)
+        output, self.table_allocations = read_answer(self._process.stdout, self.log)
+        assert "Sanitizer" not in self.log(), self.log()
+        return output
 
     def log(self):
         return self._log.read_text()

@@ -1,7 +1,9 @@
 // Takes plugins through their whole life as TensorRT does, from the parser's fields to enqueue.
-// It answers requests from stdin until that closes; plugin_process.py writes them.
+// It answers requests from stdin until that closes; plugin_process.py writes them. Two arguments
+// name files in the place of stdin and stdout.
 #include <NvInferRuntime.h>
 
+#include <cstdio>
 #include <deque>
 #include <iostream>
 #include <memory>
@@ -9,10 +11,13 @@
 #include <string>
 #include <vector>
 
-#include "cuda/memory.hpp"
+#ifdef IHQSP_REAL_DEVICE
+#include "real_device.hpp"
+#else
+#include "shim_device.hpp"
+#endif
 
 using namespace nvinfer1;
-using ihqsp::cuda::DeviceBuffer;
 using PluginPointer = std::unique_ptr<IPluginV3>;
 
 extern "C" IPluginCreatorInterface* const* getCreators(int32_t& count);
@@ -143,9 +148,10 @@ Engine build(PluginPointer plugin, const std::vector<PluginTensorDesc>& inputs) 
   return engine;
 }
 
-void answer(const std::string& name) {
+// The last plugin stays `attached`, as a graph's earlier nodes do, so its tables can be shared.
+void answer(const std::string& name, PluginPointer& attached) {
   int field_count, input_count;
-  std::cin >> field_count >> input_count >> shim::reverse_blocks;
+  std::cin >> field_count >> input_count >> device::reverse_blocks;
   OwnedFields parsed;
   for (int index = 0; index < field_count; ++index) {
     std::string field;
@@ -155,11 +161,10 @@ void answer(const std::string& name) {
   }
   std::vector<PluginTensorDesc> inputs(input_count);
   std::vector<std::vector<float>> values;
-  std::vector<const void*> pointers;
   for (PluginTensorDesc& input : inputs) {
     input = {{4, {}}, DataType::kFLOAT, TensorFormat::kLINEAR, 1};
     for (int axis = 0; axis < 4; ++axis) std::cin >> input.dims.d[axis];
-    pointers.push_back(values.emplace_back(read_array<float>(volume(input.dims))).data());
+    values.push_back(read_array<float>(volume(input.dims)));
   }
 
   IPluginCreatorV3One& creator = find_creator(name);
@@ -169,35 +174,41 @@ void answer(const std::string& name) {
   plugin = engine.fields.create(creator, TensorRTPhase::kRUNTIME);
   engine.fields = {};
 
-  // The last plugin stays alive, as a graph's earlier nodes do, so that its tables can be shared.
-  static PluginPointer attached;
-  const int earlier_allocations = shim::allocations;
+  const int earlier_allocations = device::allocations;
   attached.reset(runtime_of(plugin).attachToContext(nullptr));
   require(attached != nullptr, "attachToContext");
-  const int allocations = shim::allocations - earlier_allocations;
+  const int allocations = device::allocations - earlier_allocations;
   plugin.reset();
 
-  const DeviceBuffer workspace(engine.workspace_bytes);
-  const DeviceBuffer output(volume(engine.output.dims) * sizeof(float));
-  void* const outputs[] = {output.as<void>()};
   IPluginV3OneRuntime& runtime = runtime_of(attached);
-  const auto stream = shim::captured_stream = reinterpret_cast<cudaStream_t>(&engine);
   require(runtime.setTactic(0) == 0, "setTactic");
-  require(!runtime.onShapeChange(inputs.data(), input_count, &engine.output, 1), "onShapeChange");
-  require(!runtime.enqueue(inputs.data(), &engine.output, pointers.data(), outputs,
-                           workspace.as<void>(), stream),
-          "enqueue");
+  // TensorRT may call both while it is captured.
+  const auto enqueue = [&](const void* const* pointers, void* output, void* workspace,
+                           cudaStream_t stream) {
+    require(!runtime.onShapeChange(inputs.data(), input_count, &engine.output, 1), "onShapeChange");
+    require(!runtime.enqueue(inputs.data(), &engine.output, pointers, &output, workspace, stream),
+            "enqueue");
+  };
+  const size_t output_bytes = volume(engine.output.dims) * sizeof(float);
+  const std::vector<char> output =
+      device::run(values, output_bytes, engine.workspace_bytes, enqueue);
   std::cout << "ok " << allocations;
   for (int axis = 0; axis < 4; ++axis) std::cout << ' ' << engine.output.dims.d[axis];
-  std::cout.put('\n').write(output.as<char>(), output.bytes()).flush();
+  std::cout.put('\n').write(output.data(), output.size()).flush();
 }
 
 }  // namespace
 
-int main() {
-  for (std::string name; std::cin >> name; shim::captured_stream = nullptr) {
+int main(int count, char** paths) {
+  if (count == 3 &&
+      !(std::freopen(paths[1], "rb", stdin) && std::freopen(paths[2], "wb", stdout))) {
+    std::perror("error");
+    return 1;
+  }
+  PluginPointer attached;
+  for (std::string name; std::cin >> name;) {
     try {
-      answer(name);
+      answer(name, attached);
     } catch (const std::runtime_error& error) {
       std::cout << "refused " << error.what() << std::endl;
     }
