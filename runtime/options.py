@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime import rules
-from ihqsp.runtime.registry import METHODS, WRITERS
+from ihqsp.runtime.registry import METHODS, WRITERS, model_path
 from ihqsp.runtime.rules import COUNT, SWITCH, Rule, number, one_of
 
 BACKENDS = ("auto", "cpu", "cuda", "tensorrt", "torch")
@@ -102,6 +102,10 @@ class MethodOptions(SolverOptions):
     strength: Any = option(_STRENGTH, _STRENGTH_HELP, 1.0)
     backend: str = option(one_of(BACKENDS), "where to run", "auto")
     threads: int | None = option(COUNT, "CPU threads (default: all cores)")
+
+    def model_for(self, scanner: Any) -> Path | None:
+        """The given model, or else the one that ships for the method and this beam."""
+        return self.model or model_path(self.method, scanner.is_cone)
 
     @property
     def solver(self) -> dict[str, Any]:

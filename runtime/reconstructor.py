@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 from ihqsp.engine.arguments import as_stack
 from ihqsp.engine.backends.base import Backend, NodeTime
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import with_slices
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
@@ -134,14 +136,14 @@ class Reconstructor:
         """Yield an image for each sinogram as it arrives, in order, reading `queue_size` ahead."""
         from ihqsp.runtime.streaming import stream_images
 
-        if self.scanner.is_cone:  # whole scans are too large to read ahead
+        if geometry_of(self.scanner).couples_slices:  # whole scans are too large to read ahead
             return (self(projections) for projections in sinograms)
         return stream_images(self, sinograms, queue_size)
 
     def _reconstruct(self, sinogram: ArrayLike, run: Run) -> Floats:
         stack, is_stack = as_stack(sinogram, self.scanner.sinogram_shape, "sinogram")
-        solve = self._reconstruct_volume if self.scanner.is_cone else self._reconstruct_slices
-        images = solve(stack, run)
+        is_coupled = geometry_of(self.scanner).couples_slices
+        images = (self._reconstruct_volume if is_coupled else self._reconstruct_slices)(stack, run)
         if not np.isfinite(images).all():
             raise InputError(
                 "the image is not finite; check the sinogram's unit, the model and the options"
@@ -160,7 +162,6 @@ class Reconstructor:
         return images
 
     def _reconstruct_volume(self, projections: Floats, run: Run) -> Floats:
-        from ihqsp.engine.geometry.extent import with_slices
         from ihqsp.runtime.estimate.long_object import slices_needed
 
         count = self.scanner.image_slices

@@ -62,8 +62,13 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
     from ihqsp.runtime.reconstructor import load_reconstructor
 
     scanner = options.scanner_from(args)
-    if scanner.is_cone and args.batch > 1:
-        raise InputError("a cone beam is reconstructed one whole scan a call. Leave out --batch.")
+    runs = args.runs or RUNS
+    if scanner.is_cone:
+        if args.batch > 1:
+            raise InputError(
+                "a cone beam is reconstructed one whole scan a call. Leave out --batch."
+            )
+        runs = args.runs or CONE_RUNS
     reconstructor = load_reconstructor(scanner, MethodOptions.part_of(args))
     load_ms = 1000 * (time.perf_counter() - start_s)
 
@@ -72,7 +77,6 @@ def _measure(args: argparse.Namespace) -> dict[str, Any]:
     from ihqsp.runtime.commands import machine
 
     sinograms = _noisy_scan(scanner, args.batch)
-    runs = args.runs or (CONE_RUNS if scanner.is_cone else RUNS)
 
     def call_ms() -> float:
         start_s = time.perf_counter()
@@ -125,14 +129,7 @@ def _noisy_scan(scanner: "Scanner", batch: int) -> "Floats":
 
 def _table(result: dict[str, Any]) -> str:
     scanner, hardware = result["scanner"], result["hardware"]
-    rays = f"{scanner['views']} views x {scanner['detector_cells']} cells"
-    grid = f"{scanner['image_size']} x {scanner['image_size']}"
-    if "detector_rows" in scanner:
-        size = (
-            f"{scanner['detector_rows']} rows x {rays}, {scanner['image_slices']} x {grid} voxels"
-        )
-    else:
-        size = f"{rays}, {grid} pixels"
+    size = ", ".join(options.describe_sizes(scanner))
     gpu = f", {result['device']}" * (result["device"] != "cpu")
     heading = (
         f"{result['method']} on {result['backend']}, threads {result['threads']}, "

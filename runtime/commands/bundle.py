@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ihqsp.runtime.commands import options
 from ihqsp.runtime.commands.console import SUCCESS
-from ihqsp.runtime.methods import LEARNED_METHODS, model_path
+from ihqsp.runtime.methods import LEARNED_METHODS
 from ihqsp.runtime.options import MethodOptions, files_among
 
 
@@ -23,14 +23,9 @@ def run(args: argparse.Namespace) -> int:
     from ihqsp.runtime.write.bundle import check_folder, write_bundle
 
     scanner = Scanner.load(args.scanner)
-    source = args.model or str(model_path(args.method, scanner.is_cone))
+    source = str(MethodOptions.part_of(args).model_for(scanner))
     check_folder(args.output, files_among(args.scanner, source))
     backends = write_bundle(args.output, load_model(source), scanner, args.strength)
-    rays = f"{scanner.views} views x {scanner.detector_cells} cells"
-    grid = " x ".join(map(str, scanner.image_shape))
-    if scanner.is_cone:
-        sizes = f"{scanner.detector_rows} rows x {rays} to {grid} voxels"
-    else:
-        sizes = f"{rays} to {grid} pixels"
+    sizes = " to ".join(options.describe_sizes(scanner.model_dump()))
     print(f"wrote {args.output}: {sizes}, for {', '.join(backends)}")
     return SUCCESS

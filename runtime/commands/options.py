@@ -109,6 +109,15 @@ def scanner_from(args: argparse.Namespace) -> "Scanner":
         raise InputError(f"{args.scanner}: {error}") from None
 
 
+def describe_sizes(fields: dict[str, Any]) -> tuple[str, str]:
+    """A scanner's rays and its grid, in words."""
+    rays = "{views} views x {detector_cells} cells".format(**fields)
+    grid = "{image_size} x {image_size}".format(**fields)
+    if "detector_rows" not in fields:
+        return rays, f"{grid} pixels"
+    return f"{fields['detector_rows']} rows x {rays}", f"{fields['image_slices']} x {grid} voxels"
+
+
 def add_noise_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--noise", choices=NOISES, default="mixed", help="the kind of noise (default: mixed)")

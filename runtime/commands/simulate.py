@@ -69,12 +69,9 @@ def run(args: argparse.Namespace) -> int:
             write_images(args.truth, Images(slices, grid.pixel_mm, slice_mm, truth.ndim == 3))
         if scanner_file:
             scanner.save(scanner_file)
-    layers = "rows" if scanner.is_cone else "slices"
-    layer_count = f"{len(sinogram)} {layers} x " if sinogram.ndim == 3 else ""
-    print(
-        f"wrote {args.output}: {layer_count}{scanner.views} views x "
-        f"{scanner.detector_cells} cells, noise {args.noise}"
-    )
+    stacked = f"{len(sinogram)} slices x " * (sinogram.ndim > len(scanner.sinogram_shape))
+    rays, _ = options.describe_sizes(scanner.model_dump())
+    print(f"wrote {args.output}: {stacked}{rays}, noise {args.noise}")
     if args.truth:
         print(f"wrote {args.truth}: the true image")
     if scanner_file:

@@ -25,7 +25,6 @@ from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.jobs.memory import free_by_pool, free_bytes_on_gpu
 from ihqsp.runtime.jobs.workers import BlockScan, Capacity, LocalWorkers, Placement, Solved
 from ihqsp.runtime.messages import Notify, note
-from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import read_model, with_model
 
@@ -137,9 +136,9 @@ class ClusterWorkers:
     def _submit(
         self, task: Callable[..., object], scanner: Scanner, data: object, worker: str | None = None
     ) -> Any:
-        order = VERSION, self._options
-        weights = self._weights_for(
-            self._options.model or model_path(order[1].method, scanner.is_cone)
+        order, weights = (
+            (VERSION, self._options),
+            self._weights_for(self._options.model_for(scanner)),
         )
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with warnings.catch_warnings():

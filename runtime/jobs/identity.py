@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ihqsp.engine.native import VERSION
-from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import Options, ScanOptions, SolverOptions
 from ihqsp.runtime.scan import Scan
 
 
 def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:
     """Its keys are shown to the user when their values differ."""
-    model = options.model or model_path(options.method, scan.scanner.is_cone)
+    model = options.model_for(scan.scanner)
     # Files are known by their stamps, so that they may be reached from another folder.
     files = [[path.name, *file_stamp(path)] for path in scan.source_paths]
     flags = {

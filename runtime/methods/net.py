@@ -6,7 +6,6 @@ from ihqsp.engine.graph import bind, load_model
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.estimate.survey import survey_of
-from ihqsp.runtime.methods import model_path
 from ihqsp.runtime.options import MethodOptions
 
 OPTIONS = ("model", "backend", "strength")
@@ -14,6 +13,6 @@ OPTIONS = ("model", "backend", "strength")
 
 def load(projector: Projector, options: MethodOptions) -> Backend:
     scanner = projector.scanner
-    model = load_model(options.model or str(model_path(options.method, scanner.is_cone)))
+    model = load_model(str(options.model_for(scanner)))
     graph = bind(model, scanner, options.strength, options.threads, survey=survey_of(options))
     return open_backend(options.backend, graph, thread_count(options.threads))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 Index = tuple[slice, ...]
 Layout = tuple[str, ...]
-Progress = Callable[[str, float], None]  # the name of a step, and the share of it that is done
+Progress = Callable[[str, float], object]  # the name of a step, and the share of it that is done
 
 SINOGRAM_ORDER = ("slices", "views", "cells")
 PROJECTION_ORDER = ("views", "slices", "cells")

@@ -15,7 +15,6 @@ from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Message
 from ihqsp.runtime.options import MethodOptions, Options, files_among
-from ihqsp.runtime.registry import model_path
 from ihqsp.runtime.scan import Scan
 
 Record = dict[str, Any]
@@ -56,7 +55,7 @@ def describe_model(options: MethodOptions, scanner: Scanner) -> Record | None:
     """Call it when the model is loaded, since the file may be replaced during a long job."""
     from ihqsp.runtime.reconstructor import read_model  # loads protobuf, of no use to `inspect`
 
-    if not (path := options.model or model_path(options.method, scanner.is_cone)):
+    if not (path := options.model_for(scanner)):
         return None
     return {"name": path.name, "sha256": hashlib.sha256(read_model(path)).hexdigest()}
 
