@@ -27,6 +27,15 @@ _ROLL = rules.auto_or(
         "DEGREES",
     )
 )
+# What --skip takes, in the order in which the corrections run. --no-repair skips the repairs.
+_REPAIRS = ("dead-pixels", "blank-views", "outliers", "beam-drift")
+CORRECTIONS = (*_REPAIRS, "repeated-view", "gaps", "roll", "truncation", "axis-tilt")
+_SKIP = Rule(
+    f"one or more of {', '.join(CORRECTIONS)}",
+    "NAME,NAME",
+    lambda names: "".join((names if isinstance(names, str) else ",".join(names)).split()),
+    lambda names: {*names.split(",")} <= {*CORRECTIONS, ""},
+)
 _FRAMES = rules.path_or("an array", "__array__", "append")
 
 
@@ -160,6 +169,11 @@ class ScanOptions(Checked):
     no_repair: bool = option(
         SWITCH, "keep outliers, stuck cells and a drifting beam; only fill in NaN", False
     )
+    skip: str | None = option(_SKIP, f"corrections to turn off: {', '.join(CORRECTIONS)}")
+
+    def corrects(self, name: str) -> bool:
+        assert name in CORRECTIONS
+        return name not in (*(self.skip or "").split(","), *_REPAIRS * self.no_repair)
 
 
 @dataclass(frozen=True, kw_only=True)

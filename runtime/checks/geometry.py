@@ -9,9 +9,8 @@ from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate import preview
-from ihqsp.runtime.estimate.advice import Advice
-from ihqsp.runtime.estimate.changes import Changes
 from ihqsp.runtime.estimate.consistency import Consistency
+from ihqsp.runtime.estimate.nominal import Changes, NominalGeometry
 from ihqsp.runtime.estimate.rays import axis_cell, truncated_sides
 
 _FIXED = 0.6  # a fix leaves at most this share of the misfit
@@ -22,7 +21,9 @@ _COARSE_ERROR = 0.003  # of the peak; what a coarse image leaves of right data
 _TRIAL_SHIFTS = (-0.1, -0.05, -0.02, 0.02, 0.05, 0.1)  # of the detector's width
 
 
-def diagnose(scanner: Scanner, sinogram: Floats, sigma: float, advice: Advice) -> str | None:
+def diagnose(
+    scanner: Scanner, sinogram: Floats, sigma: float, advice: NominalGeometry
+) -> str | None:
     """The likely mistake and its fix."""
     given, axis = Consistency(scanner, sinogram), axis_cell(scanner)
     changes = (
@@ -43,7 +44,7 @@ def diagnose(scanner: Scanner, sinogram: Floats, sigma: float, advice: Advice) -
 
 
 def _fix_by_trial(
-    scanner: Scanner, sinogram: Floats, sigma: float, advice: Advice
+    scanner: Scanner, sinogram: Floats, sigma: float, advice: NominalGeometry
 ) -> Changes | None:
     """For scans too short to contradict themselves: attenuation is never negative, either."""
     if scanner.views < 6 or scanner.detector_cells < 16:

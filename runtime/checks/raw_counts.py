@@ -5,7 +5,7 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.estimate.rays import bin_cells, edges, quantile
-from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.raw_scan import RawScan
 
@@ -20,19 +20,16 @@ def check_frames(flat: Floats | None, dark: Floats | None) -> None:
         raise InputError("the flats are no brighter than the darks; are --flat and --dark swapped?")
 
 
-def check_values(
-    strongest: Floats, recording: RawScan, options: ScanOptions, notify: Notify
-) -> None:
+def check_values(strongest: Floats, raw: RawScan, options: ScanOptions, notify: Notify) -> None:
     """From the line integrals of the row with the most contrast. Says what the open beam is."""
-    has_flat = recording.flat is not None
+    has_flat = raw.flat is not None
     if has_flat:
         check_flat_field(strongest, options.flat is not None)
-    elif not recording.is_counts and not options.line_integrals:
+    elif not raw.is_counts and not options.line_integrals:
         check_line_integrals(strongest, notify)
-    if recording.is_counts:
-        notify(
-            f"raw counts: the open beam is {'the flats' if has_flat else 'the air at the edges'}"
-        )
+    if raw.is_counts:
+        beam = "the flats" if has_flat else "the air at the edges"
+        notify(note("raw-counts", f"raw counts: the open beam is {beam}"))
 
 
 def air_is_bright(sinogram: Floats) -> bool | None:
@@ -62,11 +59,12 @@ def check_line_integrals(sinogram: Floats, notify: Notify) -> None:
         low, high = quantile(sample, 0.002), quantile(sample, 0.99)
         floor = _LEAST_WHOLE_FLOOR if np.mean(sample % 1 == 0) > 0.9 else _LEAST_FLOOR
         if low > max(_LEAST_COUNTS, floor * high):  # no air shows, so the edges cannot tell
-            notify(
-                f"warning: no value is near 0 (most are {low:.5g} to {high:.5g}), so these may be "
+            text = (
+                f"no value is near 0 (most are {low:.5g} to {high:.5g}), so these may be "
                 "raw counts, and the image their negative. If so, pass --flat and --dark, or "
                 f"--intensity. {_OVERRIDE}"
             )
+            notify(warning("may-be-counts", text))
         return
     air = float(np.median(edges(sinogram)))
     if abs(air) < 0.5 * abs(sinogram.min()):

@@ -7,8 +7,8 @@ import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.advice import Advice
 from ihqsp.runtime.estimate.noise_spectrum import Spectrum
+from ihqsp.runtime.estimate.nominal import NominalGeometry
 
 _FAR_ABOVE = 3.0  # times the noise
 _SHIFT_PIXELS = 0.1
@@ -25,7 +25,7 @@ class Sizes(NamedTuple):
 
 
 def judge_fit(
-    sizes: Sizes, advice: Advice, is_direct: bool, diagnose: Callable[[], str | None]
+    sizes: Sizes, advice: NominalGeometry, is_direct: bool, diagnose: Callable[[], str | None]
 ) -> str | None:
     """A direct method, such as FBP, does not fit the data. From few views it has a large residual
     with the right geometry too, so only the sinogram's own consistency can give it a warning.
@@ -36,7 +36,7 @@ def judge_fit(
         return None
     is_far = not is_direct and residual > _LEAST_FAR_RESIDUAL
     is_far = is_far and misfit > _FAR_ABOVE * sigma + harmless
-    if advice.is_given:
+    if advice.is_questioned:
         cause = "see the warning about the geometry" if is_far else None
     else:
         cause = diagnose()
@@ -50,7 +50,7 @@ def judge_fit(
 
 
 def find_cause(
-    scanner: Scanner, sinogram: Floats, spectrum: Spectrum, advice: Advice
+    scanner: Scanner, sinogram: Floats, spectrum: Spectrum, advice: NominalGeometry
 ) -> str | None:
     from ihqsp.runtime.checks.geometry import diagnose
 

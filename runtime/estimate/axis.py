@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.consistency import Consistency
 from ihqsp.runtime.estimate.rays import quantile, with_axis
+from ihqsp.runtime.messages import Notify, warning
 
 _FINE_VIEWS = 200
 _MOST_SLICES = 9
@@ -19,19 +21,14 @@ _MOST_SCATTER_CELLS = 2.0
 
 
 class Axis(NamedTuple):
-    """A line through the stack. Rows are counted in the file, whichever slices are chosen."""
+    """A line on the detector. Rows are counted in the file, whichever slices are chosen."""
 
-    cell: float  # at `row`; every slice is shifted onto it
+    cell: float  # at `row`
     row: float = 0.0
     cells_per_row: float = 0.0
 
-    def at(self, row: int) -> float:
+    def at(self, row: Any) -> Any:
         return self.cell + self.cells_per_row * (row - self.row)
-
-
-class FoundAxis(NamedTuple):
-    axis: Axis
-    doubt: str | None
 
 
 class _InSlice(NamedTuple):
@@ -40,47 +37,35 @@ class _InSlice(NamedTuple):
     is_sharp: bool  # whether two cells to either side are clearly worse
 
 
-def find_axis(scanner: Scanner, sinograms: Mapping[int, Floats]) -> FoundAxis | None:
+def find_axis(
+    scanner: Scanner, sinograms: Mapping[int, Floats], notify: Notify, clock: Clock
+) -> Axis | None:
     """From slices that hold the object, by their rows. None if they do not show the axis."""
     rows, in_slices = sorted(sinograms), {}
     for count in (3, _MOST_SLICES):  # where three slices agree, the others are spared
         for row in {rows[round(place)] for place in np.linspace(0, len(rows) - 1, count)}:
             if row not in in_slices:
                 in_slices[row] = _find_in_slice(scanner, sinograms[row], row)
+                clock.progress("find the axis", len(in_slices) / (_MOST_SLICES + 1))
         found = sorted(filter(None, in_slices.values()))
         cells = np.array([one.cell for one in found])
         if len(found) >= 3 and np.ptp(cells) < _LEAST_DRIFT_CELLS:
             break
+    clock.progress("find the axis", 1)
     if not found:
         return None
     if tilted := _fit_tilt(found):
-        return FoundAxis(tilted, None)
-    doubt = None
+        return tilted
     if np.ptp(cells) > _MOST_SCATTER_CELLS:
         doubt = (
             f"slices put the axis between cells {cells.min():.1f} and {cells.max():.1f}, and not "
             "on one line. If they were scanned one by one, reconstruct each on its own"
         )
+        notify(warning("axis-scattered", doubt))
     elif not any(one.is_sharp for one in found):
         doubt = "these data locate the axis only roughly; compare the images from cells around it"
-    return FoundAxis(Axis(round(float(np.median(cells)), 2)), doubt)
-
-
-def shift_cells(sinogram: Floats, shift: float) -> Floats:
-    """Move every view towards the last cell. Cells that come in from outside are mirror images.
-
-    A change of phase alone keeps the strength of every frequency, so it neither blurs edges nor
-    correlates the noise. The length is odd, because the highest frequency of an even one has no
-    phase to change.
-    """
-    cells, margin = sinogram.shape[1], int(abs(shift)) + 32
-    padded = np.pad(sinogram, ((0, 0), (margin, margin + 1 - cells % 2)), "reflect")
-    length = padded.shape[1]
-    # The two ends meet in the transform. A line between them takes the step out.
-    places, slope = np.arange(length), (padded[:, -1:] - padded[:, :1]) / np.float64(length)
-    turn = np.exp(-2j * np.pi * np.fft.rfftfreq(length) * shift)
-    moved = np.fft.irfft(np.fft.rfft(padded - slope * places) * turn, length)
-    return np.asarray(moved + slope * (places - shift), np.float32)[:, margin : margin + cells]
+        notify(warning("axis-rough", doubt))
+    return Axis(round(float(np.median(cells)), 2))
 
 
 def _fit_tilt(found: list[_InSlice]) -> Axis | None:

@@ -5,6 +5,8 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
 
+Mask = NDArray[np.bool_]
+Places = NDArray[np.intp]
 MEDIAN_REACH = 3  # cells to each side
 SIGMAS_PER_MEDIAN = 1.4826  # a Gaussian's σ over its median magnitude
 # The comparisons that leave the median of seven values in the middle.
@@ -32,12 +34,17 @@ def robust_sigma(values: NDArray[np.floating]) -> float:
     return SIGMAS_PER_MEDIAN * float(ranked(np.abs(values).ravel())) if values.size else 0.0
 
 
-def mask_threshold(sinogram: Floats) -> float:
-    """The smallest magnitude that is not zero, in data whose faint values were set to zero."""
-    sizes = np.abs(sinogram)
-    if np.count_nonzero(sizes == 0) < 0.01 * sizes.size:
-        return 0.0
-    return float(sizes.min(initial=np.inf, where=sizes > 0))
+def bend_sigma(values: NDArray[np.floating]) -> float:
+    """The white noise along the last axis, from second differences, which a slope leaves alone."""
+    return float(robust_sigma(np.diff(values, 2)) / 6**0.5)
+
+
+def least_detail(values: Floats, span: float, share: float) -> float:
+    """A share of the span, or more in data whose faint values were set to zero, with a step."""
+    sizes, step = np.abs(values), 0.0
+    if np.count_nonzero(sizes == 0) >= 0.01 * sizes.size:
+        step = float(sizes.min(initial=np.inf, where=sizes > 0))
+    return max(share * span, min(2 * step, 0.2 * span))
 
 
 def moving_mean(values: NDArray[np.floating], reach: int) -> NDArray[np.floating]:
@@ -49,7 +56,7 @@ def moving_mean(values: NDArray[np.floating], reach: int) -> NDArray[np.floating
     return (sums[..., stops] - sums[..., starts]) / (stops - starts)
 
 
-def runs(is_set: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
+def runs(is_set: Mask) -> tuple[Places, Places, Places]:
     """The row, the start and the stop of every run of true values along the rows."""
     changes = np.flatnonzero(np.diff(np.atleast_2d(is_set), prepend=False, append=False))
     rows, places = np.divmod(changes, is_set.shape[-1] + 1)

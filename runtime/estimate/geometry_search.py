@@ -12,9 +12,9 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.changes import Changes
 from ihqsp.runtime.estimate.consistency import NEGLIGIBLE, Consistency, Misfit, least_between
 from ihqsp.runtime.estimate.filters import robust_sigma
+from ihqsp.runtime.estimate.nominal import Changes
 from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, white_sigma
 
 _PLAUSIBLE, _PLAUSIBLE_IF_TRUNCATED = 0.03, 0.1  # right data stay below this misfit, but for noise
@@ -33,7 +33,7 @@ _FAN_SCALES = (0.02, 0.1, 0.3, 0.6, 1, 1.6, 2.5, 5, 10, 20)
 _ARC_STEP_DEG, _LEAST_OVERLAP_DEG = 12, 10
 
 
-class Finding(NamedTuple):
+class BestFit(NamedTuple):
     changes: Changes
     is_certain: bool
 
@@ -53,7 +53,7 @@ class GeometrySearch:
         self._consistency = Consistency(scanner, sinogram)
         self._trials: list[_Trial] = []
 
-    def find(self) -> Finding | None:
+    def find(self) -> BestFit | None:
         if not self._consistency.can_judge_axis(self._axis):
             return None
         misfit = self._consistency.misfit(self._axis)
@@ -66,8 +66,8 @@ class GeometrySearch:
         if self._scanner.beam != "parallel":
             self._try_fan_scales()
         best = self._best()
-        is_settled = self._is_plausible if best.consistency.is_full_turn else self._is_noise
-        if self._has_arc and not is_settled(best):
+        is_explained = self._is_plausible if best.consistency.is_full_turn else self._is_noise
+        if self._has_arc and not is_explained(best):
             self._try_arcs()
         best = self._best()
         if best is given:
@@ -79,7 +79,7 @@ class GeometrySearch:
         most_left = (
             _CERTAIN if best.consistency.is_full_turn or is_slight else _CERTAIN_IN_HALF_TURN
         )
-        return Finding(best.changes, is_plausible and left < most_left)
+        return BestFit(best.changes, is_plausible and left < most_left)
 
     def is_a_scan(self) -> bool:
         """Whether the views change, and under some geometry as those of a turning object do."""
@@ -116,7 +116,7 @@ class GeometrySearch:
         change = trial.consistency.change(self._axis_of(trial.changes))
         return trial if trial.misfit.varying < _MOST_UNEXPLAINED * change else None
 
-    def _shift_in_noise(self) -> Finding | None:
+    def _shift_in_noise(self) -> BestFit | None:
         """Noise hides a gain in the misfit's size, but many readings still make it significant."""
         for trial in self._trials[1:]:
             if trial.changes._replace(axis=None) == Changes() and self._is_noise(trial):
@@ -124,7 +124,7 @@ class GeometrySearch:
                 sigmas = trial.consistency.sigmas_better(axis, self._given.misfit)
                 if sigmas > _LIKELY_SIGMAS:
                     is_certain = sigmas > _CERTAIN_SIGMAS and trial.consistency.is_full_turn
-                    return Finding(trial.changes, is_certain)
+                    return BestFit(trial.changes, is_certain)
         return None
 
     def _is_only_noise(self) -> bool:

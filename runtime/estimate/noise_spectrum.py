@@ -1,8 +1,8 @@
 """Tells a sinogram's noise from its fine structure, where the noise may be correlated.
 
 Wavelet details hold both. Noise is also in the air, is Gaussian, differs from view to view, and
-stops growing at coarse scales; structure does none of that, and leaves calm places where only noise
-shows. We measure these signs, and a small regression, fitted on simulated scans by
+stops growing at coarse scales; structure does none of that, and leaves smooth regions where only
+noise shows. We measure these signs, and a small regression, fitted on simulated scans by
 `ihqsp.training.fit_noise`, weighs them.
 Like `noise`, this is written for NumPy and PyTorch alike, so it is part of the exported graph.
 """
@@ -20,11 +20,11 @@ from ihqsp.runtime.estimate.noise import SLICE_AXES, details, log_magnitude, obj
 from ihqsp.runtime.registry import MODELS_FOLDER
 
 OCTAVES = 4
-# The checks of a scan use this regression, which is quicker, as it takes no calm places.
+# The checks of a scan use this regression, which is quicker, as it takes no smooth regions.
 LAYERS_FILE = MODELS_FOLDER / "noise.json"
 # A mean over few values is drawn towards 0, as if this many more had been 0.
 _PRIOR_COUNT = 20
-_SIGNS_WITHOUT_CALM = 20  # as in that file, and in weights of revision 2
+_SIGNS_WITHOUT_SMOOTH = 20  # as in that file, and in weights of revision 2
 
 
 class Spectrum(NamedTuple):
@@ -50,12 +50,12 @@ def mean_over(weights: Any, *values: Any, prior_count: float = _PRIOR_COUNT) -> 
     return [(weights * one).sum(SLICE_AXES, keepdims=True) / count for one in values]
 
 
-def signs_of_noise(sinograms: Any, xp: Any, has_calm: bool = True) -> tuple[Any, Any]:
+def signs_of_noise(sinograms: Any, xp: Any, has_smooth: bool = True) -> tuple[Any, Any]:
     """The log of the finest details' size, and the regression's inputs, [slices, 1, 1, signs].
 
     The first `OCTAVES` signs are the logs of each octave's size, relative to the finest.
     """
-    sizes, others, calm, finest = [], [], [], None
+    sizes, others, smooth, finest = [], [], [], None
     for octave, (detail, level) in enumerate(octaves(sinograms)):
         inside, logs = object_share(level, xp), log_magnitude(detail, xp)
         if finest is None:
@@ -67,28 +67,28 @@ def signs_of_noise(sinograms: Any, xp: Any, has_calm: bool = True) -> tuple[Any,
         spread = level - typical_level
         trend, tails = mean_over(inside, spread * logs, xp.clip(logs - size, 1.2, 4.0))
         others += [trend * 10, tails * 10 - 12.5, *mean_over(1 - inside, xp.clip(logs, -6.0, None))]
-        if has_calm or octave % 2 == 0:
+        if has_smooth or octave % 2 == 0:
             changes = log_magnitude(detail[:, :, 1:] - detail[:, :, :-1], xp) - finest
         if octave % 2 == 0:
             others += mean_over(inside[:, :, 1:], changes)
-        if has_calm:
-            calm += _calm_signs(abs(detail) / xp.exp(finest), inside, logs, changes, xp)
-    return finest, xp.clip(xp.concatenate([*sizes, *others, *calm], 3), -5.0, 5.0)
+        if has_smooth:
+            smooth += _smooth_signs(abs(detail) / xp.exp(finest), inside, logs, changes, xp)
+    return finest, xp.clip(xp.concatenate([*sizes, *others, *smooth], 3), -5.0, 5.0)
 
 
-def _calm_signs(magnitudes: Any, inside: Any, logs: Any, changes: Any, xp: Any) -> list[Any]:
+def _smooth_signs(magnitudes: Any, inside: Any, logs: Any, changes: Any, xp: Any) -> list[Any]:
     """One octave's details where their neighbours are small, in the object and in the air.
 
     The neighbours share no cell with a detail, so its own noise does not decide its weight.
     """
     beside = magnitudes[:, :, 1:-1, :-8] + magnitudes[:, :, 1:-1, 8:]
     activity = (beside + magnitudes[:, :, :-2, 4:-4] + magnitudes[:, :, 2:, 4:-4]) / 4
-    calm = 1 / (1 + activity * activity)
-    calm = calm * calm
-    in_object = calm * inside[:, :, 1:-1, 4:-4]
+    smooth = 1 / (1 + activity * activity)
+    smooth = smooth * smooth
+    in_object = smooth * inside[:, :, 1:-1, 4:-4]
     values = [xp.clip(one, -6.0, None) for one in (logs[:, :, 1:-1, 4:-4], changes[:, :, 1:, 4:-4])]
     signs = []
-    for weights in (in_object, calm - in_object):
+    for weights in (in_object, smooth - in_object):
         count = weights.sum(SLICE_AXES, keepdims=True) + 1
         signs += [(weights * one).sum(SLICE_AXES, keepdims=True) / count for one in values]
         signs.append(xp.log(count) / 3 - 2)
@@ -106,7 +106,7 @@ def regress(signs: Any, layers: Sequence[Any], xp: Any) -> Any:
 
 def fit_spectrum(sinograms: Any, layers: Sequence[Any], xp: Any) -> Spectrum:
     """For sinograms [slices, 1, views, cells] whose peak is 1."""
-    finest, signs = signs_of_noise(sinograms, xp, len(layers[0]) > _SIGNS_WITHOUT_CALM)
+    finest, signs = signs_of_noise(sinograms, xp, len(layers[0]) > _SIGNS_WITHOUT_SMOOTH)
     logs = xp.clip(regress(signs, layers, xp), -3.0, 4.0)
     total, white, correlation = (logs[..., index : index + 1] for index in range(3))
     structure = signs[..., 2:3] - white

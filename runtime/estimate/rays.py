@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.filters import ranked, robust_sigma
+from ihqsp.runtime.estimate.filters import Mask, bend_sigma, ranked
 from ihqsp.runtime.estimate.noise_spectrum import estimate_spectrum
 
 _NOISE_SAMPLE = 40_000  # values
@@ -72,7 +72,7 @@ def edges(sinogram: NDArray[np.floating], share: float = 0.005) -> NDArray[np.fl
     return np.stack([sinogram[:, :width], sinogram[:, : -width - 1 : -1]])
 
 
-def truncated_sides(sinogram: NDArray[np.floating], stack_peak: float = 0) -> NDArray[np.bool_]:
+def truncated_sides(sinogram: NDArray[np.floating], stack_peak: float = 0) -> Mask:
     """Whether the object runs off the detector at its first cell, and at its last.
 
     A slice of a stack is judged by the stack's peak, since against its own, air looks like matter.
@@ -86,6 +86,6 @@ def truncated_sides(sinogram: NDArray[np.floating], stack_peak: float = 0) -> ND
         scatter = quantile(np.abs(np.diff(outer, axis=2))) / np.sqrt(outer.shape[2])
         least = max(least, 4 * scatter)
         if sinogram.shape[1] >= _LEAST_STRIPED_CELLS:  # an outer cell may have its own offset
-            stripes = robust_sigma(np.diff(sinogram.mean(0, np.float64), 2)) / 6**0.5
+            stripes = bend_sigma(sinogram.mean(0, np.float64))
             level = level - np.clip(ranked(levels), 0, 3 * stripes)
     return np.asarray(level > least)

@@ -29,10 +29,6 @@ _BINS = 100
 _WIDENINGS = (1.15, 2.0)  # the least and the most, in widths of the field of view
 _MOST_UNSEEN = 1.2  # an image this much wider than the field of view has more than corners outside
 _FIT_ITERATIONS = 60
-TOO_WIDE = (
-    "warning: in {} slices the object is wider than the image or the projections are truncated, "
-    "which spoils them; reconstruct those slices on their own, or set a wider image"
-)
 
 
 def _rays_with_matter(

@@ -4,15 +4,41 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.consistency import Consistency
-from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, quantile, white_sigma
+from ihqsp.runtime.estimate.filters import Mask, Places
+from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, quantile, white_sigma, with_angles
+from ihqsp.runtime.messages import Notify, note
+from ihqsp.runtime.options import ScanOptions
 
 _BINS = 200
 _SIGMAS = 3.5
 _ROUNDING = 1e-10  # of a view's energy
 _MOST_NOISE = 2.5  # times the expected difference of two readings of one view
+
+
+def keep_views(
+    scanner: Scanner, is_lost: Mask, options: ScanOptions, notify: Notify
+) -> tuple[Scanner, Places]:
+    """The scanner of the views that are used, and their numbers."""
+    angles, kept = scanner.view_angles_deg, np.arange(scanner.views)
+    if angles_repeat(scanner) and options.corrects("repeated-view"):
+        notify(note("repeated-view", "the last view repeats the first, so it is left out"))
+        kept = kept[:-1]
+    kept = kept[:: options.every]
+    if (lost := kept[is_lost[kept]]).size:
+        text = f"left out {len(lost)} of {len(kept)} views, which are blank or NaN; the first is"
+        notify(note("views-left-out", f"{text} view {lost[0]}", len(lost) > len(kept) / 10))
+        kept = kept[~is_lost[kept]]
+    if len(kept) < 2:
+        raise InputError(
+            f"--every {options.every} leaves only {len(kept)} of {scanner.views} views"
+        )
+    if len(kept) < scanner.views or scanner.angles_deg is not None:
+        scanner = with_angles(scanner, angles[kept])
+    return scanner, kept
 
 
 def angles_repeat(scanner: Scanner) -> bool:

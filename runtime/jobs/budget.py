@@ -15,7 +15,7 @@ from ihqsp.runtime.jobs.workers import ON_CPU, Placement, Workers
 from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import Options
-from ihqsp.runtime.prepare.cone.preparer import band_rows
+from ihqsp.runtime.scan.preparer import band_rows
 
 _FAIR_COST = 3  # times the work, to keep to the default peak where more memory is free
 _SLACK_BYTES = 5 * memory.MB  # so that the figure in a refusal is enough for the next run

@@ -10,7 +10,8 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.prepare.dead_pixels import mark_stuck
+from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.prepare.dead_pixels import mark_blank_views, mark_stuck
 from ihqsp.runtime.read.arrays import Index
 from ihqsp.runtime.read.origins import Origins
 from ihqsp.runtime.read.raw_scan import Readings
@@ -72,9 +73,14 @@ class Binned:
     """
 
     def __init__(
-        self, readings: Readings, factors: tuple[int, int], is_counts: bool, by_frame: bool
+        self,
+        readings: Readings,
+        factors: tuple[int, int],
+        is_counts: bool,
+        by_frame: bool,
+        options: ScanOptions,
     ) -> None:
-        self._stack, flat, dark = readings
+        (self._stack, flat, dark), self._corrects = readings, options.corrects
         self._factors, self._is_counts, self._by_frame = factors, is_counts, by_frame
         rows, views, cells = self._stack.shape
         self.shape, self.dtype = (rows // factors[0], views, cells // factors[1]), np.dtype("f4")
@@ -125,8 +131,10 @@ class Binned:
     def _signal(self, rows: slice, views: slice) -> Floats:
         signal = np.array(self._stack[rows, views, slice(None)], np.float32)
         signal[np.isinf(signal)] = np.nan
-        if not self._by_frame:
+        if not self._by_frame and self._corrects("dead-pixels"):
             mark_stuck(signal[0], self._is_counts)
+        if not self._by_frame and self._corrects("blank-views"):
+            mark_blank_views(signal[0])
         signal -= 0 if self._dark is None else self._dark[rows, None]
         return signal
 
@@ -151,14 +159,16 @@ class Binned:
 
     @cached_property
     def _is_dead(self) -> NDArray[np.bool_]:
-        from ihqsp.runtime.prepare.cone import dead_pixels
+        from ihqsp.runtime.prepare import panel_defects
 
-        views = range(self.shape[1])[dead_pixels.sample_views(self.shape[1])]
+        views = range(self.shape[1])[panel_defects.sample_views(self.shape[1])]
         frames = (self._signal(slice(None), slice(view, view + 1))[:, 0] for view in views)
-        seen = dead_pixels.extremes_of(frame for frame in frames if np.any(frame > 0))
+        seen = panel_defects.extremes_of(frame for frame in frames if np.any(frame > 0))
         if seen.frames < 2:
             return np.zeros(self._stack.shape[::2], bool)
-        return dead_pixels.stuck_or_dark(seen, self._is_counts, None)
+        return panel_defects.stuck_or_dark(
+            seen, self._is_counts, None, self._corrects("dead-pixels")
+        )
 
 
 def _stays_dark(counts: Floats) -> NDArray[np.bool_]:

@@ -1,26 +1,24 @@
-"""Find dead cells and lost views, and fill every missing value from its neighbours."""
+"""Find the stuck cells and the blank views of a sinogram."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.estimate.filters import mask_threshold, moving_mean, runs
+from ihqsp.runtime.estimate.filters import Mask, least_detail, moving_mean, runs
+from ihqsp.runtime.prepare import scope
+from ihqsp.runtime.prepare.interpolation import MOST_DEAD
 
-MOST_MISSING = 0.3  # past this share of a slice, filling in would be inventing
-MOST_DEAD = 0.5  # of the cells; other views see much of what a dead cell misses
+_LEAST_VIEWS, _LEAST_CELLS = 4, 8
 _WIDEST_DEAD_SHARE = 0.02
-_TAPER_SHARE = 0.2  # of the cells
 _LEAST_STEP = 0.02  # of the range
 _LEAST_STUCK_VIEWS, _LEAST_STUCK_SHARE = 6, 0.125  # a wire lingers on a cell for less
 _BESIDE = 4  # cells that show how a view arrives at a run
-FILLED_VALUES = "repaired {} NaN, infinite or dropped values from their neighbours"
-FILLED_VIEWS = "warning: filled in {} lost views from the views beside them"
 
 
+@scope("sinogram")
 def mark_stuck(sinogram: Floats, is_counts: bool) -> None:
-    """Set to NaN the cells that never change though their neighbours do, and blank views."""
-    views, cells = sinogram.shape
-    if views < 4 or cells < 8:
+    """Set to NaN the cells that never change though their neighbours do."""
+    if len(sinogram) < _LEAST_VIEWS or sinogram.shape[1] < _LEAST_CELLS:
         return
     highest, lowest = np.fmax.reduce(sinogram, axis=0), np.fmin.reduce(sinogram, axis=0)
     is_still = highest == lowest
@@ -33,33 +31,6 @@ def mark_stuck(sinogram: Floats, is_counts: bool) -> None:
         _mark_gaps(sinogram, is_still, highest, is_counts)
     _mark_dropouts(sinogram, is_still)
     _mark_stuck_for_a_time(sinogram, is_still, _LEAST_STEP * span)
-    _mark_blank_views(sinogram)
-
-
-def fill_missing(sinogram: Floats, is_missing: NDArray[np.bool_]) -> None:
-    """Interpolate along the detector, in place; a view that is mostly lost, across the views."""
-    is_lost = lost_views(is_missing)
-    cells = np.arange(sinogram.shape[1])
-    for view in np.flatnonzero(is_missing.any(1) & ~is_lost):
-        gaps, known = is_missing[view], ~is_missing[view]
-        sinogram[view, gaps] = np.interp(cells[gaps], cells[known], sinogram[view, known])
-        # Beyond the last cell that works, a shadow falls off; the fainter, the sooner.
-        first, last = cells[known][[0, -1]]
-        fall = np.abs(sinogram[view]).max() / (_TAPER_SHARE * len(cells))
-        for end in (sinogram[view, :first][::-1], sinogram[view, last + 1 :]):
-            if len(end) > _BESIDE:
-                end[:] = np.sign(end) * np.maximum(np.abs(end) - fall * cells[: len(end)], 0)
-    kept = np.flatnonzero(~is_lost)
-    for view in np.flatnonzero(is_lost):
-        place = np.interp(view, kept, np.arange(len(kept)))
-        before, after = sinogram[kept[int(place)]], sinogram[kept[int(np.ceil(place))]]
-        sinogram[view] = before + (place % 1) * (after - before)
-
-
-def lost_views(is_missing: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Those that lack most of the cells that work at all."""
-    works = ~is_missing.all(0)
-    return np.asarray(2 * (~is_missing).sum(1) < max(np.count_nonzero(works), 1))
 
 
 def _extremes(values: Floats) -> tuple[float, float]:
@@ -69,8 +40,11 @@ def _extremes(values: Floats) -> tuple[float, float]:
     return (float(ordered[spared]), float(ordered[-1 - spared])) if len(ordered) else (0.0, 0.0)
 
 
-def _mark_blank_views(sinogram: Floats) -> None:
-    """Views of zeros, and a few that hold any one value, as a saturated frame does."""
+@scope("sinogram")
+def mark_blank_views(sinogram: Floats) -> None:
+    """Set to NaN views of zeros, and a few that hold any one value, as a saturated frame does."""
+    if len(sinogram) < _LEAST_VIEWS or sinogram.shape[1] < _LEAST_CELLS:
+        return
     is_blank = ~sinogram.any(1)
     if is_blank.any() and not is_blank.all():
         # Only a small object, in a noise-free scan, can be off the detector in many views.
@@ -83,7 +57,7 @@ def _mark_blank_views(sinogram: Floats) -> None:
         sinogram[is_uniform] = np.nan
 
 
-def _mark_stuck_for_a_time(sinogram: Floats, is_still: NDArray[np.bool_], least: float) -> None:
+def _mark_stuck_for_a_time(sinogram: Floats, is_still: Mask, least: float) -> None:
     """One or two cells that hold one value in part of the scan, far from the cells beside them."""
     is_same = (sinogram[1:] == sinogram[:-1]) & ~is_still
     shortest = max(_LEAST_STUCK_VIEWS, _LEAST_STUCK_SHARE * len(sinogram))
@@ -104,9 +78,7 @@ def _mark_stuck_for_a_time(sinogram: Floats, is_still: NDArray[np.bool_], least:
         sinogram[views, cell] = np.nan
 
 
-def _mark_gaps(
-    sinogram: Floats, is_still: NDArray[np.bool_], values: Floats, is_counts: bool
-) -> None:
+def _mark_gaps(sinogram: Floats, is_still: Mask, values: Floats, is_counts: bool) -> None:
     """Runs of still cells, of any width, that cut into the object's shadow."""
     is_known = np.isfinite(sinogram)
     profile = np.where(is_known, sinogram, 0).sum(0) / is_known.sum(0)
@@ -150,19 +122,19 @@ def _is_broad(beside: Floats) -> bool:
     return bool(is_shadow.all(1).sum() >= is_shadow[:, 0].sum() / 2)
 
 
-def _is_cliff(values: Floats, least: float) -> NDArray[np.bool_]:
+def _is_cliff(values: Floats, least: float) -> Mask:
     """Whether values leave the first in one step, and stay. A real shadow goes on rising."""
     step = np.abs(values[..., 1] - values[..., 0])
     wander = np.abs(values[..., 2:] - values[..., 1:2]).max(-1)
     return np.asarray((step > least) & (wander < 0.35 * step))
 
 
-def _mark_dropouts(sinogram: Floats, is_still: NDArray[np.bool_]) -> None:
+def _mark_dropouts(sinogram: Floats, is_still: Mask) -> None:
     """Runs that are zero or saturated in some views only, which shows in those views' sums."""
     cells, highest = sinogram.shape[1], np.fmax.reduce(sinogram, axis=None)
     is_suspect = np.zeros(sinogram.shape, bool)
     excess = np.zeros(len(sinogram))
-    least = max(_LEAST_STEP * highest, min(2 * mask_threshold(sinogram), 0.2 * highest))
+    least = least_detail(sinogram, highest, _LEAST_STEP)
     for value in {0.0, float(highest)}:
         views, starts, stops = runs(sinogram == value)
         is_inside = (stops - starts > 2) & (starts >= _BESIDE) & (stops <= cells - _BESIDE)
@@ -173,9 +145,8 @@ def _mark_dropouts(sinogram: Floats, is_still: NDArray[np.bool_]) -> None:
         for k in np.flatnonzero(_is_cliff(before, least) & _is_cliff(after, least)):
             if not is_still[starts[k] : stops[k]].all():
                 is_suspect[views[k], starts[k] : stops[k]] = True
-                excess[views[k]] += (stops[k] - starts[k]) * (
-                    value - (before[k, 1] + after[k, 1]) / 2
-                )
+                step = value - (before[k, 1] + after[k, 1]) / 2
+                excess[views[k]] += (stops[k] - starts[k]) * step
     if 0 < np.count_nonzero(excess) < len(excess):
         sums, sound = np.nan_to_num(sinogram).sum(1, np.float64), np.flatnonzero(excess == 0)
         found = sums - np.interp(np.arange(len(sums)), sound, sums[sound])

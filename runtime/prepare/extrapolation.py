@@ -1,27 +1,60 @@
 """Extrapolate truncated projections beyond the detector."""
 
+from functools import cache
+
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine.geometry.coverage import reach_mm
-from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate import preview
 from ihqsp.runtime.estimate.rays import bin_cells, edges
-from ihqsp.runtime.prepare.borrowed_noise import noise_like
+from ihqsp.runtime.prepare import scope
+from ihqsp.runtime.prepare.interpolation import noise_like
 
 _COARSE, _FINE = (preview.CELLS, 40), (128, 80)  # the pixels along a side, and the iterations
-_AIR = 0.03  # of the peak
+_AIR, _AIR_IN_ROWS = 0.03, 0.01  # of the peak
+KEY_STEP = 8  # rows
+MARGIN_ROWS = KEY_STEP // 2 + 1
+_MOST_GAIN = 2
 
 
+@scope("sinogram")
 def extrapolate(wide_scanner: Scanner, sinogram: Floats) -> Floats:
     """Add the cells that the wide scanner has at both ends."""
-    extra = (wide_scanner.detector_cells - sinogram.shape[1]) // 2
-    result = continued(wide_scanner, sinogram, is_mostly_whole(sinogram))
-    meet_edges(result, np.maximum(edges(sinogram).mean(2), 0), extra)
-    result += noise_like(sinogram, result.shape)
-    result[:, extra:-extra] = sinogram
+    return _joined(_continued(wide_scanner, sinogram, is_mostly_whole(sinogram)), sinogram)
+
+
+@scope("sinogram")
+def extrapolate_rows(
+    wide: Scanner, values: Floats, rows: range, wanted: range, peak: float, is_fine: bool
+) -> Floats:
+    """The wanted ones of these rows of a cone beam.
+
+    Rows that were each continued on their own would differ by chance, and draw bands. So only the
+    means around every few rows are continued, and the rows between them take a blend.
+    """
+    extra, air = (wide.detector_cells - values.shape[2]) // 2, _AIR_IN_ROWS * peak
+
+    @cache
+    def key(row: int) -> tuple[Floats, Floats]:
+        middle = min(row, rows[-1]) - rows.start
+        mean = values[max(middle - KEY_STEP // 2, 0) : middle + KEY_STEP // 2 + 1].mean(0)
+        if (levels := _levels(mean)).max() > air:
+            return _continued(wide, mean, is_fine), levels
+        return np.zeros(wide.sinogram_shape, np.float32), levels
+
+    result = np.empty((len(wanted), *wide.sinogram_shape), np.float32)
+    for extended, row in zip(result, wanted, strict=True):
+        sinogram, past = values[row - rows.start], row % KEY_STEP
+        pairs = zip(key(row - past), key(row - past + KEY_STEP), strict=True)
+        smooth, blended = (a + (b - a) * (past / KEY_STEP) for a, b in pairs)
+        # Where the object ends along the axis, so does what continues it.
+        gains = np.minimum((_levels(sinogram) + air) / (blended + air), _MOST_GAIN)
+        smooth[:, : extra + 1] *= gains[0, :, None]
+        smooth[:, -extra - 1 :] *= gains[1, :, None]
+        extended[:] = _joined(smooth, sinogram, seed=row)
     return result
 
 
@@ -30,7 +63,7 @@ def is_mostly_whole(sinogram: Floats) -> bool:
     return bool((edges(sinogram).mean(2) > _AIR * np.abs(sinogram).max()).mean() < 0.5)
 
 
-def continued(wide_scanner: Scanner, sinogram: Floats, is_fine: bool) -> Floats:
+def _continued(wide_scanner: Scanner, sinogram: Floats, is_fine: bool) -> Floats:
     """A smooth sinogram for all the cells of the wide scanner.
 
     Views that are each continued on their own contradict one another, and an iterative method
@@ -38,8 +71,7 @@ def continued(wide_scanner: Scanner, sinogram: Floats, is_fine: bool) -> Floats:
     """
     extra = (wide_scanner.detector_cells - sinogram.shape[1]) // 2
     scale = np.abs(sinogram).max() or 1
-    levels = np.maximum(edges(sinogram).mean(2), 0) / scale
-    extended = _tapered(sinogram / scale, levels, extra)
+    extended = _tapered(sinogram / scale, _levels(sinogram) / scale, extra)
     radius_mm = reach_mm(wide_scanner)
     half_width_mm = min(radius_mm, wide_scanner.image_size * wide_scanner.pixel_mm / 2)
     size, iterations = _FINE if is_fine else _COARSE
@@ -59,14 +91,23 @@ def continued(wide_scanner: Scanner, sinogram: Floats, is_fine: bool) -> Floats:
     return np.asarray(smooth * scale, np.float32)
 
 
-def meet_edges(smooth: Floats, levels: NDArray[np.floating], extra: int) -> None:
-    """In place: the added cells reach the measured levels [side, views] without a step."""
-    fade = np.linspace(1, 0, extra) ** 4
-    for side, level in zip((smooth[:, extra::-1], smooth[:, -extra - 1 :]), levels, strict=True):
+def _joined(smooth: Floats, sinogram: Floats, seed: int = 0) -> Floats:
+    """In place: the added cells meet the measured ones without a step, and get their noise."""
+    extra = (smooth.shape[1] - sinogram.shape[1]) // 2
+    sides, fade = (smooth[:, extra::-1], smooth[:, -extra - 1 :]), np.linspace(1, 0, extra) ** 4
+    for side, level in zip(sides, _levels(sinogram), strict=True):
         side[:, 1:] += (level - side[:, 0])[:, None] * fade
+    smooth += noise_like(sinogram, smooth.shape, seed)
+    smooth[:, extra:-extra] = sinogram
+    return smooth
 
 
-def _tapered(sinogram: Floats, levels: Doubles, extra: int) -> Floats:
+def _levels(sinogram: Floats) -> Floats:
+    """At the detector's edges: [side, views]."""
+    return np.asarray(np.maximum(edges(sinogram).mean(2), 0), np.float32)
+
+
+def _tapered(sinogram: Floats, levels: Floats, extra: int) -> Floats:
     """Each view falls smoothly to zero, and sooner if it has little at its edge."""
     lengths = extra * np.sqrt(levels / (levels.max() or 1)) + 1e-3
     outwards = np.minimum((np.arange(extra) + 0.5) / lengths[..., None], 1)

@@ -7,21 +7,24 @@ quick solve, in which the missing rays have no weight, finds an image, whose pro
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
 from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.filters import moving_mean, runs
-from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, is_full_turn, largest_half_width_mm
-from ihqsp.runtime.prepare.borrowed_noise import noise_like
+from ihqsp.runtime.estimate.filters import Mask, moving_mean, runs
+from ihqsp.runtime.estimate.preview import preview_scanner
+from ihqsp.runtime.estimate.rays import bin_cells, is_full_turn, largest_half_width_mm
+from ihqsp.runtime.messages import note, warning
+from ihqsp.runtime.prepare import scope
+from ihqsp.runtime.prepare.interpolation import noise_like
 from ihqsp.runtime.prepare.repairs import Repairs
 
-_SOLVED = "filled {} readings in wide gaps with what the other rays imply"
-_UNSEEN = (
-    "warning: in {} slices a wide gap hides rays that no other view measures, "
-    "so detail near its ring may be wrong"
+_SOLVED = note("gaps-filled", "filled {} readings in wide gaps with what the other rays imply")
+_UNSEEN = warning(
+    "gap-unmeasured",
+    "in {} slices a wide gap hides rays that no other view measures, "
+    "so detail near its ring may be wrong",
 )
 
 _WIDEST_UNSEEN_SHARE = 0.05  # of the cells
@@ -29,13 +32,13 @@ MATTER_SHARE = 0.03  # of the peak
 _SIGNED_SHARE = 0.1  # of the peak; rays below minus this show an object of both signs
 _MOST_BINS, _MOST_VIEWS = 300, 200
 _ITERATIONS, _CG_ITERATIONS, _GAMMA = 20, 4, 1.0
-# In the object's bulk value. A high threshold settles the shapes, and a low one the detail.
+# In the object's bulk value. A high threshold fixes the shapes, and a low one the detail.
 _FIRST_TAU, _LAST_TAU = 0.08, 0.002
 _SEAM_CELLS = 6
 _NOISE_SHARE = 0.7
 
 
-def wide_gaps(sinogram: Floats, is_missing: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def wide_gaps(sinogram: Floats, is_missing: Mask) -> Mask:
     """The readings that interpolation cannot bridge. There are none if all gaps lie in air."""
     is_gap = np.zeros_like(is_missing)
     if not is_missing.any():
@@ -47,19 +50,16 @@ def wide_gaps(sinogram: Floats, is_missing: NDArray[np.bool_]) -> NDArray[np.boo
     return is_gap & _has_matter(sinogram)[is_gap].any()
 
 
+@scope("sinogram")
 def fill_gaps(
-    scanner: Scanner,
-    sinogram: Floats,
-    is_missing: NDArray[np.bool_],
-    repairs: Repairs,
-    seed: int = 0,
+    scanner: Scanner, sinogram: Floats, is_missing: Mask, repairs: Repairs, seed: int = 0
 ) -> Floats:
     """Improve on the interpolated gaps. The scanner may have more cells, as many at each end."""
     is_gap = wide_gaps(sinogram, is_missing)
     if not is_gap.any():
         return sinogram
-    repairs[_SOLVED] = int(is_gap.sum())
-    repairs[_UNSEEN] = _unseen_share(scanner, sinogram, is_gap) > _WIDEST_UNSEEN_SHARE
+    repairs[_SOLVED] += int(is_gap.sum())
+    repairs[_UNSEEN] += _unseen_share(scanner, sinogram, is_gap) > _WIDEST_UNSEEN_SHARE
 
     implied = _implied(scanner, sinogram, is_gap)
     # Meet the measured cells without a step.
@@ -72,13 +72,13 @@ def fill_gaps(
     return np.where(is_gap, implied, sinogram)
 
 
-def measured_misfit(scanner: Scanner, sinogram: Floats, is_missing: NDArray[np.bool_]) -> float:
+def measured_misfit(scanner: Scanner, sinogram: Floats, is_missing: Mask) -> float:
     """What the solve leaves unexplained of the rays that were measured."""
     misfit = _implied(scanner, sinogram, is_missing).astype(np.float64) - sinogram
     return float(np.linalg.norm(misfit[~is_missing]))
 
 
-def _implied(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> Floats:
+def _implied(scanner: Scanner, sinogram: Floats, is_gap: Mask) -> Floats:
     peak = float(np.abs(sinogram).max())
     half_width_mm = min(reach_mm(scanner), largest_half_width_mm(scanner))
     scanner = scanner.replace(detector_cells=sinogram.shape[1])
@@ -87,11 +87,11 @@ def _implied(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> F
     return peak * Projector(grid, threads=1).forward(image)
 
 
-def _has_matter(sinogram: Floats) -> NDArray[np.bool_]:
+def _has_matter(sinogram: Floats) -> Mask:
     return np.asarray(np.abs(sinogram) > MATTER_SHARE * np.abs(sinogram).max())
 
 
-def _unseen_share(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_]) -> float:
+def _unseen_share(scanner: Scanner, sinogram: Floats, is_gap: Mask) -> float:
     """Of the cells. In a full turn, the cell across the axis measures the same rays."""
     is_dead = is_gap.mean(0) > 0.5
     is_unseen = is_dead & _has_matter(sinogram).any(0)
@@ -102,9 +102,7 @@ def _unseen_share(scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_])
     return float(is_unseen.mean())
 
 
-def _solve(
-    scanner: Scanner, sinogram: Floats, is_gap: NDArray[np.bool_], half_width_mm: float
-) -> Floats:
+def _solve(scanner: Scanner, sinogram: Floats, is_gap: Mask, half_width_mm: float) -> Floats:
     """An image with few edges that fits the measured rays, by half-quadratic splitting."""
     stride = math.ceil(scanner.views / _MOST_VIEWS)
     binned, places = bin_cells(sinogram[::stride], _MOST_BINS)
@@ -112,14 +110,8 @@ def _solve(
     width = places[1] - places[0]
     size = math.ceil(2 * half_width_mm * scanner.magnification / (scanner.cell_mm * width))
     size = min(size, 2 * _MOST_BINS)
-    coarse = scanner.replace(
-        angles_deg=scanner.view_angles_deg[::stride],
-        detector_cells=len(places),
-        cell_mm=scanner.cell_mm * width,
-        center_offset_cells=(axis_cell(scanner) - places.mean()) / width,
-        image_size=size,
-        pixel_mm=2 * half_width_mm / size,
-    )
+    sparse = scanner.replace(angles_deg=scanner.view_angles_deg[::stride])
+    coarse = preview_scanner(sparse, places, half_width_mm, size)
     projector = Projector(coarse, threads=1)
     solve = Operator("CgSolve", {**geometry_attributes(coarse), "iterations": _CG_ITERATIONS})
     shrink = Operator("FrameletProx", {"p": 0.7})

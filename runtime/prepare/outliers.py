@@ -14,63 +14,66 @@ from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.estimate.filters import (
     MEDIAN_REACH,
     SIGMAS_PER_MEDIAN,
-    mask_threshold,
+    Mask,
+    Places,
+    least_detail,
     ranked,
     running_median,
 )
+from ihqsp.runtime.messages import note
+from ihqsp.runtime.prepare import scope
 
-REPLACED = "replaced {} outlying readings by interpolation"
+REPLACED = note("outliers", "replaced {} outlying readings by interpolation")
 
 _LEAST_VIEWS, _LEAST_CELLS = 12, 32
-_LEAST_SIGMAS = 8  # of the noise and fine structure around a spike
-_LEAST_SHARE = 0.01  # of the sinogram's range, which decides where there is no noise
+LEAST_SIGMAS = 8  # of the noise and fine structure around a spike
+LEAST_SHARE = 0.01  # of the sinogram's range, which decides where there is no noise
 _NOISE_REACH = 20  # cells to each side
 _LEAST_BENDS = 9  # of the structure that is right beside a wide spike
-_WITNESSES = 4  # the nearest views
+_NEAR_VIEWS = 4
 _TRACE_SHARE, _TRACE_SIGMAS = 0.25, 3.5  # a spike's curve is at least this high in other views
 _PLATE_SHARE, _PLATE_SIGMAS = 0.3, 4  # a plate's shadow holds this much of the spike's area
 _FASTEST = 2.5  # half widths of the detector for each radian; over 1 near a source
-_MOST_PASSES = 3
+MOST_PASSES = 3
 _SPEEDS_AT_ONCE = 200_000
 
 
 class _Suspects(NamedTuple):
     """Each field has one row for each spike."""
 
-    view: NDArray[np.intp]
-    cell: NDArray[np.intp]
+    view: Places
+    cell: Places
     height: Floats  # with its sign
-    is_wide: NDArray[np.bool_]  # as against one cell
+    is_wide: Mask  # as against one cell
     sigma: Floats  # of detail that is as narrow as the spike
     coarse_sigma: Floats
-    witnesses: NDArray[np.intp]  # the nearest views, the nearest first
+    near_views: Places  # the nearest first
     turns_rad: Doubles  # from the spike's view to those
 
-    def where(self, chosen: NDArray[np.bool_] | slice) -> "_Suspects":
-        fields: list[Any] = [field[chosen] for field in self]
-        return _Suspects(*fields)
+    def where(self, chosen: Mask | slice) -> "_Suspects":
+        return _Suspects._make(field[chosen] for field in self)
 
 
+@scope("sinogram")
 def replace_outliers(sinogram: Floats, angles_deg: Doubles) -> int:
     """In place. Returns how many were replaced; one may be up to three cells wide."""
     views, cells = sinogram.shape
     if views < _LEAST_VIEWS or cells < _LEAST_CELLS:
         return 0
     nearest, total = nearest_views(angles_deg), 0
-    for _ in range(_MOST_PASSES):
+    for _ in range(MOST_PASSES):
         total += (count := _replace_once(sinogram, *nearest))
         if count < views / 20:  # more than that shield one another, by lining up
             break
     return total
 
 
-def _replace_once(sinogram: Floats, witnesses: NDArray[np.intp], turns_rad: Doubles) -> int:
+def _replace_once(sinogram: Floats, near_views: Places, turns_rad: Doubles) -> int:
     smooth = running_median(np.pad(sinogram, ((0, 0), (MEDIAN_REACH, MEDIAN_REACH)), "reflect"))
     spikes = sinogram - smooth
-    span = float(np.ptp(smooth))
-    least = max(_LEAST_SHARE * span, min(2 * mask_threshold(sinogram), 0.2 * span))
-    found = _suspects(sinogram, spikes, witnesses, turns_rad, least)
-    is_excused = _is_starved(found) | _is_amid_structure(found, smooth)
+    least = least_detail(sinogram, float(np.ptp(smooth)), LEAST_SHARE)
+    found = _suspects(sinogram, spikes, near_views, turns_rad, least)
+    is_excused = is_starved(found.height, found.sigma) | _is_amid_structure(found, smooth)
     found = found.where(_is_isolated(found, sinogram, smooth) & ~is_excused)
     for is_real in (_has_trace, _is_plate):
         if not len(found.view):
@@ -83,18 +86,18 @@ def _replace_once(sinogram: Floats, witnesses: NDArray[np.intp], turns_rad: Doub
     return len(found.view)
 
 
-def nearest_views(angles_deg: Doubles) -> tuple[NDArray[np.intp], Doubles]:
+def nearest_views(angles_deg: Doubles) -> tuple[Places, Doubles]:
     """For each view: the nearest others by angle, whatever their order, and the turns to them."""
     order = np.argsort(angles_deg % 360, kind="stable")
-    steps = np.delete(np.arange(-_WITNESSES, _WITNESSES + 1), _WITNESSES)
+    steps = np.delete(np.arange(-_NEAR_VIEWS, _NEAR_VIEWS + 1), _NEAR_VIEWS)
     near = order[(np.argsort(order)[:, None] + steps) % len(order)]
     turns_rad = np.radians((angles_deg[near] - angles_deg[:, None] + 180) % 360 - 180)
-    nearest = np.argsort(np.abs(turns_rad), axis=1, kind="stable")[:, :_WITNESSES]
+    nearest = np.argsort(np.abs(turns_rad), axis=1, kind="stable")[:, :_NEAR_VIEWS]
     return np.take_along_axis(near, nearest, 1), np.take_along_axis(turns_rad, nearest, 1)
 
 
 def _suspects(
-    sinogram: Floats, spikes: Floats, witnesses: NDArray[np.intp], turns_rad: Doubles, least: float
+    sinogram: Floats, spikes: Floats, near_views: Places, turns_rad: Doubles, least: float
 ) -> _Suspects:
     """Structure and correlated noise are wide, so one cell need only exceed the finest detail."""
     finest, wider = _roughness(sinogram, 1), _roughness(sinogram, MEDIAN_REACH)
@@ -103,12 +106,12 @@ def _suspects(
     beside = _gather(spikes, view[:, None], np.abs(cell[:, None] + np.array([-1, 1])))
     beside[cell == spikes.shape[1] - 1, 1] = 0
     is_wide = (beside / height[:, None]).max(1) > 0.3
-    fine, coarse = (_local_sigma(one, view, cell, witnesses[view]) for one in (finest, wider))
+    fine, coarse = (_local_sigma(one, view, cell, near_views[view]) for one in (finest, wider))
     sigma = np.where(is_wide, coarse, np.clip(2 * fine, coarse / 2, coarse))
-    found = _Suspects(view, cell, height, is_wide, sigma, coarse, witnesses[view], turns_rad[view])
+    found = _Suspects(view, cell, height, is_wide, sigma, coarse, near_views[view], turns_rad[view])
     # Stray light spreads to the next cells, but a lost reading does not. Matter seen edge-on does.
     is_like_matter = is_wide & (height > 0)
-    return found.where(np.abs(height) > _LEAST_SIGMAS * sigma * (1 + is_like_matter))
+    return found.where(np.abs(height) > LEAST_SIGMAS * sigma * (1 + is_like_matter))
 
 
 def _roughness(sinogram: Floats, lag: int) -> Floats:
@@ -117,34 +120,30 @@ def _roughness(sinogram: Floats, lag: int) -> Floats:
     return np.pad(np.abs(bends) / np.float32(1.5**0.5), ((0, 0), (lag, lag)), "reflect")
 
 
-def _stand_out(
-    spikes: Floats, roughness: Floats, least: float
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _stand_out(spikes: Floats, roughness: Floats, least: float) -> tuple[Places, Places]:
     """The tips of the spikes that a quick and lenient test cannot dismiss."""
     cells, block = spikes.shape[1], 2 * _NOISE_REACH
     starts = np.arange(0, cells, block)
     typical = np.add.reduceat(roughness, starts, axis=1) / np.diff(starts, append=cells)
     typical = np.minimum(typical, np.roll(typical, 1, axis=0))  # a spike raises its own block
     sizes = np.abs(spikes)
-    limits = np.maximum(0.6 * _LEAST_SIGMAS * typical, least).astype(np.float32)
+    limits = np.maximum(0.6 * LEAST_SIGMAS * typical, least).astype(np.float32)
     view, cell = np.divmod(np.flatnonzero(sizes > limits.repeat(block, 1)[:, :cells]), cells)
     around = _gather(sizes, view[:, None], cell[:, None] + np.arange(-2, 3))
     is_tip = around.argmax(1) == np.where(cell == 0, 0, 2)
     return view[is_tip], cell[is_tip]
 
 
-def _local_sigma(
-    roughness: Floats, view: NDArray[np.intp], cell: NDArray[np.intp], witnesses: NDArray[np.intp]
-) -> Floats:
+def _local_sigma(roughness: Floats, view: Places, cell: Places, near_views: Places) -> Floats:
     """In the spike's own view or in the nearest ones, whichever is rougher."""
     width = min(2 * _NOISE_REACH + 1, roughness.shape[1])
     window = np.clip(cell - _NOISE_REACH, 0, roughness.shape[1] - width)[:, None] + np.arange(width)
     own = SIGMAS_PER_MEDIAN * ranked(roughness[view[:, None], window])
-    others = roughness[witnesses[:, :, None], window[:, None]].reshape(-1, _WITNESSES * width)
+    others = roughness[near_views[:, :, None], window[:, None]].reshape(-1, _NEAR_VIEWS * width)
     return np.maximum(own, ranked(others, 0.68))
 
 
-def _is_isolated(found: _Suspects, sinogram: Floats, smooth: Floats) -> NDArray[np.bool_]:
+def _is_isolated(found: _Suspects, sinogram: Floats, smooth: Floats) -> Mask:
     """Whether the view runs on in one line past the spike, as it does not at a kink or an edge."""
     view, cell, sizes = found.view[:, None], found.cell[:, None], np.abs(found.height)
     a, b, c, d = _gather(smooth, view, cell + MEDIAN_REACH * np.array([-2, -1, 1, 2])).T
@@ -152,28 +151,28 @@ def _is_isolated(found: _Suspects, sinogram: Floats, smooth: Floats) -> NDArray[
     is_straight = np.maximum(np.abs(kink), np.abs(step) / 1.5) < 0.4 * sizes + 1.5 * found.sigma
     # At an end of the detector, a shadow may just be falling to air, or rising from it.
     is_end = np.minimum(found.cell, sinogram.shape[1] - 1 - found.cell) < MEDIAN_REACH
-    around = _gather(sinogram, found.witnesses[..., None], cell[..., None] + np.arange(-8, 9))
+    around = _gather(sinogram, found.near_views[..., None], cell[..., None] + np.arange(-8, 9))
     signs = np.sign(found.height)
     furthest = (signs[:, None, None] * around).max((1, 2), initial=0)
     is_beyond = signs * sinogram[found.view, found.cell] > furthest + sizes / 4
     return np.where(is_end, is_beyond, is_straight)
 
 
-def _is_amid_structure(found: _Suspects, smooth: Floats) -> NDArray[np.bool_]:
+def _is_amid_structure(found: _Suspects, smooth: Floats) -> Mask:
     """A bent plate or a gap in a patient's table has no sharp ends, but bends the views nearby."""
-    views = np.column_stack([found.view, found.witnesses[:, :2]])[..., None]
+    views = np.column_stack([found.view, found.near_views[:, :2]])[..., None]
     cells = found.cell[:, None, None] + np.arange(-2 * MEDIAN_REACH, 2 * MEDIAN_REACH + 1)
     left, middle, right = (_gather(smooth, views, cells + k * MEDIAN_REACH) for k in (-1, 0, 1))
     bend = np.abs(middle - (left + right) / 2).mean((1, 2))
     return found.is_wide & (np.abs(found.height) < _LEAST_BENDS * bend)
 
 
-def _is_starved(found: _Suspects) -> NDArray[np.bool_]:
+def is_starved(heights: Floats, sigmas: Floats) -> Mask:
     """Where a ray has under 50 photons, chance leaves some with hardly any: a long upper tail."""
-    return (found.sigma > 50**-0.5) & (found.height > 0) & (found.height < np.log(100))
+    return (sigmas > 50**-0.5) & (heights > 0) & (heights < np.log(100))
 
 
-def _gather(values: Floats, view: NDArray[np.intp], cell: NDArray[np.intp]) -> Floats:
+def _gather(values: Floats, view: Places, cell: Places) -> Floats:
     return values[view, np.clip(cell, 0, values.shape[1] - 1)]
 
 
@@ -184,15 +183,13 @@ def _speeds(found: _Suspects, cells: int) -> Doubles:
     return np.linspace(-fastest, fastest, 2 * int(fastest * turn_rad) + 9)
 
 
-def _along_curves(
-    rows: NDArray[Any], found: _Suspects, witness: int, speeds: Doubles
-) -> NDArray[Any]:
-    """What each suspect's row of a witness holds at each speed, or near it: [suspects, speeds].
+def _along_curves(rows: NDArray[Any], found: _Suspects, rank: int, speeds: Doubles) -> NDArray[Any]:
+    """What each suspect's row of a nearby view holds at each speed, or near it: [suspects, speeds].
 
     The curve is a parallel beam's about a centred axis. The slack allows for any other.
     """
     count, cells = rows.shape
-    turn_rad, middle = found.turns_rad[:, witness, None], (cells - 1) / 2
+    turn_rad, middle = found.turns_rad[:, rank, None], (cells - 1) / 2
     slack, reach = 1 + int(0.5 * middle * float(ranked(turn_rad.ravel() ** 2, 0.9))), 0
     rows = np.pad(rows, ((0, 0), (slack + 1, slack + 1)))
     while reach < slack:
@@ -205,9 +202,7 @@ def _along_curves(
     return _gather(rows, np.arange(count)[:, None], (places + slack + 1.5).astype(np.intp))
 
 
-def _has_trace(
-    found: _Suspects, speeds: Doubles, sinogram: Floats, spikes: Floats
-) -> NDArray[np.bool_]:
+def _has_trace(found: _Suspects, speeds: Doubles, sinogram: Floats, spikes: Floats) -> Mask:
     """Whether two other views have a like spike on one curve. One could be another outlier.
 
     A wide spike is more often real, so fainter signs count, and one in the nearest views will do.
@@ -216,30 +211,28 @@ def _has_trace(
     least = np.maximum(_TRACE_SHARE * sizes / (1 + is_wide), _TRACE_SIGMAS * found.sigma)[:, None]
     least_wide = np.maximum(_TRACE_SHARE * sizes, _TRACE_SIGMAS * found.coarse_sigma)[:, None]
     votes = np.zeros((len(signs), len(speeds)), np.int8)
-    for witness, views in enumerate(found.witnesses.T):
+    for rank, views in enumerate(found.near_views.T):
         is_spike, rows = signs * spikes[views] > least, sinogram[views]
         is_bump = signs * (rows - _wide_median(rows)) > least_wide
-        votes += _along_curves(is_spike | is_bump, found, witness, speeds)
-        if witness < 2 and is_wide.any():
-            votes += _along_curves(is_spike & is_wide[:, None], found, witness, speeds)
+        votes += _along_curves(is_spike | is_bump, found, rank, speeds)
+        if rank < 2 and is_wide.any():
+            votes += _along_curves(is_spike & is_wide[:, None], found, rank, speeds)
     # Matter hardly makes a ray brighter than the open beam, so that takes a third view.
     is_bright = (found.height < 0) & (sinogram[found.view, found.cell] < found.height / 5)
     return np.asarray(votes.max(1) >= 2 + is_bright)
 
 
-def _is_plate(
-    found: _Suspects, speeds: Doubles, sinogram: Floats, spikes: Floats
-) -> NDArray[np.bool_]:
+def _is_plate(found: _Suspects, speeds: Doubles, sinogram: Floats, spikes: Floats) -> Mask:
     """Whether the two nearest views show the spike's area spread between two sharp edges."""
     signs = np.sign(found.height)[:, None]
     rises: list[Doubles] = []
     falls: list[Doubles] = []
-    for witness, views in enumerate(found.witnesses.T[:2]):
-        turn_rad = found.turns_rad[:, witness, None]  # its sign says which end leads
+    for rank, views in enumerate(found.near_views.T[:2]):
+        turn_rad = found.turns_rad[:, rank, None]  # its sign says which end leads
         steps = signs * np.sign(turn_rad) * _steps(sinogram[views])
         steps *= np.abs(steps) > _PLATE_SIGMAS * found.coarse_sigma[:, None]
         for edges, sign in ((rises, 1), (falls, -1)):
-            edges.append(_along_curves(sign * steps, found, witness, speeds) * np.abs(turn_rad))
+            edges.append(_along_curves(sign * steps, found, rank, speeds) * np.abs(turn_rad))
     is_inside = np.abs(speeds) < 1.2 * speeds[-1] / _FASTEST  # else chance finds two edges
     # At an end of the arc, the second view is too far away to count.
     is_between = found.turns_rad[:, :1] * found.turns_rad[:, 1:2] < 0

@@ -4,12 +4,11 @@ import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.estimate.filters import MEDIAN_REACH, ranked, robust_sigma, running_median
-
-STRONG = "warning: non-uniform detector cells draw strong rings in {} slices; try --remove-rings"
+from ihqsp.runtime.prepare import scope
 
 _WAVELET = "haar"  # the shortest, so that a strong stripe does not ring into its neighbours
 _LEVELS = 2  # stripes up to about 4 cells wide
-_NEAR_AXIS_CELLS = 2
+NEAR_AXIS_CELLS = 2
 _MOST_VIEWS = 64  # that are searched for stripes
 # Strong stripes exceed both a multiple of the noise and a share of the sinogram's range.
 _MANY_SIGMAS, _MANY_SHARE = 0.8, 0.003
@@ -57,6 +56,7 @@ def _is_symmetric(values: Floats, middle: float) -> bool:
     return bool(blurred @ mirrored > 0.5 * (mirrored @ mirrored))
 
 
+@scope("sinogram")
 def remove_rings(sinogram: Floats, axis_cell: float) -> Floats:
     """Subtract the fine detail that all views share.
 
@@ -78,6 +78,6 @@ def remove_rings(sinogram: Floats, axis_cell: float) -> Floats:
     is_circle = (np.sign(twin) == np.sign(stripes)) & (
         np.abs(twin) > 4 * np.median(np.abs(stripes))
     )
-    is_circle &= np.abs(places - axis_cell) > _NEAR_AXIS_CELLS  # there a stripe is its own mirror
+    is_circle &= np.abs(places - axis_cell) > NEAR_AXIS_CELLS  # there a stripe is its own mirror
     circles = is_circle * np.sign(stripes) * np.minimum(np.abs(stripes), np.abs(twin))
     return np.asarray(sinogram - (stripes - circles), np.float32)

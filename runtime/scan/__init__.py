@@ -2,26 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, Self, SupportsIndex
+from typing import Any, Self, SupportsIndex
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
-from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks.cone_angle import cone_message
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.estimate.advice import Advice
-from ihqsp.runtime.messages import Message, Notify
+from ihqsp.runtime.estimate.nominal import NominalGeometry
+from ihqsp.runtime.messages import Message, Notify, warning
 from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.read.origins import geometry_line
 from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.scan.opening import open_metadata, open_raw_scan
-from ihqsp.runtime.scan.slices import SlicePreparer
+from ihqsp.runtime.scan.preparer import Preparer
 from ihqsp.runtime.scan.unstated import complete_metadata
-
-if TYPE_CHECKING:
-    from ihqsp.runtime.prepare.cone.preparer import ConePreparer
 
 
 class Scan:
@@ -41,36 +37,40 @@ class Scan:
         clock: Clock,
         admit: Callable[[RawScan], None] = lambda _: None,
     ) -> None:
-        """Do every quick check, and settle the geometry from a few of the slices.
+        """Do every quick check, and estimate the geometry from a few of the slices.
 
         `admit` may refuse the scan, before its frames are read.
         """
         self._listener, self.clock = listener, clock
-        self._messages: list[Message] = []
+        self._messages = messages = list[Message]()
+
+        def notify(message: str) -> None:  # no method, so that to keep it does not keep the scan
+            messages.append(_as_message(message))
+            listener(message)
+
+        self.notify = notify
         with clock.step("read"), ExitStack() as resources:
-            metadata = open_metadata(data, options, resources, self.notify)
-            metadata = complete_metadata(metadata, options, self.notify, admit)
-            recording = self._recording = open_raw_scan(
-                metadata, options, resources, self.notify, clock.progress
+            metadata = open_metadata(data, options, resources, notify)
+            metadata = complete_metadata(metadata, options, notify, admit)
+            raw = open_raw_scan(metadata, options, resources, notify, clock.progress)
+            admit(raw)
+            self.origins = raw.origins
+            self.advice = NominalGeometry(
+                raw.scanner, raw.roll, options, self.origins, raw.is_counts
             )
-            admit(recording)
-            stated, self.origins = recording.scanner, recording.origins
-            self.advice = Advice(
-                stated.in_plane, options, self.origins, recording.is_counts, stated.is_cone
-            )
-            preparer = _preparer_type(stated)(recording, self.advice, self.notify, clock)
+            preparer = Preparer(raw, self.advice, notify, clock)
             self.scanner, self.output_scanner = preparer.scanner, preparer.output_scanner
-            self.notify(geometry_line(self.output_scanner, self.origins, preparer.roll_deg))
-            if message := cone_message(self.output_scanner, recording, options):
-                self.notify(message)
+            notify(geometry_line(self.output_scanner, self.origins, preparer.roll_deg))
+            if message := cone_message(self.output_scanner, raw, options):
+                notify(message)
             self._resources: ExitStack | None = resources.pop_all()
         self._preparer, self._repairs = preparer, preparer.repairs
         self.added_cells = (self.scanner.detector_cells - self.output_scanner.detector_cells) // 2
-        self.is_stack, self.slice_spacing_mm = recording.is_stack, recording.slice_spacing_mm
-        self.slice_numbers, self.source_paths = recording.slices, recording.paths
-        self.protected_paths = recording.protected_paths
+        self.is_stack, self.slice_spacing_mm = raw.is_stack, raw.slice_spacing_mm
+        self.slice_numbers, self.source_paths = raw.slices, raw.paths
+        self.protected_paths = raw.protected_paths
         self.path = next(iter(files_among(data)), None)
-        self.recorded_scanner, self.kept_views = recording.scanner, preparer.kept_views
+        self.recorded_scanner, self.kept_views = raw.scanner, preparer.kept_views
         self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg
 
     def __enter__(self) -> Self:
@@ -108,17 +108,14 @@ class Scan:
         for line in self._repairs.news():
             self._listener(line)
         for row in np.compress(np.isnan(sinograms[:, 0, 0]), rows):
-            self.notify(f"warning: slice {self.slice_numbers[row]} is unusable, and is all NaN")
+            text = f"slice {self.slice_numbers[row]} is unusable, and is all NaN"
+            self.notify(warning("slice-unusable", text))
         return sinograms if isinstance(chosen, range) else sinograms[0]
 
     @property
     def messages(self) -> list[Message]:
         """All that was said of the scan, and what was repaired in the slices prepared so far."""
         return list(dict.fromkeys(map(_as_message, self._messages + self._repairs.lines())))
-
-    def notify(self, message: str) -> None:
-        self._messages.append(_as_message(message))
-        self._listener(message)
 
     def report_repairs(self) -> None:
         for line in self._repairs.lines():
@@ -138,11 +135,3 @@ class Scan:
 
 def _as_message(text: str) -> Message:
     return text if isinstance(text, Message) else Message(text)
-
-
-def _preparer_type(scanner: Scanner) -> "type[SlicePreparer] | type[ConePreparer]":
-    if not scanner.is_cone:
-        return SlicePreparer
-    from ihqsp.runtime.prepare.cone.preparer import ConePreparer
-
-    return ConePreparer

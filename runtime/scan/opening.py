@@ -106,7 +106,7 @@ def open_raw_scan(
         if options.bin == 1:
             return Readings(stack, flat, dark)
         binned = Binned(
-            Readings(stack, flat, dark), (row_bin, options.bin), is_counts, scanner.is_cone
+            Readings(stack, flat, dark), (row_bin, options.bin), is_counts, scanner.is_cone, options
         )
         return Readings(binned, binned.flat, binned.dark)
 

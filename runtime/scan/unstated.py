@@ -13,13 +13,13 @@ from ihqsp.runtime.estimate.geometry_search import GeometrySearch
 from ihqsp.runtime.estimate.layout import OpenLayout, find_layout, without_spare_axes
 from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.prepare.line_integrals import to_line_integrals
 from ihqsp.runtime.read.arrays import Layout
 from ihqsp.runtime.read.geometry import PAPER_CELLS, describes_scanner
 from ihqsp.runtime.read.metadata import Metadata
 from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.read.scan_file import reading
 from ihqsp.runtime.scan.opening import open_raw_scan
+from ihqsp.runtime.scan.sinograms import to_line_integrals
 
 _PARALLEL = {"beam": "parallel"}
 
@@ -101,9 +101,9 @@ def _search_middle_slice(
     one_slice = replace(options, slices=str(slices // options.bin // 2))
     with ExitStack() as resources, suppress(InputError):
         raw = open_raw_scan(_copy(metadata).row_by_row(), one_slice, resources, _ignore)
-        recorded = raw.read(range(1))[0]
-        if found := to_line_integrals(raw, 0, recorded, options.no_repair):
-            return GeometrySearch(raw.scanner, found.sinogram)
+        recorded = raw.read(range(1))
+        if found := to_line_integrals(raw, 0, recorded, options):
+            return GeometrySearch(raw.scanner, found.values[0])
     return None
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ihqsp.runtime.estimate.noise import estimate_noise
-from ihqsp.runtime.prepare.cone import preparer
+from ihqsp.runtime.scan import preparer
 from tests.runtime.cone_scans import BODY, CONE, TALL, cone, projections_of
 from tests.runtime.scans import opened
 
@@ -109,7 +109,7 @@ def test_truncated_rows_are_continued_smoothly_and_keep_their_noise():
 def test_bands_leave_no_seam(monkeypatch):
     rolled = projections_of(cone(), BODY, NOISE, 2)
     whole = opened(rolled, CONE, roll=2).sinograms
-    monkeypatch.setattr(preparer, "_BAND_VALUES", 1)
+    monkeypatch.setattr(preparer, "BAND_VALUES", 1)
     assert np.abs(opened(rolled, CONE, roll=2).sinograms - whole).max() < 4 * NOISE
 
 

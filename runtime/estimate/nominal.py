@@ -1,27 +1,90 @@
-"""Words for a geometry that the data contradict. They never name a flag that is already given."""
+"""The geometry as it is stated, the ways in which it is commonly wrong, and the words for a fix."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.changes import Changes
-from ihqsp.runtime.estimate.rays import axis_cell
+from ihqsp.runtime.estimate.rays import axis_cell, with_axis
+from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.origins import Origins, is_stated
+from ihqsp.runtime.read.scan_file import Roll
 
 _PARALLEL_FAN_SCALE = 0.05
 _SAME_SCALE = 0.12  # the relative error of a fan's width, as the data give it
 
 
+class Changes(NamedTuple):
+    """To a scanner. The defaults change nothing."""
+
+    arc_deg: float | None = None  # its size; the direction stays
+    has_end: bool = False  # the last view is at the end of the arc
+    is_reversed: bool = False
+    fan_scale: float = 1.0
+    axis: float | None = None
+
+    def how_many(self) -> int:
+        return sum(value != default for value, default in zip(self, Changes(), strict=True))
+
+    def applied_to(self, scanner: Scanner) -> Scanner:
+        if self.is_reversed and scanner.angles_deg is not None:
+            scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
+        elif self.is_reversed or self.arc_deg or self.has_end:
+            arc_deg = math.copysign(self.arc_deg or scanner.arc_deg, scanner.arc_deg)
+            arc_deg *= scanner.views / (scanner.views - self.has_end)
+            scanner = scanner.replace(arc_deg=-arc_deg if self.is_reversed else arc_deg)
+        if self.fan_scale != 1:  # the grid plays no part, but must stay clear of the source
+            cell_mm = scanner.cell_mm * self.fan_scale
+            scanner = scanner.replace(cell_mm=cell_mm, pixel_mm=None, image_size=2)
+        return scanner if self.axis is None else with_axis(scanner, self.axis)
+
+
 @dataclass
-class Advice:
-    scanner: Scanner  # as the file and the user describe it, before any flag applies
+class NominalGeometry:
+    """What the file and the user say. Its fixes never name a flag that is already given."""
+
+    recorded: Scanner  # before any flag applies
+    roll: Roll | None
     options: ScanOptions
-    origins: Origins
+    origins: Origins  # an estimate enters what it takes from the data
     is_counts: bool
-    is_cone: bool = False  # `scanner` is then the fan beam in the orbit's plane
     may_repeat: bool = True  # false if whole frames show that the last is not the first again
-    is_given: bool = False  # whether a warning has already questioned the geometry
+    is_questioned: bool = False  # by a warning
+
+    @cached_property
+    def scanner(self) -> Scanner:
+        """In the orbit's plane."""
+        return self.recorded.in_plane
+
+    @property
+    def roll_deg(self) -> float:
+        roll = self.roll if self.options.corrects("roll") else None
+        return roll.degrees if roll and roll.has_sign else 0.0
+
+    def with_flags(self) -> Scanner:
+        """After --reverse and --center."""
+        scanner, center = self.scanner, self.options.center
+        if self.options.reverse and scanner.angles_deg is not None:
+            scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
+        elif self.options.reverse:
+            scanner = scanner.replace(start_deg=-scanner.start_deg, arc_deg=-scanner.arc_deg)
+        if center == "auto":
+            return scanner
+        axis = axis_cell(scanner) if center is None else float(center)
+        if not -0.5 <= axis <= scanner.detector_cells - 0.5:
+            raise InputError(
+                f"the axis of rotation, at cell {axis:g}, is off the detector's cells 0 to "
+                f"{scanner.detector_cells - 1}. --center counts from the first cell, and "
+                "center_offset_cells from the middle"
+            )
+        return scanner if center is None else with_axis(scanner, axis)
+
+    def question(self, notify: Notify, message: Message) -> None:
+        self.is_questioned = True
+        notify(message)
 
     def for_changes(self, changes: Changes, is_axis_exact: bool = True) -> str:
         parts = []
@@ -45,10 +108,6 @@ class Advice:
             f"{self._axis:.1f}. To follow it, {self._find_axis}"
         )
 
-    def for_roll(self, found_deg: float, given_deg: float) -> str:
-        fix = "pass --roll auto" if self.options.roll is None else "give auto as the roll"
-        return f"the detector looks rolled by {found_deg:.2f} degrees and not {given_deg:g}: {fix}"
-
     def causes(self) -> str:
         """What to check when no change of the geometry fixes the data."""
         causes = ["the angles (degrees, not radians)", "that every length is in mm"]
@@ -60,7 +119,7 @@ class Advice:
             causes.append("whether these are raw counts")
         if self.scanner.beam == "parallel":
             causes.append("whether the beam is a fan")
-        elif self.is_cone:
+        elif self.recorded.is_cone:
             causes += ["center_offset_rows", "whether the orbit is helical or tilted"]
         else:
             causes.append('whether this is an outer row of a cone beam (beam = "cone-flat")')

@@ -1,4 +1,4 @@
-"""Find and undo the detector's roll: its turn in its own plane, against the axis of rotation.
+"""Find the detector's roll: its turn in its own plane, against the axis of rotation.
 
 The roll is positive if the axis falls on higher cells in higher rows. It turns about the point
 where the axis meets the orbit's plane.
@@ -12,19 +12,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.axis import shift_cells
+from ihqsp.runtime.estimate.axis import Axis
 from ihqsp.runtime.estimate.filters import moving_mean
-from ihqsp.runtime.estimate.rays import axis_cell
-from ihqsp.runtime.prepare.cone.frames import Frames
-from ihqsp.runtime.prepare.cone.neighbours import Mask
+from ihqsp.runtime.estimate.geometry import AXIS, LEAST_QUESTIONED_CELLS, axis_found
+from ihqsp.runtime.estimate.nominal import Changes, NominalGeometry
+from ihqsp.runtime.estimate.rays import axis_cell, is_full_turn, with_axis
+from ihqsp.runtime.messages import Notify, note, warning
+from ihqsp.runtime.options import MOST_LEAN_DEG
+from ihqsp.runtime.read.origins import is_stated
 
-_MOST_VIEWS = 90
 _SIZES = (40, 80, 160)  # bins along the cells, from the search to the fit
 _ITERATIONS = 5
-_SEAM_ROWS = 12  # over which the shift of a column forgets the end of a band
+_LEAST_VIEWS, _LEAST_CELLS, _LEAST_ROWS = 12, 32, 8
+_LEAST_MOVE_PIXELS = 0.4
+# A change must leave at most this share of the asymmetry, and less unless it was asked for.
+_GAIN_IF_ASKED, _GAIN = 0.9, 0.7
+_PLAUSIBLE = 0.35
 
 
 class Fit(NamedTuple):
@@ -33,38 +40,16 @@ class Fit(NamedTuple):
     misfit: float  # the share of the mean frame's slopes that has no mirror image
 
 
-def margin_rows(scanner: Scanner, roll_deg: float) -> int:
-    """How many rows beyond a band `unroll` needs."""
-    reach_mm = (scanner.detector_cells / 2 + abs(scanner.center_offset_cells)) * scanner.cell_mm
-    rise = reach_mm * abs(math.sin(math.radians(roll_deg))) / scanner.row_mm
-    return math.ceil(rise) + _SEAM_ROWS if roll_deg else 0
-
-
 def moved_pixels(scanner: Scanner, roll_deg: float) -> float:
     """How far this roll moves the edge of the detector."""
     return max(scanner.detector_cells, scanner.detector_rows) / 2 * abs(math.radians(roll_deg))
 
 
-def unroll(values: Floats, scanner: Scanner, roll_deg: float) -> None:
-    """In place, in the rows that the scanner describes.
-
-    A turn is three shears. Each only changes the Fourier phase, so that the noise stays white.
-    """
-    roll, aspect = math.radians(roll_deg), scanner.row_mm / scanner.cell_mm
-    heights = np.arange(scanner.detector_rows) - orbit_row(scanner)
-    widths = np.arange(scanner.detector_cells) - axis_cell(scanner)
-    along_cells = values, -math.tan(roll / 2) * aspect * heights
-    along_rows = values.transpose(2, 1, 0), math.sin(roll) / aspect * widths
-    for lines, shifts in (along_cells, along_rows, along_cells):
-        for line, shift in zip(lines, shifts, strict=True):
-            line[:] = shift_cells(line, shift)
-
-
 class Symmetry:
     """Of the mean frame of a full turn."""
 
-    def __init__(self, frames: Frames, scanner: Scanner, is_lost: Mask) -> None:
-        self._scanner, mean = scanner, _mean_frame(frames, scanner.view_angles_deg, is_lost)
+    def __init__(self, mean: Floats, scanner: Scanner) -> None:
+        self._scanner = scanner
         longest = max(scanner.detector_cells, scanner.detector_rows)
         widths = sorted({-(-longest // size) for size in _SIZES}, reverse=True)
         self._levels = [_Level(mean, scanner, width) for width in widths]
@@ -84,17 +69,89 @@ class Symmetry:
         return self._levels[-1].misfit(axis, roll_deg)
 
 
-def _mean_frame(frames: Frames, angles_deg: Doubles, is_lost: Mask) -> Floats:
-    """From views that are spread evenly, each with its share of the turn."""
-    views = np.flatnonzero(~is_lost)
-    views = views[np.argsort(angles_deg[views] % 360)][:: -(-len(views) // _MOST_VIEWS)]
-    ordered = angles_deg[views] % 360
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    shares = ((gaps + np.roll(gaps, 1)) / 720).astype(np.float32)
-    mean = np.zeros((frames.rows, frames.cells), np.float32)
-    for view, share in zip(views, shares, strict=True):
-        mean += share * frames.line_integrals(int(view))
-    return mean
+def shows_symmetry(cone: Scanner, angles_deg: Doubles) -> bool:
+    is_large = cone.detector_cells >= _LEAST_CELLS and cone.detector_rows >= _LEAST_ROWS
+    return is_large and len(angles_deg) >= _LEAST_VIEWS and is_full_turn(angles_deg)
+
+
+def estimate_roll(
+    symmetry: Symmetry | None, axis: float | None, nominal: NominalGeometry, notify: Notify
+) -> float:
+    """The roll to use. The axis is searched for, unless the orbit's plane has shown it."""
+    stated, origins, options = nominal.roll, nominal.origins, nominal.options
+    cone, given_deg = nominal.recorded, nominal.roll_deg
+    is_asked = options.roll == "auto" or (options.center == "auto" and options.roll is None)
+    if symmetry is None:
+        return _unchecked_roll(nominal, is_asked, notify)
+    axis = symmetry.search_axis(given_deg) if axis is None else axis
+    given = symmetry.fit(axis, given_deg, finds_roll=False)
+    best = symmetry.fit(given.axis, given_deg, finds_roll=True)
+    moved = moved_pixels(cone, best.roll_deg - given_deg)
+    gain = _GAIN_IF_ASKED if is_asked or (stated and not stated.has_sign) else _GAIN
+    if moved < _LEAST_MOVE_PIXELS or best.misfit > min(gain * given.misfit, _PLAUSIBLE):
+        return _unchecked_roll(nominal, False, notify)
+    roll_deg = round(best.roll_deg, 3)
+    if abs(roll_deg) > MOST_LEAN_DEG + 0.1:
+        text = (
+            f"the detector looks rolled by {roll_deg:.1f} degrees, and over {MOST_LEAN_DEG:g} "
+            "is not supported. Turn the frames so that the axis of rotation is upright"
+        )
+        nominal.question(notify, warning("roll-too-large", text))
+    elif stated and not stated.has_sign and not is_asked:
+        signed = math.copysign(stated.degrees, roll_deg)
+        is_same = moved_pixels(cone, signed - roll_deg) < LEAST_QUESTIONED_CELLS
+        origins["roll"] = "file" if is_same else "data"
+        return signed if is_same else roll_deg
+    elif is_asked or not (is_stated(origins, "roll") or is_stated(origins, AXIS)):
+        origins["roll"] = "data"
+        text = f"the detector is rolled by {roll_deg:.2f} degrees, so the frames are turned back"
+        notify(note("roll-found", text))
+        return roll_deg
+    elif moved >= LEAST_QUESTIONED_CELLS:
+        fix = "pass --roll auto" if options.roll is None else "give auto as the roll"
+        text = f"the detector looks rolled by {roll_deg:.2f} degrees and not {given_deg:g}: {fix}"
+        nominal.question(notify, warning("roll-contradicted", text))
+    return given_deg
+
+
+def _unchecked_roll(nominal: NominalGeometry, is_asked: bool, notify: Notify) -> float:
+    stated, needs = nominal.roll, f"a full turn, {_LEAST_VIEWS} views and {_LEAST_ROWS} rows"
+    if nominal.options.roll == "auto" and is_asked:
+        raise InputError(f"--roll auto needs {needs}; give the degrees in place of auto")
+    if stated and not stated.has_sign and moved_pixels(nominal.recorded, stated.degrees) > 1:
+        text = (
+            f"the file states {stated.setting}, but neither its format nor the data show which "
+            f"way, so it is not undone. Try --roll {abs(stated.degrees):.4g} and "
+            f"--roll={-abs(stated.degrees):.4g}"
+        )
+        notify(warning("roll-sign-unknown", text))
+    elif is_asked and not stated and nominal.recorded.detector_rows >= _LEAST_ROWS:
+        text = f"to find the detector's roll takes {needs}; give any with --roll"
+        notify(note("roll-unchecked", text))
+    return nominal.roll_deg
+
+
+def axis_by_symmetry(
+    symmetry: Symmetry, scanner: Scanner, roll_deg: float, nominal: NominalGeometry, notify: Notify
+) -> Scanner:
+    """For a scan whose orbit's plane is empty."""
+    given = axis_cell(scanner)
+    best = symmetry.fit(symmetry.search_axis(roll_deg), roll_deg, finds_roll=False)
+    shift, is_auto = abs(best.axis - given), nominal.options.center == "auto"
+    is_better = best.misfit < min(_GAIN * symmetry.misfit(given, roll_deg), _PLAUSIBLE)
+    if is_auto and best.misfit > 2 * _PLAUSIBLE:
+        raise InputError(
+            "--center auto cannot find the axis: the orbit's plane is empty, and the other "
+            "rows have too little contrast. Give the cell in place of auto"
+        )
+    is_free = not is_stated(nominal.origins, AXIS)
+    if is_auto or (is_better and is_free and shift > _LEAST_MOVE_PIXELS):
+        scanner, nominal.origins[AXIS] = with_axis(scanner, round(best.axis, 2)), "data"
+        notify(axis_found(Axis(best.axis), scanner))
+    elif is_better and shift > LEAST_QUESTIONED_CELLS:
+        fix = nominal.for_changes(Changes(axis=best.axis))
+        nominal.question(notify, warning("geometry-contradicted", fix))
+    return scanner
 
 
 class _Level:

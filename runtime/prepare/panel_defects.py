@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.rays import quantile
-from ihqsp.runtime.prepare.cone.neighbours import ALONG_CELLS, ALONG_ROWS, Mask, runs_along
+from ihqsp.runtime.messages import Message, note
+from ihqsp.runtime.prepare import scope
+from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, ALONG_ROWS, runs_along
 
 SAMPLE_FRAMES = 12
 _LEAST_FRAMES = 4
@@ -47,6 +50,7 @@ def extremes_of(frames: Iterable[Floats]) -> Extremes:
         return Extremes(np.asarray(lowest), np.asarray(highest), np.asarray(total / counts), number)
 
 
+@scope("frame")
 def unresponsive(open_beam: Floats) -> Mask:
     """From the flat less the dark."""
     response = np.nan_to_num(open_beam)
@@ -60,10 +64,11 @@ def unresponsive(open_beam: Floats) -> Mask:
     return np.asarray(is_dead)
 
 
+@scope("sinogram")
 def stuck_or_dark(
-    seen: Extremes, is_counts: bool, orbit_row: float | None, trusts_values: bool = False
+    seen: Extremes, is_counts: bool, orbit_row: float | None, finds_stuck: bool = True
 ) -> Mask:
-    """Counts are taken above the dark. With `trusts_values`, only dark pixels are looked for."""
+    """Counts are taken above the dark. Without `finds_stuck`, only dark pixels are looked for."""
     is_unknown = np.isnan(seen.mean)
     if seen.frames < _LEAST_FRAMES or is_unknown.all():
         return is_unknown
@@ -71,76 +76,60 @@ def stuck_or_dark(
     top = quantile(known, 0.99)
     least = _LEAST_STEP * (top if is_counts else max(top, 0) - min(quantile(known, 0.01), 0))
     is_dark = (seen.highest < _DARK * top) & is_counts
-    is_suspect = is_dark | ((seen.lowest == seen.highest) & (not trusts_values))
+    is_suspect = is_dark | ((seen.lowest == seen.highest) & finds_stuck)
     if not is_suspect.any():
         return is_unknown
     air = float(known.max()) if is_counts else 0.0
     is_air = is_suspect & (seen.mean == air)
     if is_air.sum() < np.sum(~is_suspect & (np.abs(seen.mean - air) < least)):
         is_air[:] = False  # the real air is noisy
-    is_dead, suspects = is_unknown.copy(), _suspects(is_suspect, is_dark, is_air, orbit_row)
-    for direction in (ALONG_ROWS, ALONG_CELLS):
-        is_dead[is_suspect] |= _breaks(seen, suspects, direction, least)
+    is_dead = is_unknown.copy()
+    is_dead[is_suspect] |= _breaks(seen, is_suspect, is_dark, is_air, orbit_row, least)
     for direction in (ALONG_ROWS, ALONG_CELLS):  # a dead line also runs through air
         is_line = (is_suspect | is_unknown).all(direction, keepdims=True)
         is_dead |= is_line & ((is_dead & is_suspect).mean(direction, keepdims=True) > 0.1)
     return is_dead
 
 
-class _Suspects(NamedTuple):
-    """Of the pixels that are still or dark: one value for each, in `np.nonzero`'s order."""
-
-    mask: Mask  # of the whole frame
-    is_dark: Mask
-    is_air: Mask  # as air is in data with no noise
-    is_on_axis: Mask  # its run along the cells reaches the middle, where the axis usually is
-    is_isolated: Mask  # its runs are narrow in both directions
-    is_off_plane: Mask
-
-
-def _suspects(mask: Mask, is_dark: Mask, is_air: Mask, orbit_row: float | None) -> _Suspects:
+def _breaks(
+    seen: Extremes, mask: Mask, is_dark: Mask, is_air: Mask, orbit_row: float | None, least: float
+) -> Mask:
+    """For each still or dark pixel, whether one of its runs breaks with both its ends."""
     across, along = (runs_along(mask, direction) for direction in (ALONG_ROWS, ALONG_CELLS))
-    cells = mask.shape[1]
+    is_dark, is_air, cells = is_dark[mask], is_air[mask], mask.shape[1]
+    # The axis is usually in the middle.
     is_on_axis = (along.cells[0] < 0.55 * cells) & (along.cells[1] > 0.45 * cells)
     is_isolated = np.maximum(across.lengths, along.lengths) <= _NARROW
     is_off_plane = np.abs(along.rows[0] - (np.nan if orbit_row is None else orbit_row)) > _NARROW
-    return _Suspects(mask, is_dark[mask], is_air[mask], is_on_axis, is_isolated, is_off_plane)
+    is_dead = np.zeros(len(is_dark), bool)
+    for direction, run in ((ALONG_ROWS, across), (ALONG_CELLS, along)):
+        lowest, highest, mean = (run.beside(frame) - seen.mean[mask] for frame in seen[:3])
+        is_narrow, on_both_sides = run.lengths <= _NARROW, run.on_both_sides
+        in_line = np.broadcast_to(mask.all(1 - direction, keepdims=True), mask.shape)[mask]
+        is_found = is_narrow & on_both_sides(np.maximum(highest, -lowest) > least, True)
+        # A wide run must be level, as the shadow of a centred object with no noise is not.
+        is_level = np.diff(seen.mean, axis=direction, append=np.nan) == 0
+        is_level = (is_level | np.roll(is_level, 1, direction))[mask] | is_dark
+        is_step = on_both_sides(mean > least, in_line) | on_both_sides(mean < -least, in_line)
+        is_found |= is_level & is_step
+        may_be_line = in_line & (is_narrow | (direction == ALONG_ROWS))
+        is_found &= ~(is_dark & is_on_axis) | may_be_line | is_isolated
+
+        # Air can lie between matter in every view, but only about the axis or in the orbit's plane.
+        clearance = np.maximum(lowest, -highest)
+        is_cliff = on_both_sides(clearance > _CLIFF * least, False)
+        if direction == ALONG_ROWS:
+            is_cut = is_cliff & in_line & is_narrow & is_off_plane
+        else:
+            is_cut = on_both_sides(clearance > least, False) & (in_line | is_isolated)
+            is_cut |= is_cliff & ~is_on_axis
+        is_dead |= np.where(is_air, is_cut, is_found)
+    return is_dead
 
 
-def _breaks(seen: Extremes, suspects: _Suspects, direction: int, least: float) -> Mask:
-    """For each suspect, whether its run along this direction breaks with both its ends."""
-    mask = suspects.mask
-    runs, values = runs_along(mask, direction), seen.mean[mask]
-    lowest, highest, mean = (runs.beside(frame) - values for frame in seen[:3])
-    is_narrow = runs.lengths <= _NARROW
-    in_line = np.broadcast_to(mask.all(1 - direction, keepdims=True), mask.shape)[mask]
-
-    def on_both_sides(holds: Mask, may_end: Mask | bool) -> Mask:
-        return np.asarray(np.where(runs.exists, holds, may_end).all(0) & runs.exists.any(0))
-
-    is_found = is_narrow & on_both_sides(np.maximum(highest, -lowest) > least, True)
-    # A wide run must be level, as the shadow of a centred object with no noise is not.
-    is_level = np.diff(seen.mean, axis=direction, append=np.nan) == 0
-    is_level = (is_level | np.roll(is_level, 1, direction))[mask] | suspects.is_dark
-    is_step = on_both_sides(mean > least, in_line) | on_both_sides(mean < -least, in_line)
-    is_found |= is_level & is_step
-    may_be_line = in_line & (is_narrow | (direction == ALONG_ROWS))
-    is_found &= ~(suspects.is_dark & suspects.is_on_axis) | may_be_line | suspects.is_isolated
-
-    # Air can lie between matter in every view, but only about the axis or in the orbit's plane.
-    clearance = np.maximum(lowest, -highest)
-    if direction == ALONG_ROWS:
-        is_cut = on_both_sides(clearance > _CLIFF * least, False) & in_line & is_narrow
-        is_cut &= suspects.is_off_plane
-    else:
-        is_cut = on_both_sides(clearance > least, False) & (in_line | suspects.is_isolated)
-        is_cut |= on_both_sides(clearance > _CLIFF * least, False) & ~suspects.is_on_axis
-    return np.where(suspects.is_air, is_cut, is_found)
-
-
-def describe(is_dead: Mask) -> str:
+def describe(is_dead: Mask) -> Message:
     rows, columns = is_dead.all(1), is_dead.all(0)
     others = int(is_dead[~rows][:, ~columns].sum())
     counts = {"row": int(rows.sum()), "column": int(columns.sum()), "pixel": others}
     parts = [f"{count} dead {noun}{'s' * (count > 1)}" for noun, count in counts.items() if count]
-    return f"repaired {' and '.join(parts)} from the neighbouring pixels"
+    return note("dead-pixels", f"repaired {' and '.join(parts)} from the neighbouring pixels")

@@ -16,10 +16,17 @@ from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.filters import MEDIAN_REACH, SIGMAS_PER_MEDIAN, ranked, running_median
+from ihqsp.runtime.estimate.filters import (
+    MEDIAN_REACH,
+    SIGMAS_PER_MEDIAN,
+    Places,
+    ranked,
+    running_median,
+)
 from ihqsp.runtime.estimate.rays import axis_cell
-from ihqsp.runtime.prepare.cone.neighbours import Places, interpolate
-from ihqsp.runtime.prepare.outliers import nearest_views
+from ihqsp.runtime.prepare import scope
+from ihqsp.runtime.prepare.interpolation import interpolate
+from ihqsp.runtime.prepare.outliers import LEAST_SIGMAS, MOST_PASSES, is_starved, nearest_views
 
 _REACH = 2  # pixels, from a spike's tip to the ring that it is compared with
 _RING = np.array([(2, -2), (2, -1), (2, 0), (2, 1), (2, 2), (1, 2), (0, 2), (-1, 2)]).T  # its half
@@ -27,14 +34,12 @@ _AROUND = np.mgrid[-1:2, -1:2].reshape(2, -1)
 _BESIDE = np.delete(_AROUND, 4, axis=1)
 _NOISE_WINDOW = np.mgrid[-2:3, -6:7].reshape(2, -1)
 _LEAST_VIEWS, _LEAST_CELLS = 12, 16
-_LEAST_SIGMAS = 8  # of the noise and fine structure around a spike
 _AT_BORDER = 3  # times as high
 _SINGLE_SHARE = 0.6  # of its height, by which one pixel exceeds all those beside it
 _MOST_UNEVEN = 0.35  # of a spike's height: the spread of the ring about it
 _TRACE_SHARE, _TRACE_SIGMAS = 0.2, 3.5  # a real spike is at least this high in other views
 _NEEDLE_SHARE = 0.5  # of a spike's height, summed along its ray in another view
 _RIDGE_SIGMAS = 4
-_MOST_PASSES = 3
 _MOST_MARGIN = 32
 _AT_ONCE = 2000  # suspects
 
@@ -46,12 +51,10 @@ class Spikes(NamedTuple):
     sigmas: Floats
 
     def where(self, chosen: np.ndarray | slice) -> "Spikes":
-        return Spikes(
-            self.rows[chosen], self.cells[chosen], self.heights[chosen], self.sigmas[chosen]
-        )
+        return Spikes._make(field[chosen] for field in self)
 
 
-class _Witness(NamedTuple):
+class _Details(NamedTuple):
     highest: Floats  # spike, in each pixel or beside it
     lowest: Floats
     ridges: Floats  # along the cells, summed over three rows
@@ -65,6 +68,7 @@ def margin_rows(scanner: Scanner, rows: range) -> int:
     return min(math.ceil(height * share * turn_rad / (1 - share)) + 2 * _REACH, _MOST_MARGIN)
 
 
+@scope("sinogram")
 def replace_outliers(values: Floats, scanner: Scanner, roll_deg: float, least: float) -> Places:
     """In place, in the rows that the scanner describes. Returns how many each row had.
 
@@ -77,25 +81,25 @@ def replace_outliers(values: Floats, scanner: Scanner, roll_deg: float, least: f
     nearest = nearest_views(scanner.view_angles_deg)
 
     @lru_cache(2 * nearest[0].shape[1])
-    def witness(view: int) -> _Witness:
-        return _as_witness(values[:, view])
+    def details(view: int) -> _Details:
+        return _details_of(values[:, view])
 
     todo = list(range(views))
-    for _ in range(_MOST_PASSES):
+    for _ in range(MOST_PASSES):
         spared, before = [], counts.sum()
         for view in todo:
             spikes = find_spikes(values[:, view], least)
             for start in range(0, len(spikes.rows), _AT_ONCE):
                 some = spikes.where(slice(start, start + _AT_ONCE))
                 others = nearest[0][view], nearest[1][view]
-                is_real = _is_real(some, scanner, roll_deg, *others, witness)
+                is_real = _is_real(some, scanner, roll_deg, *others, details)
                 spared += [view] * bool(is_real.any())
                 _replace(values[:, view], some.where(~is_real))
                 counts += np.bincount(some.rows[~is_real], minlength=rows)
         if counts.sum() - before < views:  # more than that shield one another, by lining up
             break
         todo = list(dict.fromkeys(spared))
-        witness.cache_clear()
+        details.cache_clear()
     return counts
 
 
@@ -120,14 +124,12 @@ def find_spikes(frame: Floats, least: float) -> Spikes:
     rows, cells, heights = rows[is_alone], cells[is_alone], heights[is_alone]
     fine, coarse = (_local_sigma(frame, rows, cells, lag) for lag in (1, _REACH))
     sigmas = np.where(is_single[is_alone], np.clip(2 * fine, coarse / 2, coarse), coarse)
-    # Where a ray has under 50 photons, chance leaves some with hardly any: a long upper tail.
-    is_starved = (sigmas > 50**-0.5) & (heights > 0) & (heights < np.log(100))
     # At the frame's border, half the ring is a mirror image, which makes a spike of any tip.
     is_outer = np.minimum(rows, len(frame) - 1 - rows) < _REACH
     is_outer |= np.minimum(cells, frame.shape[1] - 1 - cells) < _REACH
-    needed = np.maximum(_LEAST_SIGMAS * sigmas, least) * np.where(is_outer, _AT_BORDER, 1)
+    needed = np.maximum(LEAST_SIGMAS * sigmas, least) * np.where(is_outer, _AT_BORDER, 1)
     found = Spikes(rows, cells, heights, sigmas.astype(np.float32))
-    return found.where((np.abs(heights) > needed) & ~is_starved)
+    return found.where((np.abs(heights) > needed) & ~is_starved(heights, sigmas))
 
 
 def _local_sigma(frame: Floats, rows: Places, cells: Places, lag: int) -> Floats:
@@ -171,7 +173,7 @@ def _gather(frame: Floats, rows: Places, cells: Places, steps: Places) -> Floats
     ]
 
 
-def _as_witness(frame: Floats) -> _Witness:
+def _details_of(frame: Floats) -> _Details:
     def over_three(values: Floats, combine: np.ufunc) -> Floats:
         padded = np.pad(values, ((1, 1), (0, 0)))
         return np.asarray(combine(combine(padded[:-2], padded[2:]), values))
@@ -181,7 +183,7 @@ def _as_witness(frame: Floats) -> _Witness:
         peaks = _peaks(peaks, _peaks(_bend(frame, 1, 1), _bend(frame, 1, -1)))
     smooth = running_median(np.pad(frame.T, ((0, 0), (MEDIAN_REACH, MEDIAN_REACH)), "edge")).T
     highest, lowest = (over_three(over_three(peaks, f).T, f).T for f in (np.maximum, np.minimum))
-    return _Witness(highest, lowest, over_three(frame - smooth, np.add))
+    return _Details(highest, lowest, over_three(frame - smooth, np.add))
 
 
 def _is_real(
@@ -190,7 +192,7 @@ def _is_real(
     roll_deg: float,
     views: Places,
     turns_rad: Doubles,
-    witness: Callable[[int], _Witness],
+    details: Callable[[int], _Details],
 ) -> np.ndarray:
     signs, sizes = np.sign(spikes.heights)[:, None], np.abs(spikes.heights)
     least = np.maximum(_TRACE_SHARE * sizes, _TRACE_SIGMAS * spikes.sigmas)[:, None]
@@ -202,7 +204,7 @@ def _is_real(
         steps = np.abs(np.gradient(cells, axis=1))
         rows, cells = np.rint(rows).astype(np.intp), np.rint(cells).astype(np.intp)
         at = rows.clip(0, scanner.detector_rows - 1), cells.clip(0, scanner.detector_cells - 1)
-        is_inside, other = (at[0] == rows) & (at[1] == cells), witness(int(view))
+        is_inside, other = (at[0] == rows) & (at[1] == cells), details(int(view))
         votes += is_inside & (np.where(signs > 0, other.highest[at], -other.lowest[at]) > least)
         if rank < 2:
             ridges = signs * other.ridges[at] * is_inside

@@ -3,7 +3,7 @@ import pytest
 
 from ihqsp import reconstruct
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.axis import shift_cells
+from ihqsp.runtime.prepare.alignment import shift_cells
 from tests.engine.reference import ellipse_sinogram
 from tests.runtime.scans import FAN, PARALLEL, image_of, opened, parallel, sinogram_of
 

@@ -1,1 +1,0 @@
-"""Preparation of a cone beam, whose rows are no scans of their own."""

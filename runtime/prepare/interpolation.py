@@ -1,0 +1,130 @@
+"""Fill every missing reading from the nearest sound ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.estimate.filters import Mask, Places
+from ihqsp.runtime.estimate.noise import estimate_noise
+from ihqsp.runtime.messages import note
+from ihqsp.runtime.prepare import scope
+
+ALONG_ROWS, ALONG_CELLS = 0, 1
+MOST_MISSING = 0.3  # past this share of a slice, filling in would be inventing
+MOST_DEAD = 0.5  # of the cells; other views see much of what a dead cell misses
+_TAPER_SHARE, _LEAST_TAPER_CELLS = 0.2, 4
+_WIDEST_BRIDGED = 3  # pixels
+FILLED_VALUES = note(
+    "values-filled", "repaired {} NaN, infinite or dropped values from their neighbours"
+)
+
+
+class Runs(NamedTuple):
+    """For each set pixel of a frame, in `np.nonzero`'s order: its run along one direction."""
+
+    rows: Places  # [2, pixels]: of the pixels before and after the run, kept on the detector
+    cells: Places
+    exists: Mask  # [2, pixels]: false where the run reaches an end of the detector
+    distances: Places  # [2, pixels]
+
+    @property
+    def lengths(self) -> Places:
+        return np.asarray(self.distances.sum(0) - 1)
+
+    def beside(self, frame: Floats) -> Floats:
+        return frame[self.rows, self.cells]
+
+    def on_both_sides(self, holds: Mask, may_end: Mask | bool) -> Mask:
+        return np.asarray(np.where(self.exists, holds, may_end).all(0) & self.exists.any(0))
+
+
+def runs_along(is_set: Mask, direction: int) -> Runs:
+    pixels = np.nonzero(is_set)
+    own, count = pixels[direction], is_set.shape[direction]
+    keys = pixels[1 - direction] * (count + 1) + own
+    order = np.argsort(keys, kind="stable")
+    is_first = np.diff(keys[order], prepend=-2) != 1
+    run = np.cumsum(is_first) - 1
+    ends = np.empty((2, len(own)), np.intp)
+    ends[:, order] = own[order][is_first][run] - 1, own[order][np.roll(is_first, -1)][run] + 1
+    along, across = ends.clip(0, count - 1), np.stack([pixels[1 - direction]] * 2)
+    rows, cells = (along, across) if direction == ALONG_ROWS else (across, along)
+    return Runs(rows, cells, along == ends, np.abs(ends - own))
+
+
+@scope("frame")
+def interpolate(frame: Floats, is_missing: Mask) -> Places:
+    """In place, mostly across the shorter gap. NaN stays where neither direction has a value.
+
+    Returns the length of that gap, for each missing pixel.
+    """
+    total, weights, gaps = 0.0, 0.0, []
+    for direction in (ALONG_ROWS, ALONG_CELLS):
+        runs = runs_along(is_missing, direction)
+        nearness = runs.exists / runs.distances
+        # Of the gap's width to the fourth power, as the error of a line grows with its square.
+        widths = (runs.lengths + 1.0) * np.where(runs.exists.all(0), 1, 2)
+        shares = nearness / np.maximum(nearness.sum(0), 1e-9) / widths**4
+        total += (np.where(runs.exists, runs.beside(frame), 0) * shares).sum(0)
+        weights += shares.sum(0)
+        gaps.append(np.where(runs.exists.any(0), runs.lengths, max(frame.shape)))
+    with np.errstate(invalid="ignore"):
+        frame[is_missing] = np.divide(total, weights)
+    return np.asarray(np.min(gaps, axis=0))
+
+
+@scope("sinogram")
+def fill_missing(sinogram: Floats, is_missing: Mask) -> None:
+    """Interpolate along the detector, in place; a view that is mostly lost, across the views."""
+    is_lost = lost_views(is_missing)
+    cells = np.arange(sinogram.shape[1])
+    for view in np.flatnonzero(is_missing.any(1) & ~is_lost):
+        gaps, known = is_missing[view], ~is_missing[view]
+        sinogram[view, gaps] = np.interp(cells[gaps], cells[known], sinogram[view, known])
+        # Beyond the last cell that works, a shadow falls off; the fainter, the sooner.
+        first, last = cells[known][[0, -1]]
+        fall = np.abs(sinogram[view]).max() / (_TAPER_SHARE * len(cells))
+        for end in (sinogram[view, :first][::-1], sinogram[view, last + 1 :]):
+            if len(end) > _LEAST_TAPER_CELLS:
+                end[:] = np.sign(end) * np.maximum(np.abs(end) - fall * cells[: len(end)], 0)
+    kept = np.flatnonzero(~is_lost)
+    for view in np.flatnonzero(is_lost):
+        place = np.interp(view, kept, np.arange(len(kept)))
+        before, after = sinogram[kept[int(place)]], sinogram[kept[int(np.ceil(place))]]
+        sinogram[view] = before + (place % 1) * (after - before)
+
+
+def lost_views(is_missing: Mask) -> Mask:
+    """Those that lack most of the cells that work at all."""
+    works = ~is_missing.all(0)
+    return np.asarray(2 * (~is_missing).sum(1) < max(np.count_nonzero(works), 1))
+
+
+@scope("sinogram")
+def fill_frames(values: Floats, is_missing: Mask) -> Mask:
+    """In place, in [rows, views, cells]. Returns the gaps that are wide in both directions."""
+    views = np.flatnonzero(is_missing.any((0, 2)))
+    if not views.size:
+        return is_missing
+    is_gap = np.zeros_like(is_missing)
+    for view in views:
+        frame, is_lacking = values[:, view], is_missing[:, view]
+        is_gap[:, view][is_lacking] = interpolate(frame, is_lacking) > _WIDEST_BRIDGED
+        if np.isnan(frame).any():  # where a dead row crosses a dead column
+            interpolate(frame, np.isnan(frame))
+    # Where a frame lacks many whole rows, the next views know better than the next rows.
+    is_lost = np.asarray(is_gap.all(2))
+    for row in np.flatnonzero(is_lost.any(1) & ~is_lost.all(1)):
+        fill_missing(values[row], np.broadcast_to(is_lost[row, :, None], values[row].shape))
+    np.nan_to_num(values, copy=False)
+    return is_gap
+
+
+def noise_like(measured: Floats, shape: tuple[int, ...], seed: int = 0) -> Floats:
+    """As strong as that of a sinogram, in which zeros do not count. The seed decides it.
+
+    The methods estimate the noise from all rays. Smooth ones would make them smooth too little.
+    """
+    sigma = float(estimate_noise(measured[None])[0])
+    return np.random.default_rng(seed).normal(0, sigma, shape).astype(np.float32)

@@ -1,0 +1,184 @@
+"""Read a band of rows with its margin, and correct it. A stack's slice is a band with no margin.
+
+A cone beam's bands are fixed, so that a row is always the same. Each reads every frame once.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihqsp.engine.geometry.extent import with_rows
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.checks import raw_counts
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.estimate.nominal import NominalGeometry
+from ihqsp.runtime.estimate.rays import axis_cell, with_axis
+from ihqsp.runtime.estimate.truncation import is_too_wide
+from ihqsp.runtime.estimate.views import keep_views
+from ihqsp.runtime.messages import Notify, warning
+from ihqsp.runtime.prepare import alignment, extrapolation, gaps, rings
+from ihqsp.runtime.prepare.repairs import RepairLog, Repairs
+from ihqsp.runtime.read.raw_scan import RawScan
+from ihqsp.runtime.scan.bands import BAND_VALUES, Band, around
+from ihqsp.runtime.scan.geometry import choose_grid, with_plane
+from ihqsp.runtime.scan.sinograms import Sinograms
+
+if TYPE_CHECKING:
+    from ihqsp.runtime.scan.frames import Frames
+
+_LEAST_BAND_ROWS = 16
+_BRIDGED = warning(
+    "rows-interpolated",
+    "interpolated {} rows across a wide gap, so detail at their height may be wrong",
+)
+_TOO_WIDE = warning(
+    "slices-too-wide",
+    "in {} slices the object is wider than the image or the projections are truncated, "
+    "which spoils them; reconstruct those slices on their own, or set a wider image",
+)
+
+
+def band_rows(measured: Scanner) -> int:
+    """Of a cone beam."""
+    rows = max(BAND_VALUES // (measured.views * measured.detector_cells), _LEAST_BAND_ROWS)
+    return rows - rows % extrapolation.KEY_STEP
+
+
+class Preparer:
+    def __init__(
+        self, raw: RawScan, nominal: NominalGeometry, notify: Notify, clock: Clock
+    ) -> None:
+        """Estimates the geometry from a few samples, and chooses the corrections."""
+        self._raw, self._clock, options = raw, clock, nominal.options
+        raw_counts.check_frames(raw.flat, raw.dark)
+        source_type: type[Sinograms] | type[Frames] = Sinograms
+        if raw.scanner.is_cone:
+            from ihqsp.runtime.scan import frames
+
+            source_type = frames.Frames
+        source = self._source = source_type(raw, options, notify, clock)
+        self._is_2d = source_type is Sinograms
+        found = source.estimate_geometry(nominal, notify)
+        in_plane, self.kept_views = keep_views(found.scanner, source.is_lost, options, notify)
+        self._axis, self.roll_deg = found.axis, found.roll_deg
+        self.is_axis_tilted = bool(found.axis.cells_per_row and not found.roll_deg)
+        samples = source.use(found._replace(scanner=in_plane), self.kept_views, notify)
+        self._grid = choose_grid(in_plane, samples, nominal, notify)
+        self.output_scanner = self._panel = with_plane(raw.scanner, in_plane)
+        if len(source.rows) < len(raw.rows):
+            self.output_scanner = with_rows(self._panel, source.rows)
+        self.scanner = with_plane(self.output_scanner, self._grid.scanner)
+        self.repairs = RepairLog(len(raw.rows), "slices" if self._is_2d else "rows")
+
+        is_widened = self.scanner.detector_cells > in_plane.detector_cells
+        self._is_fine = is_widened and all(map(extrapolation.is_mostly_whole, samples.values()))
+        # In order, after those of the source. Each needs a margin of rows beyond those it gives.
+        corrections: list[tuple[Callable[[Preparer, Band], None], int]] = []
+        if options.remove_rings:
+            corrections.append((Preparer._remove_rings, 0))
+        if self._is_2d:  # frames are read without the views that are left out
+            corrections.append((Preparer._drop_views, 0))
+        if options.corrects("gaps"):
+            corrections.append((Preparer._fill_gaps, 0))
+        if self._is_2d and not self._grid.is_truncated:
+            corrections.append((Preparer._check_width, 0))
+        if self.roll_deg:
+            corrections.append(
+                (Preparer._unroll, alignment.margin_rows(self._panel, self.roll_deg))
+            )
+        if is_widened:
+            corrections.append((Preparer._extrapolate, extrapolation.MARGIN_ROWS))
+        if self.is_axis_tilted:
+            corrections.append((Preparer._shift_onto_axis, 0))
+        self._corrections, self._margin = corrections, sum(margin for _, margin in corrections)
+        self._bands: dict[range, Floats] = {}  # the last two
+
+    def prepare(self, rows: range) -> Floats:
+        prepared = np.empty((len(rows), *self._grid.scanner.sinogram_shape), np.float32)
+        if isinstance(source := self._source, Sinograms):
+            with self._clock.step("read"):  # at once, as the file may hold whole frames
+                recorded = self._raw.read(rows)
+            with self._clock.step("prepare"):
+                for sinogram, row, values in zip(prepared, rows, recorded, strict=True):
+                    own = range(row, row + 1)
+                    sinogram[:] = self._corrected(values[None], own, own)[0]
+            return prepared
+        count, live = band_rows(self.output_scanner), source.rows
+        for sinogram, row in zip(prepared, (live[row] for row in rows), strict=True):
+            own = around(range(row - row % count, row - row % count + count), 0, live)
+            if own not in self._bands:
+                self._bands = dict([*self._bands.items()][-1:]) | {own: self._band(source, own)}
+            sinogram[:] = self._bands[own][row - own.start]
+        return prepared
+
+    def close(self) -> None:
+        self._bands.clear()
+
+    def _band(self, source: "Frames", own: range) -> Floats:
+        rows = source.with_margin(around(own, self._margin, source.rows))
+        with self._clock.step("read"):
+            recorded = source.read(rows)
+        with self._clock.step("prepare"):
+            return self._corrected(recorded, rows, own)
+
+    def _corrected(self, recorded: NDArray[Any], rows: range, own: range) -> Floats:
+        band = self._source.line_integrals(recorded, rows, own)
+        if band is None:
+            return np.full(len(own), np.nan, np.float32)
+        margin = self._margin
+        for apply, used in self._corrections:
+            band.cut(around(own, margin, band.rows))
+            apply(self, band)
+            margin -= used
+        self.repairs.add(own.start, band.repairs, band.dead_cells)
+        return band.values[band.within(own)]
+
+    def _shift(self, row: int) -> float:
+        """In cells, from a slice's own axis to the common one."""
+        return self._axis.cell - self._axis.at(self._raw.rows[row]) if self.is_axis_tilted else 0
+
+    def _scanner_at(self, row: int) -> Scanner:
+        wide, shift = self._grid.scanner, self._shift(row)
+        return with_axis(wide, axis_cell(wide) - shift) if shift else wide
+
+    def _remove_rings(self, band: Band) -> None:
+        for row, sinogram in zip(band.rows, band.values, strict=True):
+            sinogram[:] = rings.remove_rings(sinogram, self._axis.at(self._raw.rows[row]))
+
+    def _drop_views(self, band: Band) -> None:
+        band.values = band.values.take(self.kept_views, 1)
+        band.is_missing = band.is_missing.take(self.kept_views, 1)
+
+    def _fill_gaps(self, band: Band) -> None:
+        for row, sinogram, is_gap in zip(band.rows, band.values, band.is_missing, strict=True):
+            repairs = band.repairs if row in band.own else Repairs()
+            if self._is_2d:
+                sinogram[:] = gaps.fill_gaps(self._scanner_at(row), sinogram, is_gap, repairs)
+            elif is_gap.all(1).any():
+                repairs[_BRIDGED] += 1
+            elif is_gap.any() and np.abs(sinogram).max() > gaps.MATTER_SHARE * self._grid.peak:
+                sinogram[:] = gaps.fill_gaps(self._grid.scanner, sinogram, is_gap, repairs, row)
+
+    def _check_width(self, band: Band) -> None:
+        if (row := band.own.start) not in self._grid.fitting_rows:
+            measured = self._scanner_at(row).replace(detector_cells=band.values.shape[2])
+            band.repairs[_TOO_WIDE] = is_too_wide(measured, band.values[0], self._grid.peak)
+
+    def _unroll(self, band: Band) -> None:
+        alignment.unroll(band.values, with_rows(self._panel, band.rows), self.roll_deg)
+
+    def _extrapolate(self, band: Band) -> None:
+        wide, values, rows = self._scanner_at(band.own.start), band.values, band.rows
+        band.cut(band.own)
+        if self._is_2d:
+            band.values = extrapolation.extrapolate(wide, values[0])[None]
+        else:
+            settings = rows, band.own, self._grid.peak, self._is_fine
+            band.values = extrapolation.extrapolate_rows(wide, values, *settings)
+
+    def _shift_onto_axis(self, band: Band) -> None:
+        if shift := self._shift(band.own.start):
+            band.values[0] = alignment.shift_cells(band.values[0], shift)
