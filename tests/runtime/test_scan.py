@@ -1,4 +1,7 @@
+import gc
 import tracemalloc
+import weakref
+from collections import defaultdict
 
 import h5py
 import numpy as np
@@ -7,7 +10,11 @@ import tifffile
 from PIL import Image
 
 from ihqsp import open_scan
+from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.report import write_report
+from tests.runtime.cone_scans import CONE, cone, projections_of
 from tests.runtime.scans import FAN, fan, image_of, load_array, sinogram_of, stack_of
 
 
@@ -47,6 +54,35 @@ def test_a_stack_of_projections_is_never_held_whole(tmp_path, monkeypatch, name)
         tracemalloc.stop()
     np.testing.assert_array_equal(last[-1], sinogram)
     assert peak < projections.nbytes / 4
+
+
+SCANS = {"fan": (stack_of(fan(), 3), FAN), "cone": (projections_of(cone(views=24)), CONE)}
+
+
+@pytest.mark.parametrize(
+    ("beam", "step"),
+    [("fan", "sample slices"), ("cone", "sample frames"), ("cone", "average frames")],
+)
+def test_long_steps_report_their_progress_to_the_end(beam, step):
+    clock, shares = Clock(), defaultdict(list)
+    clock.progress = lambda name, share: shares[name].append(share)
+    values, scanner = SCANS[beam]
+    Scan(values, ScanOptions(scanner=scanner, center="auto"), lambda _: None, clock).close()
+    assert len(shares[step]) > 2 and shares[step] == sorted(shares[step])
+    assert "find the axis" in shares
+    assert all(min(one) >= 0 and max(one) == one[-1] == 1 for one in shares.values())
+
+
+@pytest.mark.parametrize("beam", SCANS)
+def test_a_dropped_scan_frees_its_rows_at_once(beam):
+    scan = open_scan(SCANS[beam][0], scanner=SCANS[beam][1])
+    assert scan[len(scan) // 2].any()
+    gc.disable()
+    try:
+        preparer, scan = weakref.ref(scan._preparer), None
+        assert preparer() is None
+    finally:
+        gc.enable()
 
 
 def test_the_report_shows_the_result_and_the_residual(tmp_path):
