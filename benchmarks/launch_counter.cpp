@@ -8,6 +8,9 @@ int ihqsp_launches = 0;
 dim3 threadIdx, blockIdx, gridDim;
 
 void __syncthreads() {}
+void __syncwarp() {}
+unsigned __ballot_sync(unsigned, bool) { return 0; }
+float __shfl_down_sync(unsigned, float, unsigned) { return 0; }
 
 cudaError_t shim::run_grid(const cudaLaunchConfig_t&, const std::function<void()>&) {
   ++ihqsp_launches;

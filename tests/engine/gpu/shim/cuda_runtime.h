@@ -1,8 +1,10 @@
-// The device side of the shim: CUDA's keywords, indices, barrier and launch.
+// The device side of the shim: CUDA's keywords, indices, barriers, intrinsics and launch.
 #pragma once
 
 #include <math.h>
 
+#include <bit>
+#include <cstdint>
 #include <functional>
 
 #include "cuda_runtime_api.h"
@@ -28,7 +30,27 @@ struct cudaLaunchConfig_t {
 
 extern dim3 threadIdx, blockIdx, gridDim;
 
+template <class Integer>
+Integer min(Integer first, Integer second) {
+  return first < second ? first : second;
+}
+
+inline unsigned __float_as_uint(float value) { return std::bit_cast<unsigned>(value); }
+inline int __clz(unsigned bits) { return std::countl_zero(bits); }
+inline int __ffs(unsigned bits) { return bits ? std::countr_zero(bits) + 1 : 0; }
+
+// The sum, rounded down. Knuth's two-sum gives the error of rounding it to the nearest.
+inline float __fadd_rd(float first, float second) {
+  const float sum = first + second, second_part = sum - first;
+  const float error = (first - (sum - second_part)) + (second - second_part);
+  return error < 0 ? nextafterf(sum, -INFINITY) : sum;
+}
+
 void __syncthreads();
+// These need a whole warp. As on a GPU, only the first orders its lanes' reads and writes.
+void __syncwarp();
+unsigned __ballot_sync(unsigned mask, bool vote);
+float __shfl_down_sync(unsigned mask, float value, unsigned lanes);
 
 namespace shim {
 cudaError_t run_grid(const cudaLaunchConfig_t& config, const std::function<void()>& thread);

@@ -1,6 +1,6 @@
 // Runs each CUDA thread of a block as a fiber. ThreadSanitizer is told that the fibers are threads
-// ordered only by __syncthreads, so it reports a missing barrier. The scheduler's own state is no
-// part of the kernel, so this file is compiled without instrumentation.
+// ordered only by __syncthreads and __syncwarp, so it reports a missing barrier. The scheduler's
+// own state is no part of the kernel, so this file is compiled without instrumentation.
 #include <ucontext.h>
 
 #include <cstdlib>
@@ -27,33 +27,61 @@ namespace {
 constexpr size_t kStackBytes = 64 << 10;
 constexpr unsigned kMostThreads = 1024, kLongestGridAxis = 65535;
 constexpr unsigned kSwitchWithoutOrdering = 1;
+constexpr unsigned kWarpLanes = 32, kWholeWarp = 0xffffffff;
+
+enum class Stop { end, block_barrier, warp_barrier, vote, shuffle };
 
 struct Fiber {
   ucontext_t context;
+  void* resume[5] = {};  // empty until the fiber first stops
   const void* stack = nullptr;
   size_t stack_bytes = 0;
   void* tsan_fiber = nullptr;
-  bool at_barrier = false;
+  Stop stop = Stop::end;
+  unsigned offered = 0;  // to the other lanes
+  unsigned warp_barriers = 0;
 };
 
 Fiber scheduler, fibers[kMostThreads];
 Fiber* running;
 const std::function<void()>* thread_body;
 char round_start;  // what the fibers synchronise on
+// One lane may reach its next barrier before another has left this one, so two take turns.
+uint64_t warp_barriers[kMostThreads / kWarpLanes][2];
+unsigned offers[kWarpLanes];  // of the running warp, at its last stop
+
+#ifdef __x86_64__
+// swapcontext makes a system call, which would take most of the shim's time.
+[[gnu::noinline]] void resume(Fiber& fiber) {
+  if (fiber.resume[1]) __builtin_longjmp(fiber.resume, 1);
+  setcontext(&fiber.context);
+}
+
+[[gnu::noinline]] void swap_stacks(Fiber& from, Fiber& to) {
+  if (!__builtin_setjmp(from.resume)) resume(to);
+}
+#else
+void swap_stacks(Fiber& from, Fiber& to) { swapcontext(&from.context, &to.context); }
+#endif
 
 void switch_fiber(Fiber& from, Fiber& to, unsigned tsan_flags) {
   void* saved = nullptr;
   if (__sanitizer_start_switch_fiber)
     __sanitizer_start_switch_fiber(&saved, to.stack, to.stack_bytes);
   if (__tsan_switch_to_fiber) __tsan_switch_to_fiber(to.tsan_fiber, tsan_flags);
-  swapcontext(&from.context, &to.context);
+  swap_stacks(from, to);
   if (__sanitizer_finish_switch_fiber) __sanitizer_finish_switch_fiber(saved, nullptr, nullptr);
 }
 
 // The scheduler learns all that this fiber did, and passes it on only when the next round starts.
-void end_round(bool at_barrier) {
-  running->at_barrier = at_barrier;
+void stop_at(Stop stop, unsigned offered = 0) {
+  running->stop = stop;
+  running->offered = offered;
   switch_fiber(*running, scheduler, 0);
+}
+
+void end_round(Stop stop) {
+  stop_at(stop);
   if (__tsan_acquire) __tsan_acquire(&round_start);
 }
 
@@ -62,7 +90,7 @@ void fiber_main() {
     __sanitizer_finish_switch_fiber(nullptr, &scheduler.stack, &scheduler.stack_bytes);
   }
   if (__tsan_acquire) __tsan_acquire(&round_start);
-  for (;; end_round(false)) (*thread_body)();
+  for (;; end_round(Stop::end)) (*thread_body)();
 }
 
 void start(Fiber& fiber) {
@@ -74,21 +102,33 @@ void start(Fiber& fiber) {
   if (__tsan_create_fiber) fiber.tsan_fiber = __tsan_create_fiber(0);
 }
 
-// False if only some of the threads reach a barrier.
-bool run_block(dim3 block) {
-  const unsigned threads = block.x * block.y * block.z;
-  unsigned waiting;
-  do {
-    waiting = 0;
-    if (__tsan_release) __tsan_release(&round_start);
-    for (unsigned index = 0; index < threads; ++index) {
+// Runs a warp's lanes to the end of the round. False if they do not all stop at the same things.
+bool run_warp(dim3 block, unsigned first, unsigned end) {
+  for (;;) {
+    for (unsigned index = first; index < end; ++index) {
       threadIdx = {index % block.x, index / block.x % block.y, index / block.x / block.y};
       running = &fibers[index];
       switch_fiber(scheduler, *running, kSwitchWithoutOrdering);
-      waiting += running->at_barrier;
+      if (running->stop != fibers[first].stop) return false;
     }
-  } while (waiting == threads);
-  return waiting == 0;
+    if (running->stop == Stop::end || running->stop == Stop::block_barrier) return true;
+    for (unsigned index = first; index < end; ++index)
+      offers[index - first] = fibers[index].offered;
+  }
+}
+
+// False if only some of the threads reach a barrier.
+bool run_block(dim3 block) {
+  const unsigned threads = block.x * block.y * block.z;
+  do {
+    if (__tsan_release) __tsan_release(&round_start);
+    for (unsigned first = 0; first < threads; first += kWarpLanes) {
+      if (!run_warp(block, first, threads - first < kWarpLanes ? threads : first + kWarpLanes))
+        return false;
+      if (running->stop != fibers[0].stop) return false;
+    }
+  } while (running->stop == Stop::block_barrier);
+  return true;
 }
 
 cudaError_t unless_captured() {
@@ -97,7 +137,29 @@ cudaError_t unless_captured() {
 
 }  // namespace
 
-void __syncthreads() { end_round(true); }
+void __syncthreads() { end_round(Stop::block_barrier); }
+
+void __syncwarp() {
+  void* barrier = &warp_barriers[(running - fibers) / kWarpLanes][running->warp_barriers++ % 2];
+  if (__tsan_release) __tsan_release(barrier);
+  stop_at(Stop::warp_barrier);
+  if (__tsan_acquire) __tsan_acquire(barrier);
+}
+
+unsigned __ballot_sync(unsigned mask, bool vote) {
+  if (mask != kWholeWarp) std::abort();
+  stop_at(Stop::vote, vote);
+  unsigned votes = 0;
+  for (unsigned lane = 0; lane < kWarpLanes; ++lane) votes |= offers[lane] << lane;
+  return votes;
+}
+
+float __shfl_down_sync(unsigned mask, float value, unsigned lanes) {
+  if (mask != kWholeWarp) std::abort();
+  stop_at(Stop::shuffle, __builtin_bit_cast(unsigned, value));
+  const size_t source = (running - fibers) % kWarpLanes + lanes;
+  return source < kWarpLanes ? __builtin_bit_cast(float, offers[source]) : value;
+}
 
 cudaError_t shim::run_grid(const cudaLaunchConfig_t& config, const std::function<void()>& thread) {
   static std::mutex one_grid_at_a_time;
