@@ -1,4 +1,4 @@
-// What all kernels share: their place in the grid, and sums and transposes within a block.
+// What all kernels share: their place in the grid, their arithmetic, and sums within a block.
 #pragma once
 
 #include <cuda_runtime.h>
@@ -16,6 +16,12 @@ __device__ inline int thread_in_block() { return threadIdx.y * kTileWidth + thre
 
 // Where this block's slice starts in a stack whose slices hold `length` values.
 __device__ inline int64_t slice_start(int64_t length) { return blockIdx.z * length; }
+
+// The images of one call.
+struct Stack {
+  int slices;
+  int size;
+};
 
 struct Pixel {
   // This thread's, in a grid of one thread a pixel.
@@ -60,7 +66,8 @@ __device__ inline float reciprocal(float value) {
 
 // Keeps a pointer whole in its registers, so that adding a 32-bit index is one instruction. Without
 // this, the compiler adds the slice's 64-bit offset again for every load.
-__device__ inline const float* opaque(const float* pointer) {
+template <class T>
+__device__ inline const T* opaque(const T* pointer) {
 #ifdef __CUDA_ARCH__
   asm("" : "+l"(pointer));
   __builtin_assume(__isGlobal(pointer));
@@ -68,63 +75,49 @@ __device__ inline const float* opaque(const float* pointer) {
   return pointer;
 }
 
-// Linear interpolation in a line that is zero outside [0, length).
-__device__ inline float interpolate(const float* __restrict__ line, int length, float position) {
-  const float clamped = fminf(fmaxf(position, -2.0f), static_cast<float>(length));
-  const float whole = floorf(clamped);
-  const int left = static_cast<int>(whole);
-  const float low = left >= 0 && left < length ? line[left] : 0.0f;
-  const float high = left >= -1 && left + 1 < length ? line[left + 1] : 0.0f;
-  return fmaf(clamped - whole, high - low, low);
+// Keeps what follows from a value inside its loop. Found once outside, it would hold registers that
+// the inner loops need.
+__device__ inline int afresh(int value) {
+#ifdef __CUDA_ARCH__
+  asm volatile("" : "+r"(value));
+#endif
+  return value;
 }
 
-// The sum over threadIdx.y, valid in the block's first row. Every thread must call it, with a
-// barrier between two calls.
-__device__ inline float column_sum(float value) {
-  __shared__ float values[kTileHeight][kTileWidth];
-  values[threadIdx.y][threadIdx.x] = value;
-  __syncthreads();
-  float sum = 0;
-  if (threadIdx.y == 0) {
-    for (int row = 0; row < kTileHeight; ++row) sum += values[row][threadIdx.x];
-  }
-  return sum;
+// Values that one instruction loads or stores.
+template <int kCount>
+struct alignas(kCount * sizeof(float)) Floats {
+  float at[kCount];
+};
+
+struct Split {
+  unsigned whole;  // rounded down, modulo 2^32
+  float fraction;
+};
+
+// An addition rounds here, because a conversion to an integer runs at an eighth of its rate. For a
+// place further than 2^22 from 0, `whole` is only known to be that far too.
+__device__ inline Split split(float place) {
+  constexpr float kUnitInLastPlace = 3 << 22;
+  const float shifted = __fadd_rd(place, kUnitInLastPlace);
+  return {__float_as_uint(shifted) - __float_as_uint(kUnitInLastPlace),
+          place - (shifted - kUnitInLastPlace)};
 }
 
 // The sum over the block, in every thread. The order is fixed, so the bits are too.
 __device__ inline float block_sum(float value) {
-  __shared__ float columns[kTileWidth];
-  const float column = column_sum(value);
-  if (threadIdx.y == 0) columns[threadIdx.x] = column;
+  __shared__ float values[kTileHeight][kTileWidth], columns[kTileWidth];
+  values[threadIdx.y][threadIdx.x] = value;
+  __syncthreads();
+  if (threadIdx.y == 0) {
+    float column = 0;
+    for (int row = 0; row < kTileHeight; ++row) column += values[row][threadIdx.x];
+    columns[threadIdx.x] = column;
+  }
   __syncthreads();
   float sum = 0;
   for (int index = 0; index < kTileWidth; ++index) sum += columns[index];
   return sum;
-}
-
-struct Matrix {
-  int height;
-  int width;
-};
-
-// Writes the transpose of the matrix value_at(index, row, column), in a grid of square tiles.
-// Both the reads and the writes are coalesced.
-template <class Values>
-__device__ inline void write_transposed(Matrix matrix, Values value_at, float* transposed) {
-  __shared__ float tile[kTileWidth][kTileWidth + 1];  // the odd pitch avoids bank conflicts
-  const int64_t height = matrix.height, width = matrix.width, start = slice_start(height * width);
-  const int top = blockIdx.y * kTileWidth, left = blockIdx.x * kTileWidth, x = threadIdx.x;
-  for (int y = threadIdx.y; y < kTileWidth; y += kTileHeight) {
-    if (top + y < matrix.height && left + x < matrix.width) {
-      tile[y][x] = value_at(start + (top + y) * width + left + x, top + y, left + x);
-    }
-  }
-  __syncthreads();
-  for (int y = threadIdx.y; y < kTileWidth; y += kTileHeight) {
-    if (left + y < matrix.width && top + x < matrix.height) {
-      transposed[start + (left + y) * height + top + x] = tile[x][y];
-    }
-  }
 }
 
 }  // namespace ihqsp::cuda

@@ -1,211 +1,348 @@
-// The projector of core/cone.hpp and its transpose. Both gather.
+// The projector of core/cone.hpp and its transpose. Both gather, from cumulative sums.
 //
-// Each reads a copy of its input in which the axis is innermost. A warp takes the rows of one cell,
-// or the slices of one pixel. So its reads are coalesced, and all its threads have the same weights
-// in the plane, which come from the fan beam's table.
+// A warp takes the rows of one cell, or the slices of four pixels, so all its lanes need the same
+// weights in the plane. It works in rounds: each lane finds one set of weights, and then all lanes
+// use each set in turn.
 #pragma once
 
 #include "core/cone_terms.hpp"
-#include "cuda/projector.cuh"
+#include "cuda/cumulative.cuh"
+#include "cuda/weights.cuh"
 
 namespace ihqsp::cuda {
-
-// A thread uses each weight in the plane for this many rows or slices, a warp's width apart.
-constexpr int kLevelsPerThread = 4;
-constexpr int kLevelsPerBlock = kLevelsPerThread * kTileWidth;
 
 __device__ inline float secant_at(const ConeAxis& axis, int row, int cell) {
   return secant(row - axis.orbit_row, axis.tilts_per_row[cell]);
 }
 
-// How many slices high a row is, on the pair of lines whose middle is `pair` from the image's.
-__device__ inline float row_height(const ConePlan& plan, int ray_index, float pair) {
-  const PackedDepth depth = plan.depths[ray_index];
-  return fmaxf(fmaf(depth.per_line, pair, depth.at_middle), kLeastDepth) * plan.axis.slices_per_row;
+// How many slices high a row is, on the pair of lines that starts at the even `line`.
+__device__ inline float row_height(const ConePlan& plan, PackedDepth depth, int line, int size) {
+  const float middle = line + 1 - 0.5f * size;
+  return fmaxf(fmaf(depth.per_line, middle, depth.at_middle), kLeastDepth) *
+         plan.axis.slices_per_row;
 }
 
-__device__ inline float pair_middle(int line, int size) { return (line & ~1) + 1 - 0.5f * size; }
+IHQSP_KERNEL cone_slice_sums_kernel(Columns columns, const float* __restrict__ volume,
+                                    float* __restrict__ sums) {
+  write_cumulative(columns, [=](int64_t index, int) { return volume[index]; }, sums);
+}
 
-// The sums of one thread's levels (rows or slices) over the other kind, the sources.
-class LevelSums {
- public:
-  __device__ LevelSums(int levels, float orbit_level, int sources, float orbit_source)
-      : levels_left_(levels - static_cast<int>(blockIdx.z) * kLevelsPerBlock),
-        bottom_(static_cast<int>(blockIdx.z * kLevelsPerBlock + threadIdx.x) - 0.5f - orbit_level),
-        orbit_edge_(orbit_source + 0.5f),
-        end_(sources) {}
+// The sums of the projections times their secants.
+IHQSP_KERNEL cone_row_sums_kernel(ConePlan plan, Columns columns,
+                                  const float* __restrict__ projections, float* __restrict__ sums) {
+  const int cell = (blockIdx.x * kTileWidth + threadIdx.x) % plan.plane.detector.cells;
+  const auto lengthened = [&](int64_t index, int row) {
+    return projections[index] * secant_at(plan.axis, row, cell);
+  };
+  write_cumulative(columns, lengthened, sums);
+}
 
-  // Each level is `height` sources high. It adds `gain` times each source's value, times the length
-  // that the two have in common. value_at(first, tap) gives the value of source first + tap.
-  template <class Values>
-  __device__ void add(float height, float gain, Values value_at) {
-    const bool few = height <= kFixedTaps - 1 && end_ >= kFixedTaps;  // the same in a whole warp
-#pragma unroll
-    for (int turn = 0; turn < kLevelsPerThread; ++turn) {
-      if (turn * kTileWidth >= levels_left_) break;
-      const float bottom = bottom_ + turn * kTileWidth;
-      const float low = fmaf(bottom, height, orbit_edge_);
-      const float high = fmaf(bottom + 1, height, orbit_edge_);
-      const float sum = few ? sum_of_few(low, high, value_at) : sum_of_any(low, high, value_at);
-      sums_[turn] = fmaf(gain, sum, sums_[turn]);
-    }
-  }
+constexpr int kRowTurns = 6;
+constexpr int kPairsAtOnce = 4;
+constexpr int kSegmentQuads = kTileWidth;  // a lane loads four sums
+static_assert(kLongestSliceSegment + kSegmentPadding == 4 * kSegmentQuads);
+using RowEdges = Edges<kRowTurns>;
 
-  // Calls write(level, warp, sum) for all the block's sums. Neighbouring threads get neighbouring
-  // warps' sums, which are neighbours in the output. Every thread must call it, once.
-  template <class Write>
-  __device__ void store(Write write) const {
-    __shared__ float staged[kTileHeight][kLevelsPerBlock + 4];  // the pitch avoids bank conflicts
-#pragma unroll
-    for (int turn = 0; turn < kLevelsPerThread; ++turn) {
-      staged[threadIdx.y][turn * kTileWidth + threadIdx.x] = sums_[turn];
-    }
-    __syncthreads();
-    const int warp = thread_in_block() % kTileHeight;
-#pragma unroll 1
-    for (int level = thread_in_block() / kTileHeight;
-         level < kLevelsPerBlock && level < levels_left_; level += kTileWidth) {
-      write(static_cast<int>(blockIdx.z) * kLevelsPerBlock + level, warp, staged[warp][level]);
-    }
-  }
-
- private:
-  // Source s reaches from s to s + 1. With no branch: a source out of reach has the weight 0.
-  template <class Values>
-  __device__ float sum_of_few(float low, float high, Values value_at) const {
-    const float edge = floorf(fminf(fmaxf(low, 0), end_ - kFixedTaps));
-    float sum = 0;
-#pragma unroll
-    for (int tap = 0; tap < kFixedTaps; ++tap) {
-      const float common = __saturatef(high - edge - tap) - __saturatef(low - edge - tap);
-      sum = fmaf(common, value_at(static_cast<int>(edge), tap), sum);
-    }
-    return sum;
-  }
-
-  template <class Values>
-  __device__ float sum_of_any(float low, float high, Values value_at) const {
-    low = fminf(fmaxf(low, 0), end_);
-    high = fminf(high, end_);
-    float edge = floorf(low), sum = 0;
-#pragma unroll 1
-    for (int source = static_cast<int>(edge); low < high; ++source, low = edge) {
-      edge += 1;
-      sum = fmaf(fminf(edge, high) - low, value_at(source, 0), sum);
-    }
-    return sum;
-  }
-
-  int levels_left_;
-  float bottom_;  // the lower edge of the thread's first level, above the orbit's plane
-  float orbit_edge_;
-  float end_;
-  float sums_[kLevelsPerThread] = {};
+// The four pixels between which a ray crosses a pair of lines.
+struct alignas(16) PairCrossing {
+  unsigned pixels[4];
+  float weights[4];
 };
 
-// The two pixels between which a ray crosses a line. One outside the image has the weight 0.
-class Crossing {
- public:
-  __device__ Crossing(const PackedRay& ray, int line, int size, int slices, const float* columns) {
-    const float place = fminf(fmaxf(crossing(ray, line - 0.5f * (size - 1)), -2.0f), size);
-    const float whole = floorf(place);
+// A pixel outside the image has the weight 0, and the index of one inside.
+__device__ inline PairCrossing cross_pair(const PackedRay& ray, int even_line, int size,
+                                          float gain) {
+  PairCrossing pair;
 #pragma unroll
-    for (int side = 0; side < 2; ++side) {
-      const int along = static_cast<int>(whole) + side;
-      const bool inside = line < size && along >= 0 && along < size;
-      const int pixel = ray.transposed != 0 ? along * size + line : line * size + along;
-      weights_[side] = !inside ? 0 : side ? place - whole : 1 - (place - whole);
-      columns_[side] = opaque(columns + int64_t{inside ? pixel : 0} * slices);
+  for (int corner = 0; corner < 4; ++corner) {
+    const unsigned line = even_line + corner / 2, last = size - 1;
+    const Split place = split(crossing(ray, line - 0.5f * last));
+    const unsigned along = place.whole + corner % 2;
+    const bool inside = line <= last && along <= last;
+    pair.pixels[corner] = !inside               ? 0
+                          : ray.transposed != 0 ? along * size + line
+                                                : line * size + along;
+    pair.weights[corner] = !inside ? 0 : gain * (corner % 2 ? place.fraction : 1 - place.fraction);
+  }
+  return pair;
+}
+
+// A warp's own shared memory, as it follows one ray.
+struct RayScratch {
+  PairCrossing pairs[kTileWidth];
+  Floats<kPairsAtOnce> heights[kTileWidth / kPairsAtOnce];
+  Floats<4> mixed[kPairsAtOnce][kSegmentQuads];  // for each pair, the weighted sums of its pixels
+  float rows[RowEdges::kLevels + 10];            // the size avoids bank conflicts between warps
+};
+
+// This lane's four of a pair's mixed sums. Those of pixel 0 are at `quads`.
+__device__ inline Floats<4> mix(const PairCrossing pair, const char* quads, unsigned pixel_bytes) {
+  Floats<4> mixed = {};
+#pragma unroll
+  for (int corner = 0; corner < 4; ++corner) {
+    const char* own = quads + uint64_t{pair.pixels[corner]} * pixel_bytes;
+    const Floats<4> sums = *reinterpret_cast<const Floats<4>*>(own);
+    for (int place = 0; place < 4; ++place) {
+      mixed.at[place] = fmaf(pair.weights[corner], sums.at[place], mixed.at[place]);
     }
   }
+  return mixed;
+}
 
-  __device__ bool misses() const { return weights_[0] + weights_[1] == 0; }
-  __device__ float at(int first, int tap) const {
-    return fmaf(weights_[0], (columns_[0] + first)[tap], weights_[1] * (columns_[1] + first)[tap]);
+// Adds a round's pairs to this lane's rows. `height` is that of this lane's pair, and
+// `crosses` says whether that pair has any weight. Rows that miss the segment are skipped.
+__device__ inline void add_pairs(const ConePlan& plan, const RowEdges& edges, int segment_number,
+                                 const float* sums, float height, bool crosses, RayScratch& scratch,
+                                 float (&rows)[kRowTurns]) {
+  const Segments& segments = plan.slice_segments;
+  const Segment segment = segment_of(segments, segment_number, plan.axis.orbit_slice);
+  const unsigned turns = crosses ? edges.turns_meeting(height, segment) : 0;
+  unsigned pairs = __ballot_sync(kWholeWarp, turns != 0), pairs_of_turn[kRowTurns];  // a bit each
+  if (pairs == 0) return;
+#pragma unroll
+  for (int turn = 0; turn < kRowTurns; ++turn) {
+    pairs_of_turn[turn] = __ballot_sync(kWholeWarp, turns & 1u << turn);
   }
+  const int lane = threadIdx.x;
+  const auto* quads =
+      opaque(reinterpret_cast<const char*>(sums + segment_number * segments.pitch + 4 * lane));
+  const unsigned pixel_bytes = segments.count * segments.pitch * sizeof(float);
+  while (pairs != 0) {
+    const unsigned group = (__ffs(pairs) - 1u) / kPairsAtOnce;
+    const unsigned taken = ((1u << kPairsAtOnce) - 1) << (group * kPairsAtOnce);
+    pairs &= ~taken;
+    if (4 * lane < segments.length + kSegmentPadding) {
+      const PairCrossing* own = scratch.pairs + group * kPairsAtOnce;
+#pragma unroll
+      for (int pair = 0; pair < kPairsAtOnce; ++pair) {
+        scratch.mixed[pair][lane] = mix(own[pair], quads, pixel_bytes);
+      }
+    }
+    __syncwarp();
+    const Floats<kPairsAtOnce> heights = scratch.heights[group];
+#pragma unroll
+    for (int turn = 0; turn < kRowTurns; ++turn) {
+      if ((pairs_of_turn[turn] & taken) == 0) continue;
+      float at_edge = 0;
+#pragma unroll
+      for (int pair = 0; pair < kPairsAtOnce; ++pair) {
+        const auto* mixed = reinterpret_cast<const float*>(scratch.mixed[pair]);
+        at_edge += edges.look_up(turn, heights.at[pair], segment, mixed);
+      }
+      rows[turn] += level_between(at_edge);
+    }
+    __syncwarp();
+  }
+}
 
- private:
-  float weights_[2];
-  const float* columns_[2];
-};
+// Leaves one ray's sums in scratch.rows.
+__device__ inline void trace_rows(const ConePlan& plan, int size, const RowEdges& edges,
+                                  int ray_index, LineRange range, const float* sums,
+                                  RayScratch& scratch) {
+  float rows[kRowTurns] = {};
+#pragma unroll 1
+  for (int first_line = range.first & ~1; first_line < range.end; first_line += 2 * kTileWidth) {
+    const PackedRay ray = plan.plane.rays[ray_index];
+    const unsigned lane = afresh(threadIdx.x);
+    const int line = first_line + 2 * lane;
+    const float height = row_height(plan, plan.depths[ray_index], line, size);
+    const PairCrossing pair = cross_pair(ray, line, size, ray.step * reciprocal(height));
+    const bool crosses = pair.weights[0] + pair.weights[1] + pair.weights[2] + pair.weights[3] > 0;
+    scratch.pairs[lane] = pair;
+    scratch.heights[lane / kPairsAtOnce].at[lane % kPairsAtOnce] = height;
+    __syncwarp();
+#pragma unroll 1
+    for (int segment = 0; segment < plan.slice_segments.count; ++segment) {
+      add_pairs(plan, edges, segment, sums, height, crosses, scratch, rows);
+    }
+  }
+  if (threadIdx.x >= kLevelsPerTurn) return;
+#pragma unroll
+  for (int turn = 0; turn < kRowTurns; ++turn) {
+    scratch.rows[turn * kLevelsPerTurn + threadIdx.x] = rows[turn];
+  }
+}
 
 // projections = ray_weights * (A volume - measured), where either of the two may be null.
-// `columns` is the volume as [pixels][slices]. The grid is cells, views, rows.
-IHQSP_KERNEL cone_project_kernel(ConePlan plan, int size, const float* __restrict__ columns,
+// `sums` comes from cone_slice_sums_kernel. The grid is cells, views, rows.
+IHQSP_KERNEL cone_project_kernel(ConePlan plan, int size, const float* __restrict__ sums,
                                  const float* __restrict__ measured,
                                  const float* __restrict__ ray_weights,
                                  float* __restrict__ projections) {
-  const ConeAxis& axis = plan.axis;
+  __shared__ RayScratch scratch[kTileHeight];
   const int cells = plan.plane.detector.cells, view = blockIdx.y;
   const int block_cell = blockIdx.x * kTileHeight, own_cell = block_cell + threadIdx.y;
-  LevelSums rows(axis.rows, axis.orbit_row, axis.slices, axis.orbit_slice);
+  const RowEdges edges(plan.axis.rows, plan.axis.orbit_row);
   if (own_cell < cells) {
-    const int ray_index = view * cells + own_cell;
-    const PackedRay ray = plan.plane.rays[ray_index];
     const int warps = (cells + kTileWidth - 1) / kTileWidth;
-    const LineRange range = plan.plane.lines[view * warps + own_cell / kTileWidth];
-#pragma unroll 1
-    for (int line = range.first & ~1; line < range.end; line += 2) {
-      const Crossing even(ray, line, size, axis.slices, columns);
-      const Crossing odd(ray, line + 1, size, axis.slices, columns);
-      if (even.misses() && odd.misses()) continue;
-      const float height = row_height(plan, ray_index, pair_middle(line, size));
-      rows.add(height, ray.step * reciprocal(height),
-               [&](int first, int tap) { return even.at(first, tap) + odd.at(first, tap); });
-    }
+    const LineRange range = plan.plane.lines[view * warps + block_cell / kTileWidth];
+    trace_rows(plan, size, edges, view * cells + own_cell, range, sums, scratch[threadIdx.y]);
   }
-  rows.store([&](int row, int warp, float sum) {
-    const int cell = block_cell + warp;
-    if (cell >= cells) return;
+  __syncthreads();
+  // Neighbouring threads take neighbouring warps' sums, which are neighbours in the output.
+  const int warp = thread_in_block() % kTileHeight, cell = block_cell + warp;
+  if (cell >= cells) return;
+#pragma unroll 1
+  for (int level = thread_in_block() / kTileHeight; level < edges.levels(); level += kTileWidth) {
+    const int row = edges.first_level() + level;
     const int64_t index = (int64_t{row} * plan.plane.detector.views + view) * cells + cell;
-    sum *= plan.plane.step_mm * secant_at(axis, row, cell);
+    float sum = scratch[warp].rows[level] * plan.plane.step_mm * secant_at(plan.axis, row, cell);
     if (measured) sum -= measured[index];
     projections[index] = ray_weights ? sum * ray_weights[index] : sum;
-  });
+  }
 }
 
-// columns = the projections times their secants, as [views][cells][rows].
-IHQSP_KERNEL cone_columns_kernel(ConePlan plan, const float* __restrict__ projections,
-                                 float* __restrict__ columns) {
-  const int cells = plan.plane.detector.cells, rays = plan.plane.detector.views * cells;
-  const auto lengthened = [&](int64_t index, int row, int ray_index) {
-    return projections[index] * secant_at(plan.axis, row, ray_index % cells);
-  };
-  write_transposed({plan.axis.rows, rays}, lengthened, columns);
-}
+// A square of 2 x 2 pixels lies on one pair of lines, whichever way a ray runs. So its pixels share
+// each look-up. A block takes kSquaresAcross x kSquaresDown of them.
+constexpr int kSquaresAcross = 4;
+constexpr int kSquaresDown = kTileHeight / kSquaresAcross;
+constexpr int kSliceTurns = 4;
+constexpr int kTurnsAtOnce = 2;
+// In a round, the lanes take this many rays from each of a few views.
+constexpr int kRaysPerView = 4;
+constexpr int kViewsPerRound = kTileWidth / kRaysPerView;
+using SliceEdges = Edges<kSliceTurns>;
 
-// `columns` comes from cone_columns_kernel. The grid is image columns, image rows, slices.
-IHQSP_KERNEL cone_backproject_kernel(ConePlan plan, int size, const float* __restrict__ columns,
-                                     float* __restrict__ volume) {
-  const ConeAxis& axis = plan.axis;
-  const Detector& detector = plan.plane.detector;
-  const int row = blockIdx.y;
-  const int block_column = blockIdx.x * kTileHeight, column = block_column + threadIdx.y;
-  LevelSums slices(axis.slices, axis.orbit_slice, axis.rows, axis.orbit_row);
-  const PixelPlace place(detector, size, row, column);
-  const PixelWeights weight_of(size, row, column);
-  const float row_pair = pair_middle(row, size), column_pair = pair_middle(column, size);
-  const float cells = detector.cells;
+class Square {
+ public:
+  // That of a warp in this block.
+  __device__ Square(int size, unsigned warp)
+      : size_(size),
+        top_(2 * (blockIdx.y * kSquaresDown + warp / kSquaresAcross)),
+        left_(2 * (blockIdx.x * kSquaresAcross + warp % kSquaresAcross)) {}
+
+  __device__ int row(int corner) const { return top_ + corner / 2; }
+  __device__ int column(int corner) const { return left_ + corner % 2; }
+  __device__ bool has(int corner) const { return row(corner) < size_ && column(corner) < size_; }
+
+  // The first and last ray of a view that may touch it.
+  __device__ void find_rays(const Detector& detector, int number, int& first, int& last) const {
+    const View view = detector.view_table[number];
+    float low = INFINITY, high = -INFINITY;
+#pragma unroll
+    for (int corner = 0; corner < 4; ++corner) {
+      // A place outside the image could lie behind the source.
+      const PixelPlace place(detector, size_, min(row(corner), size_ - 1),
+                             min(column(corner), size_ - 1));
+      const Sighting seen = place.sight(view, false, view.reach_cells);
+      low = fminf(low, seen.cell);
+      high = fmaxf(high, far_end(view, seen));
+    }
+    first = number * detector.cells + first_cell(low, detector.cells);
+    last = number * detector.cells + last_cell(high, detector.cells - 1);
+  }
+
+ private:
+  int size_, top_, left_;
+};
+
+// One ray's way through a square.
+struct alignas(16) SquareCrossing {
+  float weights[4];
+  const float* sums;
+  float height;
+};
+
+// Adds a ray from each lane that has one to this lane's slices. Slices that miss the detector are
+// skipped.
+__device__ inline void add_rays(const ConePlan& plan, int size, const SliceEdges& edges,
+                                int ray_index, bool exists, const float* sums,
+                                SquareCrossing* crossings, float (&slices)[kSliceTurns][4]) {
+  const Segments& segments = plan.row_segments;
+  float height = 0;
+  bool crosses = false;
+  __syncwarp();
+  if (exists) {
+    const Square square(size, afresh(threadIdx.y));
+    const PackedRay ray = plan.plane.rays[ray_index];
+    const int line = ray.transposed != 0 ? square.column(0) : square.row(0);
+    height = reciprocal(row_height(plan, plan.depths[ray_index], line, size));
+    SquareCrossing own = {
+        {}, sums + int64_t{ray_index} * (segments.count * segments.pitch), height};
+#pragma unroll
+    for (int corner = 0; corner < 4; ++corner) {
+      own.weights[corner] =
+          ray.step * PixelShares(size, square.row(corner), square.column(corner))(ray);
+      crosses |= own.weights[corner] > 0;
+    }
+    crossings[threadIdx.x] = own;
+  }
+  __syncwarp();
 #pragma unroll 1
-  for (int view_index = 0; view_index < (column < size ? detector.views : 0); ++view_index) {
-    const View view = detector.view_table[view_index];
-    const Sighting low = place.sight(view, false, view.reach_cells);
-    const int start = view_index * detector.cells, last = start + last_cell(view, low, cells - 1);
-#pragma unroll 1
-    for (int ray_index = start + first_cell(low, cells); ray_index <= last; ++ray_index) {
-      const PackedRay ray = plan.plane.rays[ray_index];
-      const float weight = weight_of(ray);
-      if (weight == 0) continue;
-      const float pair = ray.transposed != 0 ? column_pair : row_pair;
-      const float* values = opaque(columns + int64_t{ray_index} * axis.rows);
-      slices.add(reciprocal(row_height(plan, ray_index, pair)), weight,
-                 [&](int first, int tap) { return (values + first)[tap]; });
+  for (int number = 0; number < segments.count; ++number) {
+    const Segment segment = segment_of(segments, number, plan.axis.orbit_row);
+    const unsigned turns = crosses ? edges.turns_meeting(height, segment) : 0;
+    unsigned rays_of_turns[kSliceTurns / kTurnsAtOnce], rays = 0;  // a bit for each
+#pragma unroll
+    for (int turn = 0; turn < kSliceTurns; turn += kTurnsAtOnce) {
+      const bool meets = turns >> turn & ((1u << kTurnsAtOnce) - 1);
+      rays |= rays_of_turns[turn / kTurnsAtOnce] = __ballot_sync(kWholeWarp, meets);
+    }
+    while (rays != 0) {
+      const int lane = 31 - __clz(rays);
+      rays ^= 1u << lane;
+      const SquareCrossing ray = crossings[lane];
+      const float* own = opaque(ray.sums + number * segments.pitch);
+#pragma unroll
+      for (int first = 0; first < kSliceTurns; first += kTurnsAtOnce) {
+        if ((rays_of_turns[first / kTurnsAtOnce] & 1u << lane) == 0) continue;
+        float at_edges[kTurnsAtOnce];
+#pragma unroll
+        for (int turn = 0; turn < kTurnsAtOnce; ++turn) {
+          at_edges[turn] = edges.look_up(first + turn, ray.height, segment, own);
+        }
+#pragma unroll
+        for (int turn = first; turn < first + kTurnsAtOnce; ++turn) {
+          const float sum = level_between(at_edges[turn - first]);
+          for (int corner = 0; corner < 4; ++corner) {
+            slices[turn][corner] = fmaf(ray.weights[corner], sum, slices[turn][corner]);
+          }
+        }
+      }
     }
   }
-  slices.store([&](int slice, int warp, float sum) {
-    if (block_column + warp >= size) return;
-    volume[(int64_t{slice} * size + row) * size + block_column + warp] = sum * plan.plane.step_mm;
-  });
+}
+
+// `sums` comes from cone_row_sums_kernel. The grid is image columns, image rows, slices.
+IHQSP_KERNEL cone_backproject_kernel(ConePlan plan, int size, const float* __restrict__ sums,
+                                     float* __restrict__ volume) {
+  __shared__ SquareCrossing crossings[kTileHeight][kTileWidth];
+  __shared__ float voxels[kTileHeight][4][SliceEdges::kLevels + 1];  // odd, against bank conflicts
+  const Detector& detector = plan.plane.detector;
+  const SliceEdges edges(plan.axis.slices, plan.axis.orbit_slice);
+  const int lane = threadIdx.x, warp = threadIdx.y;
+  const int views = Square(size, warp).has(0) ? detector.views : 0;
+  float slices[kSliceTurns][4] = {};
+#pragma unroll 1
+  for (int first_view = 0; first_view < views; first_view += kViewsPerRound) {
+    const int view = first_view + lane / kRaysPerView;
+    int first = 0, last = -1;
+    if (view < detector.views) Square(size, afresh(warp)).find_rays(detector, view, first, last);
+    int ray = first + lane % kRaysPerView;
+#pragma unroll 1
+    do {
+      add_rays(plan, size, edges, ray, ray <= last, sums, crossings[warp], slices);
+      ray += kRaysPerView;
+    } while (__ballot_sync(kWholeWarp, ray <= last) != 0);
+  }
+#pragma unroll
+  for (int turn = 0; turn < kSliceTurns; ++turn) {
+    for (int corner = 0; corner < 4; ++corner) {
+      if (lane < kLevelsPerTurn)
+        voxels[warp][corner][turn * kLevelsPerTurn + lane] = slices[turn][corner];
+    }
+  }
+  __syncthreads();
+  // Each lane takes a pixel of the block, and the warps take the slices in turn.
+  const Square stored(size, lane / 4);
+  const int corner = lane % 4;
+  if (!stored.has(corner)) return;
+#pragma unroll 1
+  for (int level = warp; level < edges.levels(); level += kTileHeight) {
+    const int64_t slice = edges.first_level() + level;
+    volume[(slice * size + stored.row(corner)) * size + stored.column(corner)] =
+        voxels[lane / 4][corner][level] * plan.plane.step_mm;
+  }
 }
 
 }  // namespace ihqsp::cuda

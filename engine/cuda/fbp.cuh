@@ -1,9 +1,19 @@
 // Filtered back-projection, as FbpTables defines it.
 #pragma once
 
-#include "cuda/projector.cuh"
+#include "cuda/weights.cuh"
 
 namespace ihqsp::cuda {
+
+// Linear interpolation in a line that is zero outside [0, length).
+__device__ inline float interpolate(const float* __restrict__ line, int length, float position) {
+  const float clamped = fminf(fmaxf(position, -2.0f), static_cast<float>(length));
+  const float whole = floorf(clamped);
+  const int left = static_cast<int>(whole);
+  const float low = left >= 0 && left < length ? line[left] : 0.0f;
+  const float high = left >= -1 && left + 1 < length ? line[left + 1] : 0.0f;
+  return fmaf(clamped - whole, high - low, low);
+}
 
 // One thread an output. The block stages a view's weighted cells in shared memory, a piece at a
 // time. gain_at(cell) is a further weight.

@@ -10,6 +10,16 @@ constexpr int kBands = 8;
 // The periodic boundary, for an index no lower than -2.
 __device__ inline int wrap(int index, int size) { return (index + 2 * size) % size; }
 
+// The same from two below `index` to two above it, with no division.
+__device__ inline void wrap_around(int index, int size, int (&near)[5]) {
+  near[2] = index;
+#pragma unroll
+  for (int step = 0; step < 2; ++step) {
+    near[1 - step] = (near[2 - step] == 0 ? size : near[2 - step]) - 1;
+    near[3 + step] = near[2 + step] + 1 == size ? 0 : near[2 + step] + 1;
+  }
+}
+
 // Tap `offset` of filter h0, h1 or h2. Every caller is unrolled, so this folds to a constant.
 __device__ inline float tap(int filter, int offset) {
   if (filter == 1) return 0.35355339059327379f * (1 - offset);
@@ -55,15 +65,17 @@ __device__ inline float synthesise(Bands band_at) {
 __device__ inline float framelet_gram(const float* __restrict__ image, const Pixel& pixel) {
   const float taps[5] = {0.0625f, 0.25f, 0.375f, 0.25f, 0.0625f};
   const int size = pixel.size;
-  const float* slice = image + pixel.start();
+  const float* slice = opaque(image + pixel.start());
   const float centre = image[pixel.index()];
+  int rows[5], columns[5];
+  wrap_around(pixel.row, size, rows);
+  wrap_around(pixel.column, size, columns);
   float sum = 0;
 #pragma unroll
   for (int down = 0; down < 5; ++down) {
-    const float* line = slice + wrap(pixel.row + down - 2, size) * size;
 #pragma unroll
     for (int right = 0; right < 5; ++right) {
-      sum += taps[down] * taps[right] * (centre - line[wrap(pixel.column + right - 2, size)]);
+      sum = fmaf(taps[down] * taps[right], centre - slice[rows[down] * size + columns[right]], sum);
     }
   }
   return sum;
@@ -109,6 +121,7 @@ IHQSP_KERNEL lp_prox_kernel(Prox prox, int size, const float* __restrict__ bands
                             const float* __restrict__ tau, float* __restrict__ shrunk) {
   const Pixel pixel(size);
   if (!pixel.inside()) return;
+#pragma unroll 1
   for (int band = 0; band < kBands; ++band) {
     const int64_t index = pixel.index(kBands, band);
     shrunk[index] = shrink(prox, bands[index], tau[blockIdx.z]);

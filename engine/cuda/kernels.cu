@@ -36,20 +36,6 @@ Grid summing_grid(int64_t tasks) {
   return {static_cast<int>((tasks - 1) / turns + 1), 1};
 }
 
-Grid square_tile_grid(Matrix matrix) {
-  return {tiles(matrix.width, kTileWidth), tiles(matrix.height, kTileWidth)};
-}
-
-// What the projector reads transposed.
-Matrix image_matrix(Batch batch) { return {batch.image_size, batch.image_size}; }
-Matrix volume_matrix(Batch batch, const ConePlan& plan) {
-  return {plan.axis.slices, batch.image_size * batch.image_size};
-}
-
-Grid ray_grid(const ProjectorPlan& plan) {
-  return {tiles(plan.detector.cells, kTileWidth), plan.detector.views};
-}
-
 template <class... Parameters, class... Arguments>
 void launch(void (*kernel)(Parameters...), Batch batch, Grid grid, Arguments... arguments) {
   cudaLaunchConfig_t config = {};
@@ -59,49 +45,97 @@ void launch(void (*kernel)(Parameters...), Batch batch, Grid grid, Arguments... 
   check(cudaLaunchKernelEx(&config, kernel, arguments...), "launch a kernel");
 }
 
-void transpose(Batch batch, Matrix matrix, const float* values, float* transposed) {
-  launch(transpose_kernel, batch, square_tile_grid(matrix), matrix, values, transposed);
+// Launches the first kernel on one slice, or the second on each pack of a batch.
+template <class Kernel, class... Arguments>
+void launch_on_packs(Kernel alone, Kernel packed, Batch batch, Grid grid, Arguments... arguments) {
+  const Kernel kernel = batch.slices == 1 ? alone : packed;
+  batch.slices = tiles(batch.slices, kPackSlices);
+  launch(kernel, batch, grid, arguments...);
 }
 
-void project_columns(Batch batch, const ConePlan& plan, const float* columns, const float* measured,
-                     const float* ray_weights, float* projections) {
+Stack stack_of(Batch batch) { return {batch.slices, batch.image_size}; }
+
+Grid line_grid(Batch batch) {
+  const int squares = tiles(batch.image_size + kLinePadding, kTileWidth);
+  return {squares, squares};
+}
+
+void write_lines(Batch batch, const float* image, float* lines) {
+  launch_on_packs(lines_kernel, lines_pack_kernel, batch, line_grid(batch), stack_of(batch), image,
+                  lines);
+}
+
+void project_lines(Batch batch, const ProjectorPlan& plan, const float* lines, Projection wanted) {
+  const Grid rays = {tiles(plan.detector.cells, kTileWidth),
+                     tiles(plan.detector.views, kViewsPerBlock)};
+  launch_on_packs(project_kernel, project_pack_kernel, batch, rays, plan, stack_of(batch), lines,
+                  wanted);
+}
+
+void backproject_rays(Batch batch, const ProjectorPlan& plan, const float* ray_values,
+                      float* image) {
+  const Stack stack = stack_of(batch);
+  const auto kernel = stack.slices == 1             ? backproject_kernel
+                      : stack.slices <= kPackSlices ? backproject_pack_kernel
+                                                    : backproject_two_packs_kernel;
+  batch.slices = tiles(stack.slices, 2 * kPackSlices);
+  launch(kernel, batch, pixel_grid(batch), plan, stack, ray_values, image);
+}
+
+Columns slice_columns(Batch batch, const ConePlan& plan) {
+  return {plan.axis.slices, batch.image_size * batch.image_size, plan.slice_segments};
+}
+
+Grid column_grid(Columns columns) {
+  return {tiles(columns.count, kTileWidth), columns.segments.count};
+}
+
+void sum_slices(Batch batch, const ConePlan& plan, const float* volume, float* slice_sums) {
+  const Columns columns = slice_columns(batch, plan);
+  launch(cone_slice_sums_kernel, batch, column_grid(columns), columns, volume, slice_sums);
+}
+
+void project_sums(Batch batch, const ConePlan& plan, const float* slice_sums, const float* measured,
+                  const float* ray_weights, float* projections) {
   const Detector& detector = plan.plane.detector;
   const Grid rays = {tiles(detector.cells, kTileHeight), detector.views,
-                     tiles(plan.axis.rows, kLevelsPerBlock)};
-  launch(cone_project_kernel, batch, rays, plan, batch.image_size, columns, measured, ray_weights,
-         projections);
+                     tiles(plan.axis.rows, RowEdges::kLevels)};
+  launch(cone_project_kernel, batch, rays, plan, batch.image_size, slice_sums, measured,
+         ray_weights, projections);
 }
 
-// The iterations, after a start kernel. That and multiply(), which finds M direction, each leave
-// the partial sums of the grid `pixels`.
+// The iterations, once scratch.product holds A' d (A start - f). multiply(iteration) finds the next
+// direction and M times it, and leaves the partial sums of summing_grid(tiling.count).
 template <class Multiply>
-void cg_iterate(Batch batch, Matrix matrix, Grid pixels, const CgProblem& problem,
+void cg_iterate(Batch batch, Tiling tiling, int64_t unknowns, const CgProblem& problem,
                 const CgScratch& scratch, float* solution, Multiply multiply) {
-  const int64_t unknowns = int64_t{matrix.height} * matrix.width;
+  const Grid pixels = summing_grid(tiling.count);
   // A thread takes at least four values, to repay adding the partial sums.
   const Grid vector = summing_grid((unknowns - 1) / (4 * kBlockThreads) + 1);
-  const Grid squares = square_tile_grid(matrix);
+  launch(cg_start_kernel, batch, pixels, tiling, problem, scratch, solution);
   for (int number = 0; number < problem.iterations; ++number) {
     const auto after = [&](Grid summing) {
       return CgIteration{number, summing.across, problem.smallest_divisor};
     };
-    launch(cg_direction_kernel, batch, squares, matrix, after(number ? vector : pixels), scratch);
-    multiply();
+    multiply(after(number ? vector : pixels));
     launch(cg_step_kernel, batch, vector, unknowns, after(pixels), scratch, solution);
   }
 }
 
 }  // namespace
 
-void project(Batch batch, const ProjectorPlan& plan, const float* image, float* transposed,
+void project(Batch batch, const ProjectorPlan& plan, const float* image, float* lines,
              float* sinogram) {
-  transpose(batch, image_matrix(batch), image, transposed);
-  launch(project_kernel, batch, ray_grid(plan), plan, batch.image_size, image, transposed, nullptr,
-         nullptr, sinogram);
+  write_lines(batch, image, lines);
+  project_lines(batch, plan, lines, {nullptr, nullptr, sinogram, false});
 }
 
-void backproject(Batch batch, const ProjectorPlan& plan, const float* sinogram, float* image) {
-  launch(backproject_kernel, batch, pixel_grid(batch), plan, batch.image_size, sinogram, image);
+void backproject(Batch batch, const ProjectorPlan& plan, const float* sinogram, float* ray_values,
+                 float* image) {
+  const Grid rays = {tiles(plan.detector.views * plan.detector.cells, kBlockThreads), 1};
+  launch_on_packs(ray_values_kernel, ray_values_kernel, batch, rays, plan, batch.slices, sinogram,
+                  ray_values);
+  backproject_rays(batch, plan, ray_values, image);
 }
 
 void fbp(Batch batch, const FbpPlan& plan, const float* sinogram, float* filtered, float* image) {
@@ -129,34 +163,41 @@ void framelet_prox(Batch batch, Prox prox, const float* image, const float* tau,
 
 void cg_solve(Batch batch, const ProjectorPlan& plan, const CgProblem& problem,
               const CgScratch& scratch, float* solution) {
-  const int size = batch.image_size;
   const Tiling tiling = tiling_of(batch);
-  const Grid pixels = summing_grid(tiling.count), rays = ray_grid(plan);
-  transpose(batch, image_matrix(batch), problem.start, scratch.transposed);
-  launch(project_kernel, batch, rays, plan, size, problem.start, scratch.transposed,
-         problem.measured, problem.ray_weights, scratch.sinogram);
-  launch(cg_start_kernel, batch, pixels, plan, tiling, problem, scratch, solution);
-  cg_iterate(batch, image_matrix(batch), pixels, problem, scratch, solution, [&] {
-    launch(project_kernel, batch, rays, plan, size, scratch.direction, scratch.transposed, nullptr,
-           problem.ray_weights, scratch.sinogram);
-    launch(cg_product_kernel, batch, pixels, plan, tiling, problem.gamma, scratch);
+  const Grid pixels = summing_grid(tiling.count);
+  float *lines = scratch.projector.pixels, *ray_values = scratch.projector.rays;
+  write_lines(batch, problem.start, lines);
+  project_lines(batch, plan, lines, {problem.measured, problem.ray_weights, ray_values, true});
+  backproject_rays(batch, plan, ray_values, scratch.product);
+  const int unknowns = batch.image_size * batch.image_size;
+  cg_iterate(batch, tiling, unknowns, problem, scratch, solution, [&](CgIteration iteration) {
+    launch_on_packs(cg_direction_kernel, cg_direction_pack_kernel, batch, line_grid(batch),
+                    stack_of(batch), iteration, scratch);
+    project_lines(batch, plan, lines, {nullptr, problem.ray_weights, ray_values, true});
+    if (batch.slices == 1) {
+      launch(cg_backproject_kernel, batch, pixels, plan, tiling, problem.gamma, scratch);
+    } else {
+      backproject_rays(batch, plan, ray_values, scratch.product);
+      launch(cg_product_kernel, batch, pixels, tiling, problem.gamma, scratch);
+    }
   });
 }
 
-void project(Batch batch, const ConePlan& plan, const float* volume, float* transposed,
+void project(Batch batch, const ConePlan& plan, const float* volume, float* slice_sums,
              float* projections) {
-  transpose(batch, volume_matrix(batch, plan), volume, transposed);
-  project_columns(batch, plan, transposed, nullptr, nullptr, projections);
+  sum_slices(batch, plan, volume, slice_sums);
+  project_sums(batch, plan, slice_sums, nullptr, nullptr, projections);
 }
 
-void backproject(Batch batch, const ConePlan& plan, const float* projections, float* transposed,
+void backproject(Batch batch, const ConePlan& plan, const float* projections, float* row_sums,
                  float* volume) {
   const Detector& detector = plan.plane.detector;
-  const Grid squares = square_tile_grid({plan.axis.rows, detector.views * detector.cells});
-  launch(cone_columns_kernel, batch, squares, plan, projections, transposed);
+  const Columns rays = {plan.axis.rows, detector.views * detector.cells, plan.row_segments};
+  launch(cone_row_sums_kernel, batch, column_grid(rays), plan, rays, projections, row_sums);
   const int size = batch.image_size;
-  const Grid voxels = {tiles(size, kTileHeight), size, tiles(plan.axis.slices, kLevelsPerBlock)};
-  launch(cone_backproject_kernel, batch, voxels, plan, size, transposed, volume);
+  const Grid voxels = {tiles(size, 2 * kSquaresAcross), tiles(size, 2 * kSquaresDown),
+                       tiles(plan.axis.slices, SliceEdges::kLevels)};
+  launch(cone_backproject_kernel, batch, voxels, plan, size, row_sums, volume);
 }
 
 void fbp(Batch batch, const FdkPlan& plan, const float* projections, float* filtered,
@@ -172,18 +213,19 @@ void fbp(Batch batch, const FdkPlan& plan, const float* projections, float* filt
 void cg_solve(Batch batch, const ConePlan& plan, const CgProblem& problem, const CgScratch& scratch,
               float* solution) {
   const Tiling tiling = tiling_of(batch, plan.axis.slices);
-  const Grid voxels = summing_grid(tiling.count);
+  const Columns columns = slice_columns(batch, plan);
   const auto there_and_back = [&](const float* measured) {
-    project_columns(batch, plan, scratch.transposed, measured, problem.ray_weights,
-                    scratch.sinogram);
-    backproject(batch, plan, scratch.sinogram, scratch.transposed_sinogram, scratch.product);
+    project_sums(batch, plan, scratch.projector.pixels, measured, problem.ray_weights,
+                 scratch.projections);
+    backproject(batch, plan, scratch.projections, scratch.projector.rays, scratch.product);
   };
-  transpose(batch, volume_matrix(batch, plan), problem.start, scratch.transposed);
+  sum_slices(batch, plan, problem.start, scratch.projector.pixels);
   there_and_back(problem.measured);
-  launch(cone_cg_start_kernel, batch, voxels, tiling, problem, scratch, solution);
-  cg_iterate(batch, volume_matrix(batch, plan), voxels, problem, scratch, solution, [&] {
+  const int64_t unknowns = int64_t{columns.levels} * columns.count;
+  cg_iterate(batch, tiling, unknowns, problem, scratch, solution, [&](CgIteration iteration) {
+    launch(cone_cg_direction_kernel, batch, column_grid(columns), columns, iteration, scratch);
     there_and_back(nullptr);
-    launch(cone_cg_product_kernel, batch, voxels, tiling, problem.gamma, scratch);
+    launch(cg_product_kernel, batch, summing_grid(tiling.count), tiling, problem.gamma, scratch);
   });
 }
 

@@ -19,6 +19,45 @@ constexpr int tiles(int length, int tile) { return (length + tile - 1) / tile; }
 // Throws std::runtime_error unless `status` is success.
 void check(cudaError_t status, const char* action);
 
+// The projectors of a fan or parallel beam read copies of their inputs. In a batch, each element of
+// a copy is a pack: the values of kPackSlices slices, with zeros past the batch's end.
+//   lines       [packs][2][side][side]: the image and its transpose, with one zero before each line
+//               and two after it
+//   ray values  [packs][views][cells]: the sinogram times each ray's step in mm. For one slice, an
+//               element is the PackedRay with that value in the place of its step
+inline constexpr int kPackSlices = 4;
+inline constexpr int kLinePadding = 3;
+
+// A cone beam's projectors read cumulative sums along the axis. These restart in each segment, so
+// that a tall volume keeps its precision. A segment has a sum at each edge of its levels, and
+// repeats the last one to fill its pitch.
+struct Segments {
+  int count;
+  int length;
+  int pitch;
+};
+
+inline constexpr int kSegmentPadding = 2;
+inline constexpr int kLongestSliceSegment = 126;
+inline constexpr int kLongestRowSegment = 254;
+
+constexpr Segments segments_for(int levels, int longest, int alignment) {
+  const int count = tiles(levels, longest), length = tiles(levels, count);
+  return {count, length, tiles(length + kSegmentPadding, alignment) * alignment};
+}
+
+// A warp loads a whole segment of slices at once, so these start on lines of the cache.
+constexpr Segments slice_segments(int slices) {
+  return segments_for(slices, kLongestSliceSegment, kTileWidth);
+}
+constexpr Segments row_segments(int rows) { return segments_for(rows, kLongestRowSegment, 1); }
+
+// Where a projector and its transpose keep those copies or sums.
+struct ProjectorScratch {
+  float* pixels;
+  float* rays;
+};
+
 struct Batch {
   int slices;
   int image_size;
@@ -63,6 +102,7 @@ struct Detector {
 struct ProjectorPlan {
   Detector detector;
   float step_mm;           // the longest possible: a pixel's diagonal
+  float near_depth;        // the greatest of any view
   const PackedRay* rays;   // [views][cells]
   const LineRange* lines;  // [views][warps of cells]
 };
@@ -93,6 +133,8 @@ struct alignas(8) PackedDepth {
 struct ConePlan {
   ProjectorPlan plane;
   ConeAxis axis;
+  Segments slice_segments;
+  Segments row_segments;
   const PackedDepth* depths;  // [views][cells]
 };
 
@@ -121,20 +163,20 @@ struct CgProblem {
 inline constexpr int kMostPartialSums = 2048;
 
 struct CgScratch {
-  float* residual;  // this and the next three are images, or volumes
+  float* residual;  // this and the next two are images, or volumes
   float* direction;
-  float* transposed;
   float* product;
-  float* sinogram;
-  float* transposed_sinogram;  // for a cone beam only
-  float* residual_sums;        // this and the next are [systems][partial sums]
+  ProjectorScratch projector;
+  float* projections;    // for a cone beam only
+  float* residual_sums;  // this and the next are [systems][partial sums]
   float* curvature_sums;
   float* squared_residual;  // [systems][2], for even and odd iterations
 };
 
-void project(Batch batch, const ProjectorPlan& plan, const float* image, float* transposed,
+void project(Batch batch, const ProjectorPlan& plan, const float* image, float* lines,
              float* sinogram);
-void backproject(Batch batch, const ProjectorPlan& plan, const float* sinogram, float* image);
+void backproject(Batch batch, const ProjectorPlan& plan, const float* sinogram, float* ray_values,
+                 float* image);
 void fbp(Batch batch, const FbpPlan& plan, const float* sinogram, float* filtered, float* image);
 void framelet(Batch batch, const float* image, float* bands);
 void framelet_adjoint(Batch batch, const float* bands, float* image);
@@ -143,10 +185,10 @@ void framelet_prox(Batch batch, Prox prox, const float* image, const float* tau,
 void cg_solve(Batch batch, const ProjectorPlan& plan, const CgProblem& problem,
               const CgScratch& scratch, float* solution);
 
-// A cone beam's batch is one scan. `transposed` is scratch memory of the input's size.
-void project(Batch batch, const ConePlan& plan, const float* volume, float* transposed,
+// A cone beam's batch is one scan.
+void project(Batch batch, const ConePlan& plan, const float* volume, float* slice_sums,
              float* projections);
-void backproject(Batch batch, const ConePlan& plan, const float* projections, float* transposed,
+void backproject(Batch batch, const ConePlan& plan, const float* projections, float* row_sums,
                  float* volume);
 void fbp(Batch batch, const FdkPlan& plan, const float* projections, float* filtered,
          float* volume);

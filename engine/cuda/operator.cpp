@@ -15,19 +15,18 @@ namespace {
 // Cuts a workspace into aligned arrays. Over a null workspace it only measures.
 class Carver {
  public:
-  Carver(void* workspace, int64_t batch) : start_(static_cast<char*>(workspace)), batch_(batch) {}
+  explicit Carver(void* workspace) : start_(static_cast<char*>(workspace)) {}
 
-  float* take(int64_t floats_each) {
+  float* take(int64_t floats) {
     constexpr size_t kAlignment = 256;
     const size_t offset = (bytes_ + kAlignment - 1) / kAlignment * kAlignment;
-    bytes_ = offset + batch_ * floats_each * sizeof(float);
+    bytes_ = offset + floats * sizeof(float);
     return start_ ? reinterpret_cast<float*>(start_ + offset) : nullptr;
   }
   size_t bytes() const { return bytes_; }
 
  private:
   char* start_;
-  int64_t batch_;
   size_t bytes_ = 0;
 };
 
@@ -36,21 +35,36 @@ int64_t batch_of(const Node& node, Extent extent) { return node.axial ? 1 : exte
 int64_t slices_of(const Node& node) { return node.axial ? node.axial->slices : 1; }
 int64_t rows_of(const Node& node) { return node.axial ? node.axial->rows : 1; }
 
-CgScratch carve_cg(Carver& carver, const Node& node) {
+int64_t floats_in(Segments segments) { return segments.count * segments.pitch; }
+int64_t packs_in(int64_t batch) { return (batch + kPackSlices - 1) / kPackSlices; }
+
+// The sizes of a ProjectorScratch's two arrays.
+int64_t pixel_scratch_floats(const Node& node, int64_t batch) {
+  if (node.axial) return node.geometry->pixels() * floats_in(slice_segments(node.axial->slices));
+  const int64_t side = node.geometry->image_size + kLinePadding;
+  return 2 * side * side * (batch == 1 ? 1 : packs_in(batch) * kPackSlices);
+}
+
+int64_t ray_scratch_floats(const Node& node, int64_t batch) {
+  static_assert(sizeof(PackedRay) == kPackSlices * sizeof(float));
+  return node.geometry->rays() *
+         (node.axial ? floats_in(row_segments(node.axial->rows)) : packs_in(batch) * kPackSlices);
+}
+
+CgScratch carve_cg(Carver& carver, const Node& node, int64_t batch) {
   const int size = node.geometry->image_size;
-  const int64_t unknowns = slices_of(node) * node.geometry->pixels();
-  const int64_t rays = rows_of(node) * node.geometry->rays();
+  const int64_t unknowns = batch * slices_of(node) * node.geometry->pixels();
   const int64_t blocks = slices_of(node) * tiles(size, kTileWidth) * tiles(size, kTileHeight);
-  const int64_t sums = std::min<int64_t>(blocks, kMostPartialSums);
+  const int64_t sums = batch * std::min<int64_t>(blocks, kMostPartialSums);
   return {.residual = carver.take(unknowns),
           .direction = carver.take(unknowns),
-          .transposed = carver.take(unknowns),
           .product = carver.take(unknowns),
-          .sinogram = carver.take(rays),
-          .transposed_sinogram = node.axial ? carver.take(rays) : nullptr,
+          .projector = {carver.take(pixel_scratch_floats(node, batch)),
+                        carver.take(ray_scratch_floats(node, batch))},
+          .projections = node.axial ? carver.take(rows_of(node) * node.geometry->rays()) : nullptr,
           .residual_sums = carver.take(sums),
           .curvature_sums = carver.take(sums),
-          .squared_residual = carver.take(2)};
+          .squared_residual = carver.take(2 * batch)};
 }
 
 Prox prox_for(float p) {
@@ -66,14 +80,16 @@ Operator::Operator(Node node) : node_(std::move(node)), prox_(prox_for(node_.p))
 }
 
 size_t Operator::workspace_bytes(Extent extent) const {
-  Carver carver(nullptr, batch_of(node_, extent));
+  Carver carver(nullptr);
+  const int64_t batch = batch_of(node_, extent);
   const Op op = node_.spec->op;
-  if (op == Op::project || op == Op::cone_project) {
-    carver.take(slices_of(node_) * node_.geometry->pixels());
+  if (op == Op::project || op == Op::cone_project) carver.take(pixel_scratch_floats(node_, batch));
+  if (op == Op::backproject || op == Op::cone_backproject) {
+    carver.take(ray_scratch_floats(node_, batch));
   }
-  if (op == Op::cone_backproject) carver.take(rows_of(node_) * node_.geometry->rays());
-  if (fbp_tables_) carver.take(rows_of(node_) * node_.geometry->views() * fbp_tables_->width);
-  if (op == Op::cg_solve || op == Op::cone_cg_solve) carve_cg(carver, node_);
+  if (fbp_tables_)
+    carver.take(batch * rows_of(node_) * node_.geometry->views() * fbp_tables_->width);
+  if (op == Op::cg_solve || op == Op::cone_cg_solve) carve_cg(carver, node_, batch);
   return carver.bytes();
 }
 
@@ -98,20 +114,24 @@ void Operator::enqueue(Extent extent, const float* const* inputs, float* output,
     throw std::invalid_argument("a GPU takes at most " + std::to_string(kMaxSlices) +
                                 " slices in one call, got " + std::to_string(extent.batch));
   }
+  if (reinterpret_cast<uintptr_t>(workspace) % alignof(PackedRay) != 0 &&
+      workspace_bytes(extent) > 0) {
+    throw std::invalid_argument("the workspace must start at a multiple of 16 bytes");
+  }
   upload_tables();
   const Batch batch{static_cast<int>(batch_of(node_, extent)), extent.image_size, stream};
   float* scratch = static_cast<float*>(workspace);
   const auto solve = [&](const auto& plan) {
     const CgProblem problem{inputs[0], inputs[1],        inputs[2],       inputs[3],
                             inputs[4], node_.iterations, kSmallestDivisor};
-    Carver carver(workspace, batch.slices);
-    cg_solve(batch, plan, problem, carve_cg(carver, node_), output);
+    Carver carver(workspace);
+    cg_solve(batch, plan, problem, carve_cg(carver, node_, batch.slices), output);
   };
   switch (node_.spec->op) {
     case Op::project:
       return project(batch, *projector_, inputs[0], scratch, output);
     case Op::backproject:
-      return backproject(batch, *projector_, inputs[0], output);
+      return backproject(batch, *projector_, inputs[0], scratch, output);
     case Op::fbp:
       return fbp(batch, *fbp_, inputs[0], scratch, output);
     case Op::framelet:

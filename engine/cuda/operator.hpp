@@ -24,7 +24,8 @@ class Operator {
   void upload_tables() const;
 
   // Once the tables are there, this only launches kernels. The inputs, `output` and `workspace` are
-  // device memory, and the last two overlap nothing. `extent` comes from node().check().
+  // device memory, and the last two overlap nothing. `workspace` starts at a multiple of 16 bytes.
+  // `extent` comes from node().check().
   void enqueue(Extent extent, const float* const* inputs, float* output, void* workspace,
                cudaStream_t stream) const;
 

@@ -44,6 +44,7 @@ struct ProjectorTables : ProjectorPlan {
     packed.reserve(geometry.rays());
     std::vector<LineRange> ranges;
     std::vector<View> views;
+    near_depth = 0;
     for (int view = 0; view < geometry.views(); ++view) {
       // A ray touches the pixels within pixel_mm / step_mm of its line. Along a flat detector that
       // is 1 / cos(fan angle) wider, and along an arc no wider than that.
@@ -58,8 +59,10 @@ struct ProjectorTables : ProjectorPlan {
       }
       const double angle = geometry.angles_rad[view];
       const double reach = kRoundingShare * reach_pixels * cells_per_pixel + kRoundingCells;
+      const auto depth = static_cast<float>(2 * reach / kFixedTaps);
+      near_depth = std::max(near_depth, depth);
       views.push_back({static_cast<float>(std::cos(angle)), static_cast<float>(std::sin(angle)),
-                       static_cast<float>(reach), static_cast<float>(2 * reach / kFixedTaps)});
+                       static_cast<float>(reach), depth});
     }
     ray_buffer = DeviceBuffer(packed);
     line_buffer = DeviceBuffer(ranges);
@@ -171,6 +174,8 @@ struct ConeTables : ConePlan {
         axis_tables(cone) {
     plane = *plane_tables;
     axis = axis_tables;
+    slice_segments = cuda::slice_segments(axis.slices);
+    row_segments = cuda::row_segments(axis.rows);
     depths = depth_tables->buffer.as<PackedDepth>();
   }
 

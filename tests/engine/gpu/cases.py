@@ -20,6 +20,13 @@ OPERATORS = {
 OPERATORS |= {cone: OPERATORS[fan] for fan, cone in CONE_OPERATORS.items()}
 FAN_OPERATORS = tuple(CONE_OPERATORS)
 seeds = st.integers(0, 2**32 - 1)
+# One slice has kernels of its own. A thread takes a pack of 4 slices, or two packs.
+BATCHES = (1, 2, 4, 5, 8, 9, 13)
+# A warp takes 31 levels in a turn. A block takes 124 slices or 186 rows. Cumulative sums restart
+# after at most 126 slices or 254 rows.
+FEW_LEVELS = (1, 2, 5, 9, 31, 32, 63)
+MANY_SLICES = (124, 125, 126, 127, 253)
+MANY_ROWS = (186, 187, 254, 255, 509)
 
 
 def random_geometry(rng, beam=None, sizes=(1, 2, 3, 8, 17, 32, 33, 41)):
@@ -48,11 +55,15 @@ def random_geometry(rng, beam=None, sizes=(1, 2, 3, 8, 17, 32, 33, 41)):
     }
 
 
-def random_cone(rng):
-    """Levels on both sides of a warp's, voxels that are flat or tall, and both offsets."""
+def random_cone(rng, tall_share=0.4):
+    """Levels on both sides of each boundary, voxels that are flat or tall, and both offsets."""
     plane = random_geometry(rng, "fan-flat", sizes=(1, 2, 7, 8, 9))
-    rows, slices = (int(rng.choice([1, 2, 5, 9, 33])) for _ in range(2))
-    slice_mm = plane["pixel_mm"] * rng.uniform(0.1, 1.5)
+    rows, slices = (
+        int(rng.choice(many if rng.random() < tall_share else FEW_LEVELS))
+        for many in (MANY_ROWS, MANY_SLICES)
+    )
+    # Many levels are thin, so that the cone is no steeper for them.
+    slice_mm = plane["pixel_mm"] * rng.uniform(0.1, 1.5) * min(1, 33 / max(rows, slices))
     magnification = plane["source_to_detector_mm"] / plane["source_to_center_mm"]
     return plane | {
         "detector_rows": rows,
@@ -69,6 +80,8 @@ def is_cone(name):
 
 
 def geometry_for(name, rng, beam=None):
+    if name == "Fdk":  # it has none of the projectors' blocks and segments
+        return random_cone(rng, tall_share=0)
     return random_cone(rng) if is_cone(name) else random_geometry(rng, beam)
 
 
