@@ -167,6 +167,13 @@ def _old_driver_problems(backend: str) -> Iterator[str]:
 def _fix(backend: str) -> str:
     if backend == "torch" and not library_problem(backend):
         return "Install PyTorch 2.9 or newer, built for CUDA: `pip install torch`"
+    if backend == "cuda" and not library_problem(backend):
+        return (
+            "Run `pip install cuda-bindings 'onnxruntime-gpu[cuda,cudnn]'`, or in a checkout, "
+            "`python tools/install_gpu.py cuda`"
+        )
+    if backend == "torch":
+        return "Install the wheel, or run `pip install .` in a checkout with nvcc on PATH"
     return f"In the ihqsp checkout, run `python tools/install_gpu.py {backend}`"
 
 

@@ -27,6 +27,7 @@ import ihqsp
 import ihqsp.torch
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.graph import load_model
+from ihqsp.training.weights import read_weights, save_weights, shipped_weights
 
 BIN = Path(sys.executable).parent
 MODULES = ["export.build", "calibration.build", "training.train", "training.evaluate"]
@@ -133,7 +134,7 @@ def store_models(release, work):
         run(f"export.build --weights {name}.safetensors {scanner} -o {name}.onnx")
     run(f"ihqsp bundle --scanner scanner.toml --model unet.onnx -o {work}/bundle")
     shutil.copyfile(work / "bundle/manifest.json", "manifest.json")
-    shutil.copyfile(release / "training/shipped/net-lite.safetensors", "net-lite.safetensors")
+    save_weights(Path("net-lite.safetensors"), *read_weights(shipped_weights("net-lite"))[:2])
     run("export.build --method net-lite --scanner scanner.toml -o net-lite.onnx")
     shutil.copytree(release / "training/recipes", "recipes")
 

@@ -89,7 +89,7 @@ def test_bench_reports_the_right_statistics_of_known_times(budget_ms, status, mo
     times_ms = iter([700, 500, 500, *range(100, 0, -1)])
 
     class Scripted:
-        backend, threads = "cpu", 1
+        backend, device, threads = "cpu", "cpu", 1
 
         def __init__(self, scanner, options):
             clock.now_s += 0.3
