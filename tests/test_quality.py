@@ -8,20 +8,31 @@ from tests.commands import run
 
 FAN = {"source_to_center_mm": 600, "source_to_detector_mm": 890, "cell_mm": 3.2}
 GRID = {"detector_cells": 300, "image_size": 192, "pixel_mm": 400 / 192}
+CONE = Scanner(
+    beam="cone-flat",
+    **FAN | {"cell_mm": 9.6},
+    views=36,
+    detector_cells=100,
+    detector_rows=40,
+    image_size=64,
+    image_slices=24,
+    pixel_mm=400 / 64,
+)
 SCANS = {
     "body-mixed": ("body --noise mixed", Scanner(**FAN, **GRID, views=36)),
     "body-low-dose": ("body --noise low-dose", Scanner(beam="fan-curved", **FAN, **GRID, views=60)),
     "head": ("shepp-logan --noise mixed", Scanner(beam="parallel", cell_mm=2, **GRID, views=24)),
+    "cone": ("body --noise low-dose", CONE),
 }
 # Each is about 0.2 dB below what is measured.
 FLOORS_DB = {
-    "fbp": (17.0, 19.5, 15.9),
-    "hqs-cg": (26.8, 28.8, 24.6),
-    "hqsp-cg": (27.6, 29.4, 24.3),
-    "ihqsp-cg": (28.1, 29.5, 28.9),
-    "net-lite": (28.8, 29.6, 30.8),
-    "net-fast": (29.0, 30.2, 32.0),
-    "net": (29.9, 30.8, 32.7),
+    "fbp": (17.0, 19.5, 15.9, 26.3),
+    "hqs-cg": (26.8, 28.8, 24.6, 28.5),
+    "hqsp-cg": (27.6, 29.4, 24.3, 28.1),
+    "ihqsp-cg": (28.1, 29.5, 28.9, 27.3),
+    "net-lite": (28.8, 29.6, 30.8, 31.2),
+    "net-fast": (29.0, 30.2, 32.0, 31.2),
+    "net": (29.9, 30.8, 32.7, 29.9),
 }
 
 
