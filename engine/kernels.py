@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import load_kernels
 from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.stopping import run_stoppably, slices_traced
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
@@ -70,7 +71,7 @@ class Operator:
     """One operator with its attributes. It takes and returns arrays of rank 4."""
 
     def __init__(self, name: str, attributes: Attributes, library: str = "ihqsp_ops") -> None:
-        self.library = load_kernels(library)
+        self.library, self._attributes = load_kernels(library), attributes
         values = {key: np.array(value, np.float32) for key, value in attributes.items()}
         entries = (_Attribute * len(values))(
             *(_Attribute(key.encode(), one.ctypes.data, one.size) for key, one in values.items())
@@ -101,6 +102,7 @@ class Operator:
         arrays = [np.require(array, np.float32, ["C", "A"]) for array in inputs]
         tensors, shape = self.describe([(array.ctypes.data, array.shape) for array in arrays])
         output = np.empty(shape, np.float32)
-        address = ctypes.c_void_p(output.ctypes.data)
-        self.check(self.library.ihqsp_op_run(self.handle, tensors, len(tensors), address, threads))
+        call = self.handle, tensors, len(tensors), ctypes.c_void_p(output.ctypes.data), threads
+        slices = slices_traced(self._attributes, len(output))
+        run_stoppably(lambda: self.check(self.library.ihqsp_op_run(*call)), slices)
         return output

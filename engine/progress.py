@@ -3,10 +3,13 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 REPORT_EVERY_S = 0.1
 
 
@@ -48,6 +51,10 @@ def watch(callback: Callable[[float], object]) -> Iterator[None]:
         _thread.watcher = outer
 
 
+def is_watched() -> bool:
+    return _thread.watcher is not None
+
+
 @contextmanager
 def part(start: float = 0.0, stop: float = 1.0) -> Iterator[None]:
     """What runs within this takes the enclosing part from the share `start` to `stop`."""
@@ -75,3 +82,51 @@ def report(share: float) -> None:
     if watcher and watcher.span and time.monotonic() - watcher.told_at_s >= REPORT_EVERY_S:
         low, high = watcher.span
         watcher.tell(high if share >= 1 else low + share * (high - low))
+
+
+def map_in_turn(solve: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Each item is an equal part."""
+    results = []
+    with part():
+        for index, item in enumerate(items):
+            with part(index / len(items), (index + 1) / len(items)):
+                results.append(solve(item))
+    return results
+
+
+def map_on_threads(solve: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Each item has a thread. This one reports their mean share, and what stops it stops them."""
+    from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+
+    shares, is_over = [0.0] * len(items), False
+
+    def solve_watched(index: int) -> Result:
+        def note(share: float) -> None:
+            if is_over:
+                raise CancelledError
+            shares[index] = share
+
+        with watch(note):
+            return solve(items[index])
+
+    with part(), ThreadPoolExecutor(len(items)) as pool:
+        try:
+            futures = [pool.submit(solve_watched, index) for index in range(len(items))]
+            while wait(futures, REPORT_EVERY_S).not_done:
+                report(sum(shares) / len(shares))
+        finally:
+            is_over = True
+        return [future.result() for future in futures]
+
+
+def last_of(iterates: Iterator[Item], most: int, nearness: Callable[[Item], float]) -> Item:
+    """Follow from 1 to `most` iterations. `nearness` guesses the share that one has reached."""
+    with part():
+        with part(0, done := 1 / most):
+            last = next(iterates)
+        while True:
+            done = min(max(done, nearness(last)), 1)
+            with part(done, done := min(done + 1 / most, 1)):
+                if (following := next(iterates, None)) is None:
+                    return last
+            last = following

@@ -1,6 +1,8 @@
 """An ONNX graph with no loops, as a list of calls to PyTorch and to our kernels."""
 
+import os
 from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import onnx
@@ -8,10 +10,13 @@ import torch
 from onnx import numpy_helper
 from torch import Tensor
 
+from ihqsp.engine import progress
 from ihqsp.engine.backends.gpu_graph import attributes_of
 from ihqsp.engine.backends.torch_operators import Function, layout_for, translate
 from ihqsp.engine.graph import INPUT, OP_DOMAIN, OUTPUT
 from ihqsp.engine.torch_kernels import Kernel, kernel_on
+
+_FIRST_PROCESS = os.getpid()
 
 
 class _Call(NamedTuple):
@@ -26,6 +31,7 @@ class Program:
     """What does not depend on the sinogram is computed once, as it loads."""
 
     def __init__(self, model: onnx.ModelProto, device: torch.device, threads: int) -> None:
+        _leave_parents_threads(device)
         arrays = {one.name: numpy_helper.to_array(one) for one in model.graph.initializer}
         kernels: dict[str, Kernel] = {}  # the stages' equal nodes share one
         varying, fixed_calls, calls = {INPUT}, list[_Call](), list[_Call]()
@@ -53,7 +59,21 @@ class Program:
 
     def __call__(self, sinograms: Tensor, begin: Callable[[str], None] | None = None) -> Tensor:
         """`begin` is told of each step before its first call."""
-        return _run(self._calls, {**self._constants, INPUT: sinograms}, begin)[OUTPUT]
+        _leave_parents_threads(sinograms.device)
+        is_cpu = sinograms.device.type == "cpu"  # a GPU's calls only queue their work
+        part = progress.part if is_cpu else _no_part
+        with part(0, 1):
+            return _run(self._calls, {**self._constants, INPUT: sinograms}, begin, part)[OUTPUT]
+
+
+def _no_part(start: float, stop: float) -> AbstractContextManager[None]:
+    return nullcontext()
+
+
+def _leave_parents_threads(device: torch.device) -> None:
+    """In a forked child, OpenMP would wait for ever for the threads that PyTorch had started."""
+    if device.type == "cpu" and os.getpid() != _FIRST_PROCESS:
+        torch.set_num_threads(1)
 
 
 def _on_device(values: Tensor, device: torch.device) -> Tensor:
@@ -73,13 +93,17 @@ def _with_last_uses(calls: Sequence[_Call], kept: Collection[str]) -> list[_Call
 
 
 def _run(
-    calls: Sequence[_Call], values: dict[str, Tensor], begin: Callable[[str], None] | None = None
+    calls: Sequence[_Call],
+    values: dict[str, Tensor],
+    begin: Callable[[str], None] | None = None,
+    part: Callable[[float, float], AbstractContextManager[None]] = _no_part,
 ) -> dict[str, Tensor]:
     step = None
-    for call in calls:
+    for index, call in enumerate(calls):
         if begin and call.step != step:
             begin(step := call.step)
-        values[call.output] = call.function(*(values[name] for name in call.inputs))
+        with part(index / len(calls), (index + 1) / len(calls)):
+            values[call.output] = call.function(*(values[name] for name in call.inputs))
         for name in call.last_uses:
             del values[name]
     return values

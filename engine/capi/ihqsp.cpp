@@ -12,6 +12,7 @@
 #include "capi/cpu_runner.hpp"
 #include "capi/failure.hpp"
 #include "capi/gpu_runner.hpp"
+#include "os/per_process.hpp"
 
 using namespace ihqsp::capi;
 
@@ -25,6 +26,10 @@ struct ihqsp_reconstructor {
     }
   }
 
+  // A forked child lacks the runner's threads, and would wait for them for ever.
+  bool is_inherited() const { return opened_in != ihqsp::os::generation; }
+
+  const int opened_in = ihqsp::os::generation;
   const ihqsp_shapes shapes;
   const ihqsp_cone_shapes cone_shapes;
   std::unique_ptr<Runner> runner;
@@ -61,6 +66,11 @@ ihqsp_status guarded(const Body& body) noexcept {
 
 void require(bool holds, const char* message) {
   if (!holds) throw Failure(IHQSP_BAD_ARGUMENT, message);
+}
+
+void require_own(const ihqsp_reconstructor* reconstructor) {
+  require(!reconstructor->is_inherited(),
+          "this reconstructor was opened before a fork; open another in the child");
 }
 
 double seconds_since(Clock::time_point start) {
@@ -162,6 +172,7 @@ ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* 
             "sinograms and images overlap");
     const std::span input(sinograms, sinogram_count);
     output = {images, image_count};
+    require_own(reconstructor);
     const size_t rows = reconstructor->cone_shapes.rows;
     require_finite(input, rows ? rows : slices, rows ? "row" : "slice",
                    "the sinogram holds NaN or infinite values; repair them first");
@@ -190,12 +201,15 @@ ihqsp_status ihqsp_get_plan(const ihqsp_reconstructor* reconstructor, ihqsp_plan
 ihqsp_status ihqsp_get_timings(const ihqsp_reconstructor* reconstructor, ihqsp_timings* timings) {
   return guarded([&] {
     require(reconstructor && timings, "reconstructor or timings is NULL");
+    require_own(reconstructor);
     const std::scoped_lock lock(reconstructor->timings_mutex);
     *timings = reconstructor->timings;
   });
 }
 
-void ihqsp_close(ihqsp_reconstructor* reconstructor) { delete reconstructor; }
+void ihqsp_close(ihqsp_reconstructor* reconstructor) {
+  if (reconstructor && !reconstructor->is_inherited()) delete reconstructor;
+}
 
 const char* ihqsp_last_error(void) { return last_error; }
 

@@ -52,6 +52,18 @@ IHQSP_KERNEL_API int ihqsp_fuse_for_cpu(const char* model, int64_t bytes, ihqsp_
                                         void* context);
 /* Writes the time to clock_s[0]. Until the next call, this thread's Lap nodes write the others. */
 IHQSP_KERNEL_API void ihqsp_record_laps(double* clock_s, int count);
+/* Follows and stops the runs that one thread starts, through ihqsp_op_run or ONNX Runtime. */
+#define IHQSP_POLL_EVERY_S 0.1
+#define IHQSP_WORK_PER_SLICE (1 << 24)
+typedef struct ihqsp_watch {
+  void (*poll)(void* context); /* called on that thread while a run lasts, unless it is NULL */
+  void* context;
+  int64_t cancelled;  /* once any thread sets it, runs fail soon, and their output is undefined */
+  int64_t work;       /* grows as slices are projected or back-projected */
+  double next_poll_s; /* the library's own */
+} ihqsp_watch;
+/* `watch` must last until this thread's next call. NULL is none. */
+IHQSP_KERNEL_API void ihqsp_set_watch(ihqsp_watch* watch);
 /* Sets this thread's report_task of cpu/executor.hpp. */
 IHQSP_KERNEL_API void ihqsp_report_tasks(void (*report)(int index, double start_s, double end_s));
 

@@ -7,13 +7,17 @@
 #include <vector>
 
 #include "core/geometry.hpp"
+#include "os/per_process.hpp"
 
 namespace ihqsp {
 
 template <typename Tables, typename Key>
 std::shared_ptr<const Tables> shared_by_geometry(const Key& geometry) {
-  static std::mutex mutex;
-  static std::vector<std::pair<Key, std::weak_ptr<const Tables>>> known;
+  struct Shared {
+    std::mutex mutex;
+    std::vector<std::pair<Key, std::weak_ptr<const Tables>>> known;
+  };
+  auto& [mutex, known] = os::process_wide<Shared>();
   const std::lock_guard lock(mutex);
   std::erase_if(known, [](const auto& entry) { return entry.second.expired(); });
   for (const auto& [key, entry] : known) {

@@ -7,13 +7,14 @@
 #include <mutex>
 #include <thread>
 
-#include "os/os.hpp"
+#include "os/per_process.hpp"
 
 namespace ihqsp::cpu {
 namespace {
 
 // Waking a thread can take a millisecond in a virtual machine, so it spins that long first.
 constexpr std::chrono::microseconds kSpinTime{1000};
+constexpr std::chrono::duration<double> kLongestWait{IHQSP_POLL_EVERY_S / 2};
 
 template <typename Ready>
 void spin_until(const Ready& ready) {
@@ -23,7 +24,7 @@ void spin_until(const Ready& ready) {
 
 class Pool {
  public:
-  void share(void (*work)(void*), void* context, int helpers) {
+  void share(void (*work)(void*), void* context, int helpers, const Watch& watch) {
     Job job{work, context, {0}};
     std::unique_lock lock(mutex_);
     for (; workers_ < helpers; ++workers_) std::thread([this] { serve(); }).detach();
@@ -38,7 +39,11 @@ class Pool {
     lock.unlock();
     spin_until([&] { return job.running == 0; });
     lock.lock();
-    finished_.wait(lock, [&] { return job.running == 0; });
+    while (!finished_.wait_for(lock, kLongestWait, [&] { return job.running == 0; })) {
+      lock.unlock();
+      watch.poll_if_due();
+      lock.lock();
+    }
   }
 
  private:
@@ -72,19 +77,10 @@ class Pool {
   int workers_ = 0;
 };
 
-// Never destroyed, as its workers outlive main. A forked child has none of them and starts anew.
-Pool& pool() {
-  static Pool* current = [] {
-    os::call_after_fork([] { current = new Pool; });
-    return new Pool;
-  }();
-  return *current;
-}
-
 }  // namespace
 
 void PoolExecutor::share(void (*work)(void*), void* context, int copies) const {
-  pool().share(work, context, copies - 1);
+  os::process_wide<Pool>().share(work, context, copies - 1, watch());
 }
 
 }  // namespace ihqsp::cpu

@@ -5,6 +5,8 @@
 #include <chrono>
 #include <exception>
 
+#include "cpu/watch.hpp"
+
 namespace ihqsp::cpu {
 
 inline double now_s() {
@@ -15,12 +17,15 @@ inline double now_s() {
 // That shows how the work would spread over more cores than the machine has.
 inline thread_local void (*report_task)(int index, double start_s, double end_s) = nullptr;
 
+// Make it on the thread that starts the run.
 class Executor {
  public:
   virtual ~Executor() = default;
   virtual int threads() const = 0;
+  const Watch& watch() const { return watch_; }
 
   // Calls task(0) to task(count - 1), handed out as threads come free, and waits for them.
+  // It throws if the run is cancelled.
   template <typename Task>
   void for_each(int count, const Task& task) const {
     std::atomic<int> next{0};
@@ -30,6 +35,7 @@ class Executor {
     auto drain = [&] {
       try {
         for (int index = next++; index < count; index = next++) {
+          watch_.check();
           const double start_s = report ? now_s() : 0;
           task(index);
           if (report) report(index, start_s, now_s());
@@ -49,7 +55,11 @@ class Executor {
 
  protected:
   // Calls work(context) on at least one and at most `copies` threads, and waits for those calls.
+  // It polls the watch as it waits.
   virtual void share(void (*work)(void*), void* context, int copies) const = 0;
+
+ private:
+  Watch watch_;
 };
 
 // Runs on the calling thread and on up to threads - 1 workers that all callers share.

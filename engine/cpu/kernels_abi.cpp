@@ -20,6 +20,8 @@ const char* ihqsp_instruction_set(void) {
 
 int ihqsp_usable_cores(void) { return os::usable_cores(); }
 
+void ihqsp_set_watch(ihqsp_watch* watch) { cpu::set_thread_watch(watch); }
+
 ihqsp_op* ihqsp_op_create(const char* name, const ihqsp_attribute* attributes, int count) {
   ihqsp_op* op = nullptr;
   guarded([&] {

@@ -77,6 +77,7 @@ void Operator::fbp(const float* sinogram, float* image, const Executor& executor
   });
   for_each_row_block(executor, 1, view.size, [&](int, int begin, int end) {
     vector_kernels().fbp_backproject(view, filtered.data(), image, begin, end);
+    executor.watch().advance(1.0 * (end - begin) / view.size);
   });
 }
 

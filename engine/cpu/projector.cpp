@@ -188,7 +188,9 @@ void Projector::trace(const Planes& planes, float* values, const Executor& execu
   };
   const std::vector<int> cuts = share_runs(
       plan_, buffers > 1 ? (2 * executor.threads() + strips - 1) / strips : executor.threads());
-  executor.for_each(buffers * (static_cast<int>(cuts.size()) - 1), [&](int task) {
+  const int groups = static_cast<int>(cuts.size()) - 1;
+  const double slices_per_visit = 1.0 * planes.slices / groups / strips;
+  executor.for_each(buffers * groups, [&](int task) {
     const int buffer = task % buffers;
     const Range runs{cuts[task / buffers], cuts[task / buffers + 1]};
     clear_runs(runs, planes.slices, sums_in(buffer));
@@ -196,6 +198,7 @@ void Projector::trace(const Planes& planes, float* values, const Executor& execu
     for (int strip = buffer; strip < strips; strip += buffers) {
       visit_strip(kernels(planes.slices).project, planes, strip, runs, {0, plan_.size},
                   sums_in(buffer), scratch.data());
+      executor.watch().advance(slices_per_visit);
     }
   });
   for_each_part(executor, buffers > 1 ? count : 0, [&](int64_t begin, int64_t end) {
@@ -252,6 +255,7 @@ void Projector::trace_back(const float* values, const Planes& planes,
         visit_strip(kernels(planes.slices).backproject, planes, strip, {0, plan_.run_count()},
                     columns, const_cast<float*>(values), scratch.data());
       }
+      executor.watch().advance(1.0 * planes.slices / pairs / bands / sides);
     }
   });
 }

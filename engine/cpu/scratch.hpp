@@ -7,6 +7,8 @@
 #include <new>
 #include <vector>
 
+#include "os/per_process.hpp"
+
 namespace ihqsp::cpu {
 
 inline constexpr std::align_val_t kCacheLine{64};
@@ -27,41 +29,45 @@ class ScratchPool {
     int64_t floats = 0;
   };
 
+  struct Shelf {
+    Block take(int64_t floats) {
+      const std::lock_guard lock(mutex);
+      for (auto block = idle.rbegin(); block != idle.rend(); ++block) {
+        if (block->floats != floats) continue;
+        Block taken = std::move(*block);
+        idle.erase(std::next(block).base());
+        return taken;
+      }
+      idle.reserve(++blocks);  // so that giving a block back cannot throw
+      return {aligned_floats(floats), floats};
+    }
+
+    std::mutex mutex;
+    std::vector<Block> idle;
+    size_t blocks = 0;
+  };
+
  public:
   // Uninitialised floats, aligned to a cache line, which go back to the pool with the lease.
   class Lease {
    public:
-    Lease(ScratchPool& pool, int64_t floats) : pool_(pool), block_(pool.take(floats)) {}
+    Lease(Shelf& shelf, int64_t floats) : shelf_(shelf), block_(shelf.take(floats)) {}
     Lease(const Lease&) = delete;
     ~Lease() {
-      const std::lock_guard lock(pool_.mutex_);
-      pool_.idle_.push_back(std::move(block_));
+      const std::lock_guard lock(shelf_.mutex);
+      shelf_.idle.push_back(std::move(block_));
     }
     float* data() const { return block_.data.get(); }
 
    private:
-    ScratchPool& pool_;
+    Shelf& shelf_;
     Block block_;
   };
 
-  Lease lease(int64_t floats) { return {*this, floats}; }
+  Lease lease(int64_t floats) { return {shelf_.get(), floats}; }
 
  private:
-  Block take(int64_t floats) {
-    const std::lock_guard lock(mutex_);
-    for (auto block = idle_.rbegin(); block != idle_.rend(); ++block) {
-      if (block->floats != floats) continue;
-      Block taken = std::move(*block);
-      idle_.erase(std::next(block).base());
-      return taken;
-    }
-    idle_.reserve(++blocks_);  // so that giving a block back cannot throw
-    return {aligned_floats(floats), floats};
-  }
-
-  std::mutex mutex_;
-  std::vector<Block> idle_;
-  size_t blocks_ = 0;
+  os::PerProcess<Shelf> shelf_;
 };
 
 }  // namespace ihqsp::cpu

@@ -1,6 +1,7 @@
 // The entry point through which ONNX Runtime loads the CPU operators.
 #include <map>
 #include <mutex>
+#include <thread>
 
 #include "core/abi_support.hpp"
 #include "cpu/operator.hpp"
@@ -8,6 +9,7 @@
 #include "ort/fusion.hpp"
 #include "ort/stopwatch_op.hpp"
 #include "os/os.hpp"
+#include "os/per_process.hpp"
 
 namespace ihqsp::ort {
 namespace {
@@ -24,11 +26,19 @@ class SessionExecutor final : public cpu::Executor {
 
  private:
   void share(void (*work)(void*), void* context, int copies) const override {
-    std::pair job{work, context};
-    const auto call = [](void* shared, size_t) {
-      const auto& [function, argument] = *static_cast<decltype(job)*>(shared);
-      function(argument);
+    const std::thread::id caller = std::this_thread::get_id();
+    std::atomic<int> running{0};
+    auto job = [&] {
+      ++running;
+      work(context);
+      --running;
+      // The runtime would spin too, but without polling.
+      while (std::this_thread::get_id() == caller && running > 0) {
+        watch().poll_if_due();
+        std::this_thread::yield();
+      }
     };
+    const auto call = [](void* shared, size_t) { (*static_cast<decltype(job)*>(shared))(); };
     Ort::ThrowOnError(Ort::GetApi().KernelContext_ParallelFor(context_, call, copies, 0, &job));
   }
 
@@ -74,9 +84,11 @@ void register_ops(OrtSessionOptions* options) {
   const int threads =
       std::max(1, view.HasConfigEntry(kThreadsKey) ? std::stoi(view.GetConfigEntry(kThreadsKey))
                                                    : os::usable_cores());
-  static std::mutex mutex;
-  // Never destroyed: at exit, the runtime that would release them may be gone already.
-  static auto& domains = *new std::map<int, CpuOps>;
+  struct Registered {
+    std::mutex mutex;
+    std::map<int, CpuOps> domains;
+  };
+  auto& [mutex, domains] = os::process_wide<Registered>();
   const std::lock_guard lock(mutex);
   domains.try_emplace(threads, threads).first->second.domain.add_to(options);
 }

@@ -12,7 +12,7 @@ namespace ihqsp::ort {
 inline thread_local std::span<double> laps_s;
 
 // `Lap` notes the time at which its input, of any type, was ready. Its attribute `index` says
-// where.
+// where. It also lets a run stop between the runtime's own nodes.
 class LapOp final : public BaseOp {
  public:
   explicit LapOp(const char* provider) : BaseOp("Lap", provider, 1) {
@@ -23,7 +23,10 @@ class LapOp final : public BaseOp {
     KernelComputeV2 = [](void* state, OrtKernelContext* context) {
       const size_t index = *static_cast<size_t*>(state);
       if (index < laps_s.size()) laps_s[index] = cpu::now_s();
-      return to_status([&] { make_output(context, {0}); });
+      return to_status([&] {
+        cpu::Watch().check();
+        make_output(context, {0});
+      });
     };
     KernelDestroy = [](void* index) { delete static_cast<size_t*>(index); };
   }

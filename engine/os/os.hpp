@@ -8,8 +8,8 @@ namespace ihqsp::os {
 // The number of cores that this process may run on, and that its CPU quota can keep busy.
 int usable_cores();
 
-// Has `handler` called in each forked child, where the system can fork.
-void call_after_fork(void (*handler)());
+// A steady clock that ticks only every few milliseconds, and costs next to nothing to read.
+double coarse_now_s();
 
 // Hints on whole pages, which a system may ignore. After release_pages, their values are undefined.
 void prefer_huge_pages(void* pages, size_t bytes);

@@ -1,10 +1,10 @@
 #include <dlfcn.h>
-#include <pthread.h>
 #include <sched.h>
 #include <sys/mman.h>
 
 #include <algorithm>
 #include <cstdlib>
+#include <ctime>
 #include <new>
 #include <string_view>
 #include <thread>
@@ -23,7 +23,15 @@ int usable_cores() {
   return std::min(count, cores_of_quota("/proc/self/cgroup", "/sys/fs/cgroup").value_or(count));
 }
 
-void call_after_fork(void (*handler)()) { pthread_atfork(nullptr, nullptr, handler); }
+double coarse_now_s() {
+  timespec now{};
+#if defined(CLOCK_MONOTONIC_COARSE)
+  clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+#else
+  clock_gettime(CLOCK_MONOTONIC, &now);
+#endif
+  return static_cast<double>(now.tv_sec) + 1e-9 * static_cast<double>(now.tv_nsec);
+}
 
 void prefer_huge_pages([[maybe_unused]] void* pages, [[maybe_unused]] size_t bytes) {
 #if defined(MADV_HUGEPAGE)

@@ -34,7 +34,7 @@ int usable_cores() {
   return static_cast<int>(GetActiveProcessorCount(ALL_PROCESSOR_GROUPS));  // a mask holds only 64
 }
 
-void call_after_fork(void (*)()) {}
+double coarse_now_s() { return 1e-3 * static_cast<double>(GetTickCount64()); }
 
 // Large pages need a privilege, and the heap gives large blocks back by itself.
 void prefer_huge_pages(void*, size_t) {}

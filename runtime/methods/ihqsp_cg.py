@@ -8,12 +8,12 @@ Here every γᵢ is one γ, and ‖Au − f‖² weights each ray by its noise.
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ihqsp.engine import progress
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes, operator_name
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
@@ -97,33 +97,30 @@ class ClassicalSolver:
         self._cg = Operator(
             operator_name(projector.scanner, "CgSolve"), {**geometry, "iterations": CG_ITERATIONS}
         )
-        self._survey = survey_of(options)
+        self._survey, plane = survey_of(options), projector.scanner.in_plane
+        self._fan = None if plane is projector.scanner else Projector(plane, self._threads)
         self._prox = Operator("FrameletProx", {"p": float(settings["p"])})  # u, τ to Wᵀprox(Wu)
 
     def __call__(self, sinograms: Floats) -> Floats:
-        shape = self._projector.scanner.image_shape
-        if self._projector.scanner.is_cone:
-            return self._last(sinograms).reshape(shape)
-        return np.array([*map(self._last, sinograms)], np.float32).reshape(-1, *shape)
+        scanner = self._projector.scanner
+        images = progress.map_in_turn(self._last, [*sinograms.reshape(-1, *scanner.sinogram_shape)])
+        return np.array(images, np.float32).reshape(-1, *scanner.image_shape[-2:])
 
     def _last(self, sinogram: Floats) -> Floats:
-        return deque(self.iterates(sinogram), maxlen=1)[0].image
+        tolerance, most = self._settings["tolerance"], int(self._settings["max_iterations"])
+        return progress.last_of(  # the change falls about as 1/k²
+            self.iterates(sinogram), most, lambda one: math.sqrt(tolerance / (one.change + TINY))
+        ).image
 
     def _start(self, sinogram: Floats) -> tuple[Floats, Floats, Floats, float, float]:
         """f, u_FBP and D for an object whose bulk has the value 1, with its noise and unit."""
-        projector, rows = self._projector, sinogram[None]
-        if is_cone := projector.scanner.is_cone:
-            rows = (
-                self._survey
-                if self._survey is not None
-                else sinogram[survey_rows(row_energies(sinogram))]
-            )
+        projector, rows = self._projector, sinogram.reshape(-1, *sinogram.shape[-2:])
+        rows = rows[survey_rows(row_energies(rows))] if self._survey is None else self._survey
         largest = peak(rows.reshape(1, 1, -1, rows.shape[-1]), np).item()
         f, rows = sinogram / np.float32(largest), rows / np.float32(largest)
         noise = fit_noise(rows.reshape(1, 1, -1, rows.shape[-1]), np)
         u_fbp = projector.fbp(f, "hann").reshape(-1, *projector.scanner.image_shape[-2:])
-        fan = Projector(projector.scanner.in_plane, self._threads) if is_cone else None
-        scale = object_scale(_block_means(fan.fbp(rows, "hann") if fan else u_fbp), np)
+        scale = object_scale(_block_means(self._fan.fbp(rows, "hann") if self._fan else u_fbp), np)
         f = f.reshape(-1, 1, *f.shape[-2:])
         ray_weights = noise.ray_weights(f, np) * np.float32(self._data_weight)
         sigma, unit = noise.sigma.item() / scale.item(), scale.item() * largest

@@ -117,8 +117,10 @@ void Fdk::run(const float* projections, float* volume, const Executor& executor)
   const std::vector<SliceBlock> blocks = slice_blocks(cone_.axial, kernels_.width);
   const int tiles = parts_of(size, kFdkTileSize);
   executor.for_each(static_cast<int>(blocks.size()) * tiles * tiles, [&](int task) {
-    backproject_tile(views, blocks[task / (tiles * tiles)], task / tiles % tiles * kFdkTileSize,
-                     task % tiles * kFdkTileSize, volume);
+    const SliceBlock& block = blocks[task / (tiles * tiles)];
+    backproject_tile(views, block, task / tiles % tiles * kFdkTileSize, task % tiles * kFdkTileSize,
+                     volume);
+    executor.watch().advance(1.0 * block.count / tiles / tiles);
   });
 }
 

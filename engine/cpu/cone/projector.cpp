@@ -87,8 +87,9 @@ void ConeProjector::pack(const float* volume, float* packed, const Executor& exe
   });
 }
 
-// Takes the tile's views and cells through the whole volume.
-void ConeProjector::trace_rays(float* packed, ConeTile tile) const {
+// Takes the tile's views and cells, which are this share of all rays, through the whole volume.
+void ConeProjector::trace_rays(float* packed, ConeTile tile, double share,
+                               const Watch& watch) const {
   for (int view = tile.view_begin; view < tile.view_end; ++view) {
     const int cells = std::min(tile.cell_end, rays_.cells) - tile.cell_begin;
     std::fill_n(tile.detector + view * view_floats() + int64_t{tile.cell_begin} * rays_.row_stride,
@@ -110,6 +111,7 @@ void ConeProjector::trace_rays(float* packed, ConeTile tile) const {
               packed + tile.first_line * tile.line_stride + tile.begin * tile.pixel_stride;
           kernels_.project(rays_, tile);
         }
+        watch.advance(share * block.count / 2 / parts_of(even_size_, strip_lines_));
       }
     }
     packed += even_size_ * row_floats;
@@ -133,7 +135,7 @@ void ConeProjector::trace(const float* volume, float* packed, float* detector,
     tile.cell_begin = vectors * part / parts * kernels_.width;
     tile.cell_end = vectors * (part + 1) / parts * kernels_.width;
     tile.detector = detector;
-    trace_rays(packed, tile);
+    trace_rays(packed, tile, 1.0 / groups / parts, executor.watch());
   });
 }
 
@@ -181,6 +183,7 @@ void ConeProjector::trace_back(const float* detector, float* volume,
       tile.cell_end = rays_.cell_stride;
       tile.detector = const_cast<float*>(detector);
       trace_back_tile(tile, volume);
+      executor.watch().advance(tile.block.count / 2.0 / strips / tiles);
     });
   }
 }

@@ -37,7 +37,7 @@ class ConeProjector {
   int64_t packed_row_floats(const SliceBlock& block) const;
   int64_t packed_start(size_t block) const;
   void pack(const float* volume, float* packed, const Executor&) const;
-  void trace_rays(float* packed, ConeTile tile) const;
+  void trace_rays(float* packed, ConeTile tile, double share, const Watch&) const;
   void trace_back_tile(ConeTile tile, float* volume) const;
   void scale(int view, int power, float* columns) const;
 
