@@ -187,8 +187,8 @@ def print_instructions(source: Path, work: Path, architecture: str) -> None:
 
 def build_launch_counter(source: Path, work: Path) -> None:
     """Builds the GPU library's own host code against a runtime that only counts."""
-    sources = [*source.glob("engine/core/*.cpp"), *source.glob("engine/cuda/*.c[pu]*")]
-    sources = [path for path in sources if path.suffix != ".cuh" and path.stem != "ort_ops"]
+    launching = "kernels.cu", "kernels_abi.cpp", "memory.cpp", "operator.cpp", "tables.cpp"
+    sources = [*source.glob("engine/core/*.cpp"), *(f"engine/cuda/{name}" for name in launching)]
     (work / "ihqsp_native").mkdir()
     options = "-std=c++20", "-shared", "-fPIC", "-w", "-Iengine", f"-I{SHIM}", "-xc++"
     library = work / "ihqsp_native" / "libihqsp_launch_counter.so"
