@@ -11,6 +11,7 @@ from ihqsp.engine.errors import InputError
 VALUES_PER_TURN, MOST_TURNS = 8 * 512 * 512, 16
 # The most that is alive at once, in float32 copies of each. A test holds them.
 _VOLUMES, _PROJECTIONS = 10, 7
+_PADDING_SLICES = 32  # the projector reads a copy with whole warps of slices
 _SLICES_OF_A_TURN = 24  # for a network's layers
 _SURVEY_ROWS = 70  # for the estimate of noise, which takes 8
 _ALLOCATOR_GAIN = 1.25  # it cannot use all the gaps that it leaves
@@ -22,7 +23,9 @@ def tensor_bytes(slices: int, slice_pixels: int, rows: int, row_rays: int) -> in
     voxels = slices * slice_pixels
     turn = min(voxels, max(VALUES_PER_TURN, voxels // MOST_TURNS) + slice_pixels)
     rays = (_PROJECTIONS * rows + _SURVEY_ROWS) * row_rays
-    return 4 * (_VOLUMES * voxels + _SLICES_OF_A_TURN * turn + rays)
+    return 4 * (
+        _VOLUMES * voxels + _PADDING_SLICES * slice_pixels + _SLICES_OF_A_TURN * turn + rays
+    )
 
 
 def bytes_needed(slices: int, slice_pixels: int, rows: int, row_rays: int) -> int:
