@@ -78,10 +78,11 @@ class Demand:
         if self.placement != ON_CPU:  # with no GPU, PyTorch keeps its tensors here
             tensors = self.on_gpu(block) * (self.placement.device == "cpu")
             return memory.BESIDE_GPU.bytes_for(size) + tensors
-        footprint = memory.LEARNED if method in LEARNED_METHODS else memory.CLASSICAL
-        footprint = memory.DIRECT if is_direct(method) else footprint
         if not geometry_of(self.scanner).couples_slices:
-            return footprint.bytes_for_stack(size)
+            footprint = memory.LEARNED_STACK if method in LEARNED_METHODS else memory.OTHER_STACK
+        else:
+            footprint = memory.LEARNED if method in LEARNED_METHODS else memory.CLASSICAL
+            footprint = memory.DIRECT if is_direct(method) else footprint
         return footprint.bytes_for(size)
 
     def describe(self) -> str:

@@ -50,17 +50,14 @@ class Footprint(NamedTuple):
         surveying = (self.rows + 2 * size.rows) * row_bytes if self.rows else 0
         return int(max(solving, surveying)) + self.fixed_bytes
 
-    def bytes_for_stack(self, size: Size) -> int:
-        """Its slices are solved a few at a time, each with its own estimate of noise."""
-        own = self._replace(heap_holes=0, rows=self.rows / 8)
-        held = 4 * 2 * (size.slices * size.slice_pixels + size.rows * size.row_rays)
-        return own.bytes_for(size._replace(slices=1, rows=1)) + held
-
 
 # `benchmarks.cone_memory` holds these against real peaks.
 LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=125 * MB)
 CLASSICAL = Footprint(8.5, 8, heap_holes=2, rows=200)
 DIRECT = Footprint(3, 4)
+# A stack's slices are solved a few at a time.
+LEARNED_STACK = Footprint(3, 3, slices=30, rows=32, fixed_bytes=175 * MB)
+OTHER_STACK = Footprint(3, 3, slices=8, rows=24)
 BESIDE_GPU = Footprint(4, 6, fixed_bytes=125 * MB)  # with pinned copies of the input and output
 READING = Footprint(0, 3)
 PREPARING = Footprint(0, 7)  # of one band of rows, on top of reading
