@@ -63,7 +63,9 @@ def estimate_geometry(
     scanner = nominal.with_flags()
     seems_to_repeat = nominal.may_repeat and views.data_repeat(scanner, samples.sinograms.values())
     start = Changes(has_end=seems_to_repeat).applied_to(scanner)
+    clock.progress("search the geometry", 0)
     found, is_certain = samples.search(start, samples.middle_row)
+    clock.progress("search the geometry", 1 / 3)
     likeliest = found._replace(axis=None).applied_to(start)
     has_end = seems_to_repeat and not found.arc_deg
     if found.arc_deg == abs(scanner.arc_deg):  # only the repeated view is refuted
@@ -78,6 +80,7 @@ def estimate_geometry(
     if not is_auto and moved is None and (tilt := _tilt(samples, likeliest)):
         row, moved, is_certain = tilt
         tilt_warning = nominal.for_tilt(row, moved)
+    clock.progress("search the geometry", 1)
     axis, is_stated_axis = Axis(axis_cell(scanner)), is_stated(nominal.origins, AXIS)
     takes_axis = is_auto or (is_certain and moved is not None and not is_stated_axis)
     if takes_axis:

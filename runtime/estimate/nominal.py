@@ -156,23 +156,23 @@ class NominalGeometry:
             return abs(math.log(scale / factor)) < _SAME_SCALE
 
         cell_mm = scanner.cell_mm / self.options.bin  # as a scanner file gives it
-        finding = f"the fan looks {scale:.2g} times as wide as the lengths say"
+        text = f"the fan looks {scale:.2g} times as wide as the lengths say"
         if is_near(scanner.magnification):
             return (
-                f"{finding}. Is cell_mm the pitch at the axis? It must be the pitch at the "
+                f"{text}. Is cell_mm the pitch at the axis? It must be the pitch at the "
                 f"detector: set cell_mm = {cell_mm * scanner.magnification:.5g}"
             )
         if to_center and is_near(to_detector / (to_center + to_detector)):
             return (
-                f"{finding}. Is the detector's distance measured from the axis? If so, set "
+                f"{text}. Is the detector's distance measured from the axis? If so, set "
                 f"source_to_detector_mm = {to_center + to_detector:g}"
             )
         if is_near(10) or is_near(0.1):
-            finding += ": are the units mixed, with cm for mm?"
+            text += ": are the units mixed, with cm for mm?"
             scale = 10 ** round(math.log10(scale))
         else:
-            finding += "."
+            text += "."
         return (
-            f"{finding} Check both distances, and that cell_mm is the pitch at the detector, as "
+            f"{text} Check both distances, and that cell_mm is the pitch at the detector, as "
             f"the data are stored. With these distances, set cell_mm = {cell_mm * scale:.3g}"
         )

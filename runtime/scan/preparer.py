@@ -86,9 +86,8 @@ class Preparer:
         if self._is_2d and not self._grid.is_truncated:
             corrections.append((Preparer._check_width, 0))
         if self.roll_deg:
-            corrections.append(
-                (Preparer._unroll, alignment.margin_rows(self._panel, self.roll_deg))
-            )
+            margin = alignment.margin_rows(self._panel, self.roll_deg)
+            corrections.append((Preparer._unroll, margin))
         if is_widened:
             corrections.append((Preparer._extrapolate, extrapolation.MARGIN_ROWS))
         if self.is_axis_tilted:

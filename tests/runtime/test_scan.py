@@ -69,7 +69,7 @@ def test_long_steps_report_their_progress_to_the_end(beam, step):
     values, scanner = SCANS[beam]
     Scan(values, ScanOptions(scanner=scanner, center="auto"), lambda _: None, clock).close()
     assert len(shares[step]) > 2 and shares[step] == sorted(shares[step])
-    assert "find the axis" in shares
+    assert {"search the geometry", "find the axis"} < {*shares}
     assert all(min(one) >= 0 and max(one) == one[-1] == 1 for one in shares.values())
 
 
