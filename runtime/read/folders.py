@@ -12,7 +12,6 @@ from pathlib import Path
 TIFF_SUFFIXES = (".tif", ".tiff")
 LEAST_VIEWS = 4  # fewer files are no scan
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
-_MOST_LISTED = 12
 _PASSED_OVER = re.compile(r"^\.|\.partial(\.|$)")
 
 
@@ -28,9 +27,9 @@ def head_of(path: Path) -> bytes:
         return file.read(4096)
 
 
-def listing(names: Iterable[object]) -> str:
+def listing(names: Iterable[object], most: int = 12) -> str:
     words = [str(name) for name in names]
-    return ", ".join(words[:_MOST_LISTED] + ["..."] * (len(words) > _MOST_LISTED))
+    return ", ".join(words[:most] + ["..."] * (len(words) > most))
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER
 from ihqsp.runtime.read.folders import TIFF_SUFFIXES, files_in, listing, series_of
+from ihqsp.runtime.read.formats.tiff import open_tiffs
 from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile, describe_shape
 from ihqsp.runtime.read.settings import Settings
-from ihqsp.runtime.read.tiff_file import open_tiffs
 from ihqsp.runtime.read.tiff_folder import read_folder
 
 

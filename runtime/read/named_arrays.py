@@ -1,17 +1,14 @@
-"""Find the data among a file's named arrays, and read the units of their values."""
+"""Find the data among a file's named arrays, and the flats and darks beside them."""
 
 import posixpath
 import re
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.scanner import MAX_VIEWS
-from ihqsp.engine.scanner_checks import RADIAN_SPAN
-from ihqsp.runtime.messages import Notify, note
-from ihqsp.runtime.read.arrays import Array, load
+from ihqsp.runtime.read.arrays import Array
+from ihqsp.runtime.read.folders import listing
 from ihqsp.runtime.read.scan_file import (
     Request,
     ScanFile,
@@ -33,22 +30,7 @@ _NAMES = {
 }
 _DATA_NAMES = r"sino(gram)?s?|proj(ection)?s?|data|(img_)?tomo"
 _LIKE_DATA_NAMES = r".*sino.*|(.*_)?proj(ection)?s?_?data|.*_proj(ection)?s"
-_TWO_TURNS_RAD = 13.0
-_GOLDEN_STEPS_RAD = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 _LEAST_LENGTH = 4  # shorter axes belong to settings, such as a 3 x 3 matrix
-_MOST_LISTED = 20
-_MM_PER_UNIT = {
-    name: mm
-    for names, mm in {
-        "m meter metre": 1e3,
-        "in inch inche": 25.4,  # the plural's s is dropped
-        "cm centimeter centimetre": 10.0,
-        "mm millimeter millimetre": 1.0,
-        "um µm μm micron micrometer micrometre": 1e-3,
-        "nm nanometer nanometre": 1e-6,
-    }.items()
-    for name in names.split()
-}
 
 
 def choose_name(arrays: Mapping[str, Array], request: Request) -> str:
@@ -125,71 +107,6 @@ def could_be_data(array: Array, least_axes: int = 2) -> bool:
     return is_numeric(array.dtype) and long_axes >= least_axes
 
 
-def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
-    """Angles that span no more than 2π are radians whatever their label, which is often wrong."""
-    if np.prod(stored.shape, dtype=float) > 4 * MAX_VIEWS:
-        raise InputError(
-            f"the file claims {describe_shape(stored.shape)} angles; the limit is {MAX_VIEWS} views"
-        )
-    try:
-        angles = load(stored).astype(np.float64).ravel()
-    except (TypeError, ValueError):
-        raise InputError("the file's angles are not numbers; is it damaged?") from None
-    if re.search("(?<![a-z])(m|milli-?)rad", unit.lower()):
-        return np.degrees(angles / 1000)
-    if re.search("(?<!g)rad", unit.lower()):  # Grad, gradi and grados are degrees
-        return np.degrees(angles)
-    known = angles[np.isfinite(angles)]
-    if known.size > 1 and 0 < np.ptp(known) <= RADIAN_SPAN:
-        text = f"the file's angles span only {np.ptp(known):.3g}, so they are taken as radians"
-        notify(note("angles-in-radians", text))
-        return np.degrees(angles)
-    if known.size > 3 and "deg" not in unit.lower() and _are_turns_in_radians(known):
-        span = np.degrees(np.ptp(known))
-        text = f"the file's angles have no unit, and are taken as radians: {span:.5g} degrees"
-        notify(note("angles-in-radians", text))
-        return np.degrees(angles)
-    return angles
-
-
-def _are_turns_in_radians(angles: NDArray[np.float64]) -> bool:
-    """Past two turns, only if the steps are round numbers of degrees when they are read so."""
-    span = np.ptp(angles)
-    if span <= _TWO_TURNS_RAD:
-        return bool(span > 0)
-    step = span / (len(angles) - 1)
-    arcs = np.array([span, span + step])
-
-    def is_whole(values: NDArray[np.float64]) -> bool:
-        return bool(np.any(np.abs(values - np.round(values)) < 3e-7 * values))
-
-    if is_whole(np.append(arcs, 100 * step)):
-        return False
-    is_golden = np.isclose(step, _GOLDEN_STEPS_RAD, 1e-4).any()
-    is_few_turns = span < 45 and is_whole(np.degrees(arcs))  # more would be whole by chance
-    return bool(is_golden or is_few_turns or is_whole(arcs / np.pi))
-
-
-def text_attribute(array: object, name: str) -> str:
-    attributes = getattr(array, "attrs", {})
-    return as_text(attributes[name]) if name in attributes else ""
-
-
-def unit_of(array: object) -> str:
-    return text_attribute(array, "units") or text_attribute(array, "unit")
-
-
-def mm_per(unit: str) -> float | None:
-    """None if it is no unit of length."""
-    return _MM_PER_UNIT.get(unit.lower().rstrip("s"))
-
-
-def as_text(value: object) -> str:
-    parts = np.ravel(np.asarray(value)).tolist()
-    words = [p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts]
-    return ":".join(words).strip()
-
-
 def role_of(name: str) -> str:
     last = name.lower().split("/")[-2 if _is_grouped(name) else -1]
     return next((role for role, words in _NAMES.items() if re.fullmatch(words, last)), "data")
@@ -216,9 +133,5 @@ def _matching(key: str, arrays: Mapping[str, Array]) -> list[str]:
 
 
 def _listing(arrays: Mapping[str, Array]) -> str:
-    largest = sorted(arrays, key=lambda name: -np.prod(arrays[name].shape, dtype=float))
-    entries = [
-        f"{name} ({describe_shape(arrays[name].shape)}, {arrays[name].dtype.name})"
-        for name in largest[:_MOST_LISTED]
-    ]
-    return ", ".join(entries + ["..."] * (len(largest) > _MOST_LISTED))
+    largest = sorted(arrays.items(), key=lambda pair: -np.prod(pair[1].shape, dtype=float))
+    return listing((f"{n} ({describe_shape(a.shape)}, {a.dtype.name})" for n, a in largest), 20)

@@ -10,21 +10,16 @@ from ihqsp.engine.scanner_checks import other_orbit
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import orbit, toolkits
 from ihqsp.runtime.read.arrays import Array
-from ihqsp.runtime.read.named_arrays import (
-    ANGLE_NAMES,
-    attach_frames,
-    could_be_data,
-    mm_per,
-    role_of,
-    to_degrees,
-    unit_of,
-)
+from ihqsp.runtime.read.named_arrays import ANGLE_NAMES, attach_frames, could_be_data, role_of
 from ihqsp.runtime.read.named_values import (
     NamedValues,
+    mm_per,
     number_in,
     numbers_in,
     plain,
     text_in,
+    to_degrees,
+    unit_of,
     varying_lists,
 )
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile, is_numeric

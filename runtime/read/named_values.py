@@ -1,4 +1,4 @@
-"""The small values beside the data in a file of named arrays, looked up by their usual names."""
+"""The small values beside the data, with their units, looked up by their usual names."""
 
 import math
 import posixpath
@@ -9,15 +9,31 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_VIEWS
+from ihqsp.engine.scanner_checks import RADIAN_SPAN
+from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.read.arrays import Array, load
-from ihqsp.runtime.read.named_arrays import as_text, mm_per, unit_of
-from ihqsp.runtime.read.scan_file import is_numeric
+from ihqsp.runtime.read.scan_file import describe_shape, is_numeric
 
 _MOST_VALUES = 12 * MAX_VIEWS  # ASTRA's vectors
 _UNITS_IN_NAMES = ("mm", "cm", "um", "microns", "micron", "m")
 _WITH_UNIT = re.compile(r"(-?\d{1,9}(?:\.\d+)?) *([^\W\d]+)")
 _BOOKKEEPING = re.compile(r"time|date|index|indices|unique|number|count(er)?$|ids?$|key|epicsts")
+_TWO_TURNS_RAD = 13.0
+_GOLDEN_STEPS_RAD = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
+_MM_PER_UNIT = {
+    name: mm
+    for names, mm in {
+        "m meter metre": 1e3,
+        "in inch inche": 25.4,  # the plural's s is dropped
+        "cm centimeter centimetre": 10.0,
+        "mm millimeter millimetre": 1.0,
+        "um µm μm micron micrometer micrometre": 1e-3,
+        "nm nanometer nanometre": 1e-6,
+    }.items()
+    for name in names.split()
+}
 
 
 def plain(name: str) -> str:
@@ -59,6 +75,71 @@ def length_mm(array: Array | None, default_unit: str = "") -> float | None:
         value, unit = float(written[1]), written[2]
     unit_mm = mm_per(unit)
     return value * unit_mm if value and unit_mm else None
+
+
+def to_degrees(stored: Array, unit: str, notify: Notify) -> NDArray[np.float64]:
+    """Angles that span no more than 2π are radians whatever their label, which is often wrong."""
+    if np.prod(stored.shape, dtype=float) > 4 * MAX_VIEWS:
+        raise InputError(
+            f"the file claims {describe_shape(stored.shape)} angles; the limit is {MAX_VIEWS} views"
+        )
+    try:
+        angles = load(stored).astype(np.float64).ravel()
+    except (TypeError, ValueError):
+        raise InputError("the file's angles are not numbers; is it damaged?") from None
+    if re.search("(?<![a-z])(m|milli-?)rad", unit.lower()):
+        return np.degrees(angles / 1000)
+    if re.search("(?<!g)rad", unit.lower()):  # Grad, gradi and grados are degrees
+        return np.degrees(angles)
+    known = angles[np.isfinite(angles)]
+    if known.size > 1 and 0 < np.ptp(known) <= RADIAN_SPAN:
+        text = f"the file's angles span only {np.ptp(known):.3g}, so they are taken as radians"
+        notify(note("angles-in-radians", text))
+        return np.degrees(angles)
+    if known.size > 3 and "deg" not in unit.lower() and _are_turns_in_radians(known):
+        span = np.degrees(np.ptp(known))
+        text = f"the file's angles have no unit, and are taken as radians: {span:.5g} degrees"
+        notify(note("angles-in-radians", text))
+        return np.degrees(angles)
+    return angles
+
+
+def _are_turns_in_radians(angles: NDArray[np.float64]) -> bool:
+    """Past two turns, only if the steps are round numbers of degrees when they are read so."""
+    span = np.ptp(angles)
+    if span <= _TWO_TURNS_RAD:
+        return bool(span > 0)
+    step = span / (len(angles) - 1)
+    arcs = np.array([span, span + step])
+
+    def is_whole(values: NDArray[np.float64]) -> bool:
+        return bool(np.any(np.abs(values - np.round(values)) < 3e-7 * values))
+
+    if is_whole(np.append(arcs, 100 * step)):
+        return False
+    is_golden = np.isclose(step, _GOLDEN_STEPS_RAD, 1e-4).any()
+    is_few_turns = span < 45 and is_whole(np.degrees(arcs))  # more would be whole by chance
+    return bool(is_golden or is_few_turns or is_whole(arcs / np.pi))
+
+
+def text_attribute(array: object, name: str) -> str:
+    attributes = getattr(array, "attrs", {})
+    return as_text(attributes[name]) if name in attributes else ""
+
+
+def unit_of(array: object) -> str:
+    return text_attribute(array, "units") or text_attribute(array, "unit")
+
+
+def mm_per(unit: str) -> float | None:
+    """None if it is no unit of length."""
+    return _MM_PER_UNIT.get(unit.lower().rstrip("s"))
+
+
+def as_text(value: object) -> str:
+    parts = np.ravel(np.asarray(value)).tolist()
+    words = [p.decode(errors="replace") if isinstance(p, bytes) else str(p) for p in parts]
+    return ":".join(words).strip()
 
 
 def varying_lists(arrays: Mapping[str, Array], lengths: set[int]) -> dict[str, int]:

@@ -58,6 +58,8 @@ def on_panel(cell: complex, row: complex, point: complex) -> tuple[float, float,
     The steps and the point are in the detector's plane: level, plus 1j times along the axis.
     """
     steps = np.array([[cell.real, row.real], [cell.imag, row.imag]])
+    if not np.linalg.det(steps):
+        raise InputError("the detector's cells and rows run the same way; is the file damaged?")
     (cells, up_cells), (rows, up_rows) = np.linalg.solve(steps, [[point.real, 0], [point.imag, 1]])
     roll_deg = math.degrees(math.atan(up_cells * abs(cell) / (up_rows * abs(row))))
     return float(cells), float(rows), round(roll_deg, 4)

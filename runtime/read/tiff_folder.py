@@ -4,13 +4,14 @@ import os
 import re
 import statistics
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.format import open_memmap
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import note, warning
-from ihqsp.runtime.read.folder_angles import add_angles
 from ihqsp.runtime.read.folders import (
     LEAST_VIEWS,
     TIFF_SUFFIXES,
@@ -21,9 +22,11 @@ from ihqsp.runtime.read.folders import (
     series_of,
     steps_of,
 )
-from ihqsp.runtime.read.scan_file import Request, ScanFile
-from ihqsp.runtime.read.tiff_file import open_tiffs
+from ihqsp.runtime.read.formats.tiff import open_tiffs
+from ihqsp.runtime.read.named_values import to_degrees
+from ihqsp.runtime.read.scan_file import Request, ScanFile, describe_shape
 from ihqsp.runtime.read.unsupported import refuse_known_format
+from ihqsp.runtime.read.view_table import read_view_table
 
 # Words in a file's name, between anything that is not a letter.
 _ROLE_WORDS = {
@@ -31,6 +34,10 @@ _ROLE_WORDS = {
     "darks": r"darks?(field|current|image|img|frame)?s?|df|di|dc|drk",
 }
 _SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".npy")
+_ANGLE_SUFFIXES = (".tlt", ".rawtlt", ".ang")
+_LIST_SUFFIXES = (*_ANGLE_SUFFIXES, ".txt", ".csv", ".tsv", ".dat", ".npy")
+_ANGLE_WORDS = r"(?<![a-z])(rot(ation)?|proj(ection)?|tilt|view)?(angle|theta|tilt)s?(?![a-z])"
+_MOST_LISTS, _MOST_LIST_BYTES = 8, 1 << 20
 _MOST_FOLDERS = 50
 _MOST_FRAMES = 100  # of flats or darks
 _RECONSTRUCTED = {"rec", "recon", "reconstruction"}
@@ -63,7 +70,7 @@ def read_folder(request: Request) -> ScanFile:
         request.notify(note("subfolders", f"read from its folders {listing(folders)}"))
     if others:
         scan.left_out.append(f"the TIFF files {listing(others)}")
-    add_angles(scan, request)
+    _add_angles(scan, request)
     if len(views) > 1 and request.options.layout is None:
         scan.file_pattern = views.pattern
     return scan
@@ -201,3 +208,50 @@ def _check_numbering(views: Series, request: Request) -> None:
                 "angles_deg"
             )
             request.notify(warning("numbering-gap", text))
+
+
+def _add_angles(scan: ScanFile, request: Request) -> None:
+    lists = list(filter(_lists_angles, files_in(request.path, *_LIST_SUFFIXES)))
+    if len(lists) > 1 and request.key:
+        prefix = request.key.lower().rstrip("#_- *")
+        lists = [path for path in lists if prefix in path.stem.lower()] or lists
+    if not lists:
+        _note_other_lists(scan, request.path)
+        return
+    names = listing(path.name for path in lists)
+    if {"angles_deg", "arc_deg"} & {*request.given}:
+        scan.left_out.append(f"{names}, since the scanner gives the angles")
+        return
+    fix = "or give arc_deg or angles_deg in the scanner"
+    if len(lists) > 1:
+        raise InputError(f"{request.path} holds several lists of angles ({names}); keep one, {fix}")
+    path, shape = lists[0], scan.array.shape
+    if path.suffix.lower() == ".npy":
+        angles, unit = open_memmap(path, "r"), ""
+    else:
+        angles, unit = read_view_table(path).angles()
+    if angles.size not in shape:
+        raise InputError(
+            f"{path} lists {angles.size} angles, but the TIFF files beside it hold "
+            f"{describe_shape(shape)} values; correct the list, {fix}"
+        )
+    scan.fields["angles_deg"] = to_degrees(angles, f"{unit} {path.stem}", request.notify)
+    scan.paths.append(path)
+    request.notify(note("angles-from", f"the angles are taken from {path.name}"))
+
+
+def _lists_angles(path: Path) -> bool:
+    """An image that was written beside the frames may have such a name too, as in tilt_image."""
+    suffix = path.suffix.lower()
+    is_named = suffix in _ANGLE_SUFFIXES or bool(re.search(_ANGLE_WORDS, path.stem.lower()))
+    if is_named and suffix == ".npy":
+        return open_memmap(path, "r").squeeze().ndim < 2
+    return is_named
+
+
+def _note_other_lists(scan: ScanFile, folder: Path) -> None:
+    """A text file with a line for each view may hold the angles, whatever its name."""
+    for path in files_in(folder, ".txt", ".csv", ".tsv", ".dat", ".log")[:_MOST_LISTS]:
+        with suppress(InputError, OSError):
+            if path.stat().st_size <= _MOST_LIST_BYTES:
+                scan.unused_lists[path.name] = len(read_view_table(path).rows)

@@ -105,7 +105,11 @@ def read_tigre(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: 
     offsets, shift = settings.numbers("offdetector"), settings.numbers("cor")
     pairs = np.zeros((1, 2)) if offsets is None else np.atleast_2d(offsets)
     pairs = pairs if pairs.shape[-1] == 2 else pairs.T
-    if pairs.shape[-1] != 2 or np.ptp(pairs, axis=0).any() or np.ptp(0 if shift is None else shift):
+    if (
+        pairs.shape[1:] != (2,)
+        or np.ptp(pairs, axis=0).any()
+        or np.ptp(0 if shift is None else shift)
+    ):
         scan.problems["center_offset_cells"] = "its offDetector or COR differs between views"
     else:
         along_mm, up_mm = pairs[0][order]

@@ -10,9 +10,10 @@ import numpy as np
 
 from ihqsp.runtime.read.arrays import Array, load, reversed_axes
 from ihqsp.runtime.read.hdf5.contents import check_stored, open_contents
-from ihqsp.runtime.read.named_arrays import choose_name, text_attribute
+from ihqsp.runtime.read.named_arrays import choose_name
 from ihqsp.runtime.read.named_geometry import scan_around
-from ihqsp.runtime.read.scan_file import Request, ScanFile, check_fits_memory
+from ihqsp.runtime.read.named_values import text_attribute
+from ihqsp.runtime.read.scan_file import Request, ScanFile, check_fits_memory, is_numeric
 
 _LONGEST_TEXT = 1000
 
@@ -45,8 +46,10 @@ def _read_hdf5(request: Request) -> ScanFile:
     arrays: dict[str, Array] = {}
     for name, dataset in datasets.items():
         kind = text_attribute(dataset, "MATLAB_class")
-        if kind == "char" and dataset.size <= _LONGEST_TEXT:
-            arrays[name] = np.array("".join(map(chr, load(dataset).ravel().tolist())))
+        if kind == "char" and dataset.size <= _LONGEST_TEXT and is_numeric(dataset.dtype):
+            arrays[name] = np.array(
+                load(dataset).astype("<u2").tobytes().decode("utf-16-le", "replace")
+            )
         elif kind not in ("char", "logical") and "MATLAB_empty" not in dataset.attrs:
             arrays[name] = reversed_axes(dataset)
     name = choose_name(arrays, request)

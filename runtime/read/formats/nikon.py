@@ -11,7 +11,7 @@ from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in
-from ihqsp.runtime.read.named_arrays import mm_per
+from ihqsp.runtime.read.named_values import mm_per
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 from ihqsp.runtime.read.settings import Settings, has_lines
 from ihqsp.runtime.read.view_table import read_view_table

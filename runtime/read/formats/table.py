@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.text import read_text, reads_both_ways
 from ihqsp.runtime.messages import note, warning
-from ihqsp.runtime.read.named_arrays import to_degrees
+from ihqsp.runtime.read.named_values import to_degrees
 from ihqsp.runtime.read.scan_file import Damaged, Request, ScanFile
 
 _MOST_BYTES = 512 << 20

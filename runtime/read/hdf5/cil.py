@@ -10,8 +10,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import Index, LazyArray, chunks_of
 from ihqsp.runtime.read.hdf5.contents import Contents
-from ihqsp.runtime.read.named_arrays import text_attribute, to_degrees
-from ihqsp.runtime.read.named_values import number_in, numbers_in
+from ihqsp.runtime.read.named_values import number_in, numbers_in, text_attribute, to_degrees
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 _AXES = {"angle": "views", "horizontal": "cells", "vertical": "slices", "channel": "slices"}

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.named_arrays import text_attribute
-from ihqsp.runtime.read.scan_file import Request, describe_shape
+from ihqsp.runtime.read.named_values import text_attribute
+from ihqsp.runtime.read.scan_file import Damaged, Request, describe_shape
 
 _MOST_NAMES = 200_000  # links can multiply the names of a small file without end
 
@@ -81,6 +81,8 @@ def open_contents(request: Request) -> Contents:
         if len(contents.groups) + len(contents.datasets) > _MOST_NAMES:
             raise InputError(f"{request.path} has over {_MOST_NAMES} names; save the scan alone")
         for name in group:
+            if not isinstance(name, str):
+                raise Damaged(f"it has the name {name!r}")
             item, full_name = None, posixpath.join(path, name)
             with suppress(RuntimeError):  # links in a circle
                 item = group.get(name)

@@ -6,9 +6,16 @@ import numpy as np
 
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
-from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, unit_of
+from ihqsp.runtime.read.named_arrays import role_of
 from ihqsp.runtime.read.named_geometry import scan_around
-from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in
+from ihqsp.runtime.read.named_values import (
+    length_mm,
+    mm_per,
+    number_in,
+    numbers_in,
+    text_attribute,
+    unit_of,
+)
 from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile
 
 _AXES = {"theta": "views", "y": "slices", "x": "cells"}

@@ -9,8 +9,8 @@ import numpy as np
 from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array, Stacked, squeezed
 from ihqsp.runtime.read.hdf5.contents import Contents
-from ihqsp.runtime.read.named_arrays import role_of, to_degrees
-from ihqsp.runtime.read.named_values import number_in
+from ihqsp.runtime.read.named_arrays import role_of
+from ihqsp.runtime.read.named_values import number_in, to_degrees
 from ihqsp.runtime.read.scan_file import Request, ScanFile, is_numeric
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")

@@ -11,8 +11,17 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, load, picked
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
-from ihqsp.runtime.read.named_arrays import mm_per, role_of, text_attribute, to_degrees, unit_of
-from ihqsp.runtime.read.named_values import length_mm, number_in, numbers_in, varying_lists
+from ihqsp.runtime.read.named_arrays import role_of
+from ihqsp.runtime.read.named_values import (
+    length_mm,
+    mm_per,
+    number_in,
+    numbers_in,
+    text_attribute,
+    to_degrees,
+    unit_of,
+    varying_lists,
+)
 from ihqsp.runtime.read.scan_file import MAX_SLICES, Absent, Request, ScanFile, is_numeric
 
 _KINDS = {"data": 0, "flats": 1, "darks": 2}  # of image_key; any other value is left out
