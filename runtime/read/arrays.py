@@ -8,9 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.runtime.clock import Progress
+
 Index = tuple[slice, ...]
 Layout = tuple[str, ...]
-Progress = Callable[[str, float], object]  # the name of a step, and the share of it that is done
 
 SINOGRAM_ORDER = ("slices", "views", "cells")
 PROJECTION_ORDER = ("views", "slices", "cells")

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_VIEWS
+from ihqsp.runtime.clock import Progress
 from ihqsp.runtime.read.arrays import (
     PROJECTION_ORDER,
     Array,
     Layout,
-    Progress,
     arranged,
     as_stack,
     load,

@@ -5,6 +5,7 @@ from typing import Literal
 
 from ihqsp.engine.geometry.extent import orbit_row, orbit_slice
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.messages import Message, note
 
 Origin = Literal["file", "user", "data", "default"]
 # By the name of a scanner's field. `arc_deg` and `start_deg` also stand for a list of angles.
@@ -86,6 +87,7 @@ def describe_geometry(
     ]
 
 
-def geometry_line(scanner: Scanner, origins: Origins, roll_deg: float = 0) -> str:
+def geometry_line(scanner: Scanner, origins: Origins, roll_deg: float = 0) -> Message:
     parts = describe_geometry(scanner, origins, roll_deg)
-    return "geometry: " + ", ".join(f"{words} ({origin})" for words, origin in parts)
+    text = ", ".join(f"{words} ({origin})" for words, origin in parts)
+    return note("geometry", f"geometry: {text}")

@@ -227,7 +227,7 @@ def _add_angles(scan: ScanFile, request: Request) -> None:
         raise InputError(f"{request.path} holds several lists of angles ({names}); keep one, {fix}")
     path, shape = lists[0], scan.array.shape
     if path.suffix.lower() == ".npy":
-        angles, unit = open_memmap(path, "r"), ""
+        angles, unit = np.asarray(open_memmap(path, "r")), ""
     else:
         angles, unit = read_view_table(path).angles()
     if angles.size not in shape:

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.clock import Progress
 from ihqsp.runtime.messages import Notify, note
-from ihqsp.runtime.read.arrays import Array, Progress, arranged, chunks_of, take
+from ihqsp.runtime.read.arrays import Array, arranged, chunks_of, take
 from ihqsp.runtime.read.binary import BinaryArray
 
 _CHEAP_SLICES = 16  # decoding this many to get one costs less than a copy does

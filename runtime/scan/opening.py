@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.clock import Progress
 from ihqsp.runtime.estimate.conventions import settle_conventions
 from ihqsp.runtime.estimate.layout import find_layout, is_sinogram, without_spare_axes
 from ihqsp.runtime.messages import Notify, note
@@ -16,7 +17,7 @@ from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.prepare.binning import Binned, binned_place, binned_scanner
 from ihqsp.runtime.prepare.view_shifts import checked_monitor, checked_shifts, unshifted
 from ihqsp.runtime.read import geometry
-from ihqsp.runtime.read.arrays import Progress, as_stack, fully_opened, picked
+from ihqsp.runtime.read.arrays import as_stack, fully_opened, picked
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.metadata import (
     Metadata,

@@ -40,23 +40,23 @@ def complete_metadata(
         except OpenLayout as error:
             layouts, is_open = error.likely, True
 
-    settled, refusals = [], []
+    trials = []
     for layout in layouts:
         lengths = dict(zip(layout, array.shape, strict=True))
         has_beam = describes_scanner(metadata.fields) or lengths["cells"] == PAPER_CELLS
         if has_beam and not is_open:
             return metadata
         trial = _copy(metadata, layout if is_open else None, {} if has_beam else _PARALLEL)
-        try:
-            _admit_trial(trial, options, admit)
-        except InputError as refusal:
-            refusals.append(refusal)
-            continue
-        search = _search_middle_slice(trial, options, lengths.get("slices", 1))
+        trials.append((trial, has_beam, lengths.get("slices", 1)))
+    # A trial reads a row of every frame, which is too much for a job that cannot be done.
+    refusals = [_refusal(trial, options, admit) for trial, *_ in trials]
+    if all(refusals) and (refusal := next(iter(refusals), None)):
+        raise refusal
+    settled = []
+    for trial, has_beam, slices in trials:
+        search = _search_middle_slice(trial, options, slices)
         if search and (search.is_a_scan() if has_beam else search.is_parallel_beam()):
             settled.append((trial, has_beam))
-    if refusals and len(refusals) == len(layouts):
-        raise refusals[0]
     if len(settled) != 1:
         return metadata
 
@@ -83,16 +83,16 @@ def _copy(
     return replace(metadata, scan=scan, given=given, origins=dict(metadata.origins))
 
 
-def _admit_trial(
+def _refusal(
     metadata: Metadata, options: ScanOptions, admit: Callable[[RawScan], None]
-) -> None:
-    """A trial reads a row of every frame, which is too much for a job that cannot be done."""
-    with ExitStack() as resources:
+) -> InputError | None:
+    with ExitStack() as resources, suppress(InputError):  # opening the scan says it again
+        raw = open_raw_scan(_copy(metadata), options, resources, _ignore)
         try:
-            raw = open_raw_scan(_copy(metadata), options, resources, _ignore)
-        except InputError:  # opening the scan says it again
-            return
-        admit(raw)
+            admit(raw)
+        except InputError as error:
+            return error
+    return None
 
 
 def _search_middle_slice(

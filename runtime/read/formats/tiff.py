@@ -52,7 +52,12 @@ def open_tiff(path: Path) -> Array:
 
     with reading(path), _errors_raised(), tifffile.TiffFile(path) as tiff:
         size = path.stat().st_size
-        pages: list[Any] = [page.aspage() for page in tiff.pages]
+        by_offset: dict[int, Any] = {}
+        for page in tiff.pages:
+            if page.offset in by_offset:
+                raise Damaged("its pages run in a circle")
+            by_offset[page.offset] = page.aspage()
+        pages = [*by_offset.values()]
         pages = [page for page in pages if not page.is_reduced] or pages
         if not (pages and all(map(_is_sound, pages))):
             raise Damaged("it has no page, or one with impossible tags")

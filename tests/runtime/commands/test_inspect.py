@@ -6,7 +6,7 @@ import pytest
 
 import ihqsp
 from tests.commands import run
-from tests.runtime.read.recordings import write_hdf5
+from tests.runtime.read.raw_scans import write_hdf5
 from tests.runtime.scans import FAN, fan, sinogram_of
 
 pytestmark = pytest.mark.usefixtures("scan_folder")

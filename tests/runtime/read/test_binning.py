@@ -5,7 +5,7 @@ import pytest
 
 import ihqsp
 from ihqsp.engine.errors import InputError
-from tests.runtime.read.recordings import recorded, write_hdf5
+from tests.runtime.read.raw_scans import recorded, write_hdf5
 from tests.runtime.scans import FAN, fan, image_of, sinogram_of
 
 SCANNER = fan(views=60, detector_cells=195, cell_mm=0.75, center_offset_cells=4.5)

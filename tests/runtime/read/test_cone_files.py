@@ -10,7 +10,7 @@ from ihqsp.engine.errors import InputError
 from tests.commands import run
 from tests.runtime.cone_scans import BODY, CONE, chords, cone, projections_of
 from tests.runtime.read import instruments as lab
-from tests.runtime.read.recordings import recorded, write_hdf5
+from tests.runtime.read.raw_scans import recorded, write_hdf5
 from tests.runtime.scans import opened
 
 SCANNER = cone(views=16, detector_cells=64, detector_rows=32, cell_mm=2.2, row_mm=2.0)

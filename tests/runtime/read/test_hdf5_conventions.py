@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ihqsp.engine.errors import InputError
-from tests.runtime.read.recordings import line_integrals, recorded, write_hdf5
+from tests.runtime.read.raw_scans import line_integrals, recorded, write_hdf5
 from tests.runtime.scans import fan, parallel, sinogram_of
 
 DEGREES = 10 + np.arange(24) * 7.5

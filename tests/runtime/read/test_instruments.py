@@ -220,8 +220,8 @@ def opens_or_is_refused(path):
     try:
         with ExitStack() as resources:
             opening = ScanOptions(slices="4"), resources, print
-            recording = open_raw_scan(open_metadata(path, *opening), *opening)
-            assert recording.read(range(1))[0].shape == recording.scanner.sinogram_shape[-2:]
+            raw = open_raw_scan(open_metadata(path, *opening), *opening)
+            assert raw.read(range(1))[0].shape == raw.scanner.sinogram_shape[-2:]
     except InputError:
         pass
     finally:

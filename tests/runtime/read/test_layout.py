@@ -3,7 +3,7 @@ import pytest
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from tests.runtime.read.recordings import recorded
+from tests.runtime.read.raw_scans import recorded
 from tests.runtime.scans import FAN, fan, load_array, sinogram_of, stack_of
 
 STACK = stack_of(fan(), 12)

@@ -4,7 +4,7 @@ import pytest
 from scipy.io import savemat
 
 from ihqsp.engine.errors import InputError
-from tests.runtime.read.recordings import line_integrals, recorded, write_hdf5
+from tests.runtime.read.raw_scans import line_integrals, recorded, write_hdf5
 from tests.runtime.scans import FAN, PARALLEL, fan, sinogram_of
 
 SINOGRAM, DEGREES = sinogram_of(fan()), fan().view_angles_deg

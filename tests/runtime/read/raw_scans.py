@@ -16,11 +16,9 @@ def recorded(path, **options):
     said = []
     with ExitStack() as resources:
         opening = ScanOptions(**options), resources, said.append
-        recording = open_raw_scan(open_metadata(path, *opening), *opening)
-        values = recording.read(range(len(recording.rows)))
-    return SimpleNamespace(
-        **vars(recording), **recording.load()._asdict(), values=values, said="\n".join(said)
-    )
+        raw = open_raw_scan(open_metadata(path, *opening), *opening)
+        values = raw.read(range(len(raw.rows)))
+    return SimpleNamespace(**vars(raw), **raw.load()._asdict(), values=values, said="\n".join(said))
 
 
 def line_integrals(starts, ends, radius_mm=36):
