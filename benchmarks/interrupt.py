@@ -69,9 +69,9 @@ def main() -> int:
     add("--cone-size", type=count, default=384, help="the same for the volume")
     add("--threads", type=count, default=2)
     add("--kinds", nargs="+", choices=KINDS, default=KINDS)
-    add("--cpu-time", action="store_true", help="for a busy machine: count only this thread's time")
+    add("--cpu-time", action="store_true", help="for a busy machine, with --threads 1")
     args = parser.parse_args()
-    clock, worst_s = time.thread_time if args.cpu_time else time.perf_counter, 0.0
+    clock, worst_s = time.process_time if args.cpu_time else time.perf_counter, 0.0
     plane = Scanner(beam="parallel", views=args.size // 4, detector_cells=args.size)
     print(f"{'image':>18}{'solve':>10}{'whole':>10}{'deaf':>10}{'unwind':>10}")
     for scanner in (plane, scanner_of(args.cone_size)):

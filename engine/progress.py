@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -13,12 +12,13 @@ Result = TypeVar("Result")
 REPORT_EVERY_S = 0.1
 
 
-@dataclass
 class _Watcher:
-    callback: Callable[[float], object]
     span: tuple[float, float] | None = None  # of the outermost call, that the running part fills
     told: float | None = None  # the last share of this outermost call
     told_at_s: float = -math.inf
+
+    def __init__(self, callback: Callable[[float], object]) -> None:
+        self.callback = callback
 
     def tell(self, share: float) -> None:
         self.told, self.told_at_s = max(share, self.told or 0.0), time.monotonic()
@@ -94,8 +94,13 @@ def map_in_turn(solve: Callable[[Item], Result], items: Sequence[Item]) -> list[
     return results
 
 
-def map_on_threads(solve: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Each item has a thread. This one reports their mean share, and what stops it stops them."""
+def map_on_threads(
+    solve: Callable[[Item], Result], items: Sequence[Item], hurry: Callable[[], None] = lambda: None
+) -> list[Result]:
+    """Each item has a thread. This one reports their mean share, and what stops it stops them.
+
+    It calls `hurry` before it waits for them to end.
+    """
     from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 
     shares, is_over = [0.0] * len(items), False
@@ -116,6 +121,7 @@ def map_on_threads(solve: Callable[[Item], Result], items: Sequence[Item]) -> li
                 report(sum(shares) / len(shares))
         finally:
             is_over = True
+            hurry()
         return [future.result() for future in futures]
 
 

@@ -56,13 +56,17 @@ def slices_traced(attributes: Mapping[str, Any], batch: int) -> int:
     return int(attributes.get("image_slices", batch) * (2 * attributes.get("iterations", 0) + 1))
 
 
+def is_stoppable() -> bool:
+    """Whether a signal or a callback could stop a run that this thread starts."""
+    return threading.get_ident() == threading.main_thread().ident or progress.is_watched()
+
+
 def run_stoppably(run: Callable[[], Result], slices: int) -> Result:
     """Call `run`, which traces this many slices with the CPU's kernels, as one part of progress."""
     if progress.is_watched():
         with progress.part(0, 1 if slices else 0):
             return _run_polling(run, slices)
-    is_signalled = threading.get_ident() == threading.main_thread().ident
-    return _run_polling(run, slices) if is_signalled else run()
+    return _run_polling(run, slices) if is_stoppable() else run()
 
 
 def _run_polling(run: Callable[[], Result], slices: int) -> Result:

@@ -1,10 +1,12 @@
 """Runs a graph on ONNX Runtime's CPU provider."""
 
 import ctypes
+import math
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine import progress
 from ihqsp.engine.backends.base import NodeTime
@@ -13,13 +15,16 @@ from ihqsp.engine.backends.ort import onnxruntime, session_options
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.forks import PerProcess
 from ihqsp.engine.graph import INPUT, OP_DOMAIN, OUTPUT, is_cone_model
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import load_kernels
 from ihqsp.engine.onnx_schema import ModelProto
-from ihqsp.engine.stopping import run_stoppably, slices_traced
+from ihqsp.engine.stopping import is_stoppable, run_stoppably, slices_traced
 
 _RECEIVER = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _CANNOT_LOAD = "the model cannot be loaded; export it again."
 _LEAST_SLICES_APART = 2  # for each thread. With one, the kernels would have half-empty vectors.
+_LARGE_VALUES = 8 << 20  # from here, a dozen of the runtime's own nodes take too long to sit out
+Result = TypeVar("Result")
 
 
 class _Session:
@@ -47,15 +52,38 @@ class _Session:
         ]
         self._traced_in_volumes = sum(slices_traced(one, 0) for one in operators)
         self._traced_in_each_slice = sum(slices_traced(one, 1) for one in operators)
+        shape = graph.graph.output[0].type.tensor_type.shape
+        self._image_values = math.prod(length.dim_value or 1 for length in shape.dim)
 
-    def run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
+    def run(self, sinograms: Floats) -> Floats:
+        return self._responsively(self._solve, sinograms)
+
+    def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
+        def solve(
+            sinograms: Floats, options: onnxruntime.RunOptions | None
+        ) -> tuple[Floats, list[NodeTime]]:
+            return time_laps(self.laps, lambda: self._solve(sinograms, options))
+
+        return self._responsively(solve, sinograms)
+
+    def _responsively(
+        self, solve: Callable[[Floats, onnxruntime.RunOptions | None], Result], sinograms: Floats
+    ) -> Result:
+        """The runtime's own nodes never poll, so a large run leaves this thread free to end it."""
+        if max(self._image_values, sinograms.size) < _LARGE_VALUES or not is_stoppable():
+            return solve(sinograms, None)
+        options = onnxruntime.RunOptions()
+        terminate = partial(setattr, options, "terminate", True)
+        return progress.map_on_threads(partial(solve, sinograms), [options], terminate)[0]
+
+    def _solve(self, sinograms: Floats, options: onnxruntime.RunOptions | None) -> Floats:
         # Beside a volume, the few rows of its survey do not count.
         slices = self._traced_in_volumes or self._traced_in_each_slice * len(sinograms)
-        return run_stoppably(lambda: self._run(sinograms), slices)
+        return run_stoppably(partial(self._call, sinograms, options), slices)
 
-    def _run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
+    def _call(self, sinograms: Floats, options: onnxruntime.RunOptions | None) -> Floats:
         try:
-            return np.asarray(self._session.run([OUTPUT], {INPUT: sinograms})[0])
+            return np.asarray(self._session.run([OUTPUT], {INPUT: sinograms}, options)[0])
         except Exception as error:
             _raise_if_out_of_memory(error)
             raise
@@ -70,7 +98,7 @@ class CpuBackend:
         self._apart = PerProcess(partial(_Session, graph, 1))
         self._together.get()  # so that a bad model shows now
 
-    def run(self, sinograms: NDArray[np.float32]) -> NDArray[np.float32]:
+    def run(self, sinograms: Floats) -> Floats:
         """Where a stack divides evenly, each thread takes slices of its own, and never waits."""
         each, rest = divmod(len(sinograms), self._threads)
         if self._threads == 1 or each < _LEAST_SLICES_APART or rest or is_cone_model(self._graph):
@@ -78,13 +106,11 @@ class CpuBackend:
         stacks = np.split(sinograms, self._threads)
         return np.concatenate(progress.map_on_threads(self._apart.get().run, stacks))
 
-    def run_timed(
-        self, sinograms: NDArray[np.float32]
-    ) -> tuple[NDArray[np.float32], list[NodeTime]]:
+    def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
         session = self._together.get()
         if not session.laps:
             session = _Session(self._graph, self._threads, is_timed=True)
-        return time_laps(session.laps, lambda: session.run(sinograms))
+        return session.run_timed(sinograms)
 
 
 def fuse_for_cpu(model: ModelProto) -> ModelProto:

@@ -122,9 +122,9 @@ class ClassicalSolver:
         u_fbp = projector.fbp(f, "hann").reshape(-1, *projector.scanner.image_shape[-2:])
         scale = object_scale(_block_means(self._fan.fbp(rows, "hann") if self._fan else u_fbp), np)
         f = f.reshape(-1, 1, *f.shape[-2:])
-        ray_weights = noise.ray_weights(f, np) * np.float32(self._data_weight)
+        ray_weights = np.concatenate([noise.ray_weights(row, np) * self._data_weight for row in f])
         sigma, unit = noise.sigma.item() / scale.item(), scale.item() * largest
-        return f / scale, u_fbp[:, None] / scale, ray_weights, sigma, unit
+        return np.divide(f, scale), np.divide(u_fbp[:, None], scale), ray_weights, sigma, unit
 
     def iterates(self, sinogram: Floats) -> Iterator[Iterate]:
         """Every ū of one slice or cone-beam scan, up to the stopping rule."""
@@ -147,12 +147,15 @@ class ClassicalSolver:
             # (5)  zᵏ⁺¹ = argmin λ‖z‖ₚᵖ + ½ Σᵢ γᵢ‖Wᵢūᵏ − zᵢ‖² = prox(Wūᵏ), by (9) and (10)
             wt_z = self._prox(u_bar, tau, threads=threads)
             # (6)  z̄ᵏ⁺¹ = zᵏ⁺¹ + α(zᵏ⁺¹ − z̄ᵏ)
-            wt_z_bar = wt_z + alpha * (wt_z - wt_z_bar)
+            for i in range(len(u)):  # NumPy cannot be stopped within a whole volume
+                wt_z_bar[i] = wt_z[i] + alpha * (wt_z[i] - wt_z_bar[i])
             del wt_z  # a volume's memory is tightest in the solve
             # (7)  uᵏ⁺¹ = argmin ½‖Au − f‖² + ½ Σᵢ γᵢ‖Wᵢu − z̄ᵢᵏ⁺¹‖², by CG from uᵏ
             u = self._cg(u, f, ray_weights, wt_z_bar, np.full_like(tau[:1], gamma), threads=threads)
             # (8)  ūᵏ⁺¹ = uᵏ⁺¹ + β(uᵏ⁺¹ − ūᵏ) = ūᵏ + (1 + β)(uᵏ⁺¹ − ūᵏ)
-            step = (1 + beta) * (u - u_bar)
+            step = np.empty_like(u)
+            for i in range(len(u)):
+                step[i] = (1 + beta) * (u[i] - u_bar[i])
             # Algorithm 1, step 5:  stop at ‖ūᵏ⁺¹ − ūᵏ‖ / ‖ūᵏ‖ ≤ ε
             change = math.sqrt(_energy(step[judged]) / (_energy(u_bar[judged]) + TINY))
             u_bar = np.add(u_bar, step, out=step)

@@ -14,7 +14,7 @@ import pytest
 
 from ihqsp import Projector, Reconstructor, Scanner, SolverOptions
 from ihqsp.engine import progress, stopping
-from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.backends import cpu
 from ihqsp.engine.graph import OP_DOMAIN, bind, load_model
 from ihqsp.engine.kernels import Operator, geometry_attributes, operator_name
 from ihqsp.runtime.methods import model_path
@@ -94,7 +94,7 @@ def long_backend(scanner, threads, iterations=1000):
         for attribute in node.attribute if node.domain == OP_DOMAIN else ():
             if attribute.name == "iterations":
                 attribute.i = iterations
-    return CpuBackend(graph, threads)
+    return cpu.CpuBackend(graph, threads)
 
 
 @thread_counts
@@ -128,6 +128,32 @@ def test_after_a_stop_the_same_reconstructor_gives_the_same_bits(scanner, method
         with progress.watch(lambda _: None), pytest.raises(StopError):
             solve(sinograms)
     assert np.array_equal(solve(sinograms), expected)
+
+
+@pytest.mark.parametrize("call", ["run", "run_timed"])
+def test_a_large_run_also_stops_between_the_runtimes_own_nodes(call, monkeypatch, capfd):
+    backend, projections = long_backend(CONE, 2, 4), sinograms_of(CONE)
+    expected, real, errors = backend.run(projections), cpu._Session._call, []
+
+    def call_when_stopped(session, sinograms, options):
+        for _ in range(6000):
+            time.sleep(0 if options.terminate else 0.01)
+        try:
+            return real(session, sinograms, options)
+        except Exception as error:
+            errors.append(str(error))
+            raise
+
+    monkeypatch.setattr(cpu, "_LARGE_VALUES", 0)
+    with monkeypatch.context() as patch, progress.watch(stop), pytest.raises(StopError):
+        patch.setattr(cpu._Session, "_call", call_when_stopped)
+        getattr(backend, call)(projections)
+    assert "terminate flag" in errors[0]
+    assert not capfd.readouterr().err
+    image, nodes = backend.run_timed(projections)
+    assert nodes
+    assert np.array_equal(image, expected)
+    assert np.array_equal(backend.run(projections), expected)
 
 
 def cancelled_at_once(watch, _, raised):
