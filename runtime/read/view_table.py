@@ -1,6 +1,7 @@
 """A text file with one line for each view: a list of angles, or an instrument's record."""
 
 import re
+import statistics
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -71,7 +72,8 @@ def read_view_table(path: Path) -> ViewTable:
     table = max(reversed(runs), key=lambda run: len(run.rows))
     if not table.rows:
         raise InputError(f"{path} lists no numbers; is it truncated or damaged?")
-    is_title = len(table.heading) != len(table.rows[0][1]) or len(table.rows) == 1
+    width = statistics.mode(len(cells) for _, cells in table.rows)
+    is_title = len(table.heading) != width or len(table.rows) == 1
     return ViewTable(path, [], table.rows) if is_title else table
 
 
@@ -84,6 +86,7 @@ def _has_numbers(cells: list[str]) -> bool:
 def _delimiter(lines: list[str]) -> str:
     """A comma is a decimal mark if it can be one."""
     body = [line.strip() for line in lines if re.search(r"\d[\s\],;]*$", line)][-50:]
+    body = body or [line for line in lines if re.match(r"\s*[+-]?\d", line)][-50:]  # with remarks
     if all("\t" in line or ";" in line for line in body[-3:]):
         return r"\s*:?\s*[\t;]\s*"
     has_points = any(re.search(r"\d\.\d|\.tif", line, re.IGNORECASE) for line in body[-20:])

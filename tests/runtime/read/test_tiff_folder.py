@@ -97,6 +97,7 @@ def test_a_list_of_angles_is_used_and_must_fit(folder):
         "[0, 7.5, -15, 22.5]",
         "0 7.5 -15 22.5",
         "1,0\n2,7.5\n3,-15\n4,22.5",
+        "view,angle,remark\n0,0,ok\n1,7.5,ok\n2,-15,ok\n3,22.5,ok",
         "My scan\nn;time;Angle (deg)\n1;5;0\n2;6;7,5\n3;8;-15\n4;9;22,5",
         'file,angle\n"a_1.tif",0\n"a_2.tif",7.5\n"a_3.tif",-15\n"a_4.tif",22.5',
     ],
@@ -104,6 +105,12 @@ def test_a_list_of_angles_is_used_and_must_fit(folder):
 def test_lists_of_angles_as_people_write_them(tmp_path, text):
     (tmp_path / "angles.txt").write_text(text)
     assert read_view_table(tmp_path / "angles.txt").angles()[0].tolist() == [0, 7.5, -15, 22.5]
+
+
+def test_a_missing_first_angle_does_not_make_the_views_numbers_the_angles(tmp_path):
+    (tmp_path / "angles.csv").write_text("view,angle\n0,\n1,7.5\n2,15.0\n3,22.5")
+    with pytest.raises(InputError, match="line 2"):
+        read_view_table(tmp_path / "angles.csv").angles()
 
 
 @pytest.mark.parametrize(
