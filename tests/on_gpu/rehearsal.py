@@ -33,6 +33,7 @@ def _use_the_shim(patches, state):
 def stand_in_for_the_gpu(patches):
     import torch
 
+    from benchmarks import gpu_times
     from tests.engine.gpu import fake_torch_cuda
 
     class Event(fake_torch_cuda.Event):
@@ -63,6 +64,8 @@ def stand_in_for_the_gpu(patches):
     patches.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=0))
     patches.setattr(torch.cuda, "synchronize", lambda: None)
     patches.setattr(torch.profiler, "profile", profile)
+    for count in ("WARM_UPS", "FEWEST_RUNS", "MOST_RUNS", "PROFILED_RUNS"):
+        patches.setattr(gpu_times, count, 1)
 
 
 def sanitize(words):
