@@ -3,7 +3,7 @@
 import numpy as np
 
 from ihqsp.engine.kernels import Operator, geometry_attributes
-from tests.engine.gpu.cases import OPERATORS, geometry_for, is_cone, random_case
+from tests.engine.gpu.cases import BATCHES, OPERATORS, geometry_for, is_cone, random_case
 from tests.on_gpu.checks.scans import CONES, FANS, IS_SMALL, THREADS
 from tests.on_gpu.events import report
 
@@ -13,10 +13,10 @@ RMS_TOLERANCE, WORST_TOLERANCE = 1e-3, 3e-2
 JUMPING_SHARE = 1e-4
 
 
-def random_cases(name, count, slices=(1, 2, 3, 5, 8, 9)):
+def random_cases(name, count):
     rng = np.random.default_rng(0)
     for index in range(min(count, 2) if IS_SMALL else count):
-        yield random_case(name, rng, geometry_for(name, rng), slices[index % len(slices)])
+        yield random_case(name, rng, geometry_for(name, rng), BATCHES[index % len(BATCHES)])
 
 
 def case_for(name, scanner, slices=1, seed=0):
