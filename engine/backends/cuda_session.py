@@ -5,7 +5,7 @@ from typing import Any
 
 import onnx
 
-from ihqsp.engine.backends.ort import onnxruntime
+from ihqsp.engine.backends.ort import onnxruntime, options_for_any_provider
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import library_path
 
@@ -27,7 +27,7 @@ def open_session(graph: onnx.ModelProto, stream: int | None = None, replays: boo
     # With use_tf32 off, ONNX Runtime still retries a convolution in TF32 when no other plan builds.
     # NVIDIA's libraries obey this variable, whatever they are asked.
     os.environ["NVIDIA_TF32_OVERRIDE"] = "0"
-    options = onnxruntime.SessionOptions()
+    options = options_for_any_provider()
     options.intra_op_num_threads = 1  # the CPU only works out shapes
     options.log_severity_level = 3  # hides the warning that those nodes are on the CPU
     # Without this, an INT8 model's biases become INT32, which only the CPU provider can dequantise.

@@ -12,9 +12,16 @@ from ihqsp.engine.native import library_path
 onnxruntime.disable_telemetry_events()
 
 
+def options_for_any_provider() -> onnxruntime.SessionOptions:
+    options = onnxruntime.SessionOptions()
+    # Release 1.30 folds our Pad into the pooling after it, and then refuses a wide one.
+    options.add_session_config_entry("optimization.disable_specified_optimizers", "Pad_Fusion")
+    return options
+
+
 def session_options(threads: int) -> onnxruntime.SessionOptions:
     """Options with the CPU operators registered, for any graph that holds them."""
-    options = onnxruntime.SessionOptions()
+    options = options_for_any_provider()
     options.intra_op_num_threads = threads
     options.log_severity_level = 4  # errors arrive as exceptions
     options.add_session_config_entry("ihqsp.threads", str(threads))

@@ -111,6 +111,8 @@ Ort::Session open_session(const char* runtime_path, bool for_gpu, Choose choose)
   // Before any Ort object exists: even an empty one calls the runtime as it is destroyed.
   const Ort::Env& environment = load_runtime(runtime_path, for_gpu);
   Ort::SessionOptions settings;
+  // As in engine/backends/ort.py.
+  settings.AddConfigEntry("optimization.disable_specified_optimizers", "Pad_Fusion");
   settings.SetLogSeverityLevel(ORT_LOGGING_LEVEL_FATAL);  // errors arrive as exceptions
   const std::string bytes = choose(settings);
   try {

@@ -1,11 +1,13 @@
 """The CPU backend's own layers, against ONNX Runtime's on the stored graph, and its timing."""
 
 import numpy as np
+import onnx
 import pytest
 
 from ihqsp.engine.backends import cpu
 from ihqsp.engine.backends.ort import onnxruntime, session_options
 from ihqsp.engine.graph import INPUT, bind, load_model
+from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.methods import LEARNED_METHODS, model_path
 from ihqsp.runtime.profiling import step_of
 from tests.agreement import assert_same_image
@@ -43,3 +45,17 @@ def test_slices_keep_their_bits_and_order_however_the_threads_share_them(slices)
     backend = cpu.CpuBackend(bind(load_model(model_path("net-fast")), SCANNER), 2)
     stack = np.stack([np.roll(NOISY[0], shift, 0) for shift in range(slices)])
     assert np.array_equal(backend.run(stack), [backend.run(one[None])[0] for one in stack])
+
+
+@pytest.mark.parametrize("size", [17, 20, 30])
+def test_the_runtime_leaves_our_padding_out_of_the_pooling(size, tmp_path):
+    """Where it folds the two, some of its releases refuse a padding of 8 or more."""
+    scanner = Scanner(beam="parallel", views=8, detector_cells=size)
+    options = session_options(1)
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.optimized_model_filepath = str(tmp_path / "optimised.onnx")
+    graph = bind(load_model(model_path("net-fast")), scanner)
+    onnxruntime.InferenceSession(graph.SerializeToString(), options, ["CPUExecutionProvider"])
+    nodes = onnx.load(tmp_path / "optimised.onnx").graph.node
+    (pooling,) = (node for node in nodes if node.op_type == "AveragePool")
+    assert not any(onnx.helper.get_node_attr_value(pooling, "pads"))
