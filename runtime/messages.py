@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Callable
 
-Notify = Callable[[str], None]
 _WARNING = "warning: "
 
 
@@ -18,6 +17,9 @@ class Message(str):
         return self.startswith(_WARNING)
 
 
+Notify = Callable[[Message], None]
+
+
 def note(code: str, text: str, is_warning: bool = False) -> Message:
     """Every code is listed in docs/messages.md."""
     message = Message(_WARNING * is_warning + text)
@@ -29,9 +31,9 @@ def warning(code: str, text: str) -> Message:
     return note(code, text, is_warning=True)
 
 
-def warn(message: str) -> None:
+def warn(message: Message) -> None:
     """Pass a warning to `warnings`, from the caller's own line. A note is left out."""
-    if Message(message).is_warning:
+    if message.is_warning:
         level, frame = 1, sys._getframe()
         while frame.f_back and frame.f_globals.get("__name__", "").startswith("ihqsp."):
             level, frame = level + 1, frame.f_back

@@ -89,7 +89,7 @@ def open_job(
         # Only now are the files inside a folder, or behind a link in HDF5, known.
         extras = options.uncertainty, options.report, options.profile, options.record
         check_distinct(files_among(target and target.path, *extras), raw.protected_paths)
-        stamps.update(stamps_of(raw.paths))
+        stamps.update(stamps_of(raw.paths) | stamps)  # the earliest count
         budget.admit(raw.scanner, raw.slices)
 
     with ExitStack() as held:

@@ -130,6 +130,6 @@ class Result:
         unit = options.water, options.window
         return Images(self.slices, *sizes_mm, self._is_stack, *unit, heights_mm, record)
 
-    def _notify(self, message: str) -> None:
-        self.messages.append(message if isinstance(message, Message) else Message(message))
+    def _notify(self, message: Message) -> None:
+        self.messages.append(message)
         warn(message)

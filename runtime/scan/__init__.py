@@ -44,8 +44,8 @@ class Scan:
         self._listener, self.clock = listener, clock
         self._messages = messages = list[Message]()
 
-        def notify(message: str) -> None:  # no method, so that to keep it does not keep the scan
-            messages.append(_as_message(message))
+        def notify(message: Message) -> None:  # no method, which would keep the scan alive
+            messages.append(message)
             listener(message)
 
         self.notify = notify
@@ -115,7 +115,7 @@ class Scan:
     @property
     def messages(self) -> list[Message]:
         """All that was said of the scan, and what was repaired in the slices prepared so far."""
-        return list(dict.fromkeys(map(_as_message, self._messages + self._repairs.lines())))
+        return list(dict.fromkeys(self._messages + self._repairs.lines()))
 
     def report_repairs(self) -> None:
         for line in self._repairs.lines():
@@ -131,7 +131,3 @@ class Scan:
         if self._resources is None:
             raise InputError("the scan is closed; read its slices inside the with block")
         return self._preparer.prepare(rows)
-
-
-def _as_message(text: str) -> Message:
-    return text if isinstance(text, Message) else Message(text)

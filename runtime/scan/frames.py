@@ -23,8 +23,15 @@ from ihqsp.runtime.prepare.interpolation import (
 )
 from ihqsp.runtime.prepare.repairs import Repairs, reworded
 from ihqsp.runtime.read.raw_scan import RawScan
-from ihqsp.runtime.scan import bands
-from ihqsp.runtime.scan.bands import LEAST_SAMPLES, OBJECT_CONTRAST, Band, around, with_progress
+from ihqsp.runtime.scan.bands import (
+    LEAST_SAMPLES,
+    OBJECT_CONTRAST,
+    Band,
+    around,
+    sample_count,
+    unusable,
+    with_progress,
+)
 from ihqsp.runtime.scan.geometry import with_plane
 from ihqsp.runtime.scan.orbit_plane import OrbitPlane
 
@@ -49,7 +56,7 @@ class Frames:
         row_count, view_count, cells = raw.scanner.sinogram_shape
         self.rows, self._is_dead = range(row_count), np.zeros((row_count, cells), bool)
         self._open_beam = raw.flat if raw.flat is None or raw.dark is None else raw.flat - raw.dark
-        step = -(-row_count // bands.sample_count(raw))
+        step = -(-row_count // sample_count(raw))
         rows = self.rows[(row_count - 1) % step // 2 :: step]
         clock.progress("sample rows", 0)
         samples = self._signal(rows, slice(None))
@@ -58,7 +65,7 @@ class Frames:
         measured = np.flatnonzero(~self.is_lost)
         views = measured[panel_defects.sample_views(max(len(measured), 1))].tolist()
         if len(views) < 2:
-            raise bands.unusable(raw, "frames")
+            raise unusable(raw, "frames")
 
         frames = map(self._raw_frame, with_progress(views, "find dead pixels", clock))
         settings = raw.is_counts, orbit_row(raw.scanner), options.corrects("dead-pixels")
@@ -69,7 +76,7 @@ class Frames:
         is_usable = np.isnan(samples).sum((1, 2)) < 0.6 * samples[0].size
         is_dropped = np.isnan(samples) & ~_part(self._is_dead, rows)
         if not is_usable.any() or is_dropped.mean() > MOST_MISSING:
-            raise bands.unusable(raw, "frames")
+            raise unusable(raw, "frames")
         levels = self._air_levels(samples[is_usable], notify)
         self._offsets = np.interp(range(view_count), measured, levels).astype(np.float32)
         self._measure_object(views)

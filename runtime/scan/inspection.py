@@ -13,7 +13,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.layout import find_layout, without_spare_axes
 from ihqsp.runtime.estimate.rays import axis_cell
-from ihqsp.runtime.messages import Notify, note
+from ihqsp.runtime.messages import Message, Notify, note
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.binning import unbinned_place
 from ihqsp.runtime.read import geometry
@@ -56,7 +56,7 @@ class Inspection:
 
 
 def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
-    said: list[str] = []
+    said: list[Message] = []
     with ExitStack() as resources:
         metadata = open_metadata(data, options, resources, said.append)
         metadata = complete_metadata(metadata, options, said.append)

@@ -18,7 +18,7 @@ from ihqsp.runtime.estimate.axis import Axis
 from ihqsp.runtime.estimate.geometry import FoundGeometry, Samples, estimate_geometry
 from ihqsp.runtime.estimate.nominal import NominalGeometry
 from ihqsp.runtime.estimate.rays import axis_cell, bin_cells
-from ihqsp.runtime.messages import Notify
+from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.prepare.outliers import replace_outliers
 from ihqsp.runtime.scan.bands import BAND_VALUES, OBJECT_CONTRAST, Band, with_progress
 from ihqsp.runtime.scan.geometry import estimate_with_gaps
@@ -75,9 +75,9 @@ class OrbitPlane:
         steps = np.var(second - first), np.var(last - last_but_one)
         return bool(np.var(last - first) < _REPEAT_SHARE * min(steps))
 
-    def _try(self, roll_deg: float) -> tuple[list[str], NominalGeometry]:
+    def _try(self, roll_deg: float) -> tuple[list[Message], NominalGeometry]:
         """Finds the scanner. Returns what that would say, and the origins that it would set."""
-        said: list[str] = []
+        said: list[Message] = []
         trial = replace(self._nominal, origins=dict(self._nominal.origins))
         band, is_lost = self._sinogram(roll_deg), self._frames.is_lost
         if self._is_planar:

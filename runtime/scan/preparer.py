@@ -47,6 +47,14 @@ def band_rows(measured: Scanner) -> int:
     return rows - rows % extrapolation.KEY_STEP
 
 
+def _source_type(scanner: Scanner) -> "type[Sinograms] | type[Frames]":
+    if not scanner.is_cone:
+        return Sinograms
+    from ihqsp.runtime.scan.frames import Frames
+
+    return Frames
+
+
 class Preparer:
     def __init__(
         self, raw: RawScan, nominal: NominalGeometry, notify: Notify, clock: Clock
@@ -54,13 +62,8 @@ class Preparer:
         """Estimates the geometry from a few samples, and chooses the corrections."""
         self._raw, self._clock, options = raw, clock, nominal.options
         raw_counts.check_frames(raw.flat, raw.dark)
-        source_type: type[Sinograms] | type[Frames] = Sinograms
-        if raw.scanner.is_cone:
-            from ihqsp.runtime.scan import frames
-
-            source_type = frames.Frames
-        source = self._source = source_type(raw, options, notify, clock)
-        self._is_2d = source_type is Sinograms
+        source = self._source = _source_type(raw.scanner)(raw, options, notify, clock)
+        self._is_2d = isinstance(source, Sinograms)
         found = source.estimate_geometry(nominal, notify)
         in_plane, self.kept_views = keep_views(found.scanner, source.is_lost, options, notify)
         self._axis, self.roll_deg = found.axis, found.roll_deg

@@ -21,8 +21,14 @@ from ihqsp.runtime.prepare.beam_drift import beam_offsets
 from ihqsp.runtime.prepare.interpolation import MOST_DEAD, MOST_MISSING, fill_missing, lost_views
 from ihqsp.runtime.prepare.repairs import Repairs
 from ihqsp.runtime.read.raw_scan import RawScan
-from ihqsp.runtime.scan import bands
-from ihqsp.runtime.scan.bands import LEAST_SAMPLES, OBJECT_CONTRAST, Band
+from ihqsp.runtime.scan.bands import (
+    LEAST_SAMPLES,
+    OBJECT_CONTRAST,
+    Band,
+    sample_count,
+    unusable,
+    with_progress,
+)
 from ihqsp.runtime.scan.geometry import estimate_with_gaps
 
 _NO_AIR = warning(
@@ -42,9 +48,9 @@ class Sinograms:
         self._raw, self._options, self._clock = raw, options, clock
         self.rows = range(len(raw.rows))
         self._samples: dict[int, Band] = {}
-        places = np.linspace(0, self.rows[-1], bands.sample_count(raw))
+        places = np.linspace(0, self.rows[-1], sample_count(raw))
         spread = sorted({round(place) for place in places})
-        for row in bands.with_progress(spread, "sample slices", clock):
+        for row in with_progress(spread, "sample slices", clock):
             self._add_sample(row, checks_counts=row == spread[len(spread) // 2])
         for row in self.rows:
             if self._samples:
@@ -54,7 +60,7 @@ class Sinograms:
         for row in self._near_object():
             self._add_sample(row)
         if not self._samples:
-            raise bands.unusable(raw, "slice")
+            raise unusable(raw, "slice")
         samples = self._samples.values()
         strongest = max((band.values[0] for band in samples), key=lambda one: np.ptp(one))
         raw_counts.check_values(strongest, raw, options, notify)

@@ -1,0 +1,28 @@
+import ast
+import pickle
+import re
+
+from ihqsp import Message
+from ihqsp.runtime.messages import warning
+from tests.small_scan import ROOT
+
+
+def codes_in(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("note", "warning"):
+            assert isinstance(node.args[0], ast.Constant), f"{path}:{node.lineno}"
+            yield node.args[0].value
+
+
+def test_the_manual_lists_exactly_the_codes_that_are_given():
+    paths = [path for path in (ROOT / "runtime").rglob("*.py") if path.name != "messages.py"]
+    listed = re.findall(
+        r"^\| `([a-z-]+)` \|", (ROOT / "docs/messages.md").read_text(), re.MULTILINE
+    )
+    assert sorted(listed) == sorted({code for path in paths for code in codes_in(path)})
+
+
+def test_a_message_is_still_a_string_and_keeps_its_code_in_a_pickle():
+    message = pickle.loads(pickle.dumps(warning("residual", "too large")))
+    assert (message, message.code, message.is_warning) == ("warning: too large", "residual", True)
+    assert Message("a note") == "a note" and not Message("a note").is_warning
