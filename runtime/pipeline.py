@@ -11,7 +11,7 @@ import numpy as np
 from ihqsp.engine.atomic import check_distinct
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
-from ihqsp.engine.progress import watch
+from ihqsp.engine.progress import part, watch
 from ihqsp.runtime.clock import Clock, Progress
 from ihqsp.runtime.jobs.blocks import blocks_after
 from ihqsp.runtime.jobs.budget import Budget
@@ -162,7 +162,7 @@ def _fill(
         report(0)
         slices = found = None
         if block.rows:
-            with watch(report):
+            with watch(report), part():
                 data, slices = next(solved)
             with clock.step("check"):
                 found = check and check.see(block, data, slices)

@@ -18,6 +18,7 @@ from ihqsp.engine.geometry.extent import with_slices
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
+from ihqsp.engine.progress import part
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime import methods
@@ -158,7 +159,8 @@ class Reconstructor:
             return run(self._backend, stack)
         images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
         for start in range(0, len(stack), step):
-            images[start : start + step] = run(self._backend, stack[start : start + step])
+            with part(start / len(stack), min((start + step) / len(stack), 1)):
+                images[start : start + step] = run(self._backend, stack[start : start + step])
         return images
 
     def _reconstruct_volume(self, projections: Floats, run: Run) -> Floats:

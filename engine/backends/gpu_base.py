@@ -1,6 +1,7 @@
 """What the GPU backends share: fixed batches, and no use before a check against the CPU."""
 
 import math
+import os
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -22,8 +23,11 @@ from ihqsp.engine.backends.self_check import (
     is_quick_to_check,
     on_small_scanner,
 )
+from ihqsp.engine.errors import InputError
+from ihqsp.engine.forks import PerProcess
 from ihqsp.engine.graph import is_cone_model
 from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
+from ihqsp.engine.progress import part, watch
 
 VALUES_PER_BATCH = FULL_SPEED_SLICES * 512 * 512
 
@@ -63,6 +67,8 @@ class GpuBackend(ABC, Generic[OwnRunner]):
         else:
             self._open_checked(on_small_scanner(graph, threads))
             self._runners = {1: self._open(self._to_run(with_fixed_shapes(graph)), None)}
+        self._process, self._kept = os.getpid(), PerProcess(list[object])
+        self._kept.get().append(self._runners)  # which a forked child must not free
 
     @abstractmethod
     def _open(self, graph: onnx.ModelProto, check: SelfCheck | None) -> OwnRunner:
@@ -81,10 +87,11 @@ class GpuBackend(ABC, Generic[OwnRunner]):
     def _open_checked(self, graph: onnx.ModelProto, slices: int = 1) -> OwnRunner:
         """A batch must give what its slices give alone, which needs no time of the CPU."""
         graph = with_fixed_shapes(graph, slices)
-        check = SelfCheck(graph, self._threads, self._one_by_one if slices > 1 else None)
-        graph = self._to_run(graph)
-        check.tolerance = TOLERANCES[precision_of(graph)]
-        return self._open(graph, check)
+        with watch(lambda share: None):  # its solves are no part of the user's
+            check = SelfCheck(graph, self._threads, self._one_by_one if slices > 1 else None)
+            graph = self._to_run(graph)
+            check.tolerance = TOLERANCES[precision_of(graph)]
+            return self._open(graph, check)
 
     def _one_by_one(self, sinograms: Floats) -> Floats:
         return np.concatenate([self.run(sinogram[None]) for sinogram in sinograms])
@@ -100,6 +107,11 @@ class GpuBackend(ABC, Generic[OwnRunner]):
             return self.batch if slices > 1 else 1
 
     def _in_batches(self, sinograms: Floats, run: Callable[[Runner, Floats], Floats]) -> Floats:
+        if os.getpid() != self._process and self.device != "cpu":
+            raise InputError(
+                "a forked process cannot use its parent's GPU; start it with multiprocessing's "
+                '"spawn" method'
+            )
         if self._is_cone:
             if sinograms.shape != self._sinogram_shape:
                 raise ValueError(f"expected one scan of {self._sinogram_shape}: {sinograms.shape}")
@@ -114,7 +126,7 @@ class GpuBackend(ABC, Generic[OwnRunner]):
             count = len(batch)
             if count < size:
                 batch = np.pad(batch, [(0, size - count), (0, 0), (0, 0)], "edge")
-            with self._lock:
+            with self._lock, part(start / len(images), (start + count) / len(images)):
                 images[start : start + size] = run(self._runners[size], batch)[:count]
         return images
 

@@ -35,14 +35,16 @@ def load_driver() -> ctypes.CDLL:
     return ctypes.CDLL(_DRIVER)
 
 
+def has_driver() -> bool:
+    return _loads(_DRIVER)
+
+
 @functools.cache
 def driver_problem() -> str | None:
     """Why no GPU can be used, or None. Asking is quick, and imports no GPU package."""
-    try:
-        driver = load_driver()
-    except OSError:
+    if not has_driver():
         return f"there is no NVIDIA driver ({_DRIVER})"
-    if status := driver.cuInit(0):
+    if status := load_driver().cuInit(0):
         unknown = f"the NVIDIA driver cannot start (CUDA error {status}); see `nvidia-smi`"
         return _DRIVER_ERRORS.get(status, unknown)
     return None

@@ -2,13 +2,16 @@
 
 import functools
 import math
+import sys
 
 from ihqsp.engine.backends.base import Backend
 from ihqsp.engine.backends.cpu import CpuBackend
 from ihqsp.engine.backends.gpu_requirements import (
     driver_problem,
     gpu_problem,
+    has_driver,
     notify,
+    torch_has_gpu,
     torch_problem,
 )
 from ihqsp.engine.errors import InputError
@@ -52,10 +55,11 @@ def _open_torch(graph: ModelProto, threads: int) -> Backend:
     """On a GPU if PyTorch has one, and else on the CPU."""
     if problem := torch_problem():
         raise InputError(f"the torch backend cannot run: {problem}")
-    backend = _start("torch", graph, threads)
-    if backend.device == "cpu" and not driver_problem():
-        _notify_once(f"warning: the torch backend runs on the CPU: {gpu_problem('torch')}")
-    return backend
+    if has_driver() and (problem := gpu_problem("torch")):
+        if "torch" in sys.modules and torch_has_gpu():
+            raise InputError(f"the torch backend cannot run: {problem}")
+        _notify_once(f"warning: the torch backend runs on the CPU: {problem}")
+    return _start("torch", graph, threads)
 
 
 _notify_once = functools.cache(notify)

@@ -31,10 +31,11 @@ _ELLIPSES = (
 )
 _NOISE_SHARE_OF_PEAK = 0.003
 LARGEST_CHECKED_VALUES = 2 * 512 * 512  # pixels or rays
-# No size fills a whole number of tiles, and the cone beam has more levels than a warp has threads.
+# No size fills a whole number of tiles. The cone beam's rows and slices take two blocks of threads.
 _SMALL_PLANE = {"source_to_center_mm": 300, "source_to_detector_mm": 450, "views": 40}
 _SMALL_PLANE |= {"detector_cells": 75, "cell_mm": 3, "image_size": 50, "pixel_mm": 3}
-_SMALL_CONE = {"detector_rows": 45, "image_slices": 35}
+_SMALL_CONE = {"views": 24, "detector_cells": 39, "cell_mm": 6, "image_size": 26, "pixel_mm": 6}
+_SMALL_CONE |= {"detector_rows": 261, "row_mm": 1, "image_slices": 131, "slice_mm": 1}
 
 
 class SelfCheckError(InputError):
@@ -70,7 +71,8 @@ def on_small_scanner(graph: onnx.ModelProto, threads: int) -> onnx.ModelProto:
     fields: dict[str, Any] = _SMALL_PLANE | (_SMALL_CONE if is_cone_model(graph) else {})
     scanner, survey = Scanner(beam=beam, **fields), None
     if fixed_survey(graph.graph):
-        survey = _phantom_scan(geometry_attributes(scanner), 1, threads)[::6]
+        rows = _phantom_scan(geometry_attributes(scanner), 1, threads)
+        survey = rows[:: math.ceil(len(rows) / 8)]
     return bind(graph, scanner, threads=threads, survey=survey)
 
 

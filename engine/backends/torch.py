@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -76,7 +77,8 @@ class _GpuRunner:
 
     def __init__(self, graph: onnx.ModelProto, threads: int, replays: bool) -> None:
         self._stream = torch.cuda.Stream(GPU)
-        self._replays, self._is_warm = replays, False
+        # Only a thread that has run it has the handle of cuDNN, which no recording may make.
+        self._replays, self._warm_threads = replays, weakref.WeakSet[threading.Thread]()
         self._graphs: dict[bool, torch.cuda.CUDAGraph] = {}  # by whether it is timed
         self._steps, self._events = list[str](), list[torch.cuda.Event]()
         with self._on_gpu():
@@ -93,7 +95,8 @@ class _GpuRunner:
     def _on_gpu(self) -> Iterator[None]:
         try:
             with _gpu_lock, torch.cuda.device(GPU), torch.cuda.stream(self._stream):
-                with torch.inference_mode(), torch.autocast("cuda", enabled=False):
+                # Before PyTorch 2.11, recording in inference mode spoils the user's own recordings.
+                with torch.inference_mode(False), torch.autocast("cuda", enabled=False):
                     yield
                 self._stream.synchronize()
         except torch.OutOfMemoryError:
@@ -132,8 +135,9 @@ class _GpuRunner:
             notify(f"warning: running without a CUDA graph, which is slower: {error}")
 
     def run(self, sinograms: Floats, is_timed: bool = False) -> Floats:
+        is_warm = threading.current_thread() in self._warm_threads
         with self._on_gpu():
-            if self._replays and self._is_warm and is_timed not in self._graphs:
+            if self._replays and is_warm and is_timed not in self._graphs:
                 self._record(is_timed)
             self._host_input.numpy()[...] = sinograms
             self._input.copy_(self._host_input, non_blocking=True)
@@ -141,8 +145,8 @@ class _GpuRunner:
                 self._graphs[is_timed].replay()
             else:
                 self._enqueue(is_timed)
+                self._warm_threads.add(threading.current_thread())
             self._host_output.copy_(self._output, non_blocking=True)
-        self._is_warm = True
         return self._host_output.numpy()
 
     def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:

@@ -31,7 +31,8 @@ _WITHOUT_SETTINGS: dict[str, Function] = {
     "Exp": torch.exp,
     "Less": torch.lt,
     "Log": torch.log,
-    "MatMul": torch.matmul,
+    # Ours are tiny. cuBLAS would keep a workspace for each stream, and might round to TF32.
+    "MatMul": lambda left, right: (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2),
     "Reciprocal": torch.reciprocal,
     "Relu": torch.relu,
     "Sqrt": torch.sqrt,

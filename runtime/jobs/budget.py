@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ihqsp.engine.backends.gpu_memory import bytes_needed
+from ihqsp.engine.backends.gpu_memory import bytes_needed, tensor_bytes
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.scanner import Scanner
@@ -76,7 +76,7 @@ class Demand:
     def _solving(self, block: Block) -> int:
         method, size = self.options.method, block.size_in(self.scanner)
         if self.placement != ON_CPU:  # with no GPU, PyTorch keeps its tensors here
-            tensors = self.on_gpu(block) * (self.placement.device == "cpu")
+            tensors = tensor_bytes(*size) * (self.placement.device == "cpu")
             return memory.BESIDE_GPU.bytes_for(size) + tensors
         if not geometry_of(self.scanner).couples_slices:
             footprint = memory.LEARNED_STACK if method in LEARNED_METHODS else memory.OTHER_STACK

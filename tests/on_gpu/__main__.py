@@ -53,6 +53,7 @@ def environment_of_parts(args):
         "PATH": joined(os.environ.get("PATH"), str(Path(sys.executable).parent), toolkit),
         "PYTHONPATH": joined(SEARCH_PATH, os.environ.get("PYTHONPATH")),
         "PYTHONUNBUFFERED": "1",
+        "OMP_WAIT_POLICY": "PASSIVE",  # parts share the cores
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
         "IHQSP_CACHE_DIR": str(WORK / "cache"),
         "IHQSP_REHEARSED_SIZES": args.rehearse or "",

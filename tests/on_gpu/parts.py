@@ -41,7 +41,7 @@ ALONE = [
     _checks("model-times", "model_times", limit_s=100, reserved_s=45),
     _checks("projector-times", "projector_times", limit_s=60, reserved_s=25),
     _checks("astra-times", "astra_times", limit_s=60, reserved_s=20, is_optional=True),
-    _checks("infer", "infer", limit_s=90, reserved_s=30),
+    _checks("infer", "infer", limit_s=120, reserved_s=50),
 ]
 NAMES = [part.name for part in (*SIDE_BY_SIDE, *ALONE)]
 

@@ -47,7 +47,7 @@ def graph():
 @pytest.fixture
 def no_gpu(monkeypatch):
     monkeypatch.setattr(torch_backend, "torch_has_gpu", lambda: False)
-    monkeypatch.setattr(select, "driver_problem", lambda: "no driver")
+    monkeypatch.setattr(select, "has_driver", lambda: False)
 
 
 @pytest.fixture
@@ -179,6 +179,35 @@ def test_a_failed_cuda_graph_is_reported_and_survived(cuda, graph, capsys, fault
     image = open_backend("torch", graph, 1).run(STACK[:1])
     assert relative_error(image, CpuBackend(graph, 1).run(STACK[:1])) < TOLERANCES["fp16"]
     assert capsys.readouterr().err.count("without a CUDA graph") == 1
+
+
+def test_a_driver_that_does_not_work_is_named_before_the_cpu_is_used(
+    no_gpu, graph, monkeypatch, capsys
+):
+    monkeypatch.setattr(select, "has_driver", lambda: True)
+    monkeypatch.setattr(select, "gpu_problem", lambda name: "restart the machine")
+    monkeypatch.setattr(select, "torch_has_gpu", lambda: False)
+    assert open_backend("torch", graph, 1).device == "cpu"
+    assert "runs on the CPU: restart the machine" in capsys.readouterr().err
+    monkeypatch.setattr(select, "torch_has_gpu", lambda: True)
+    with pytest.raises(ihqsp.InputError, match="cannot run: restart the machine"):
+        open_backend("torch", graph, 1)
+
+
+def test_a_thread_records_a_graph_only_after_it_has_run_the_model(cuda, graph):
+    backend = open_backend("torch", graph, 1)
+    with ThreadPoolExecutor(1) as pool:
+        for replays in (0, 1):
+            cuda.replays = 0
+            pool.submit(backend.run_timed, STACK[:1]).result()
+            assert cuda.replays == replays
+
+
+def test_a_forked_child_is_refused_the_gpu(cuda, graph, monkeypatch):
+    backend = open_backend("torch", graph, 1)
+    monkeypatch.setattr("os.getpid", lambda: -1)
+    with pytest.raises(ihqsp.InputError, match="forked process"):
+        backend.run(STACK[:1])
 
 
 def test_a_full_gpu_is_named(cuda, graph):

@@ -1,10 +1,15 @@
 """The main job, by the commands that a user types."""
 
 import numpy as np
+import torch
 
-from tests.on_gpu import WORK
+import ihqsp
+from ihqsp.engine.backends import gpu_memory
+from tests.engine.reference import relative_error
+from tests.on_gpu import REHEARSED_SIZES, WORK
 from tests.on_gpu.checks.backends import check_images, check_no_warning
 from tests.on_gpu.checks.programs import run
+from tests.on_gpu.checks.scans import CONES, scan
 from tests.on_gpu.events import report
 
 IHQSP, INFER = WORK / "bin" / "ihqsp", WORK / "bin" / "ihqsp-infer"
@@ -18,3 +23,28 @@ def test_a_sinogram_becomes_the_image(tmp_path):
     found, expected = (np.load(tmp_path / name) for name in ("sinogram_image.npy", "expected.npy"))
     check_images([found], [expected], "torch", "image")
     check_no_warning(output)
+
+
+def test_auto_takes_the_gpu_for_a_cone_beam_whole_and_in_slabs(monkeypatch):
+    scanner = CONES["tall-cone"]
+    sizes = scanner.image_slices, scanner.image_size**2, scanner.detector_rows
+    estimate = gpu_memory.bytes_needed(*sizes, scanner.views * scanner.detector_cells)
+    if REHEARSED_SIZES:  # there is no driver to ask
+        monkeypatch.setattr(gpu_memory, "free_gpu_bytes", lambda: 10 * estimate)
+    options = {"scanner": scanner, "method": "net-fast", "line_integrals": True}
+    options |= {"backend": "torch" if REHEARSED_SIZES else "auto"}
+    whole = ihqsp.reconstruct(scan(scanner), **options)
+    assert whole.device != "cpu" and "slabs" not in [one.code for one in whole.messages]
+    expected = ihqsp.reconstruct(scan(scanner), **options | {"backend": "cpu"})
+    check_images([whole.image], [expected.image], "torch", "volume")
+    if not REHEARSED_SIZES:
+        reserved = torch.cuda.max_memory_reserved()
+        report(note=f"PyTorch took {reserved / 1e6:.0f} MB, of an estimated {estimate / 1e6:.0f}")
+        assert reserved < estimate
+
+    # With a slice counted as 1 MB, 90% of this holds about three quarters of them.
+    monkeypatch.setattr("ihqsp.runtime.jobs.budget.bytes_needed", lambda slices, *_: slices * 10**6)
+    monkeypatch.setattr(gpu_memory, "free_gpu_bytes", lambda: 0.85e6 * scanner.image_slices)
+    slabs = ihqsp.reconstruct(scan(scanner), **options | {"backend": whole.backend})
+    assert "to fit the GPU's" in "".join(slabs.messages)
+    assert relative_error(slabs.image, whole.image) < 0.03
