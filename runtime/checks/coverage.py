@@ -4,7 +4,7 @@ import numpy as np
 
 from ihqsp.engine.geometry.coverage import direction_gaps_deg, edge_distances_mm
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.rays import quantile
+from ihqsp.runtime.estimate.rays import angle_gaps_deg, quantile
 from ihqsp.runtime.messages import Message, warning
 
 _CORE = 0.9  # of the object's radius; a thin rim that some views miss does little harm
@@ -49,8 +49,7 @@ def _missing_deg(scanner: Scanner, distance_mm: float) -> float:
     if scanner.angles_deg is None:
         step_deg, spare_steps = abs(scanner.arc_deg) / scanner.views, 0.5
     else:  # random angles, or a lost view, leave gaps of a few steps
-        ordered = np.sort(scanner.view_angles_deg % 360)
-        steps_deg = np.sort(np.diff(ordered, append=ordered[0] + 360))[:-1]
+        steps_deg = np.sort(angle_gaps_deg(scanner.view_angles_deg))[:-1]
         step_deg, spare_steps = quantile(steps_deg, 0.85), 2.5
     missing_deg = float(direction_gaps_deg(scanner, distance_mm).max()) - step_deg
     return missing_deg if missing_deg > max(_LEAST_MISSING_DEG, spare_steps * step_deg) else 0.0

@@ -130,7 +130,7 @@ def air_offsets(
 
 def _measure(sinogram: Floats, width: int, stripes: float, finest: float) -> _Strips:
     """Judges `width` cells, and measures the outer ones, which a shadow's soft edge spares."""
-    whole = np.stack([sinogram[:, :width], sinogram[:, : -width - 1 : -1]]).astype(np.float64)
+    whole = edges(sinogram, width / sinogram.shape[1]).astype(np.float64)
     outer = whole[..., : width - width // 4]
     count, half_detector = outer.shape[2], sinogram.shape[1] / 2
     level, slope, whole_slope = outer.mean(2), _slope(outer), _slope(whole)

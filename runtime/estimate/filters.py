@@ -1,5 +1,7 @@
 """Small filters that the repairs share. SciPy has them, but takes longer to import than to run."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,10 +15,10 @@ SIGMAS_PER_MEDIAN = 1.4826  # a Gaussian's σ over its median magnitude
 _NETWORK = "05 03 16 24 01 35 26 23 36 45 14 13 34"
 
 
-def running_median(padded: Floats, stride: int = 1) -> Floats:
-    """Of seven cells along the last axis, which has `MEDIAN_REACH` strides to spare at each end."""
-    cells = padded.shape[-1] - 2 * MEDIAN_REACH * stride
-    values = [padded[..., k * stride :][..., :cells] for k in range(2 * MEDIAN_REACH + 1)]
+def running_median(rows: Floats, ends: Literal["edge", "reflect"], stride: int = 1) -> Floats:
+    """Of seven cells of each row, `stride` apart."""
+    padded = np.pad(rows, ((0, 0), (MEDIAN_REACH * stride,) * 2), ends)
+    values = [padded[:, k * stride :][:, : rows.shape[1]] for k in range(2 * MEDIAN_REACH + 1)]
     for low, high in (map(int, pair) for pair in _NETWORK.split()):
         pair = values[low], values[high]
         values[low], values[high] = np.minimum(*pair), np.maximum(*pair)

@@ -11,8 +11,8 @@ from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.preview import fit_image, preview_scanner
-from ihqsp.runtime.estimate.rays import bin_cells, quantile
+from ihqsp.runtime.estimate.preview import fit_image, preview_projector
+from ihqsp.runtime.estimate.rays import angle_gaps_deg, bin_cells, quantile
 
 MARGIN_SLICES = 6  # the slices beside those wanted must be right too, since rays cross both
 _VIEWS, _BINS, _FIT_SLICES = 30, 48, 48  # the size of a coarse fit
@@ -54,12 +54,11 @@ def slices_for_shadows(scanner: Scanner, shadows: Floats) -> range:
     if not lit:
         return range(count)
     possible = _possible_slices(scanner, lit)
-    start, stop = 0, count
-    if possible.start < 0 and _has_matter_in(scanner, shadows, lit, range(possible.start, 0)):
-        start = possible.start
-    if possible.stop > count and _has_matter_in(scanner, shadows, lit, range(count, possible.stop)):
-        stop = possible.stop
-    return range(start, stop)
+    below, above = (
+        bool(extra) and _has_matter_in(scanner, shadows, lit, extra)
+        for extra in (range(possible.start, 0), range(count, possible.stop))
+    )
+    return range(possible.start if below else 0, possible.stop if above else count)
 
 
 def _view_subset(views: int) -> slice:
@@ -69,8 +68,7 @@ def _view_subset(views: int) -> slice:
 def _possible_slices(scanner: Scanner, lit: range) -> range:
     """Where the matter that shades these rows can lie."""
     met = geometry_of(scanner).slices_met(lit)
-    angles_deg = np.sort(scanner.view_angles_deg[_view_subset(scanner.views)] % 360)
-    if np.diff(angles_deg, append=angles_deg[0] + 360).max() > 180:
+    if angle_gaps_deg(scanner.view_angles_deg[_view_subset(scanner.views)]).max() > 180:
         return met
     # Some view sees each point from nearer than the axis, and another from farther.
     on_axis = geometry_of(scanner).slices_met(lit, radius_mm=0)
@@ -107,19 +105,18 @@ def _misfits(scanner: Scanner, shadows: Floats, extra: range) -> tuple[float, fl
     binned, row_places = bin_cells(shadows[rows].reshape(len(rows), -1).T, _FIT_SLICES)
     scaled = binned.T.reshape(-1, *shadows.shape[1:]) / (np.abs(binned).max() or 1)
     target = np.ascontiguousarray(scaled, np.float32)
-    coarse = _coarse_scanner(scanner, rows.start + row_places, slice_places)
-    projector = Projector(coarse, threads=1)
+    projector = _coarse_projector(scanner, rows.start + row_places, slice_places)
     is_inner = (slice_places < end - 0.5) == is_above
 
     def misfit(support: Floats | float) -> float:
-        empty = np.zeros(coarse.image_shape, np.float32)
+        empty = np.zeros(projector.scanner.image_shape, np.float32)
         volume = fit_image(projector, target, empty, support, _FIT_ITERATIONS)
         return float(np.linalg.norm(projector.forward(volume) - target))
 
     return misfit(is_inner.astype(np.float32)[:, None, None]), misfit(1.0)
 
 
-def _coarse_scanner(scanner: Scanner, row_places: Doubles, slice_places: Doubles) -> Scanner:
+def _coarse_projector(scanner: Scanner, row_places: Doubles, slice_places: Doubles) -> Projector:
     """For `shadows_of`, with rows and slices centred on these uniformly spaced places."""
     row_step = row_places[1] - row_places[0] if len(row_places) > 1 else 1
     slice_step = slice_places[1] - slice_places[0]
@@ -134,4 +131,4 @@ def _coarse_scanner(scanner: Scanner, row_places: Doubles, slice_places: Doubles
     )
     _, cell_places = bin_cells(np.zeros((1, scanner.detector_cells)), _BINS)
     half_width_mm = scanner.image_size * scanner.pixel_mm / 2
-    return preview_scanner(sparse, cell_places, half_width_mm, min(_BINS, scanner.image_size))
+    return preview_projector(sparse, cell_places, half_width_mm, min(_BINS, scanner.image_size))

@@ -10,18 +10,19 @@ from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, largest_half_width
 CELLS = 64
 
 
-def preview_scanner(
+def preview_projector(
     scanner: Scanner, places: Doubles, half_width_mm: float, size: int = CELLS
-) -> Scanner:
-    """The scanner whose cells are centred on these uniformly spaced places of its detector."""
+) -> Projector:
+    """For cells that are centred on these uniformly spaced places of the detector."""
     width = places[1] - places[0]
-    return scanner.replace(
+    coarse = scanner.replace(
         detector_cells=len(places),
         cell_mm=scanner.cell_mm * width,
         center_offset_cells=(axis_cell(scanner) - places.mean()) / width,
         image_size=size,
         pixel_mm=2 * min(half_width_mm, largest_half_width_mm(scanner)) / size,
     )
+    return Projector(coarse, threads=1)
 
 
 def fit_image(
@@ -46,7 +47,7 @@ def least_misfit(
     scale = np.abs(binned).max() or 1
     target = (binned / scale).astype(np.float32)
     sparse = scanner.replace(angles_deg=scanner.view_angles_deg[::stride])
-    projector = Projector(preview_scanner(sparse, places, half_width_mm), threads=1)
+    projector = preview_projector(sparse, places, half_width_mm)
     empty = np.zeros(projector.scanner.image_shape, np.float32)
     image = fit_image(projector, target, empty, 1.0, iterations)
     return float(scale * np.sqrt(np.square(projector.forward(image) - target).mean()))

@@ -50,9 +50,14 @@ def largest_half_width_mm(scanner: Scanner) -> float:
     return np.inf if scanner.beam == "parallel" else 0.69 * (scanner.source_to_center_mm or 0)
 
 
-def is_full_turn(angles_deg: Doubles) -> bool:
+def angle_gaps_deg(angles_deg: Doubles) -> Doubles:
+    """From each angle to the next, in their order around the circle."""
     ordered = np.sort(angles_deg % 360)
-    gaps = np.sort(np.diff(ordered, append=ordered[0] + 360))
+    return np.diff(ordered, append=ordered[0] + 360)
+
+
+def is_full_turn(angles_deg: Doubles) -> bool:
+    gaps = np.sort(angle_gaps_deg(angles_deg))
     return len(gaps) > 2 and bool(gaps[-1] < max(2.5 * gaps[-2], 15) and gaps[-1] < 170)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Floats
-from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate import preview
 from ihqsp.runtime.estimate.rays import bin_cells, edges
@@ -77,14 +76,13 @@ def _continued(wide_scanner: Scanner, sinogram: Floats, is_fine: bool) -> Floats
     size, iterations = _FINE if is_fine else _COARSE
 
     guess, places = bin_cells(extended, size)
-    whole = Projector(preview.preview_scanner(wide_scanner, places, half_width_mm, size), threads=1)
+    whole = preview.preview_projector(wide_scanner, places, half_width_mm, size)
     measured, places_seen = bin_cells(sinogram / scale, size)
-    seen = preview.preview_scanner(wide_scanner, places_seen + extra, half_width_mm, size)
-    projector = Projector(seen, threads=1)
+    seen = preview.preview_projector(wide_scanner, places_seen + extra, half_width_mm, size)
     steps = np.linspace(-1, 1, size)
     support = (np.hypot(steps, steps[:, None]) < radius_mm / half_width_mm).astype(np.float32)
     start = np.maximum(whole.fbp(guess, "hann"), 0) * support
-    image = preview.fit_image(projector, measured.astype(np.float32), start, support, iterations)
+    image = preview.fit_image(seen, measured.astype(np.float32), start, support, iterations)
 
     cells = np.arange(wide_scanner.detector_cells)
     smooth = np.stack([np.interp(cells, places, view) for view in whole.forward(image)])

@@ -16,13 +16,7 @@ from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.filters import (
-    MEDIAN_REACH,
-    SIGMAS_PER_MEDIAN,
-    Places,
-    ranked,
-    running_median,
-)
+from ihqsp.runtime.estimate.filters import SIGMAS_PER_MEDIAN, Places, ranked, running_median
 from ihqsp.runtime.estimate.rays import axis_cell
 from ihqsp.runtime.prepare import scope
 from ihqsp.runtime.prepare.interpolation import interpolate
@@ -104,7 +98,7 @@ def replace_outliers(values: Floats, scanner: Scanner, roll_deg: float, least: f
 
 
 def find_spikes(frame: Floats, least: float) -> Spikes:
-    peaks = _peaks(*_bends(frame))
+    peaks = _peaks(frame)
     rows, cells = np.nonzero(np.abs(peaks) > least)
     around = np.abs(_gather(np.pad(peaks, 1), rows + 1, cells + 1, _AROUND))
     is_tip = around.argmax(1) == _AROUND.shape[1] // 2
@@ -139,10 +133,10 @@ def _local_sigma(frame: Floats, rows: Places, cells: Places, lag: int) -> Floats
     return np.asarray(SIGMAS_PER_MEDIAN / 1.5**0.5 * ranked(np.abs(here - (before + after) / 2)))
 
 
-def _bends(frame: Floats) -> tuple[Floats, Floats]:
-    """Along the cells, and along the rows if there are enough."""
+def _peaks(frame: Floats) -> Floats:
+    """How far each pixel stands out along the cells, and along the rows if there are enough."""
     along_cells = _bend(frame, 0, 1)
-    return along_cells, _bend(frame, 1, 0) if len(frame) > _REACH else along_cells
+    return _smaller(along_cells, _bend(frame, 1, 0)) if len(frame) > _REACH else along_cells
 
 
 def _bend(frame: Floats, down: int, along: int) -> Floats:
@@ -155,7 +149,7 @@ def _bend(frame: Floats, down: int, along: int) -> Floats:
     return frame - (before + after) / 2
 
 
-def _peaks(one: Floats, other: Floats) -> Floats:
+def _smaller(one: Floats, other: Floats) -> Floats:
     """The smaller bend, where both have one sign."""
     return np.asarray(np.clip(np.float32(0), np.minimum(one, other), np.maximum(one, other)))
 
@@ -178,10 +172,10 @@ def _details_of(frame: Floats) -> _Details:
         padded = np.pad(values, ((1, 1), (0, 0)))
         return np.asarray(combine(combine(padded[:-2], padded[2:]), values))
 
-    peaks = _peaks(*_bends(frame))
+    peaks = _peaks(frame)
     if len(frame) > _REACH:  # an edge that runs aslant bends both ways too
-        peaks = _peaks(peaks, _peaks(_bend(frame, 1, 1), _bend(frame, 1, -1)))
-    smooth = running_median(np.pad(frame.T, ((0, 0), (MEDIAN_REACH, MEDIAN_REACH)), "edge")).T
+        peaks = _smaller(peaks, _smaller(_bend(frame, 1, 1), _bend(frame, 1, -1)))
+    smooth = running_median(frame.T, "edge").T
     highest, lowest = (over_three(over_three(peaks, f).T, f).T for f in (np.maximum, np.minimum))
     return _Details(highest, lowest, over_three(frame - smooth, np.add))
 
@@ -238,7 +232,7 @@ def _replace(frame: Floats, spikes: Spikes) -> None:
     """Each tip, and the pixels beside it that its light has spread to."""
     if not len(spikes.rows):
         return
-    rises = _gather(_peaks(*_bends(frame)), spikes.rows, spikes.cells, _AROUND)
+    rises = _gather(_peaks(frame), spikes.rows, spikes.cells, _AROUND)
     least = np.maximum(3 * spikes.sigmas, 0.1 * np.abs(spikes.heights))
     which, step = np.nonzero(np.sign(spikes.heights)[:, None] * rises > least[:, None])
     is_outlier = np.zeros(frame.shape, bool)

@@ -12,12 +12,12 @@ from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
 from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.filters import Mask, moving_mean, runs
-from ihqsp.runtime.estimate.preview import preview_scanner
+from ihqsp.runtime.estimate.filters import Mask, moving_mean
+from ihqsp.runtime.estimate.preview import preview_projector
 from ihqsp.runtime.estimate.rays import bin_cells, is_full_turn, largest_half_width_mm
 from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.prepare import scope
-from ihqsp.runtime.prepare.interpolation import noise_like
+from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, bridge_cells, noise_like, runs_along
 from ihqsp.runtime.prepare.repairs import Repairs
 
 _SOLVED = note("gaps-filled", "filled {} readings in wide gaps with what the other rays imply")
@@ -44,8 +44,7 @@ def wide_gaps(sinogram: Floats, is_missing: Mask) -> Mask:
     if not is_missing.any():
         return is_gap
     widest_bridged = 1 + math.ceil(sinogram.shape[1] / _MOST_BINS)  # the solve sees no finer
-    for view, start, stop in zip(*runs(is_missing), strict=True):
-        is_gap[view, start:stop] = stop - start > widest_bridged
+    is_gap[is_missing] = runs_along(is_missing, ALONG_CELLS).lengths > widest_bridged
     is_gap[is_gap.all(1)] = False  # a lost view is interpolated from the next ones
     return is_gap & _has_matter(sinogram)[is_gap].any()
 
@@ -65,9 +64,8 @@ def fill_gaps(
     # Meet the measured cells without a step.
     misfit = moving_mean((sinogram - implied) * ~is_gap, _SEAM_CELLS)
     misfit /= np.maximum(moving_mean(1.0 - is_gap, _SEAM_CELLS), 1e-6)
-    cells = np.arange(sinogram.shape[1])
-    for view in np.flatnonzero(is_gap.any(1)):
-        implied[view] += np.interp(cells, cells[~is_gap[view]], misfit[view, ~is_gap[view]])
+    bridge_cells(misfit, is_gap)
+    implied += misfit
     implied += _NOISE_SHARE * noise_like(np.where(is_gap, 0, sinogram), implied.shape, seed)
     return np.where(is_gap, implied, sinogram)
 
@@ -111,9 +109,9 @@ def _solve(scanner: Scanner, sinogram: Floats, is_gap: Mask, half_width_mm: floa
     size = math.ceil(2 * half_width_mm * scanner.magnification / (scanner.cell_mm * width))
     size = min(size, 2 * _MOST_BINS)
     sparse = scanner.replace(angles_deg=scanner.view_angles_deg[::stride])
-    coarse = preview_scanner(sparse, places, half_width_mm, size)
-    projector = Projector(coarse, threads=1)
-    solve = Operator("CgSolve", {**geometry_attributes(coarse), "iterations": _CG_ITERATIONS})
+    projector = preview_projector(sparse, places, half_width_mm, size)
+    settings = geometry_attributes(projector.scanner)
+    solve = Operator("CgSolve", {**settings, "iterations": _CG_ITERATIONS})
     shrink = Operator("FrameletProx", {"p": 0.7})
     weights = (is_measured * data_weight(projector))[None, None]
     image = ahead = projector.fbp(binned, "hann")[None, None]

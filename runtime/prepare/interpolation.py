@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.estimate.filters import Mask, Places
+from ihqsp.runtime.estimate.filters import Mask, Places, runs
 from ihqsp.runtime.estimate.noise import estimate_noise
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.prepare import scope
@@ -42,12 +43,10 @@ class Runs(NamedTuple):
 def runs_along(is_set: Mask, direction: int) -> Runs:
     pixels = np.nonzero(is_set)
     own, count = pixels[direction], is_set.shape[direction]
-    keys = pixels[1 - direction] * (count + 1) + own
-    order = np.argsort(keys, kind="stable")
-    is_first = np.diff(keys[order], prepend=-2) != 1
-    run = np.cumsum(is_first) - 1
+    _, starts, stops = runs(is_set.T if direction == ALONG_ROWS else is_set)
+    line_by_line = np.argsort(pixels[1 - direction], kind="stable")
     ends = np.empty((2, len(own)), np.intp)
-    ends[:, order] = own[order][is_first][run] - 1, own[order][np.roll(is_first, -1)][run] + 1
+    ends[:, line_by_line] = np.repeat([starts - 1, stops], stops - starts, axis=1)
     along, across = ends.clip(0, count - 1), np.stack([pixels[1 - direction]] * 2)
     rows, cells = (along, across) if direction == ALONG_ROWS else (across, along)
     return Runs(rows, cells, along == ends, np.abs(ends - own))
@@ -61,29 +60,36 @@ def interpolate(frame: Floats, is_missing: Mask) -> Places:
     """
     total, weights, gaps = 0.0, 0.0, []
     for direction in (ALONG_ROWS, ALONG_CELLS):
-        runs = runs_along(is_missing, direction)
-        nearness = runs.exists / runs.distances
+        run = runs_along(is_missing, direction)
+        nearness = run.exists / run.distances
         # Of the gap's width to the fourth power, as the error of a line grows with its square.
-        widths = (runs.lengths + 1.0) * np.where(runs.exists.all(0), 1, 2)
+        widths = (run.lengths + 1.0) * np.where(run.exists.all(0), 1, 2)
         shares = nearness / np.maximum(nearness.sum(0), 1e-9) / widths**4
-        total += (np.where(runs.exists, runs.beside(frame), 0) * shares).sum(0)
+        total += (np.where(run.exists, run.beside(frame), 0) * shares).sum(0)
         weights += shares.sum(0)
-        gaps.append(np.where(runs.exists.any(0), runs.lengths, max(frame.shape)))
+        gaps.append(np.where(run.exists.any(0), run.lengths, max(frame.shape)))
     with np.errstate(invalid="ignore"):
         frame[is_missing] = np.divide(total, weights)
     return np.asarray(np.min(gaps, axis=0))
+
+
+def bridge_cells(sinogram: NDArray[np.floating], is_missing: Mask) -> None:
+    """In place, by straight lines along the detector."""
+    cells = np.arange(sinogram.shape[1])
+    for view in np.flatnonzero(is_missing.any(1)):
+        known = ~is_missing[view]
+        sinogram[view, ~known] = np.interp(cells[~known], cells[known], sinogram[view, known])
 
 
 @scope("sinogram")
 def fill_missing(sinogram: Floats, is_missing: Mask) -> None:
     """Interpolate along the detector, in place; a view that is mostly lost, across the views."""
     is_lost = lost_views(is_missing)
-    cells = np.arange(sinogram.shape[1])
-    for view in np.flatnonzero(is_missing.any(1) & ~is_lost):
-        gaps, known = is_missing[view], ~is_missing[view]
-        sinogram[view, gaps] = np.interp(cells[gaps], cells[known], sinogram[view, known])
+    cells, is_gap = np.arange(sinogram.shape[1]), is_missing & ~is_lost[:, None]
+    bridge_cells(sinogram, is_gap)
+    for view in np.flatnonzero(is_gap[:, 0] | is_gap[:, -1]):
         # Beyond the last cell that works, a shadow falls off; the fainter, the sooner.
-        first, last = cells[known][[0, -1]]
+        first, last = cells[~is_gap[view]][[0, -1]]
         fall = np.abs(sinogram[view]).max() / (_TAPER_SHARE * len(cells))
         for end in (sinogram[view, :first][::-1], sinogram[view, last + 1 :]):
             if len(end) > _LEAST_TAPER_CELLS:

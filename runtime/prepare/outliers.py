@@ -22,6 +22,7 @@ from ihqsp.runtime.estimate.filters import (
 )
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.prepare import scope
+from ihqsp.runtime.prepare.interpolation import bridge_cells
 
 REPLACED = note("outliers", "replaced {} outlying readings by interpolation")
 
@@ -69,7 +70,7 @@ def replace_outliers(sinogram: Floats, angles_deg: Doubles) -> int:
 
 
 def _replace_once(sinogram: Floats, near_views: Places, turns_rad: Doubles) -> int:
-    smooth = running_median(np.pad(sinogram, ((0, 0), (MEDIAN_REACH, MEDIAN_REACH)), "reflect"))
+    smooth = running_median(sinogram, "reflect")
     spikes = sinogram - smooth
     least = least_detail(sinogram, float(np.ptp(smooth)), LEAST_SHARE)
     found = _suspects(sinogram, spikes, near_views, turns_rad, least)
@@ -213,7 +214,7 @@ def _has_trace(found: _Suspects, speeds: Doubles, sinogram: Floats, spikes: Floa
     votes = np.zeros((len(signs), len(speeds)), np.int8)
     for rank, views in enumerate(found.near_views.T):
         is_spike, rows = signs * spikes[views] > least, sinogram[views]
-        is_bump = signs * (rows - _wide_median(rows)) > least_wide
+        is_bump = signs * (rows - running_median(rows, "edge", stride=2)) > least_wide
         votes += _along_curves(is_spike | is_bump, found, rank, speeds)
         if rank < 2 and is_wide.any():
             votes += _along_curves(is_spike & is_wide[:, None], found, rank, speeds)
@@ -251,21 +252,14 @@ def _steps(rows: Floats) -> Floats:
     """The rise over two cells, less what the slope around them explains."""
     padded = np.pad(rows, ((0, 0), (1, 1)), "edge")
     rises = padded[:, 2:] - padded[:, :-2]
-    return rises - _wide_median(rises)
-
-
-def _wide_median(rows: Floats) -> Floats:
-    return running_median(np.pad(rows, ((0, 0), (2 * MEDIAN_REACH,) * 2), "edge"), stride=2)
+    return rises - running_median(rises, "edge", stride=2)
 
 
 def _interpolate(sinogram: Floats, spikes: Floats, found: _Suspects) -> None:
     """Over each tip, and over the cells beside it that its light has spread to."""
-    cells = np.arange(sinogram.shape[1])
     is_outlier = np.zeros(sinogram.shape, bool)
-    beside = np.clip(found.cell[:, None] + np.arange(-2, 3), 0, cells[-1])
+    beside = np.clip(found.cell[:, None] + np.arange(-2, 3), 0, sinogram.shape[1] - 1)
     heights = np.sign(found.height)[:, None] * spikes[found.view[:, None], beside]
     is_raised = heights > 3 * found.sigma[:, None]
     is_outlier[found.view[:, None].repeat(5, 1)[is_raised], beside[is_raised]] = True
-    for view in np.flatnonzero(is_outlier.any(1)):
-        bad = is_outlier[view]
-        sinogram[view, bad] = np.interp(cells[bad], cells[~bad], sinogram[view, ~bad])
+    bridge_cells(sinogram, is_outlier)

@@ -21,7 +21,7 @@ def has_strong_rings(sinogram: Floats, axis_cell: float) -> bool:
     if views < 12 or cells < 32:
         return False
     sample = sinogram[:: -(-views // _MOST_VIEWS)]
-    detail = sample[:, MEDIAN_REACH:-MEDIAN_REACH] - running_median(sample)
+    detail = (sample - running_median(sample, "edge"))[:, MEDIAN_REACH:-MEDIAN_REACH]
     # A stripe is in every part of the scan. A grain lingers on one cell only where it turns.
     parts = np.stack([ranked(part.T) for part in np.array_split(detail, 3)])
     stripes = np.clip(0, parts.min(0), parts.max(0))

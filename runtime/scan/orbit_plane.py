@@ -17,7 +17,7 @@ from ihqsp.runtime.estimate import roll
 from ihqsp.runtime.estimate.axis import Axis
 from ihqsp.runtime.estimate.geometry import FoundGeometry, Samples, estimate_geometry
 from ihqsp.runtime.estimate.nominal import NominalGeometry
-from ihqsp.runtime.estimate.rays import axis_cell, bin_cells
+from ihqsp.runtime.estimate.rays import angle_gaps_deg, axis_cell, bin_cells
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.prepare.outliers import replace_outliers
 from ihqsp.runtime.scan.bands import BAND_VALUES, OBJECT_CONTRAST, Band, with_progress
@@ -97,8 +97,7 @@ class OrbitPlane:
         if not roll.shows_symmetry(self._cone, angles_deg[views]):
             return None
         views = views[np.argsort(angles_deg[views] % 360)][:: -(-len(views) // _MOST_VIEWS)]
-        ordered = angles_deg[views] % 360
-        gaps = np.diff(ordered, append=ordered[0] + 360)
+        gaps = angle_gaps_deg(angles_deg[views])
         shares = ((gaps + np.roll(gaps, 1)) / 720).astype(np.float32)
         frames = map(
             self._frames.frame, with_progress(views.tolist(), "average frames", self._clock)

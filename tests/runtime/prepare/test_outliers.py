@@ -33,8 +33,10 @@ def repaired(scanner, sinogram):
 
 
 def test_the_running_median_is_exact():
-    values = np.random.default_rng(0).integers(9, size=5000).astype(np.float32)
-    np.testing.assert_array_equal(running_median(values), median_filter(values, 7)[3:-3])
+    values = np.random.default_rng(0).integers(9, size=(50, 100)).astype(np.float32)
+    for ends, mode in (("edge", "nearest"), ("reflect", "mirror")):
+        exact = median_filter(values, (1, 7), mode=mode)
+        np.testing.assert_array_equal(running_median(values, ends), exact)
 
 
 @every_scanner
