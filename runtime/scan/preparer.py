@@ -3,7 +3,6 @@
 A cone beam's bands are fixed, so that a row is always the same. Each reads every frame once.
 """
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,15 +59,19 @@ class Preparer:
         self, raw: RawScan, nominal: NominalGeometry, notify: Notify, clock: Clock
     ) -> None:
         """Estimates the geometry from a few samples, and chooses the corrections."""
-        self._raw, self._clock, options = raw, clock, nominal.options
+        self._raw, self._clock, self._options = raw, clock, nominal.options
         raw_counts.check_frames(raw.flat, raw.dark)
-        source = self._source = _source_type(raw.scanner)(raw, options, notify, clock)
+        source = self._source = _source_type(raw.scanner)(raw, self._options, notify, clock)
         self._is_2d = isinstance(source, Sinograms)
         found = source.estimate_geometry(nominal, notify)
-        in_plane, self.kept_views = keep_views(found.scanner, source.is_lost, options, notify)
+        in_plane, self.kept_views = keep_views(found.scanner, source.is_lost, self._options, notify)
         self._axis, self.roll_deg = found.axis, found.roll_deg
         self.is_axis_tilted = bool(found.axis.cells_per_row and not found.roll_deg)
         samples = source.use(found._replace(scanner=in_plane), self.kept_views, notify)
+        if self.is_axis_tilted:
+            samples = {
+                row: alignment.shift_cells(samples[row], self._shift(row)) for row in samples
+            }
         self._grid = choose_grid(in_plane, samples, nominal, notify)
         self.output_scanner = self._panel = with_plane(raw.scanner, in_plane)
         if len(source.rows) < len(raw.rows):
@@ -76,26 +79,10 @@ class Preparer:
         self.scanner = with_plane(self.output_scanner, self._grid.scanner)
         self.repairs = RepairLog(len(raw.rows), "slices" if self._is_2d else "rows")
 
-        is_widened = self.scanner.detector_cells > in_plane.detector_cells
+        is_widened = self._is_widened = self.scanner.detector_cells > in_plane.detector_cells
         self._is_fine = is_widened and all(map(extrapolation.is_mostly_whole, samples.values()))
-        # In order, after those of the source. Each needs a margin of rows beyond those it gives.
-        corrections: list[tuple[Callable[[Preparer, Band], None], int]] = []
-        if options.remove_rings:
-            corrections.append((Preparer._remove_rings, 0))
-        if self._is_2d:  # frames are read without the views that are left out
-            corrections.append((Preparer._drop_views, 0))
-        if options.corrects("gaps"):
-            corrections.append((Preparer._fill_gaps, 0))
-        if self._is_2d and not self._grid.is_truncated:
-            corrections.append((Preparer._check_width, 0))
-        if self.roll_deg:
-            margin = alignment.margin_rows(self._panel, self.roll_deg)
-            corrections.append((Preparer._unroll, margin))
-        if is_widened:
-            corrections.append((Preparer._extrapolate, extrapolation.MARGIN_ROWS))
-        if self.is_axis_tilted:
-            corrections.append((Preparer._shift_onto_axis, 0))
-        self._corrections, self._margin = corrections, sum(margin for _, margin in corrections)
+        self._margin = extrapolation.MARGIN_ROWS * is_widened  # rows beyond those of a band
+        self._margin += alignment.margin_rows(self._panel, self.roll_deg) if self.roll_deg else 0
         self._bands: dict[range, Floats] = {}  # the last two
 
     def prepare(self, rows: range) -> Floats:
@@ -127,16 +114,29 @@ class Preparer:
             return self._corrected(recorded, rows, own)
 
     def _corrected(self, recorded: NDArray[Any], rows: range, own: range) -> Floats:
+        """The source's corrections, and then those that follow from the geometry, in order."""
         band = self._source.line_integrals(recorded, rows, own)
         if band is None:
             return np.full(len(own), np.nan, np.float32)
-        margin = self._margin
-        for apply, used in self._corrections:
-            band.cut(around(own, margin, band.rows))
-            apply(self, band)
-            margin -= used
+        band.cut(around(own, self._margin, band.rows))
+        if self._options.remove_rings:
+            for row, sinogram in zip(band.rows, band.values, strict=True):
+                sinogram[:] = rings.remove_rings(sinogram, self._axis.at(self._raw.rows[row]))
+        if self._is_2d:  # frames are read without the views that are left out
+            band.values = band.values.take(self.kept_views, 1)
+            band.is_missing = band.is_missing.take(self.kept_views, 1)
+        if self._options.corrects("gaps"):
+            self._fill_gaps(band)
+        if self._is_2d and not self._grid.is_truncated and own.start not in self._grid.fitting_rows:
+            measured = self._scanner_at(own.start).replace(detector_cells=band.values.shape[2])
+            band.repairs[_TOO_WIDE] = is_too_wide(measured, band.values[0], self._grid.peak)
+        if self.roll_deg:
+            alignment.unroll(band.values, with_rows(self._panel, band.rows), self.roll_deg)
+        values = self._extrapolated(band) if self._is_widened else band.values[band.within(own)]
+        if shift := self._shift(own.start):
+            values[0] = alignment.shift_cells(values[0], shift)
         self.repairs.add(own.start, band.repairs, band.dead_cells)
-        return band.values[band.within(own)]
+        return values
 
     def _shift(self, row: int) -> float:
         """In cells, from a slice's own axis to the common one."""
@@ -145,14 +145,6 @@ class Preparer:
     def _scanner_at(self, row: int) -> Scanner:
         wide, shift = self._grid.scanner, self._shift(row)
         return with_axis(wide, axis_cell(wide) - shift) if shift else wide
-
-    def _remove_rings(self, band: Band) -> None:
-        for row, sinogram in zip(band.rows, band.values, strict=True):
-            sinogram[:] = rings.remove_rings(sinogram, self._axis.at(self._raw.rows[row]))
-
-    def _drop_views(self, band: Band) -> None:
-        band.values = band.values.take(self.kept_views, 1)
-        band.is_missing = band.is_missing.take(self.kept_views, 1)
 
     def _fill_gaps(self, band: Band) -> None:
         for row, sinogram, is_gap in zip(band.rows, band.values, band.is_missing, strict=True):
@@ -164,23 +156,11 @@ class Preparer:
             elif is_gap.any() and np.abs(sinogram).max() > gaps.MATTER_SHARE * self._grid.peak:
                 sinogram[:] = gaps.fill_gaps(self._grid.scanner, sinogram, is_gap, repairs, row)
 
-    def _check_width(self, band: Band) -> None:
-        if (row := band.own.start) not in self._grid.fitting_rows:
-            measured = self._scanner_at(row).replace(detector_cells=band.values.shape[2])
-            band.repairs[_TOO_WIDE] = is_too_wide(measured, band.values[0], self._grid.peak)
-
-    def _unroll(self, band: Band) -> None:
-        alignment.unroll(band.values, with_rows(self._panel, band.rows), self.roll_deg)
-
-    def _extrapolate(self, band: Band) -> None:
-        wide, values, rows = self._scanner_at(band.own.start), band.values, band.rows
-        band.cut(band.own)
+    def _extrapolated(self, band: Band) -> Floats:
+        """The band's own rows."""
+        wide = self._scanner_at(band.own.start)
         if self._is_2d:
-            band.values = extrapolation.extrapolate(wide, values[0])[None]
-        else:
-            settings = rows, band.own, self._grid.peak, self._is_fine
-            band.values = extrapolation.extrapolate_rows(wide, values, *settings)
-
-    def _shift_onto_axis(self, band: Band) -> None:
-        if shift := self._shift(band.own.start):
-            band.values[0] = alignment.shift_cells(band.values[0], shift)
+            return extrapolation.extrapolate(wide, band.values[0])[None]
+        band.cut(around(band.own, extrapolation.MARGIN_ROWS, band.rows))
+        settings = band.rows, band.own, self._grid.peak, self._is_fine
+        return extrapolation.extrapolate_rows(wide, band.values, *settings)

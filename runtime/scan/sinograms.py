@@ -16,7 +16,6 @@ from ihqsp.runtime.estimate.rays import bin_cells
 from ihqsp.runtime.messages import Notify, warning
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare import dead_pixels, flat_field, interpolation, outliers, rings
-from ihqsp.runtime.prepare.alignment import shift_cells
 from ihqsp.runtime.prepare.beam_drift import beam_offsets
 from ihqsp.runtime.prepare.interpolation import MOST_DEAD, MOST_MISSING, fill_missing, lost_views
 from ihqsp.runtime.prepare.repairs import Repairs
@@ -71,13 +70,10 @@ class Sinograms:
         return estimate_with_gaps(held, self.is_lost, nominal, notify, self._clock)
 
     def use(self, found: FoundGeometry, kept_views: Places, notify: Notify) -> dict[int, Floats]:
-        """From now on. Returns the samples in that geometry, by their rows."""
+        """From now on. Returns the kept views of the samples, by their rows."""
         self._axis, self._kept = found.axis, kept_views
         samples = {row: band.values[0, kept_views] for row, band in self._samples.items()}
         self._samples.clear()
-        for row in samples if found.axis.cells_per_row else ():
-            shift = found.axis.cell - found.axis.at(self._raw.rows[row])
-            samples[row] = shift_cells(samples[row], shift)
         return samples
 
     def line_integrals(self, recorded: NDArray[Any], rows: range, own: range) -> Band | None:
