@@ -181,7 +181,8 @@ class ResidualCheck:
         spectrum = estimate_spectrum(sinogram[None])
         harmless += residual.sampling_error(fan, sinogram)
         sizes = residual.Sizes(misfit, signal, float(spectrum.sigma[0]), harmless)
-        find_cause = partial(residual.find_cause, fan, sinogram, spectrum, scan.advice)
+        white_sigma = float(spectrum.white_sigma[0])
+        find_cause = partial(residual.diagnose, fan, sinogram, white_sigma, scan.advice)
         text = residual.judge_fit(
             sizes, scan.advice, self._is_direct, find_cause if is_fan else lambda: None
         )
