@@ -9,9 +9,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate import views
 from ihqsp.runtime.estimate.axis import Axis, find_axis
-from ihqsp.runtime.estimate.filters import (
-    Mask,
-)
+from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.geometry_search import BestFit, GeometrySearch
 from ihqsp.runtime.estimate.nominal import Changes, NominalGeometry
 from ihqsp.runtime.estimate.rays import axis_cell, with_angles, with_axis

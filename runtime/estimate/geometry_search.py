@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,6 +39,7 @@ class BestFit(NamedTuple):
 
 class _Trial(NamedTuple):
     changes: Changes
+    axis: float  # changed or not
     misfit: Misfit
     consistency: Consistency
 
@@ -57,7 +57,7 @@ class GeometrySearch:
         if not self._consistency.can_judge_axis(self._axis):
             return None
         misfit = self._consistency.misfit(self._axis)
-        given = self._given = _Trial(Changes(), misfit, self._consistency)
+        given = self._given = _Trial(Changes(), self._axis, misfit, self._consistency)
         if not (self._may_be_full_turn() or self._is_suspect()) or self._is_only_noise():
             return None
         self._trials = [given]
@@ -75,10 +75,9 @@ class GeometrySearch:
         left, is_plausible = self._share_left(best), self._is_plausible(best)
         if not is_plausible and left > 0.3:
             return None
-        is_slight = abs(self._axis_of(best.changes) - self._axis) < 1 and self._is_noise(best)
-        most_left = (
-            _CERTAIN if best.consistency.is_full_turn or is_slight else _CERTAIN_IN_HALF_TURN
-        )
+        is_slight = abs(best.axis - self._axis) < 1 and self._is_noise(best)
+        is_clear = best.consistency.is_full_turn or is_slight
+        most_left = _CERTAIN if is_clear else _CERTAIN_IN_HALF_TURN
         return BestFit(best.changes, is_plausible and left < most_left)
 
     def is_a_scan(self) -> bool:
@@ -89,7 +88,7 @@ class GeometrySearch:
         """Whether opposite views are mirror images, and a narrow fan would make them less so."""
         if not (trial := self._explaining()) or not trial.consistency.is_full_turn:
             return False
-        scanner, axis = trial.consistency.scanner, self._axis_of(trial.changes)
+        scanner = trial.consistency.scanner
         source_mm = scanner.detector_cells * scanner.cell_mm / math.radians(_NARROW_FAN_DEG)
         fan = scanner.replace(
             beam="fan-flat",
@@ -98,30 +97,24 @@ class GeometrySearch:
             pixel_mm=None,
             image_size=2,
         )
-        fans = (
-            trial.consistency.under(Changes(is_reversed=one).applied_to(fan))
-            for one in (False, True)
-        )
-        return min(one.misfit(axis).varying for one in fans) > 1.1 * trial.misfit.varying
+        fans = map(trial.consistency.under, (fan, Changes(is_reversed=True).applied_to(fan)))
+        return min(one.misfit(trial.axis).varying for one in fans) > 1.1 * trial.misfit.varying
 
     def _explaining(self) -> _Trial | None:
+        if not self._consistency.can_judge:
+            return None
         found = self.find()
-        trial = (
-            self._trial(found.changes if found else Changes())
-            if self._consistency.can_judge
-            else None
-        )
+        trial = self._trial(found.changes if found else Changes())
         if not (trial and self._is_plausible(trial)):
             return None
-        change = trial.consistency.change(self._axis_of(trial.changes))
+        change = trial.consistency.change(trial.axis)
         return trial if trial.misfit.varying < _MOST_UNEXPLAINED * change else None
 
     def _shift_in_noise(self) -> BestFit | None:
         """Noise hides a gain in the misfit's size, but many readings still make it significant."""
         for trial in self._trials[1:]:
             if trial.changes._replace(axis=None) == Changes() and self._is_noise(trial):
-                axis = self._axis_of(trial.changes)
-                sigmas = trial.consistency.sigmas_better(axis, self._given.misfit)
+                sigmas = trial.consistency.sigmas_better(trial.axis, self._given.misfit)
                 if sigmas > _LIKELY_SIGMAS:
                     is_certain = sigmas > _CERTAIN_SIGMAS and trial.consistency.is_full_turn
                     return BestFit(trial.changes, is_certain)
@@ -173,17 +166,17 @@ class GeometrySearch:
             yield from (one._replace(is_reversed=True) for one in arcs)
 
     def _trial(self, changes: Changes) -> _Trial | None:
-        with suppress(InputError):
+        try:
             consistency = self._consistency.under(changes.applied_to(self._scanner))
-            is_short = changes.arc_deg not in (None, 180, 360)
-            if consistency.can_judge_axis(self._axis_of(changes)) and not (
-                is_short and consistency.overlap_deg < _LEAST_OVERLAP_DEG
-            ):
-                return _Trial(changes, consistency.misfit(self._axis_of(changes)), consistency)
-        return None
-
-    def _axis_of(self, changes: Changes) -> float:
-        return self._axis if changes.axis is None else changes.axis
+        except InputError:
+            return None
+        axis = self._axis if changes.axis is None else changes.axis
+        is_short = changes.arc_deg not in (None, 180, 360)
+        if not consistency.can_judge_axis(axis):
+            return None
+        if is_short and consistency.overlap_deg < _LEAST_OVERLAP_DEG:
+            return None
+        return _Trial(changes, axis, consistency.misfit(axis), consistency)
 
     def _try_with_any_axis(self, changes: Changes) -> None:
         if not (trial := self._trial(changes._replace(axis=None))):
@@ -198,8 +191,8 @@ class GeometrySearch:
 
     def _found_axis(self, changes: Changes) -> float:
         alike = changes._replace(has_end=False)
-        found = (one.changes for one in self._trials if one.changes._replace(axis=None) == alike)
-        return self._axis_of([alike, *found][-1])
+        found = (one.axis for one in self._trials if one.changes._replace(axis=None) == alike)
+        return [self._axis, *found][-1]
 
     def _varying(self, changes: Changes) -> float:
         trial = self._trial(changes)
@@ -209,15 +202,15 @@ class GeometrySearch:
         def at(log_scale: float) -> Changes:
             return start._replace(fan_scale=math.exp(log_scale))
 
-        start = min(self._trials, key=lambda one: one.misfit.varying).changes
-        start, logs = start._replace(has_end=False), np.log(_FAN_SCALES)
+        leader = min(self._trials, key=lambda one: one.misfit.varying)
+        start, logs = leader.changes._replace(has_end=False), np.log(_FAN_SCALES)
         rough = min(logs, key=lambda one: self._varying(at(one)))
         best = least_between(lambda one: self._varying(at(one)), rough - 0.7, rough + 0.7, 0.01)
         # A beam that flickers also fits a narrower fan better, but then little else changes.
         is_flicker = self._consistency.change(self._axis) < 2 * self._given.misfit.varying
         is_flicker &= best < 0 and self._is_plausible(self._given)
         if abs(best) > math.log(_LEAST_FAN_SCALE) and not is_flicker:
-            self._try_with_any_axis(at(best)._replace(axis=self._axis_of(start)))
+            self._try_with_any_axis(at(best)._replace(axis=leader.axis))
 
     def _try_arcs(self) -> None:
         """Any arc from a half turn up, such as a fan's short scan."""
@@ -229,8 +222,7 @@ class GeometrySearch:
             start = min(starts, key=self._varying)
             for _ in range(2):  # the arc and the axis depend on each other
                 if trial := self._trial(start := self._with_best_arc(start)):
-                    axis = trial.consistency.nearest_best(self._axis_of(start))
-                    start = start._replace(axis=axis)
+                    start = start._replace(axis=trial.consistency.nearest_best(trial.axis))
             start = self._with_best_arc(start)
             shorter = start._replace(arc_deg=(start.arc_deg or 0) - _ARC_STEP_DEG / 2)
             if 1.3 * self._varying(start) < self._varying(shorter) < math.inf:  # a real dip
@@ -251,8 +243,8 @@ class GeometrySearch:
 
     def _needed_gain(self, trial: _Trial) -> float:
         is_shorter = trial.changes.arc_deg not in (None, 360) and self._consistency.is_full_turn
-        gain = _GAIN ** (trial.changes.how_many() - is_shorter) * _GAIN_OF_SHORTER_ARC**is_shorter
-        return float(gain)
+        usual = trial.changes.how_many() - is_shorter
+        return _GAIN**usual * _GAIN_OF_SHORTER_ARC**is_shorter
 
     def _share_left(self, trial: _Trial) -> float:
         """Of the given geometry's misfit above the noise. Stripes count only in the total."""
@@ -270,12 +262,12 @@ class GeometrySearch:
             shares.append(after[0] / before[0])
         if is_full and not was_full and trial.changes.arc_deg == 360:
             # A half turn fits much, but opposite views are never mirror images by chance.
-            asymmetry = trial.consistency.asymmetry(self._axis_of(trial.changes))
+            asymmetry = trial.consistency.asymmetry(trial.axis)
             if asymmetry > 2 * self._floor(trial):
                 shares.append(after[1] / (0.4 * asymmetry))
             elif self._is_plausible(self._given):
                 return 1.0  # a square's half turn is also some other object's full turn
-        freedom = trial.consistency.degrees_of_freedom(self._axis_of(trial.changes))
+        freedom = trial.consistency.degrees_of_freedom(trial.axis)
         by_chance = math.exp(min(_CHANCE / freedom, 10))  # few readings may fit by chance
         return min(min(shares) * by_chance, 1.0)
 
@@ -289,7 +281,7 @@ class GeometrySearch:
         return white_sigma(self._sinogram)
 
     def _noise(self, trial: _Trial) -> float:
-        return trial.consistency.noise_misfit(self._axis_of(trial.changes), self._sigma)
+        return trial.consistency.noise_misfit(trial.axis, self._sigma)
 
     def _floor(self, trial: _Trial) -> float:
         """A misfit that noise and sampling can give. Real noise is not quite white."""

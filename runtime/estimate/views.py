@@ -95,10 +95,8 @@ def data_repeat(scanner: Scanner, sinograms: Iterable[Floats]) -> bool:
     plain = Consistency(scanner, sinograms[len(sinograms) // 2])
     if not plain.can_judge:
         return False
-    ended, axis = (
-        plain.under(scanner.replace(angles_deg=angles_with_end(scanner))),
-        axis_cell(scanner),
-    )
+    ended = plain.under(scanner.replace(angles_deg=angles_with_end(scanner)))
+    axis = axis_cell(scanner)
     as_given = plain.misfit(axis)
     shows_turn = plain.change(axis) > 1.7 * as_given.varying  # noise alone gives about 1.4
     return shows_turn and ended.sigmas_better(axis, as_given) > 1.5 * _SIGMAS
