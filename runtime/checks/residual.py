@@ -111,10 +111,6 @@ def _fix_by_trial(
     return candidates[best] if least < _FIXED * as_given else None
 
 
-def sampling_error(scanner: Scanner, sinogram: Floats) -> float:
-    return edge_error(sinogram, scanner.pixel_mm * scanner.magnification / scanner.cell_mm)
-
-
 def edge_error(lines: Floats, cells_per_pixel: float) -> float:
     """Pixels cannot place an edge exactly, so even data with no noise leave a residual."""
     step = min(round(max(1, cells_per_pixel)), lines.shape[1] - 1)

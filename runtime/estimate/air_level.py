@@ -50,12 +50,10 @@ def open_beam_from_air(signal: Floats) -> tuple[Floats, bool]:
     level = np.median(strips, axis=2)
     # The standard error of a level, from second differences, which a sloping shadow leaves alone.
     error = 1.5 * np.median(np.abs(np.diff(strips, axis=2, n=2))) / np.sqrt(3 * width)
-    slope = np.median(strips[..., : width // 2], axis=2) - np.median(
-        strips[..., width // 2 :], axis=2
-    )
+    outer, inner = (np.median(half, axis=2) for half in np.split(strips, [width // 2], axis=2))
     # Air is level, and as bright as the other side; an object's shadow slopes or is darker.
     brightest = np.percentile(level.max(0), 90)
-    is_air = np.abs(slope) <= 0.003 * level + 8 * error
+    is_air = np.abs(outer - inner) <= 0.003 * level + 8 * error
     is_air &= (level >= 0.98 * level.max(0) - 6 * error) & (level > 0.6 * brightest)
     seen = is_air.any(0)
     if seen.mean() < 0.2:  # a shadow is level in a few views by chance

@@ -57,7 +57,7 @@ class Symmetry:
     def search_axis(self, roll_deg: float) -> float:
         coarse, cells = self._levels[0], self._scanner.detector_cells
         candidates = np.arange(0.1 * cells, 0.9 * cells, coarse.width / 2)
-        return float(min(candidates, key=lambda axis: -coarse.agreement(axis, roll_deg)))
+        return float(max(candidates, key=lambda axis: coarse.agreement(axis, roll_deg)))
 
     def fit(self, axis: float, roll_deg: float, finds_roll: bool) -> Fit:
         """The best axis near this one, and perhaps the best roll."""

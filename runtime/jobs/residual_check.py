@@ -179,7 +179,7 @@ class ResidualCheck:
         sinogram = np.ascontiguousarray(self._plan.measured(sinogram))
         fan = scan.scanner.in_plane.replace(detector_cells=sinogram.shape[1])
         spectrum = estimate_spectrum(sinogram[None])
-        harmless += residual.sampling_error(fan, sinogram)
+        harmless += residual.edge_error(sinogram, fan.pixel_mm * fan.magnification / fan.cell_mm)
         sizes = residual.Sizes(misfit, signal, float(spectrum.sigma[0]), harmless)
         white_sigma = float(spectrum.white_sigma[0])
         find_cause = partial(residual.diagnose, fan, sinogram, white_sigma, scan.advice)

@@ -56,11 +56,9 @@ def unresponsive(open_beam: Floats) -> Mask:
     response = np.nan_to_num(open_beam)
     is_dead = response <= _DARK * max(quantile(response, 0.75), 0)
     padded = np.pad(response, 1, "reflect")
-    for before, after in (
-        (padded[:-2, 1:-1], padded[2:, 1:-1]),
-        (padded[1:-1, :-2], padded[1:-1, 2:]),
-    ):
-        is_dead |= response < _DEAD_RESPONSE * np.minimum(before, after)
+    along_rows = np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1])
+    along_cells = np.minimum(padded[1:-1, :-2], padded[1:-1, 2:])
+    is_dead |= response < _DEAD_RESPONSE * np.maximum(along_rows, along_cells)
     return np.asarray(is_dead)
 
 
