@@ -77,6 +77,8 @@ class CompoundFile:
         self._entries: dict[str, Any] = {}
         folders = [("", self._parser.root)]
         for prefix, folder in folders:
+            if len(folders) > len(self._parser.direntries):
+                raise Damaged("its folders run in a circle")
             for entry in folder.kids:
                 if entry.entry_type == olefile.STGTY_STREAM:
                     self._entries[prefix + entry.name.lower()] = entry

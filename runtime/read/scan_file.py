@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -136,6 +135,8 @@ def reading(path: object) -> Iterator[None]:
 
 def _is_from_library(error: Exception) -> bool:
     """Libraries raise nearly anything on damaged files, so what counts is where it arose."""
+    import traceback
+
     for frame, _ in reversed([*traceback.walk_tb(error.__traceback__)]):
         module = frame.f_globals.get("__name__", "")
         if module.startswith("ihqsp.") or _FILE_LIBRARIES.match(module):

@@ -329,6 +329,15 @@ def test_any_damage_to_a_zeiss_file_opens_or_is_refused(tmp_path_factory, data):
     opens_or_is_refused(path)
 
 
+def test_a_zeiss_file_whose_folders_run_in_a_circle_is_refused(tmp_path):
+    stored = bytearray((path := write_zeiss(tmp_path)).read_bytes())
+    child = stored.index("Root Entry".encode("utf-16-le")) + 76
+    stored[child : child + 4] = whole(0)
+    path.write_bytes(stored)
+    with pytest.raises(InputError, match="circle"):
+        load(path)
+
+
 @pytest.mark.parametrize("kept", [5, 400, 30000, -600])
 def test_a_truncated_zeiss_file_is_refused(tmp_path, kept):
     path = write_zeiss(tmp_path)
