@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 
 _WARNING = "warning: "
+_OWN_FRAMES = "ihqsp.", "contextlib"
 
 
 class Message(str):
@@ -35,6 +36,6 @@ def warn(message: Message) -> None:
     """Pass a warning to `warnings`, from the caller's own line. A note is left out."""
     if message.is_warning:
         level, frame = 1, sys._getframe()
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("ihqsp."):
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
             level, frame = level + 1, frame.f_back
         warnings.warn(message.removeprefix(_WARNING), stacklevel=level)

@@ -2,9 +2,11 @@ import ast
 import pickle
 import re
 
-from ihqsp import Message
+import pytest
+
+from ihqsp import Message, open_scan, reconstruct
 from ihqsp.runtime.messages import warning
-from tests.small_scan import ROOT
+from tests.small_scan import ROOT, SCANNER, disc_sinogram
 
 
 def codes_in(path):
@@ -26,3 +28,10 @@ def test_a_message_is_still_a_string_and_keeps_its_code_in_a_pickle():
     message = pickle.loads(pickle.dumps(warning("residual", "too large")))
     assert (message, message.code, message.is_warning) == ("warning: too large", "residual", True)
     assert Message("a note") == "a note" and not Message("a note").is_warning
+
+
+@pytest.mark.parametrize("call", [open_scan, reconstruct])
+def test_a_warning_points_at_the_callers_line(call):
+    with pytest.warns(UserWarning, match="limited-angle") as caught:
+        call(disc_sinogram()[:24], scanner=SCANNER.replace(views=24, arc_deg=90))
+    assert {one.filename for one in caught} == {__file__}
