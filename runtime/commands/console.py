@@ -25,6 +25,7 @@ def run_command(command: Callable[[], int]) -> int:
     if "numpy" not in sys.modules:
         # BLAS does no heavy work here, and its idle threads would spin beside the kernels'.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # or it reads every package
         atexit.register(gc.freeze)  # a last collection would take a twentieth of a short command
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may be in any encoding
