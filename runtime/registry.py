@@ -13,10 +13,8 @@ class Registry:
     """A package's modules, with - for _ in their names. Each is imported when it is asked for."""
 
     def __init__(self, folder: str) -> None:
-        self._package, paths = (
-            f"{__package__}.{folder.replace('/', '.')}",
-            (_ROOT / folder).iterdir(),
-        )
+        self._package = f"{__package__}.{folder.replace('/', '.')}"
+        paths = (_ROOT / folder).iterdir()
         stems = [path.stem for path in paths if path.suffix == ".py" and path.name[0].isalpha()]
         self.names = sorted(stem.replace("_", "-") for stem in stems)
 

@@ -2,6 +2,7 @@
 
 import argparse
 import pickle
+import shutil
 import warnings
 from pathlib import Path
 
@@ -188,17 +189,19 @@ def test_a_truncated_scan_gives_the_right_image_through_a_reconstructor():
 
 
 def test_a_new_module_is_a_new_format(tmp_path, monkeypatch):
+    from ihqsp.runtime import registry
     from ihqsp.runtime.read import formats
-    from ihqsp.runtime.registry import Registry
 
-    (tmp_path / "disc_maker.py").write_text(
+    folder = shutil.copytree(*formats.__path__, tmp_path / "runtime/read/formats")
+    (folder / "disc_maker.py").write_text(
         "from ihqsp.runtime.read.scan_file import ScanFile\n"
         "from tests.small_scan import disc_sinogram\n"
         "recognises = lambda path, head: head == b'DISC'\n"
         "read = lambda request: ScanFile(disc_sinogram())\n"
     )
-    monkeypatch.setattr(formats, "__path__", [*formats.__path__, str(tmp_path)])
-    monkeypatch.setattr(formats, "READERS", Registry(formats.__name__))
+    monkeypatch.setattr(formats, "__path__", [str(folder)])
+    monkeypatch.setattr(registry, "_ROOT", tmp_path / "runtime")
+    monkeypatch.setattr(formats, "READERS", registry.Registry("read/formats"))
     Path("scan.disc").write_bytes(b"DISC")
     assert disc_value(reconstruct("scan.disc").image) == pytest.approx(0.02, rel=0.02)
 
