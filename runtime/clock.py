@@ -1,9 +1,11 @@
 """Follows a run: the time that each step takes, if it is profiled, and how much of it is done."""
 
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
+
+from ihqsp.engine.progress import part, watch
 
 Progress = Callable[[str, float], object]  # given a step's name, and its share that is done
 
@@ -24,6 +26,14 @@ class Clock:
 
     def step(self, name: str) -> AbstractContextManager[None]:
         return self._recorder.step(name) if self._recorder else nullcontext()
+
+    @contextmanager
+    def following(self, step: str, start: float = 0.0, stop: float = 1.0) -> Iterator[None]:
+        """The solves within this take the step's progress from the share `start` to `stop`."""
+        self.progress(step, start)
+        with watch(lambda share: self.progress(step, share)), part(start, stop):
+            yield
+        self.progress(step, stop)
 
     def reconstruct(self, reconstructor: Any, sinogram: Any) -> Any:
         recorder = self._recorder

@@ -11,7 +11,6 @@ import numpy as np
 from ihqsp.engine.atomic import check_distinct
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
-from ihqsp.engine.progress import part, watch
 from ihqsp.runtime.clock import Clock, Progress
 from ihqsp.runtime.jobs.blocks import blocks_after
 from ihqsp.runtime.jobs.budget import Budget
@@ -89,7 +88,10 @@ def open_job(
         # Only now are the files inside a folder, or behind a link in HDF5, known.
         extras = options.uncertainty, options.report, options.profile, options.record
         check_distinct(files_among(target and target.path, *extras), raw.protected_paths)
-        stamps.update(stamps_of(raw.paths) | stamps)  # the earliest count
+        # An array may be a map of a file. This may be called again, and the first stamps count.
+        stamps.update(
+            stamps_of([*raw.paths, *files_among(getattr(data, "filename", None))]) | stamps
+        )
         budget.admit(raw.scanner, raw.slices)
 
     with ExitStack() as held:
@@ -125,7 +127,10 @@ def run(plan: Plan, options: Options, target: Target | None, keeps_image: bool =
         result.messages = scan.messages
         if target:
             with scan.clock.step("write"):
-                volume.write(target, result.images_for(target, options, scan.notify))
+                images = result.images_for(target, options, scan.notify)
+                volume.write(
+                    target, replace(images, progress=partial(scan.clock.progress, "write"))
+                )
         if options.report:
             from ihqsp.runtime.jobs.report import draw_report  # loads Pillow
 
@@ -155,14 +160,10 @@ def _fill(
     blocks = blocks_after(plan.blocks, volume.slices_done)
     solved = solve(plan.read(block) for block in blocks if block.rows)
     for block in blocks:
-
-        def report(share: float, count: int = len(block.numbers)) -> None:
-            clock.progress(step, (volume.slices_done + share * count) / total)
-
-        report(0)
+        start, stop = volume.slices_done / total, (volume.slices_done + len(block.numbers)) / total
         slices = found = None
         if block.rows:
-            with watch(report), part():
+            with clock.following(step, start, stop):
                 data, slices = next(solved)
             with clock.step("check"):
                 found = check and check.see(block, data, slices)
@@ -171,6 +172,7 @@ def _fill(
         with clock.step("write"):
             entry = {"rows": rows, "data": plan.reader.checksum(block.rows), "check": found}
             volume.append(plan.keep(block, slices), entry)
+    plan.reader.require_unchanged()
     clock.progress(step, 1.0)
 
 

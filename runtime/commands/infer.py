@@ -85,7 +85,7 @@ def _infer_one(
     print(
         f"wrote {target.path}: {_summary(result, options, clock.elapsed_s - start_s)}", flush=True
     )
-    for path in filter(None, (options.uncertainty, options.report)):
+    for path in filter(None, (options.uncertainty, options.report, options.record)):
         print(f"wrote {path}")
 
 

@@ -1,11 +1,14 @@
 """`ihqsp inspect`: a scan's geometry and where each value came from, or an output's record."""
 
 import argparse
+from contextlib import closing
 from pathlib import Path
 
+from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import SUCCESS, notify
 from ihqsp.runtime.commands.options import add_flags
 from ihqsp.runtime.options import Options, ScanOptions
+from ihqsp.runtime.progress import ProgressDisplay
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +34,8 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"-o is for a scan, and {args.scan} is a result. Leave it out.")
         print(as_text(record), end="")
         return SUCCESS
-    found = inspect_scan(args.scan, ScanOptions.part_of(args), notify)
+    with closing(ProgressDisplay()) as display:
+        found = inspect_scan(args.scan, ScanOptions.part_of(args), notify, Clock(display))
     print(f"{args.scan}: {found.contents}")
     for name, value in found.values.items():
         shown = "" if value is None else f"{value:.6g}" if isinstance(value, float) else value

@@ -19,6 +19,7 @@ from ihqsp.runtime.scan.preparer import band_rows
 
 _FAIR_COST = 3  # times the work, to keep to the default peak where more memory is free
 _SLACK_BYTES = 5 * memory.MB  # so that the figure in a refusal is enough for the next run
+_STACK_DOUBT_BYTES = 200 * memory.MB  # a stack has no other way to run, so a near miss is tried
 
 
 @dataclass
@@ -100,19 +101,20 @@ class Budget:
     def __init__(self, options: Options, workers: Workers, has_file: bool) -> None:
         self._options, self.workers, self._meter = options, workers, memory.Meter()
         self._volumes_in_memory = (not has_file) + (options.uncertainty is True)
+        self._most_bytes = 0
 
     def measure(self, scanner: Scanner, output_scanner: Scanner, numbers: Sequence[int]) -> Demand:
         """Learn what is free for a job of this geometry. All else needs that."""
         is_coupled, workers = geometry_of(scanner).couples_slices, self.workers
+        if not self._most_bytes:  # before the first model loads, which every footprint counts
+            self._most_bytes = self._meter.taken_bytes() + memory.free_bytes(self._options.threads)
         placement = workers.load(scanner) if is_coupled else ON_CPU  # a stack needs little anywhere
-        self._cluster, self._given = (
-            workers.capacity(),
-            self._options.memory if is_coupled else None,
-        )
+        self._cluster = workers.capacity()
+        self._given = self._options.memory if is_coupled else None
         self._gpu_limit = math.inf if placement.device == "cpu" else workers.gpu_bytes()
         job = scanner, output_scanner, numbers, self._options, self._volumes_in_memory
         self.demand = Demand(*job, self._meter.taken_bytes(), placement)
-        self._limit = self._given or self.demand.taken + memory.free_bytes()
+        self._limit = self._given or self._most_bytes
         rays = math.prod(output_scanner.sinogram_shape)
         self._default_peak = memory.default_peak_bytes(self.demand.voxels, rays)
         return self.demand
@@ -179,13 +181,15 @@ class Budget:
         if problem := self._gpu_problem(blocks):
             raise InputError(f"{problem}. Use --backend cpu, or make it smaller with --bin.")
         demand, given = self.demand, self._given and "--memory gives"
+        is_coupled = geometry_of(demand.scanner).couples_slices
+        doubt = 0 if is_coupled else _STACK_DOUBT_BYTES
         for need, limit, place in (
             (demand.here, self._limit, given or "this machine can spare"),
             (demand.on_worker, self._worker_limit(self._limit), given or "a Dask thread has"),
         ):
-            if max(map(need, blocks)) > limit:
+            if max(map(need, blocks)) > limit + doubt:
                 needed = max(max(need(one), demand.on_worker(one) * bool(given)) for one in quoted)
-                form = " in the thinnest slabs" * geometry_of(demand.scanner).couples_slices
+                form = " in the thinnest slabs" * is_coupled
                 raise InputError(
                     f"this scan needs {describe_bytes(needed + _SLACK_BYTES)} of memory{form}, and "
                     f"{place} only {describe_bytes(limit)}. Give it more, or make the scan smaller "

@@ -84,20 +84,22 @@ class Meter:
         return PROCESS_BYTES + max(0, grown - _STREAMED_SCAN_BYTES)
 
 
-def free_bytes() -> int:
+def free_bytes(threads: int | None = None) -> int:
     """What this process can still take, without swapping or passing a limit."""
-    return min(free_by_pool().values())
+    return min(free_by_pool(threads).values())
 
 
-def free_by_pool() -> dict[str, int]:
+def free_by_pool(threads: int | None = None) -> dict[str, int]:
     """The same under each limit. Processes of one host share a pool if its name is the same."""
     free = {"host": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
     with suppress(OSError, KeyError, ValueError):
         free["host"] = 1024 * _numbers_in(_PROC / "meminfo")["MemAvailable:"]
     free |= _free_in_control_groups()
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        reserved = _ADDRESS_BYTES_PER_THREAD * thread_count(None)
-        free[f"process {os.getpid()}"] = limit - _used_bytes()[0] - reserved
+        spare = limit - _used_bytes()[0]
+        # Where space is short, threads share their arenas.
+        reserved = min(_ADDRESS_BYTES_PER_THREAD * (thread_count(threads) - 1), spare // 2)
+        free[f"process {os.getpid()}"] = spare - reserved
     return {pool: max(0, int(_FREE_SHARE * count)) for pool, count in free.items()}
 
 

@@ -6,6 +6,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_per_slice, with_rows
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
+from ihqsp.engine.progress import part
 from ihqsp.runtime.estimate.long_object import rows_with_matter, slices_for_shadows
 from ihqsp.runtime.estimate.survey import survey_rows
 from ihqsp.runtime.jobs.blocks import Block, chunk, span, thinnest_blocks
@@ -41,7 +42,8 @@ class Plan:
         self.placement = demand.placement if self.overview else self.workers.load(scan.scanner)
 
     def read(self, block: Block) -> BlockScan:
-        projections = self.reader.read(block.rows)
+        with part(0, 0):  # a correction may project too, which is no share of the solve
+            projections = self.reader.read(block.rows)
         if self.overview:  # a slab's solve needs the room
             self.scan.release_memory()
         return BlockScan(block.part_of(self.scan.scanner), projections, self._survey)

@@ -26,13 +26,15 @@ def draw_report(
     scan, overview = plan.scan, plan.overview
     if not overview:
         data, (image,) = check.strongest_slice()
-        drawn = data.projections[0], image, standard_error(plan.workers, data, 1)[0]
+        with scan.clock.following("report"):
+            drawn = data.projections[0], image, standard_error(plan.workers, data, 1)[0]
         with scan.clock.step("report"):
             write_report(path, scan.scanner, *drawn, scan.added_cells, threads)
         return
     sample = plan.sample()
     middle = len(sample.numbers) // 2
-    spread = standard_error(plan.workers, plan.read(sample), plan.most_in_flight)
+    with scan.clock.following("report"):
+        spread = standard_error(plan.workers, plan.read(sample), plan.most_in_flight)
     spread = plan.keep(sample, spread)[middle].copy()
     with scan.clock.step("report"):
         result = cuts_of(slices, scan.slice_numbers, sample.numbers[middle])

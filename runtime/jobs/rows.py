@@ -1,6 +1,7 @@
 """Reads a job's corrected rows, and stops the job if they change under it."""
 
 import hashlib
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +13,17 @@ from ihqsp.runtime.estimate.long_object import shadows_of
 from ihqsp.runtime.estimate.survey import row_energies
 from ihqsp.runtime.scan import Scan
 
+_FEW_FILES = 100  # are compared after every read, and more within this share of a job's time:
+_MOST_STAMPING_SHARE = 0.02
 Stamps = dict[Path, tuple[int, ...]]
+
+
+class InputChangedError(InputError):
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} changed while the job was reading it, so the volume could mix two "
+            "scans. Run again when nothing writes to it, with --resume if its data are the same."
+        )
 
 
 def stamps_of(paths: list[Path]) -> Stamps:
@@ -25,7 +36,7 @@ def stamps_of(paths: list[Path]) -> Stamps:
             return ()
         return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
-    return {path: stamp(path) for path in paths if not path.is_dir()}
+    return {path: stamp(path) for path in paths}
 
 
 class Overview(NamedTuple):
@@ -50,6 +61,7 @@ class RowReader:
         self._scan, self._stamps, self._rows = scan, stamps, range(0)
         self._values = np.empty((0, *scan.scanner.sinogram_shape[-2:]), np.float32)
         self._digests: dict[int, bytes] = {}
+        self._stamps_due_s = 0.0
 
     def read(self, rows: range) -> Floats:
         if rows != self._rows:
@@ -74,13 +86,15 @@ class RowReader:
     def overview(self, rows: range, rows_at_once: int) -> Overview:
         energies, shadows, frames, clock = [], [], [], self._scan.clock
         for start in range(0, len(rows), rows_at_once):
-            projections = self.read(rows[start : start + rows_at_once])
+            with clock.following(
+                "read", start / len(rows), min((start + rows_at_once) / len(rows), 1)
+            ):
+                projections = self.read(rows[start : start + rows_at_once])
             with clock.step("plan"):
                 energies.append(row_energies(projections))
                 shadows.append(shadows_of(projections))
                 frames.append(projections[:, 0].copy())
             del projections
-            clock.progress("read", min((start + rows_at_once) / len(rows), 1))
         join = np.concatenate
         return Overview(rows, join(energies), join(shadows), join(frames))
 
@@ -90,21 +104,27 @@ class RowReader:
             self.read(rows)
         return hashlib.sha256(b"".join(self._digests[row] for row in rows)).hexdigest()
 
+    def require_unchanged(self) -> None:
+        """At a job's end. An array has no stamps, so its first row is read once more."""
+        self._compare_stamps()
+        if not self._stamps and (first := next(iter(self._digests), None)) is not None:
+            self.read_one(first)
+
+    def _compare_stamps(self) -> None:
+        start_s, now = time.monotonic(), stamps_of(list(self._stamps))
+        self._stamps_due_s = start_s + (time.monotonic() - start_s) / _MOST_STAMPING_SHARE
+        if changed := [path for path in now if now[path] != self._stamps[path]]:
+            raise InputChangedError(changed[0])
+
     def _prepare(self, rows: range) -> Floats:
         try:
             values = self._scan.prepare(rows)
-        finally:  # a frame that is half written must not pass for a damaged one
-            now = stamps_of(list(self._stamps))
-            if changed := [path for path in now if now[path] != self._stamps[path]]:
-                raise _changed(changed[0])
+        except InputError:  # a frame that is half written must not pass for a damaged one
+            self._compare_stamps()
+            raise
+        if time.monotonic() >= self._stamps_due_s or len(self._stamps) <= _FEW_FILES:
+            self._compare_stamps()
         for row, digest in zip(rows, (hashlib.sha256(one).digest() for one in values), strict=True):
             if self._digests.setdefault(row, digest) != digest:  # an array has no stamp
-                raise _changed("the input")
+                raise InputChangedError("the input")
         return values
-
-
-def _changed(what: object) -> InputError:
-    return InputError(
-        f"{what} changed while the job was reading it, so the volume would mix two scans. "
-        "Run again when nothing writes to it."
-    )

@@ -6,7 +6,6 @@ import numpy as np
 
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
-from ihqsp.engine.progress import watch
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.jobs.plan import Plan
 from ihqsp.runtime.jobs.view_subsets import require_directions, view_groups
@@ -31,7 +30,7 @@ def choose_strength(plan: Plan, threads: int | None) -> float:
     @cache
     def error(place: int) -> float:
         tried = error.cache_info().currsize
-        with watch(lambda share: scan.clock.progress("strength", (tried + share) / len(STRENGTHS))):
+        with scan.clock.following("strength", tried / len(STRENGTHS), (tried + 1) / len(STRENGTHS)):
             ((_, volume),) = plan.workers.with_options(strength=STRENGTHS[place]).solve([given])
         if not np.isfinite(volume).all():
             return np.inf

@@ -10,6 +10,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.jobs.identity import job_identity
 from ihqsp.runtime.jobs.plan import Plan
+from ihqsp.runtime.jobs.rows import InputChangedError
 from ihqsp.runtime.jobs.spool import START_AGAIN, Entry, Spool, partial_path
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.options import Options
@@ -57,10 +58,11 @@ def open_volume(plan: Plan, options: Options, what: str, target: Target | None) 
             spool.start(identity)
         try:
             yield spool
-        except BaseException:
+        except BaseException as error:
             if spool.slices_done and spool.path.exists():
-                kept = f"{spool.slices_done} of {count} slices are kept in {spool.path}"
-                text = f"{kept}. Run the same command with --resume to finish."
+                text = f"{spool.slices_done} of {count} slices are kept in {spool.path}."
+                if not isinstance(error, InputChangedError):
+                    text += " Run the same command with --resume to finish."
                 scan.notify(note("partial-kept", text))
             raise
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
+from ihqsp.engine.progress import part
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.jobs.memory import free_bytes_on_gpu, return_freed_memory
@@ -102,9 +103,10 @@ class LocalWorkers:
     def _solve(self, block: BlockScan) -> tuple[BlockScan, Floats]:
         """Each slab has its own geometry, and its working memory goes with its reconstructor."""
         if block.survey is None:
-            reconstruct = partial(self._clock.reconstruct, self._kept(block.scanner))
+            with part(0, 0):  # loading projects too, which is no share of the solve
+                reconstruct = partial(self._clock.reconstruct, self._kept(block.scanner))
             return block, reconstruct_usable(reconstruct, block.scanner, block.projections)
-        with self._clock.step("load"):
+        with self._clock.step("load"), part(0, 0):
             return_freed_memory()
             reconstructor = load_reconstructor(block.scanner, self._options, block.survey)
             return_freed_memory()

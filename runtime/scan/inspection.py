@@ -55,7 +55,7 @@ class Inspection:
         return origin_of_angles(self.origins) if is_angles else self.origins[name]
 
 
-def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
+def inspect_scan(data: Any, options: ScanOptions, notify: Notify, clock: Clock) -> Inspection:
     said: list[Message] = []
     with ExitStack() as resources:
         metadata = open_metadata(data, options, resources, said.append)
@@ -64,7 +64,7 @@ def inspect_scan(data: Any, options: ScanOptions, notify: Notify) -> Inspection:
             found = _from_metadata(metadata, options, said.append)
     if not (found.missing or found.error):
         try:
-            with Scan(data, options, notify, Clock()) as scan:
+            with Scan(data, options, notify, clock) as scan:
                 found.scan = scan
                 _settle(found, scan, options, notify)
         except InputError as error:

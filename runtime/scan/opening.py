@@ -112,12 +112,12 @@ def open_raw_scan(
         return Readings(binned, binned.flat, binned.dark)
 
     named = [path for _, one in frames.values() for path in one.paths]
-    paths = list(dict.fromkeys(scan.paths + scanner_files(options) + named))
+    paths = list(dict.fromkeys(scan.paths + named))
     is_one_number = options.slices is not None and not {*":,"} & {*options.slices}
     return RawScan(
         name=name,
         paths=paths,
-        protected_paths=paths + stated_paths(metadata, options),
+        protected_paths=paths + scanner_files(options) + stated_paths(metadata, options),
         load=load,
         dtype=stored.dtype,
         rows=rows,

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.geometry.extent import with_rows
 from ihqsp.engine.kernels import Floats
+from ihqsp.engine.progress import part
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks import raw_counts
 from ihqsp.runtime.clock import Clock
@@ -96,11 +97,16 @@ class Preparer:
                     sinogram[:] = self._corrected(values[None], own, own)[0]
             return prepared
         count, live = band_rows(self.output_scanner), source.rows
-        for sinogram, row in zip(prepared, (live[row] for row in rows), strict=True):
+        for done, row in enumerate(live[row] for row in rows):
             own = around(range(row - row % count, row - row % count + count), 0, live)
             if own not in self._bands:
-                self._bands = dict([*self._bands.items()][-1:]) | {own: self._band(source, own)}
-            sinogram[:] = self._bands[own][row - own.start]
+                with (
+                    part(done / len(rows), min((done + own.stop - row) / len(rows), 1)),
+                    part(0, 0),
+                ):
+                    band = self._band(source, own)
+                self._bands = dict([*self._bands.items()][-1:]) | {own: band}
+            prepared[done] = self._bands[own][row - own.start]
         return prepared
 
     def close(self) -> None:

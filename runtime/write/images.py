@@ -1,7 +1,7 @@
 """What every writer is given: slices, their size in space, and their unit."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -33,15 +33,17 @@ class Images:
     heights_mm: NDArray[np.float64] | None = None  # of each slice, where the scan fixes them
     record: dict[str, Any] | None = None  # of a reconstruction
     is_spread: bool = False  # of values, whose zero stays zero in any unit
+    progress: Callable[[float], object] = lambda share: None  # of each pass through the slices
 
     def __len__(self) -> int:
         return self.slices.shape[0]
 
     def __iter__(self) -> Iterator[NDArray[np.float32]]:
-        for image in self.slices:
+        for index, image in enumerate(self.slices, 1):
             if self.water_per_mm is not None:
                 image = image * np.float32(1000 / self.water_per_mm) + np.float32(self._zero)
             yield np.ascontiguousarray(image, "<f4")
+            self.progress(index / len(self))
 
     @property
     def size(self) -> int:

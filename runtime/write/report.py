@@ -85,6 +85,7 @@ def _residual_panel(residual: Floats, relative: float, aspect: float | None = No
         return _panel(title, np.zeros_like(residual), (-1, 1), aspect)
     reach = float(np.nanpercentile(np.abs(residual), 99.5))
     title = f"Residual: {relative:.2%}; it should look like noise"
+    title += ". Flat rows are unknown" * bool(np.isnan(residual).any())
     return _panel(title, np.nan_to_num(residual), (-reach, reach), aspect)
 
 

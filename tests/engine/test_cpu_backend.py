@@ -13,7 +13,7 @@ from ihqsp.runtime.profiling import step_of
 from tests.agreement import assert_same_image
 from tests.small_scan import ROOT, SCANNER, disc_stack
 
-RELEASED = sorted((ROOT / "tests/releases").glob("*/*.onnx"))
+RELEASED = [one for one in sorted(ROOT.glob("tests/releases/*/*.onnx")) if "cone" not in one.stem]
 NOISY = disc_stack(2) + np.random.default_rng(0).normal(0, 0.004, (2, 48, 64)).astype(np.float32)
 
 

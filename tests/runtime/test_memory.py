@@ -67,11 +67,11 @@ def test_free_memory_respects_a_container(groups, files, free_gb, tmp_path, monk
     assert memory.free_bytes() == pytest.approx(0.9 * free_gb * GB)
 
 
-def test_a_limit_on_address_space_counts(monkeypatch):
+@pytest.mark.parametrize(("threads", "free_mb"), [(1, 500), (3, 350), (128, 250)])
+def test_a_limit_on_address_space_counts(monkeypatch, threads, free_mb):
     used = memory._used_bytes()[0]
-    monkeypatch.setattr(memory, "thread_count", lambda _: 4)
     monkeypatch.setattr(memory.resource, "getrlimit", lambda _: (used + 500 * memory.MB, -1))
-    assert memory.free_bytes() == pytest.approx(0.9 * 200 * memory.MB, rel=0.05)
+    assert memory.free_bytes(threads) == pytest.approx(0.9 * free_mb * memory.MB, rel=0.05)
 
 
 def test_the_meter_counts_a_file_that_was_loaded_whole():

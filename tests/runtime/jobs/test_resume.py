@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 import tifffile
 
+import ihqsp
 from ihqsp.engine.atomic import lock_path
 from ihqsp.runtime import progress
-from ihqsp.runtime.jobs import workers
+from ihqsp.runtime.jobs import memory, workers
 from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.write.targets import claim
 from tests.small_scan import (
@@ -225,6 +226,30 @@ def test_input_that_changes_stops_the_job_and_keeps_what_is_done(keep_date, spy,
     said = capsys.readouterr().err
     assert "stack.npy changed while" in said and "16 of 27 slices are kept" in said
     assert names_in() == ["a.npy.partial", "a.npy.partial.log", *INPUTS]
+
+
+@pytest.mark.parametrize("mmap_mode", [None, "r+"])
+def test_an_array_that_changes_is_not_spliced(mmap_mode):
+    stack = np.load("stack.npy", mmap_mode=mmap_mode)
+
+    def overwrite(step, share):
+        if step == "reconstruct" and share > 0.5:
+            stack[...] = 2 * disc_stack(27)
+
+    with pytest.raises(ihqsp.InputError, match="changed while"):
+        ihqsp.reconstruct(stack, scanner="scanner.json", method="fbp", progress=overwrite)
+
+
+def test_a_scanner_file_may_be_touched_during_a_job(spy):
+    spy(Spool, "append", lambda *_: edit("scanner.json", "}", " }"))
+    assert infer("stack.npy", "-o", "a.npy") == 0
+
+
+def test_a_stack_that_cannot_fit_is_refused(monkeypatch, reconstructed, capsys):
+    monkeypatch.setattr(memory, "free_bytes", lambda _: 100 * memory.MB)
+    assert infer("slice.npy", "--method", "net-fast") == 0
+    assert infer("slice.npy", "--method", "net-fast", "--image-size", 4000) == 2
+    assert "this scan needs" in capsys.readouterr().err and reconstructed == [1]
 
 
 def test_a_scans_folder_may_gain_the_output_and_other_files(capsys):

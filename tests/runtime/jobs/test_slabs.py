@@ -143,7 +143,7 @@ def test_a_job_that_cannot_fit_is_refused_with_a_figure_that_is_enough(solved, c
 def test_the_default_is_what_is_free_and_at_most_ten_times_the_data(monkeypatch, solved):
     reconstruct(EGG, method="fbp")
     assert [scanner.image_slices for scanner in solved] == [20, 20, 8]
-    monkeypatch.setattr(memory, "free_bytes", lambda: 125 * memory.MB)
+    monkeypatch.setattr(memory, "free_bytes", lambda _: 125 * memory.MB)
     reconstruct(EGG, method="fbp")
     assert [scanner.image_slices for scanner in solved[3:]] == [12] * 4
 
@@ -236,6 +236,15 @@ def test_a_callback_is_told_of_each_step_and_can_stop_the_job(capsys):
         reconstruct(EGG, progress=lambda step, share: 1 / (share < 0.5), **options)
     with pytest.raises(ihqsp.InputError, match="progress must be a function"):
         reconstruct(EGG, progress=True)
+
+
+def test_a_volume_that_is_solved_whole_reports_its_progress(monkeypatch):
+    monkeypatch.setattr("ihqsp.engine.progress.REPORT_EVERY_S", 0)
+    told = []
+    reconstruct(EGG, memory="8G", output="a.nii", progress=lambda *one: told.append(one), **QUICK)
+    for step in ("reconstruct", "write"):
+        shares = [share for name, share in told if name == step]
+        assert shares == sorted(shares) and len({one for one in shares if 0 < one < 1}) > 4
 
 
 def test_other_data_do_not_resume():
