@@ -71,7 +71,7 @@ def run_stoppably(run: Callable[[], Result], slices: int) -> Result:
 
 def _run_polling(run: Callable[[], Result], slices: int) -> Result:
     library, watch = load_kernels(), _Watch(_RESUME)
-    if not _may_poll or not hasattr(library, "ihqsp_set_watch"):  # as in earlier builds
+    if not _may_poll:
         return run()
     raised: list[BaseException | None] = [None]
     polls = _polls(watch, _WORK_PER_SLICE * max(slices, 1), raised)
