@@ -12,7 +12,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=b
 CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
   'import ihqsp.runtime.commands.infer, ihqsp.runtime.pipeline, ihqsp.runtime.methods.net, ihqsp.runtime.read.formats.npy, ihqsp.runtime.write.formats.npy, ihqsp.engine.scanner_file, ihqsp.engine.backends.cpu'
 
-.PHONY: demo test test-cpu test-runtime test-other test-gpu-path test-narrower-kernels lint format setup clean
+.PHONY: demo test test-cpu test-runtime test-training test-other test-gpu-path test-gpu-build test-narrower-kernels lint format setup clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ihqsp demo
@@ -21,13 +21,19 @@ demo: $(VENV)/.runtime
 test: setup
 	$(MAKE) $(if $(findstring jobserver,$(MAKEFLAGS)),,-j2 --output-sync) test-cpu test-gpu-path test-narrower-kernels
 
-test-cpu: test-runtime test-other
+test-cpu: test-runtime test-other test-training
+
+# The parts share the cores, so a thread that waits must not spin.
+test-runtime test-other test-training test-gpu-path: export OMP_WAIT_POLICY := PASSIVE
 
 test-runtime: setup
 	$(BIN)/pytest tests/runtime
 
 test-other: setup
-	$(BIN)/pytest --ignore tests/engine/gpu --ignore tests/runtime
+	$(BIN)/pytest --ignore tests/engine/gpu --ignore tests/runtime --ignore tests/training
+
+test-training: setup
+	$(BIN)/pytest tests/training
 
 # test-cpu runs the widest kernels that this processor has. These are the others.
 test-narrower-kernels: setup
@@ -37,7 +43,10 @@ test-narrower-kernels: setup
 	done
 
 test-gpu-path: setup
-	$(BIN)/pytest tests/engine/gpu
+	$(BIN)/pytest tests/engine/gpu --ignore tests/engine/gpu/test_build.py
+
+test-gpu-build: setup
+	$(BIN)/pytest tests/engine/gpu/test_build.py
 
 lint: setup
 	$(BIN)/ruff check .
