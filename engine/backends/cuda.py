@@ -12,7 +12,7 @@ from ihqsp.engine.backends.base import NodeTime
 from ihqsp.engine.backends.cuda_timing import StepTimer
 from ihqsp.engine.backends.gpu_base import GpuBackend
 from ihqsp.engine.backends.gpu_graph import graph_shapes
-from ihqsp.engine.backends.gpu_requirements import notify
+from ihqsp.engine.backends.gpu_requirements import warn_of_no_cuda_graph
 from ihqsp.engine.backends.ort import onnxruntime
 from ihqsp.engine.backends.self_check import SelfCheck
 from ihqsp.engine.graph import INPUT, OUTPUT
@@ -78,5 +78,5 @@ class CudaBackend(GpuBackend[_CheckedSession]):
         except Exception as error:  # ONNX Runtime's errors have no base class of their own
             reason = str(error)
         session = _CheckedSession(graph, check, replays=False)
-        notify(f"warning: running without a CUDA graph, which is slower: {reason}")
+        warn_of_no_cuda_graph(reason)
         return session

@@ -31,6 +31,10 @@ def notify(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def warn_of_no_cuda_graph(reason: object) -> None:
+    notify(f"warning: running without a CUDA graph, which is slower: {reason}")
+
+
 def load_driver() -> ctypes.CDLL:
     return ctypes.CDLL(_DRIVER)
 

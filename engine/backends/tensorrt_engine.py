@@ -14,7 +14,7 @@ from cuda.bindings import driver
 
 from ihqsp.engine.backends.base import NodeTime
 from ihqsp.engine.backends.gpu_driver import CudaError, call, capture_graph
-from ihqsp.engine.backends.gpu_requirements import notify
+from ihqsp.engine.backends.gpu_requirements import warn_of_no_cuda_graph
 from ihqsp.engine.backends.tensorrt_build import logger
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import INPUT, OUTPUT
@@ -96,7 +96,7 @@ class Engine:
         try:
             self._graph = capture_graph(self._stream.handle, lambda: self._enqueue(self._context))
         except (CudaError, cuda.Error) as error:
-            notify(f"warning: running without a CUDA graph, which is slower: {error}")
+            warn_of_no_cuda_graph(error)
             self._context = self._warm_context()  # a failed capture may leave it unusable
 
     def _warm_context(self) -> Any:

@@ -14,7 +14,7 @@ import torch
 from ihqsp.engine.backends.base import NodeTime
 from ihqsp.engine.backends.gpu_base import GpuBackend, Runner
 from ihqsp.engine.backends.gpu_graph import graph_shapes, precision_of
-from ihqsp.engine.backends.gpu_requirements import notify, torch_has_gpu
+from ihqsp.engine.backends.gpu_requirements import torch_has_gpu, warn_of_no_cuda_graph
 from ihqsp.engine.backends.self_check import SelfCheck, SelfCheckError
 from ihqsp.engine.backends.torch_program import Program
 from ihqsp.engine.errors import InputError
@@ -132,7 +132,7 @@ class _GpuRunner:
             self._graphs[is_timed] = graph
         except (RuntimeError, InputError) as error:
             self._replays = False
-            notify(f"warning: running without a CUDA graph, which is slower: {error}")
+            warn_of_no_cuda_graph(error)
 
     def run(self, sinograms: Floats, is_timed: bool = False) -> Floats:
         is_warm = threading.current_thread() in self._warm_threads
@@ -181,7 +181,7 @@ class TorchBackend(GpuBackend[Runner]):
         except SelfCheckError as error:
             reason = str(error)
         checked = self._checked(_GpuRunner(graph, self._threads, replays=False), check)
-        notify(f"warning: running without a CUDA graph, which is slower: {reason}")
+        warn_of_no_cuda_graph(reason)
         return checked
 
     def _checked(self, runner: Runner, check: SelfCheck | None) -> Runner:
