@@ -35,7 +35,7 @@ def rescan(
     """New sinograms and their truth: the FP32 images, scanned with as much noise as was there."""
     truth = reconstruct(model, sinograms, threads)
     noise = np.random.default_rng(0).standard_normal(sinograms.shape, np.float32)
-    noise *= estimate_noise(sinograms)[:, None, None]
+    noise *= estimate_noise(sinograms).sigma[:, None, None]
     return Projector(scanner, threads).forward(truth) + noise, truth
 
 

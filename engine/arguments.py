@@ -1,5 +1,6 @@
 """Checks the values that callers hand to the public API."""
 
+import math
 import sys
 from collections import deque
 from typing import Any
@@ -86,6 +87,29 @@ def as_stack(
             "repair them first, as ihqsp-infer does"
         )
     return stack, array.ndim == 3
+
+
+def as_weighted_stack(
+    sinogram: ArrayLike, weights: ArrayLike, shape: tuple[int, ...]
+) -> tuple[NDArray[np.float32], bool]:
+    """Like `as_stack`, with each row's views followed by their weights. A ray of weight 0 is 0."""
+    values, shares = as_array(sinogram, "sinogram"), as_array(weights, "weights")
+    check_shape(values.shape, shape, "sinogram")
+    if shares.dtype.kind not in "biuf" or not ((shares >= 0) & (shares <= 1)).all():
+        raise InputError("the weights must be numbers from 0 to 1; divide them by the largest")
+    try:
+        shares = np.broadcast_to(shares.astype(np.float32), values.shape)
+    except ValueError:
+        raise InputError(
+            f"weights of shape {shares.shape} do not fit a sinogram of shape {values.shape}; "
+            "give one for each ray, or a shape that broadcasts to that"
+        ) from None
+    stack, is_stack = as_stack(
+        np.where(shares > 0, values, np.zeros_like(values)), shape, "sinogram"
+    )
+    if not shares.reshape(-1, math.prod(shape)).any(1).all():
+        raise InputError("all the weights of a scan are 0, so it has no image; leave it out")
+    return np.concatenate([stack, shares.reshape(stack.shape)], 1), is_stack
 
 
 def check_strength(strength: float) -> None:

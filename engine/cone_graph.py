@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.graph_steps import nodes_of, remove_unused
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.onnx_schema import GraphProto, TensorProto
 from ihqsp.engine.scanner import Scanner
@@ -53,14 +54,20 @@ def fixed_survey(graph: GraphProto) -> TensorProto | None:
 
 
 def fix_survey(graph: GraphProto, survey: Floats) -> None:
-    """Put these rows in place of earlier ones, or of the nodes that pick some from the input."""
-    picking = [node for node in graph.node if node.name.startswith(f"{SURVEY_STEP}/")]
-    tensor = fixed_survey(graph) or graph.initializer.add(name=picking[-1].output[0])
-    rows = np.asarray(survey, np.float32)[:, None]
-    tensor.data_type, tensor.dims[:], tensor.raw_data = (
-        TensorProto.FLOAT,
-        rows.shape,
-        rows.tobytes(),
-    )
-    for node in picking:
-        graph.node.remove(node)
+    """Put these rows in place of earlier ones, or of the nodes that pick some from the input.
+
+    A graph that takes weights has a second channel, which says that each ray was measured.
+    """
+    if tensor := fixed_survey(graph):
+        channels = tensor.dims[1]
+    else:
+        last = nodes_of(graph, SURVEY_STEP)[-1]
+        channels, tensor = (
+            1 + (last.op_type == "Concat"),
+            graph.initializer.add(name=last.output[0]),
+        )
+        graph.node.remove(last)
+    rows = np.stack([survey, np.ones_like(survey)][:channels], 1, dtype=np.float32)
+    tensor.data_type, tensor.raw_data = TensorProto.FLOAT, rows.tobytes()
+    tensor.dims[:] = rows.shape
+    remove_unused(graph, {})

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from google.protobuf.message import DecodeError
 
+from ihqsp.engine import graph_steps as steps
 from ihqsp.engine.arguments import check_strength
 from ihqsp.engine.cone_graph import cone_constants, fix_survey, slices_covering_beam, survey_shares
 from ihqsp.engine.errors import InputError
@@ -17,9 +18,10 @@ from ihqsp.engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueI
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
 from ihqsp.engine.scanner import Scanner
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SINCE_FORMAT_2 = "bound.log_gap_ratio"  # a reader of format 1 would not bind this initializer
 SINCE_FORMAT_3 = "bound.chunks"  # which only a cone beam's graph has
+SINCE_FORMAT_4 = {"bound.cells_per_pixel", steps.WEIGHTS}  # either
 OP_DOMAIN = "ihqsp"
 INPUT, OUTPUT = "sinogram", "image"
 VERSION_KEY, SCANNER_KEY = "ihqsp.format_version", "ihqsp.scanner"
@@ -46,7 +48,7 @@ def _checksum(model: ModelProto) -> str:
 
 
 def _has(model: ModelProto, initializer: str) -> bool:
-    return any(tensor.name == initializer for tensor in model.graph.initializer)
+    return steps.initializer(model.graph, initializer) is not None
 
 
 def is_cone_model(model: ModelProto) -> bool:
@@ -65,6 +67,8 @@ def require_beam(is_for_cone: bool, scanner: Scanner, what: str) -> None:
 def seal(model: ModelProto) -> None:
     """Mark a new or changed model as ready to be stored."""
     version = 3 if is_cone_model(model) else 2 if _has(model, SINCE_FORMAT_2) else 1
+    if any(_has(model, name) for name in SINCE_FORMAT_4):
+        version = 4
     set_metadata(model, {VERSION_KEY: str(version), CHECKSUM_KEY: _checksum(model)})
 
 
@@ -87,7 +91,12 @@ def load_model(path: str | Path) -> ModelProto:
         )
     if metadata(model).get(CHECKSUM_KEY) != _checksum(model):
         raise InputError(f"{path} is damaged: it does not match its checksum; {fix}")
-    if [len(model.graph.input), len(model.graph.output)] != [1, 1]:
+    further_inputs = [value.name for value in model.graph.input[1:]]
+    if (
+        not model.graph.input
+        or further_inputs not in ([], [steps.WEIGHTS])
+        or len(model.graph.output) != 1
+    ):
         raise InputError(f"{path} must have one input and one output; {fix}")
     return model
 
@@ -110,6 +119,8 @@ def scanner_constants(
         "bound.log_views_per_pixel": math.log(scanner.views / size),
         "bound.log_gap_ratio": log_gap_ratio(scanner),
         "bound.strength": strength,
+        steps.DETAIL: 1,
+        "bound.cells_per_pixel": scanner.pixel_mm * scanner.magnification / scanner.cell_mm,
     }
     wanted = wanted or range(scanner.image_slices)
     return {
@@ -128,13 +139,27 @@ def bind(
     *,
     covers_beam: bool = False,
     survey: Floats | None = None,
+    detail: float | None = None,
+    stacks_weights: bool = False,
+    is_lean: bool = False,
 ) -> ModelProto:
     """A copy of the model that reconstructs this scanner's sinograms.
 
     For a cone beam, `covers_beam` makes it solve on every slice that a ray meets, which a long
     object needs, and crop. A `survey` of rows replaces those that it would pick from its input.
+    `detail` defaults to 1, if the model has that step. `graph_steps` explains `stacks_weights`.
+    A lean graph lacks the steps that these settings leave idle, so it cannot take others later.
     """
     require_beam(is_cone_model(model), scanner, "this model")
+    for is_asked, step, what in (
+        (detail, steps.DETAIL_STEP, "put back detail"),
+        (stacks_weights, steps.FILL_STEP, "weigh its rays"),
+    ):
+        if is_asked and not steps.nodes_of(model.graph, step):
+            raise InputError(
+                f"this model cannot {what}, being from weights before revision 4, or from a bundle "
+                "made without that; leave it out, or use a shipped model or one fine-tuned from it"
+            )
     working, wanted = scanner, None
     if covers_beam and scanner.is_cone:
         slices = slices_covering_beam(scanner)
@@ -143,6 +168,9 @@ def bind(
     bound = ModelProto()
     bound.CopyFrom(model)
     graph = bound.graph
+    steps.give_unit_weights(graph)
+    if stacks_weights:
+        steps.stack_weights(graph, scanner.views)
     geometry = geometry_attributes(working)
     for node in graph.node:
         for attribute in node.attribute if node.domain == OP_DOMAIN else ():
@@ -154,12 +182,16 @@ def bind(
             elif value is not None:
                 attribute.f = value
     constants = scanner_constants(working, strength, threads, wanted)
+    constants |= steps.view_constants(scanner.views)
+    constants[steps.DETAIL] *= 1 if detail is None else detail
     for tensor in graph.initializer:
         if tensor.name in constants:
             tensor.raw_data = constants[tensor.name].tobytes()
             tensor.dims[:] = constants[tensor.name].shape
     if survey is not None:
         fix_survey(graph, survey)
+    if is_lean:
+        steps.skip_idle_steps(graph)
     surveyed = len(survey_shares(scanner.detector_rows) if survey is None else survey)
     _declare_shapes(graph, scanner, working.image_slices, surveyed)
     set_metadata(bound, {SCANNER_KEY: scanner.model_dump_json(), STRENGTH_KEY: repr(strength)})
@@ -180,7 +212,9 @@ def _declare_shapes(graph: GraphProto, scanner: Scanner, slices: int, surveyed: 
             tensor.shape.dim.add(dim_value=length)
         return value
 
-    graph.input[0].CopyFrom(declared(INPUT, *scanner.sinogram_shape))
+    *rows, views, cells = scanner.sinogram_shape
+    views *= 2 if steps.stacks_weights(graph) else 1
+    graph.input[0].CopyFrom(declared(INPUT, *rows, views, cells))
     graph.output[0].CopyFrom(declared(OUTPUT, *scanner.image_shape))
     del graph.value_info[:]
     for node in graph.node:

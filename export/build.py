@@ -20,6 +20,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--weights", type=Path, metavar="FILE", help="or these: from training.train, or a model")
     add("--scanner", type=Path, metavar="FILE", help="default: the paper's, with 90 views")
     add("--plain", action="store_true", help="spell out each CG iteration; slower, same result")
+    add("--ray-weights", action="store_true", help="add the input `weights`, one for each ray")
     add("--engine", type=Path, metavar="FILE", help="also build a TensorRT engine, on a GPU")
     return parser.parse_args(arguments)
 
@@ -29,6 +30,8 @@ def build(args: argparse.Namespace) -> int:
         raise InputError(f"--k must be from 1 to 64, got {args.k}")
     require_extra()
     from ihqsp.engine.atomic import atomic_path, check_distinct, check_writable, real_path
+    from ihqsp.engine.graph import seal
+    from ihqsp.engine.graph_steps import add_weights_input, skip_idle_steps
     from ihqsp.engine.scanner import Scanner
     from ihqsp.export.graph import export_graph
     from ihqsp.export.verify import TOLERANCE, largest_difference
@@ -57,6 +60,10 @@ def build(args: argparse.Namespace) -> int:
 
         if problem := backend_status()["tensorrt"]:
             raise InputError(f"--engine needs TensorRT: {problem}")
+    if args.ray_weights and model.architecture.revision < 4:
+        raise InputError("--ray-weights needs weights of revision 4; fine-tune a shipped model")
+    if args.ray_weights and args.engine:
+        raise InputError("--engine takes one input; leave out --ray-weights, or build it yourself")
     if stages != trained:
         notify(f"the weights were trained for {trained} stages; stretching them over {stages}")
 
@@ -67,12 +74,16 @@ def build(args: argparse.Namespace) -> int:
         return 1
     if stages >= trained:  # with fewer, the record would have to hold whole networks
         add_record(graph, *contents(model, notes))
+    if args.ray_weights:
+        add_weights_input(graph.graph)
+        seal(graph)
     with atomic_path(output) as temporary:
         temporary.write_bytes(graph.SerializeToString())
     print(f"wrote {output}: {stages} stages, within {difference:.1e} of PyTorch (relative L2)")
     if args.engine:
         from ihqsp.export.engine_file import write_engine
 
+        skip_idle_steps(graph.graph)
         write_engine(graph, args.engine)
         print(f"wrote {args.engine}")
     return 0

@@ -22,6 +22,7 @@ from ihqsp.engine.graph import (
     require_beam,
     set_metadata,
 )
+from ihqsp.engine.graph_steps import WEIGHTS
 from ihqsp.engine.kernels import Attributes
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
@@ -132,10 +133,11 @@ class _Traced(nn.Module):
         super().__init__()
         self.model, self.ops, self.stages = model, ops, stages
 
-    def forward(self, sinograms: Tensor, *constants: Tensor) -> Tensor:
+    def forward(self, sinograms: Tensor, weights: Tensor, *constants: Tensor) -> Tensor:
         ops, own = self.ops, self.ops.constants
         ops.constants = dict(zip(own, constants, strict=True))
-        images = self.model(sinograms, ops, self.stages)
+        takes_weights = self.model.architecture.revision > 3
+        images = self.model(sinograms, ops, self.stages, weights if takes_weights else None)
         ops.constants = own
         return images
 
@@ -145,7 +147,8 @@ def export_graph(model: IHQSpNet, scanner: Scanner, stages: int, fused: bool) ->
     require_beam(model.architecture.cone, scanner, "these weights")
     small = _SMALL_CONE if scanner.is_cone else _SMALL_PLANE
     ops = _SymbolicOperators(small, fused=fused)
-    constants = {f"bound.{name}": value for name, value in ops.constants.items()}
+    constants = {WEIGHTS: torch.ones(1, 1, 1)}
+    constants |= {f"bound.{name}": value for name, value in ops.constants.items()}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore", FutureWarning)

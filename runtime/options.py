@@ -109,6 +109,11 @@ class MethodOptions(SolverOptions):
     method: str = option(one_of(METHODS), "how to reconstruct", "net", heading="method")
     model: Path | None = option(rules.path("FILE.onnx"), "a model in place of the shipped one")
     strength: Any = option(_STRENGTH, _STRENGTH_HELP, 1.0)
+    detail: float | None = option(
+        number("from 0 to 10", lambda detail: 0 <= detail <= 10),
+        "how much of the faint detail and grain left in the residual is put back; 0 is none "
+        "(default: 1)",
+    )
     backend: str = option(one_of(BACKENDS), "where to run", "auto")
     threads: int | None = option(COUNT, "CPU threads (default: all cores)")
 
@@ -120,6 +125,14 @@ class MethodOptions(SolverOptions):
     def solver(self) -> dict[str, Any]:
         """The solver options that were given."""
         return {k: v for k, v in vars(SolverOptions.part_of(self)).items() if v is not None}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LoadOptions(MethodOptions):
+    """All that a method is loaded with. No user sets the further ones."""
+
+    survey: Any = option(Rule("an array", "ROWS", lambda rows: rows), "of a slab's whole scan")
+    stacks_weights: bool = option(SWITCH, "each row's views are followed by their weights", False)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,12 +6,12 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ihqsp.engine.arguments import as_stack
+from ihqsp.engine.arguments import as_stack, as_weighted_stack
 from ihqsp.engine.backends.base import Backend, NodeTime
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import with_slices
@@ -22,16 +22,32 @@ from ihqsp.engine.progress import part
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime import methods
-from ihqsp.runtime.estimate.survey import SlabOptions, row_energies, survey_rows
+from ihqsp.runtime.estimate.survey import row_energies, survey_rows
 from ihqsp.runtime.estimate.truncation import exceeds_image
-from ihqsp.runtime.options import MethodOptions, SolverOptions, solver_keywords
+from ihqsp.runtime.options import LoadOptions, MethodOptions, SolverOptions, solver_keywords
 
 if TYPE_CHECKING:
     from ihqsp.runtime.profiling import Profile
 
 # A run's working memory grows with its pixels and rays, so a long stack goes through in parts.
 VALUES_PER_RUN = 4 * 512 * 512
+_WITHOUT = {
+    "model": "uses no model",
+    "backend": "runs on the CPU only",
+    "solver": "has no solver options",
+    "strength": "has no strength",
+    "detail": "loses no detail that could be put back",
+    "weights": "cannot weigh its rays",
+}
 Run = Callable[[Backend, Floats], Floats]
+Options = TypeVar("Options", bound=MethodOptions)
+
+
+class Variant(NamedTuple):
+    """How a call differs from the usual one, which needs a backend of its own."""
+
+    has_weights: bool
+    is_bare: bool  # of detail
 
 
 class Reconstructor:
@@ -39,8 +55,9 @@ class Reconstructor:
 
     `method` is net, net-fast, net-lite, ihqsp-cg, hqsp-cg, hqs-cg or fbp. `model` replaces the
     shipped model of a learned method, and `solver` sets the options of a classical one. A
-    `strength` above 1 gives a smoother image and one below 1 a sharper, noisier one. `warn=False`
-    skips the check for an object that is wider than the image, or longer than a cone beam's grid.
+    `strength` above 1 gives a smoother image and one below 1 a sharper, noisier one. `detail` is
+    how much of the residual is put back, and 1 by default. `warn=False` skips the check for an
+    object that is wider than the image, or longer than a cone beam's grid.
 
     A cone beam's call takes one whole scan. If the object is longer than the grid, the call solves
     on more slices and crops them.
@@ -55,15 +72,16 @@ class Reconstructor:
         backend: str = "auto",
         threads: int | None = None,
         strength: float = 1.0,
+        detail: float | None = None,
         solver: SolverOptions | None = None,
         warn: bool = True,
     ) -> None:
         given = solver_keywords(solver)
-        given |= {"model": model, "backend": backend, "strength": strength}
+        given |= {"model": model, "backend": backend, "strength": strength, "detail": detail}
         threads = threads if threads is None else thread_count(threads)
-        self._set_up(scanner, MethodOptions(method=method, threads=threads, **given), warn)
+        self._set_up(scanner, LoadOptions(method=method, threads=threads, **given), warn)
 
-    def _set_up(self, scanner: Scanner, options: MethodOptions, warn: bool) -> None:
+    def _set_up(self, scanner: Scanner, options: LoadOptions, warn: bool) -> None:
         self.scanner, self.method, self._options = scanner, options.method, options
         self._warns = warn and not methods.is_direct(self.method)
         _refuse_unused(options)
@@ -73,22 +91,24 @@ class Reconstructor:
     def _load(self, open_for: Callable[[Scanner], Backend]) -> None:
         self.threads = thread_count(self._options.threads)
         self._backend = open_for(self.scanner)
-        self._longer: dict[range, Backend] = {}  # the last one used, by its slices
+        self._others: dict[Variant, tuple[range, Backend]] = {}  # each for its last slices
 
-    def _open(self, scanner: Scanner, options: MethodOptions) -> Backend:
+    def _open(self, scanner: Scanner, options: LoadOptions) -> Backend:
         projector = Projector(scanner, self.threads)  # a graph shares its ray plan
         backend: Backend = methods.MODULES[self.method].load(projector, options)
         return backend
 
-    def _open_again(self, scanner: Scanner) -> Backend:
+    def _open_again(self, scanner: Scanner, **changes: Any) -> Backend:
         from tempfile import TemporaryDirectory
 
         with TemporaryDirectory() as folder:
-            return self._open(scanner, with_model(self._options, self._weights, folder))
+            return self._open(
+                scanner, with_model(replace(self._options, **changes), self._weights, folder)
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            name: value for name, value in vars(self).items() if name not in ("_backend", "_longer")
+            name: value for name, value in vars(self).items() if name not in ("_backend", "_others")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -105,12 +125,19 @@ class Reconstructor:
         """Where it runs: "cpu", or the GPU's name."""
         return self._backend.device
 
-    def __call__(self, sinogram: ArrayLike) -> Floats:
+    def __call__(self, sinogram: ArrayLike, weights: ArrayLike | None = None) -> Floats:
         """Line integrals [views, cells], or a stack of them, to attenuation per mm.
 
         A cone beam takes [rows, views, cells], and gives [slices, size, size].
+        `weights`, from 0 to 1, say how much each ray counts. A ray of weight 0 may hold anything.
         """
-        return self._reconstruct(sinogram, lambda backend, sinograms: backend.run(sinograms))
+        return self._reconstruct(sinogram, _run, weights)
+
+    def parts(self, sinogram: ArrayLike, weights: ArrayLike | None = None) -> tuple[Floats, Floats]:
+        """The image with no detail, and what each unit of `detail` adds to it, from one solve."""
+        _require("detail", self.method)
+        images, details = self._reconstruct(sinogram, _run, weights, in_parts=True)
+        return images, details
 
     def timed(self, sinogram: ArrayLike) -> tuple[Floats, list[NodeTime]]:
         """The image, and the time of every node, counted from the start of this call."""
@@ -141,50 +168,86 @@ class Reconstructor:
             return (self(projections) for projections in sinograms)
         return stream_images(self, sinograms, queue_size)
 
-    def _reconstruct(self, sinogram: ArrayLike, run: Run) -> Floats:
-        stack, is_stack = as_stack(sinogram, self.scanner.sinogram_shape, "sinogram")
-        is_coupled = geometry_of(self.scanner).couples_slices
-        images = (self._reconstruct_volume if is_coupled else self._reconstruct_slices)(stack, run)
+    def _reconstruct(
+        self,
+        sinogram: ArrayLike,
+        run: Run,
+        weights: ArrayLike | None = None,
+        in_parts: bool = False,
+    ) -> Floats:
+        scanner, shape = self.scanner, self.scanner.sinogram_shape
+        if weights is None:
+            stack, is_stack = as_stack(sinogram, shape, "sinogram")
+        else:
+            _require("weights", self.method)
+            stack, is_stack = as_weighted_stack(sinogram, weights, shape)
+        variant, values = Variant(weights is not None, in_parts), stack[:, : scanner.views]
+        if geometry_of(scanner).couples_slices:
+            slices = self._slices_needed(values)
+            scanner, wanted = (
+                with_slices(scanner, slices),
+                slice(-slices.start, -slices.start + scanner.image_slices),
+            )
+            images = run(self._backend_for(variant, slices), stack)
+        else:
+            self._check_width(values)
+            wanted = slice(None)
+            images = self._in_steps(self._backend_for(variant, range(0)), stack, run)
         if not np.isfinite(images).all():
             raise InputError(
                 "the image is not finite; check the sinogram's unit, the model and the options"
             )
-        return images if is_stack else images[0]
+        if in_parts:
+            from ihqsp.runtime.methods._problem import lost_details
 
-    def _reconstruct_slices(self, stack: Floats, run: Run) -> Floats:
-        self._check_width(stack)
+            images = np.stack([images, lost_details(scanner, stack, images, self.threads)])
+        if scanner != self.scanner:
+            images = images[..., wanted, :, :].copy()
+        return images if is_stack else images[..., 0, :, :]
+
+    def _backend_for(self, variant: Variant, slices: range) -> Backend:
+        """On a cone beam's `slices`, which may be more than the scanner's own."""
+        variant = variant._replace(is_bare=variant.is_bare and self._options.detail != 0)
+        is_longer = len(slices) > self.scanner.image_slices
+        if not (is_longer or any(variant)):
+            return self._backend
+        if not (kept := self._others.get(variant)) or kept[0] != slices:
+            scanner = with_slices(self.scanner, slices) if is_longer else self.scanner
+            detail = 0 if variant.is_bare else self._options.detail
+            backend = self._open_again(scanner, stacks_weights=variant.has_weights, detail=detail)
+            kept = self._others[variant] = slices, backend
+        return kept[1]
+
+    def _in_steps(self, backend: Backend, stack: Floats, run: Run) -> Floats:
         values = max(math.prod(self.scanner.image_shape), math.prod(self.scanner.sinogram_shape))
         step = max(1, VALUES_PER_RUN // values)
         if len(stack) and (len(stack) <= step or self.device != "cpu"):  # a GPU has its own batches
-            return run(self._backend, stack)
+            return run(backend, stack)
         images = np.empty((len(stack), *self.scanner.image_shape), np.float32)
         for start in range(0, len(stack), step):
             with part(start / len(stack), min((start + step) / len(stack), 1)):
-                images[start : start + step] = run(self._backend, stack[start : start + step])
+                images[start : start + step] = run(backend, stack[start : start + step])
         return images
 
-    def _reconstruct_volume(self, projections: Floats, run: Run) -> Floats:
+    def _slices_needed(self, projections: Floats) -> range:
+        if not self._warns:
+            return range(self.scanner.image_slices)
         from ihqsp.runtime.estimate.long_object import slices_needed
 
-        count = self.scanner.image_slices
-        self._check_width(
-            projections[survey_rows(row_energies(projections))] if self._warns else []
-        )
-        slices = slices_needed(self.scanner, projections) if self._warns else range(count)
-        if len(slices) == count:
-            return run(self._backend, projections)
-        if not (backend := self._longer.get(slices)):
-            backend = self._open_again(with_slices(self.scanner, slices))
-            self._longer = {slices: backend}
-        return run(backend, projections)[-slices.start :][:count].copy()
+        self._check_width(projections[survey_rows(row_energies(projections))])
+        return slices_needed(self.scanner, projections)
 
     def _check_width(self, sinograms: Iterable[Floats]) -> None:
         if self._warns and any(exceeds_image(self.scanner.in_plane, one) for one in sinograms):
             warnings.warn(
                 "the object is wider than the image, which will spoil all of it; "
                 "raise image_size or pixel_mm",
-                stacklevel=5,
+                stacklevel=5 if self.scanner.detector_rows else 4,
             )
+
+
+def _run(backend: Backend, sinograms: Floats) -> Floats:
+    return backend.run(sinograms)
 
 
 def load_reconstructor(
@@ -194,9 +257,9 @@ def load_reconstructor(
 
     A slab of a cone beam takes the `survey` of the whole scan.
     """
-    options = SlabOptions(survey=survey, **vars(MethodOptions.part_of(options)))
+    loaded = LoadOptions(survey=survey, **vars(MethodOptions.part_of(options)))
     reconstructor = Reconstructor.__new__(Reconstructor)
-    reconstructor._set_up(scanner, options, warn=False)
+    reconstructor._set_up(scanner, loaded, warn=False)
     return reconstructor
 
 
@@ -207,7 +270,7 @@ def read_model(path: Path | None) -> bytes:
         raise InputError(f"cannot read the model {path}: {error.strerror}.") from error
 
 
-def with_model(options: MethodOptions, weights: bytes, folder: str) -> MethodOptions:
+def with_model(options: Options, weights: bytes, folder: str) -> Options:
     """The options, with a model that came from another process, or another time, in this folder."""
     model = Path(folder, options.model.name if options.model else "shipped.onnx")
     model.write_bytes(weights)
@@ -216,14 +279,20 @@ def with_model(options: MethodOptions, weights: bytes, folder: str) -> MethodOpt
 
 def _refuse_unused(options: MethodOptions) -> None:
     """Refuse an option that the method would ignore."""
-    for name, is_given, problem in (
-        ("model", options.model is not None, "uses no model"),
-        ("backend", options.backend not in ("auto", "cpu"), "runs on the CPU only"),
-        ("solver", bool(options.solver), "has no solver options"),
-        ("strength", options.strength != 1, "has no strength"),
+    for name, is_given in (
+        ("model", options.model is not None),
+        ("backend", options.backend not in ("auto", "cpu")),
+        ("solver", bool(options.solver)),
+        ("strength", options.strength != 1),
+        ("detail", bool(options.detail)),
     ):
-        if is_given and name not in methods.MODULES[options.method].OPTIONS:
-            others = [one for one in methods.METHODS if name in methods.MODULES[one].OPTIONS]
-            raise InputError(
-                f"{options.method} {problem}; leave that out, or use one of {', '.join(others)}"
-            )
+        if is_given:
+            _require(name, options.method)
+
+
+def _require(option: str, method: str) -> None:
+    if option not in methods.MODULES[method].OPTIONS:
+        others = [one for one in methods.METHODS if option in methods.MODULES[one].OPTIONS]
+        raise InputError(
+            f"{method} {_WITHOUT[option]}; leave that out, or use one of {', '.join(others)}"
+        )

@@ -29,7 +29,7 @@ def expected_names():
     names = {str(path.relative_to(ROOT)) for path in sources if path.suffix in SHIPPED_SUFFIXES}
     names = {name for name in names if not name.startswith("engine/cmake/")}
     names |= {"runtime/models/CREDITS", "runtime/models/noise.json"}
-    names |= {"training/shipped/noise-revision-3.json"}
+    names |= {f"training/shipped/noise-revision-{revision}.json" for revision in (2, 3)}
     names |= {"py.typed", *(path.name for path in (ROOT / "src/ihqsp").glob("*.py"))}
     return {f"ihqsp/{name}" for name in names} | LAUNCHERS
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp import Projector
-from ihqsp.runtime.estimate.noise import fit_noise, object_scale
+from ihqsp.runtime.estimate.noise import estimate_noise
+from ihqsp.runtime.estimate.scale import object_scale
 from tests.engine import reference
 
 CG_ITERATIONS = 7
@@ -24,14 +25,11 @@ class Estimates(NamedTuple):
 
 def estimate(sinogram, fbp):
     """All that the equations take from the product's estimators, which have their own tests."""
-    peak = abs(sinogram).max()
-    noise = fit_noise(sinogram[None, None] / peak, np)
+    noise = estimate_noise([sinogram])
     blocks = len(fbp) // 8
     coarse = fbp.reshape(1, 1, blocks, 8, blocks, 8).mean((3, 5))
     scale = object_scale(coarse, np).item()
-    return Estimates(
-        scale, noise.sigma.item() * peak, noise.ray_weights(sinogram[None, None] / peak, np).ravel()
-    )
+    return Estimates(scale, noise.white_sigma.item(), noise.ray_weights(sinogram, np).ravel())
 
 
 class Problem:

@@ -11,7 +11,8 @@ class Architecture(BaseModel):
     # 1 has two networks and takes all noise for white. 2 has a network for each stage, which
     # recalls the features of the one before and is told more about the scan.
     # 3 has the same networks, and a noise estimate that finds a weak correlation too.
-    revision: Literal[1, 2, 3] = 3
+    # 4 takes weights for its rays, puts back detail, and is not misled by metal or thin objects.
+    revision: Literal[1, 2, 3, 4] = 4
     network: Literal["unet", "dncnn"] = "unet"
     widths: tuple[PositiveInt, ...] = Field(default=(16, 32, 48, 64), min_length=1, max_length=16)
     stages: int = Field(default=6, ge=1, le=64)

@@ -28,6 +28,7 @@ class Phase(_Strict):
     slab_slices: int = Field(default=10, ge=2, le=1024)  # of each scan, for a cone beam
     # end-to-end
     loss: Literal["psnr", "paper"] = "psnr"
+    signal_weight: float = Field(default=0, ge=0, le=1000)  # further, of a planted signal's error
     schedule_learning_rate: float = Field(default=0.01, ge=0, le=1)
     # patches
     patches_per_step: int = Field(default=8, ge=1)
@@ -48,6 +49,11 @@ class Config(_Strict):
     hazy_share: float = Field(default=0, ge=0, le=1)  # of the same
     halo_share: float = Field(default=0, ge=0, le=1)  # of laboratory scans
     understated_share: float = Field(default=0, ge=0, le=1)  # of those, if not of a patient
+    thin_share: float = Field(default=0, ge=0, le=1)  # of objects that are not patients
+    signal_share: float = Field(default=0, ge=0, le=1)  # of scans, and so are the next three
+    metal_share: float = Field(default=0, ge=0, le=1)
+    truncated_share: float = Field(default=0, ge=0, le=1)
+    unmeasured_share: float = Field(default=0, ge=0, le=1)
     validation_share: float = Field(default=0.1, gt=0, lt=1)  # of the patients
     validation_scans: int = Field(default=8, ge=1)
     checkpoint_every_s: float = Field(default=60, ge=0)

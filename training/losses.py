@@ -1,6 +1,7 @@
 """Losses over the stages of one reconstruction."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,9 +9,19 @@ from torch.nn import functional
 
 from ihqsp.training.devices import precise
 from ihqsp.training.model import State
+from ihqsp.training.simulation.troubles import MOST_SIGNALS
 
 # Keeps objects that are easy to reconstruct, such as flat shapes, from ruling the logarithm.
 ERROR_FLOOR = 1e-4
+
+
+class Target(NamedTuple):
+    """The true images, with the fields of `Sample` that say which errors matter."""
+
+    truth: Tensor
+    care: Tensor | None = None
+    signals: Tensor | None = None
+    signal_labels: Tensor | None = None
 
 
 def squared_error(images: Tensor, truth: Tensor) -> Tensor:
@@ -43,8 +54,26 @@ def paper_loss(states: Sequence[State], truth: Tensor) -> Tensor:
 
 
 def psnr_loss(states: Sequence[State], truth: Tensor) -> Tensor:
-    """The logarithm of the final image's squared error, which weighs every dose alike."""
-    return (squared_error(states[-1].u_bar, truth) + ERROR_FLOOR).log().mean()
+    return target_loss(states[-1].u_bar, Target(truth))
 
 
-LOSSES = {"paper": paper_loss, "psnr": psnr_loss}
+def target_loss(
+    images: Tensor, target: Target, signal_weight: float = 0, is_volume: bool = False
+) -> Tensor:
+    """The logarithm of each image's squared error, which weighs every dose alike.
+
+    The part of the error that has the shape of a planted signal counts `signal_weight` more times.
+    """
+    errors = images - target.truth
+    cared = errors if target.care is None else errors * target.care
+    squares = (errors * cared).mean((1, 2, 3))
+    if signal_weight and target.signals is not None and target.signal_labels is not None:
+        scans = 1 if is_volume else len(images)
+        labels = target.signal_labels.reshape(scans, -1).long()
+        along, norms = (
+            errors.new_zeros(scans, MOST_SIGNALS + 1).scatter_add(1, labels, one.reshape(scans, -1))
+            for one in (cared * target.signals, target.signals.square())
+        )
+        lost = (along.square() / norms.clamp(min=1e-12)).sum(1)
+        squares = squares + signal_weight * lost / labels.shape[1]
+    return (squares + ERROR_FLOOR).log().mean()

@@ -14,8 +14,11 @@ from torch.nn import functional
 
 from ihqsp.engine.cone_graph import SURVEY_STEP
 from ihqsp.engine.graph import require_beam
-from ihqsp.runtime.estimate.noise import fit_noise, object_scale, peak
-from ihqsp.runtime.methods.ihqsp_cg import COARSE_PIXELS
+from ihqsp.engine.graph_steps import DETAIL_STEP, FILL_STEP
+from ihqsp.runtime.estimate.arrays import peak
+from ihqsp.runtime.estimate.scale import COARSE_PIXELS
+from ihqsp.runtime.estimate.unmeasured import filled, measured_rays
+from ihqsp.runtime.methods._detail import default_gain, filtered_residual
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import COUNTS, Conditions
 from ihqsp.training.networks import DnCNN, Features, UNet
@@ -32,6 +35,7 @@ class Problem(NamedTuple):
     ray_weights: Tensor  # the diagonal of D
     conditions: Tensor  # [batch, conditions, 1, 1]
     unit: Tensor
+    detail_gain: Tensor | None = None  # from revision 4
 
 
 class State(NamedTuple):
@@ -56,44 +60,61 @@ class IHQSpNet(nn.Module):
         # Each stage's log γ and log τ, as polynomials in the conditions.
         self.schedule = nn.Parameter(_initial_schedule(architecture))
 
-    def forward(self, sinograms: Tensor, ops: Operators, stages: int | None = None) -> Tensor:
-        """Sinograms [batch, views, cells] to images [batch, size, size], or rows to slices."""
-        problem, state = self.start(sinograms.unsqueeze(1), ops)
+    def forward(
+        self,
+        sinograms: Tensor,
+        ops: Operators,
+        stages: int | None = None,
+        weights: Tensor | None = None,
+    ) -> Tensor:
+        """Sinograms [batch, views, cells] to images [batch, size, size], or rows to slices.
+
+        `weights`, from 0 to 1, say how much each ray counts.
+        """
+        weights = None if weights is None else weights.unsqueeze(1)
+        problem, state = self.start(sinograms.unsqueeze(1), ops, weights)
         *_, last = self.unroll(problem, state, ops, stages)
-        return ops.wanted_slices(ops.begin("scale", last.u_bar) * problem.unit).squeeze(1)
+        image = last.u_bar
+        if problem.detail_gain is not None:
+            image = image + _detail(ops.begin(DETAIL_STEP, image), problem, ops)
+        return ops.wanted_slices(ops.begin("scale", image) * problem.unit).squeeze(1)
 
-    def start(self, sinograms: Tensor, ops: Operators) -> tuple[Problem, State]:
+    def start(
+        self, sinograms: Tensor, ops: Operators, weights: Tensor | None = None
+    ) -> tuple[Problem, State]:
+        """A cone beam's estimates are taken from a survey of a few rows, as fan beams."""
         require_beam(self.architecture.cone, ops.scanner, "these weights")
-        begin = self._start_volume if ops.scanner.is_cone else self._start_slices
-        problem, u_bar = begin(sinograms, ops)
-        return problem, State(u_bar, ops.penalty(u_bar), u_bar, u_bar * 0, [])
+        is_cone, constants = ops.scanner.is_cone, ops.constants
+        if weights is not None:
+            sinograms = ops.begin("scale", filled(ops.begin(FILL_STEP, sinograms), weights, torch))
+        if is_cone:
+            rows, measured = ops.survey(ops.begin(SURVEY_STEP, sinograms), weights)
+            survey = ops.end_to_end(rows)
+        else:
+            rows = survey = sinograms
+            measured = None if weights is None else measured_rays(rows, weights, torch)
+        largest = peak(survey, torch)
+        noise = self.conditions.fit_noise(survey / largest, measured)
 
-    def _start_slices(self, sinograms: Tensor, ops: Operators) -> tuple[Problem, Tensor]:
-        f = sinograms / peak(sinograms, torch)
-        noise = fit_noise(f, torch)
         # ū⁰ = u_FBP,  z̄⁰ = Wū⁰   (Algorithm 1)
-        u_bar = ops.begin("scale", ops.fbp(ops.begin("fbp", f)))
-        scale = object_scale(functional.avg_pool2d(ops.pad(u_bar), COARSE_PIXELS), torch)
-        conditions = self.conditions(f, noise.sigma, scale, ops.constants)
-        ray_weights = noise.ray_weights(f, torch) * ops.constants["data_weight"]
-        # An empty sinogram has the unit 0, and so an empty image whatever the networks add.
-        unit = scale * torch.amax(sinograms.abs(), (2, 3), keepdim=True)
-        return Problem(f / scale, ray_weights, conditions, unit), u_bar / scale
-
-    def _start_volume(self, projections: Tensor, ops: Operators) -> tuple[Problem, Tensor]:
-        """The same, with the estimates taken from a survey of a few rows, as fan beams."""
-        rows = ops.begin("scale", ops.survey(ops.begin(SURVEY_STEP, projections)))
-        largest = peak(ops.end_to_end(rows), torch)
-        survey = ops.end_to_end(rows / largest)
-        noise = fit_noise(survey, torch)
-        coarse = functional.avg_pool2d(ops.pad(ops.fan_fbp(rows / largest)), COARSE_PIXELS)
-        scale = object_scale(ops.end_to_end(coarse), torch)
-        conditions = self.conditions(survey, noise.sigma, scale, ops.constants)
-        f = projections / largest
-        ray_weights = noise.ray_weights(f, torch) * ops.constants["data_weight"]
-        unit = scale * torch.amax(ops.end_to_end(rows).abs(), (2, 3), keepdim=True)
-        problem = Problem(f / scale, ray_weights, conditions, unit)
-        return problem, ops.begin("scale", ops.fbp(ops.begin("fbp", problem.f)))
+        first = ops.begin("scale", ops.fan_fbp(ops.begin("fbp", rows / largest)))
+        coarse = functional.avg_pool2d(ops.pad(first), COARSE_PIXELS)
+        bulk = self.conditions.object_scale(ops.end_to_end(coarse) if is_cone else coarse)
+        conditions = self.conditions(survey / largest, measured, noise, bulk, constants)
+        weight = constants["data_weight"] if weights is None else constants["data_weight"] * weights
+        problem = Problem(
+            f=sinograms / largest / bulk,
+            ray_weights=noise.ray_weights(sinograms / largest, torch) * weight,
+            conditions=conditions,
+            # An empty sinogram has the unit 0, and so an empty image whatever the networks add.
+            unit=bulk * torch.amax(survey.abs(), (2, 3), keepdim=True),
+        )
+        if self.architecture.revision > 3:
+            problem = problem._replace(detail_gain=default_gain(noise, bulk, constants, torch))
+        u_bar = (
+            ops.begin("scale", ops.fbp(ops.begin("fbp", problem.f))) if is_cone else first / bulk
+        )
+        return problem, State(u_bar, ops.penalty(u_bar), u_bar, u_bar * 0, [])
 
     def unroll(
         self, problem: Problem, state: State, ops: Operators, stages: int | None = None
@@ -139,7 +160,7 @@ class IHQSpNet(nn.Module):
     ) -> State:
         alpha, beta, p = self.architecture.alpha, self.architecture.beta, self.architecture.p
         lead = self.architecture.last_lead if place == self.architecture.stages - 1 else 0
-        f, ray_weights, conditions, _ = problem
+        f, ray_weights, conditions, *_ = problem
 
         # û = ū + Net(ū)
         padded = ops.pad(ops.begin(f"{name}/network", old.u_bar)), ops.pad(old.correction)
@@ -172,6 +193,14 @@ class IHQSpNet(nn.Module):
         row = self.schedule_at(place)
         gamma, tau = ((terms * part).sum(1, keepdim=True).exp() for part in (row[:1], row[1:]))
         return gamma, tau
+
+
+def _detail(image: Tensor, problem: Problem, ops: Operators) -> Tensor:
+    constants = ops.constants
+    residual, trust = problem.f - ops.linear("Project", image), problem.ray_weights
+    rays = problem.f, trust / constants["data_weight"], constants["cells_per_pixel"]
+    gain = constants["detail"] * problem.detail_gain
+    return ops.fbp(filtered_residual(residual, *rays, torch) * gain)
 
 
 def with_neighbours(u_bar: Tensor, correction: Tensor, slices: Tensor) -> list[Tensor]:

@@ -12,8 +12,9 @@ from ihqsp.engine.graph import scanner_constants
 from ihqsp.engine.kernels import WINDOWS, Attributes, geometry_attributes, operator_name
 from ihqsp.engine.scanner import Scanner
 from ihqsp.engine.torch_kernels import Kernel, kernel_on
-from ihqsp.runtime.estimate.noise import peak
+from ihqsp.runtime.estimate.arrays import peak
 from ihqsp.runtime.estimate.survey import pick_rows
+from ihqsp.runtime.estimate.unmeasured import measured_rays
 from ihqsp.training.devices import to_device
 
 TRANSPOSES = {"Project": "Backproject", "Framelet": "FrameletAdjoint"}
@@ -103,15 +104,23 @@ class Operators(NativeOperators):
         return self.run(self.named("Fbp"), {**self.geometry, **_HANN}, sinograms)
 
     def fan_fbp(self, rows: Tensor) -> Tensor:
-        """Of a cone beam's rows, as if each lay in the orbit's plane."""
+        """Of slices, or of a cone beam's rows as if each lay in the orbit's plane."""
         return self.run("Fbp", {**geometry_attributes(self.scanner.in_plane), **_HANN}, rows)
 
-    def survey(self, projections: Tensor) -> Tensor:
-        """The few rows from which a cone beam's noise and scale are estimated."""
+    def survey(self, projections: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The few rows from which a cone beam's noise and scale are estimated.
+
+        With weights, it also tells which of their rays were measured, end to end.
+        """
         largest = torch.amax(peak(projections, torch), 0, keepdim=True)
         energies = (projections / largest).square().sum((1, 2, 3))
-        rows = pick_rows(energies, self.constants["survey_shares"], torch)
-        return projections.index_select(0, rows)
+        picked = pick_rows(energies, self.constants["survey_shares"], torch)
+        rows = projections.index_select(0, picked)
+        if weights is None:
+            return self.begin("scale", rows), None
+        measured = measured_rays(projections, weights, torch).index_select(0, picked)
+        both = self.begin("scale", torch.cat([rows, measured], 1))  # as a fixed survey holds them
+        return both[:, :1], self.end_to_end(both[:, 1:])
 
     def end_to_end(self, stack: Tensor) -> Tensor:
         """A stack as one tall image."""

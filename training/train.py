@@ -99,6 +99,13 @@ def train(args: argparse.Namespace) -> int:
         raise InputError(f"cone in the config does not suit a {scanner.beam} beam; see --scanner")
     changes = Architecture(**given)
     model = with_changes(load_weights(Path(init)), changes) if init else IHQSpNet(changes)
+    if model.architecture.revision < 4 and (
+        config.metal_share or config.truncated_share or config.unmeasured_share
+    ):
+        raise InputError(
+            "metal_share, truncated_share and unmeasured_share need weights for the rays; "
+            "set revision = 4 under [architecture]"
+        )
     if config.architecture:  # so that the checkpoint and the weights record every field as used
         config = config.model_copy(update={"architecture": model.architecture})
 

@@ -17,7 +17,7 @@ from ihqsp.training.batches import Batch, draw_batch
 from ihqsp.training.clock import Clock
 from ihqsp.training.config import Config, Phase
 from ihqsp.training.devices import to_device
-from ihqsp.training.losses import LOSSES, squared_error
+from ihqsp.training.losses import Target, paper_loss, squared_error, target_loss
 from ihqsp.training.model import IHQSpNet, Problem, State
 from ihqsp.training.ops import Operators
 from ihqsp.training.optimizer import Soap
@@ -28,7 +28,7 @@ from ihqsp.training.workers import computed_ahead
 
 WARM_UP_STEPS = 20
 STEPS_PER_READING = 10  # of the losses, which waits for the device
-Posed = tuple[Problem, State, Tensor, Operators]  # the tensor is the true image
+Posed = tuple[Problem, State, Target, Operators]
 Drawn = tuple[list[Batch], np.random.Generator]  # with the step's generator, as they left it
 
 
@@ -77,12 +77,13 @@ class Trainer:
     def validation_psnr_db(self, patients: Sequence[Sequence[Slice]]) -> float:
         """The mean over scans that are the same at every call."""
         rng = np.random.default_rng(0)
-        unused = dict.fromkeys(("shapes_share", "flawed_share", "halo_share"), 0)
+        kinds = "shapes", "flawed", "halo", "signal", "metal", "truncated", "unmeasured"
+        unused = {f"{kind}_share": 0 for kind in kinds}
         config = self._config.model_copy(update=unused)
         phase, scores = Phase(kind="end-to-end", steps=1), []
         for _ in range(self._config.validation_scans):
             batch = draw_batch(patients, self._scanner, config, phase, 1, rng)
-            ((problem, start, truth, ops),) = self._pose(batch)
+            ((problem, start, (truth, *_), ops),) = self._pose(batch)
             *_, last = self.model.unroll(problem, start, ops)
             error = squared_error(last.u_bar, truth).median()  # a slab's ends may be unmeasured
             scores.append(10 * (truth.max() ** 2 / error).log10())
@@ -141,26 +142,35 @@ class Trainer:
         """The terms of a step's loss. Each is made once the one before has freed its memory."""
         posed = (one for batch in batches for one in self._pose(batch))
         if phase.kind == "patches":
-            for one in posed:
-                buffer.add(*one)
+            for problem, start, target, ops in posed:
+                buffer.add(problem, start, target.truth, ops)
             yield buffer.loss(phase.patches_per_step * self._resources.batch, rng)
             return
         terms = self._resources.batch if self._scanner.is_cone else 1
-        for problem, start, truth, ops in posed:
-            yield LOSSES[phase.loss](list(self.model.unroll(problem, start, ops)), truth) / terms
+        for problem, start, target, ops in posed:
+            states = list(self.model.unroll(problem, start, ops))
+            if phase.loss == "paper":
+                yield paper_loss(states, target.truth) / terms
+            else:
+                weighing = phase.signal_weight, self._scanner.is_cone
+                yield target_loss(states[-1].u_bar, target, *weighing) / terms
 
     def _pose(self, batch: Batch) -> Iterator[Posed]:
         """2D scans all at once. A cone beam's one by one, as their slices fill the first axis."""
         device = self._resources.device
         ops = Operators(batch.scanner, device, constants=batch.constants)
         groups = len(batch.truths) if batch.scanner.is_cone else 1
-        sinograms, truths = (
-            to_device(values.reshape(groups, -1, 1, *values.shape[-2:]), device)
-            for values in (batch.sinograms, batch.truths)
-        )
-        for sinogram, truth in zip(sinograms, truths, strict=True):
-            problem, start = self.model.start(sinogram, ops)
-            yield problem, start, truth / problem.unit, ops
+
+        def grouped(values: Any) -> Any:
+            if values is None:
+                return [None] * groups
+            return to_device(values.reshape(groups, -1, 1, *values.shape[-2:]), device)
+
+        fields = batch.sinograms, batch.weights, batch.truths, batch.care, batch.signals
+        parts = map(grouped, (*fields, batch.signal_labels))
+        for sinogram, weights, truth, *others in zip(*parts, strict=True):
+            problem, start = self.model.start(sinogram, ops, weights)
+            yield problem, start, Target(truth / problem.unit, *others), ops
 
     def _descend(
         self, optimizer: Soap, losses: Iterable[Tensor], phase: Phase, rate_share: float

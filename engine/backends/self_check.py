@@ -16,6 +16,7 @@ from ihqsp.engine.backends.gpu_graph import geometry_of, graph_shapes, precision
 from ihqsp.engine.cone_graph import fixed_survey
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import SCANNER_KEY, bind, is_cone_model, metadata
+from ihqsp.engine.graph_steps import stacks_weights
 from ihqsp.engine.kernels import Attributes, Floats, Operator, geometry_attributes
 from ihqsp.engine.scanner import Scanner
 
@@ -86,8 +87,11 @@ class SelfCheck:
         """A `reference` that has passed its own check can take the CPU's place."""
         self.sinogram = _phantom_scan(geometry_of(graph), graph_shapes(graph)[1][0], threads)
         if survey := fixed_survey(graph.graph):  # the graph then has the scale of a real scan
-            peak = np.abs(numpy_helper.to_array(survey)).max()
+            peak = np.abs(numpy_helper.to_array(survey)[:, 0]).max()
             self.sinogram *= peak / (self.sinogram.max() or 1)
+        if stacks_weights(graph.graph):
+            weights = np.random.default_rng(0).uniform(-0.1, 1, self.sinogram.shape).clip(0)
+            self.sinogram = np.concatenate([self.sinogram, weights], 1, dtype=np.float32)
         self.expected = (reference or CpuBackend(graph, threads).run)(self.sinogram)
         self.tolerance = TOLERANCES[precision_of(graph)]
 

@@ -17,7 +17,7 @@
 namespace ihqsp::capi {
 namespace {
 
-constexpr uint64_t kFormatVersion = 3;
+constexpr uint64_t kFormatVersion = 4;
 constexpr uintmax_t kLargestModelBytes = 0x7FFFFFFF;  // the limit of Protocol Buffers
 
 [[noreturn]] void refuse(const std::string& path, const std::string& cause) {
@@ -188,6 +188,9 @@ Model load_model(const std::string& path) try {
     refuse(path, "is damaged: it does not match its checksum");
   }
   const Message graph(graphs[0]);
+  if (graph.all(kGraphInput).size() > 1) {
+    refuse(path, "was exported with --ray-weights, and this library gives it no weights");
+  }
   const std::vector<Message> parts = with_bodies(graph), nodes = all_in(parts, kGraphNode);
   const Node first = find_first_image(nodes);
   Model loaded{{},

@@ -15,7 +15,6 @@ namespace ihqsp::capi {
 namespace {
 
 constexpr int kMostSlices = 8;
-constexpr int kGraphInput = 11, kGraphValueInfo = 13;  // of onnx.proto
 
 template <class Value>
 std::string with_field(const Message& message, uint64_t number, const Value& value) {

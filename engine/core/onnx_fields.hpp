@@ -6,7 +6,8 @@
 namespace ihqsp {
 
 inline constexpr int kModelGraph = 7, kModelMetadata = 14, kEntryKey = 1, kEntryValue = 2;
-inline constexpr int kGraphNode = 1, kGraphInitializer = 5, kGraphOutput = 12;
+inline constexpr int kGraphNode = 1, kGraphInitializer = 5, kGraphInput = 11, kGraphOutput = 12,
+                     kGraphValueInfo = 13;
 inline constexpr int kTensorShape = 1, kTensorType = 2, kTensorName = 8, kTensorRawData = 9;
 inline constexpr int kNodeInput = 1, kNodeOutput = 2, kNodeName = 3, kNodeType = 4,
                      kNodeAttribute = 5, kNodeDomain = 7;

@@ -19,7 +19,7 @@ from experiments.study import Reconstruct
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.noise import fit_noise
+from ihqsp.runtime.estimate.noise import estimate_noise
 from ihqsp.training.simulation.patients import relative_to_water
 from ihqsp.training.slices import Slice
 
@@ -51,8 +51,7 @@ def for_scanner(
     settings |= {"rho": 100 * lam + 1, "AutoRho": {"Enabled": False}}  # type: ignore[dict-item]
 
     def reconstruct(f: Floats) -> Floats:
-        relative = f[None, None] / f.max()
-        weights = fit_noise(relative, np).ray_weights(relative, np)[0, 0] * data_weight(projector)
+        weights = estimate_noise(f[None]).ray_weights(f, np) * data_weight(projector)
 
         def normal(u: Floats) -> Floats:
             rays = projector.forward(u.reshape(shape))

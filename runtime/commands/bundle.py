@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scanner", type=Path, required=True, metavar="FILE", help="the geometry, as JSON or TOML")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to make")
     add("--method", choices=LEARNED_METHODS, default="net", help="which shipped model")
-    options.add_flags(parser, MethodOptions, "model", "strength")
+    options.add_flags(parser, MethodOptions, "model", "strength", "detail")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     scanner = Scanner.load(args.scanner)
     source = str(MethodOptions.part_of(args).model_for(scanner))
     check_folder(args.output, files_among(args.scanner, source))
-    backends = write_bundle(args.output, load_model(source), scanner, args.strength)
+    backends = write_bundle(args.output, load_model(source), scanner, args.strength, args.detail)
     sizes = " to ".join(options.describe_sizes(scanner.model_dump()))
     print(f"wrote {args.output}: {sizes}, for {', '.join(backends)}")
     return SUCCESS

@@ -1,32 +1,38 @@
-"""Estimates each slice's noise and scale from its own data.
+"""The noise of each slice, from its own data. NumPy and PyTorch both run `fit_noise`.
 
-`fit_noise` and `object_scale` are written for NumPy and PyTorch alike (`xp` is either module),
-so the classical solvers and the exported graph share them. Arrays are [slices, 1, rows, columns].
-Divisors are clipped and not offset, because the exporter drops the addition of a tiny number.
+A small regression weighs the signs of `noise_signs`. `ihqsp.training.fit_noise` fits it on
+simulated scans.
 """
 
-import math
+import functools
+import json
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_ROOT_3 = math.sqrt(3)
-# The high-pass filter of Daubechies' db2 wavelet, which is blind to linear trends.
-DETAIL_TAPS = tuple(
-    tap / math.sqrt(32) for tap in (-1 - _ROOT_3, 3 + _ROOT_3, _ROOT_3 - 3, 1 - _ROOT_3)
-)
-_MEAN_LOG_MAGNITUDE = -(np.euler_gamma + math.log(2)) / 2  # of a standard normal variable
-SLICE_AXES = (2, 3)
-TINY = 1e-30
+from ihqsp.runtime.estimate.arrays import peak
+from ihqsp.runtime.estimate.noise_signs import all_signs
+from ihqsp.runtime.registry import MODELS_FOLDER
+
+LAYERS_FILE = MODELS_FOLDER / "noise.json"
+STEEPEST_SLOPE = 5.0
+TYPICAL_NOISE = 0.025  # of a patient's scan: `white_sigma` over the scale, times `noise_gain`
 # Softens the weights: trusting clean rays without limit would slow conjugate gradients down.
 _VARIANCE_FLOOR = 0.5
 
 
 class Noise(NamedTuple):
-    sigma: Any  # of a typical ray through the object, [slices, 1, 1, 1]
+    """Of a typical ray through the object. Each is [slices, 1, 1, 1]."""
+
+    sigma: Any  # the noise's standard deviation
+    white_sigma: Any  # that of white noise which is as strong at periods of 4 to 16 cells
+    log_correlation: Any  # the noise at periods of 8 to 16 cells over that at 2 to 4; 0 if white
+    log_structure: Any  # all detail at periods of 8 to 16 cells, over `white_sigma`
     typical_level: Any  # that ray's value
-    slope: Any  # of log σ against a ray's value
+    slope: Any  # of log σ against a ray's value. Photon noise grows so; constant noise has 0
 
     def ray_weights(self, sinograms: Any, xp: Any) -> Any:
         """1 for a typical ray, and less for noisier ones."""
@@ -34,60 +40,35 @@ class Noise(NamedTuple):
         return (1 + _VARIANCE_FLOOR) / (variance + _VARIANCE_FLOOR)
 
 
-def peak(sinograms: Any, xp: Any) -> Any:
-    """Each slice's largest magnitude; never zero, so that it can divide."""
-    return xp.clip(xp.amax(abs(sinograms), SLICE_AXES, keepdims=True), TINY, None)
+def regress(signs: Any, layers: Sequence[Any], xp: Any) -> Any:
+    """A perceptron, given as weights and biases in turn."""
+    values = signs
+    for index in range(0, len(layers), 2):
+        values = (xp.clip(values, 0.0, None) if index else values) @ layers[index]
+        values = values + layers[index + 1]
+    return values
 
 
-def details(sinograms: Any) -> tuple[Any, Any]:
-    """The db2 details along the detector, and the size of the mean of the cells under each."""
-    shifted = [sinograms[..., start : start - 3 or None] for start in range(4)]
-    a, b, c, d = (tap * values for tap, values in zip(DETAIL_TAPS, shifted, strict=True))
-    return a + b + c + d, abs(shifted[0] + shifted[1] + shifted[2] + shifted[3]) / 4
+def fit_noise(sinograms: Any, layers: Sequence[Any], xp: Any, measured: Any = None) -> Noise:
+    """For sinograms whose peak is 1. `measured` is 0 for each ray that is only a stand-in."""
+    finest, typical_level, signs = all_signs(sinograms, xp, measured)
+    found = xp.clip(regress(signs, layers, xp), -7.0, STEEPEST_SLOPE)
+    total, white, correlation, slope = (found[..., index : index + 1] for index in range(4))
+    sigmas = xp.exp(finest + total), xp.exp(finest + white)
+    structure = signs[..., 2:3] - white
+    return Noise(*sigmas, correlation, structure, typical_level, xp.clip(slope, 0.0, None))
 
 
-def log_magnitude(values: Any, xp: Any) -> Any:
-    """Its mean over Gaussian values is the log of their σ."""
-    return xp.log(xp.clip(abs(values), 1e-6, None)) - _MEAN_LOG_MAGNITUDE
+@functools.cache
+def shipped_layers(path: Path = LAYERS_FILE) -> tuple[NDArray[np.float32], ...]:
+    return tuple(np.array(layer, np.float32) for layer in json.loads(path.read_text()))
 
 
-def object_share(level: Any, xp: Any) -> Any:
-    """1 for a ray through the object, and 0 for one through air, where the peak is 1."""
-    return xp.clip(level * 10 - 0.5, 0.0, 1.0)
-
-
-def fit_noise(sinograms: Any, xp: Any) -> Noise:
-    """Fit log σ as a line in the ray's value, for sinograms whose peak is 1.
-
-    Photon noise grows so, and constant noise is the line of slope 0. Logarithms of the wavelet
-    details let edges count for little, and need no median, which TensorRT cannot take.
-    """
-    detail, level = details(sinograms)
-    log_detail = log_magnitude(detail, xp)
-    inside = object_share(level, xp)  # air may have been masked, or clipped at 0
-    inside = inside / xp.clip(inside.sum(SLICE_AXES, keepdims=True), 1e-6, None)
-
-    def mean(values: Any) -> Any:
-        return (inside * values).sum(SLICE_AXES, keepdims=True)
-
-    typical_level, log_sigma = mean(level), mean(log_detail)
-    spread = level - typical_level
-    slope = xp.clip(mean(spread * log_detail) / (mean(spread * spread) + 1e-3), 0.0, 4.0)
-    return Noise(xp.exp(log_sigma), typical_level, slope)
-
-
-def object_scale(coarse_images: Any, xp: Any) -> Any:
-    """The attenuation of the object's bulk, such as soft tissue, from a blurred reconstruction."""
-    largest = peak(coarse_images, xp)
-    magnitude = abs(coarse_images) / largest
-    energy = magnitude * magnitude
-    total = xp.clip(energy.sum(SLICE_AXES, keepdims=True), 1.0, None)  # below 1 only if all is 0
-    bulk = (energy * magnitude).sum(SLICE_AXES, keepdims=True) / total
-    return xp.clip(bulk * largest, TINY, None)
-
-
-def estimate_noise(sinograms: ArrayLike) -> NDArray[np.float32]:
-    """The noise of a typical ray in each of [slices, views, cells], in the sinograms' unit."""
+def estimate_noise(sinograms: ArrayLike) -> Noise:
+    """For each of [slices, views, cells]: arrays [slices], in the sinograms' unit."""
     stack = np.asarray(sinograms, np.float32)[:, None]
     peaks = peak(stack, np)
-    return np.ravel(peaks * fit_noise(stack / peaks, np).sigma).astype(np.float32)
+    sigma, white, *logs, level, slope = fit_noise(stack / peaks, shipped_layers(), np)
+    return Noise(
+        *map(np.ravel, (sigma * peaks, white * peaks, *logs, level * peaks, slope / peaks))
+    )

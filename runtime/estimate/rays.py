@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import Mask, bend_sigma, ranked
-from ihqsp.runtime.estimate.noise_spectrum import estimate_spectrum
+from ihqsp.runtime.estimate.noise import estimate_noise
 
 _NOISE_SAMPLE = 40_000  # values
 _ROUNDING_DEG = 2e-4  # single precision, at 360 degrees, with room to spare
@@ -23,7 +23,7 @@ def white_sigma(sinogram: NDArray[np.floating]) -> float:
     stride = max(1, sinogram.size // _NOISE_SAMPLE)
     pairs = sinogram[: len(sinogram) // 2 * 2].reshape(-1, 2, sinogram.shape[1])[::stride]
     sample = pairs.reshape(1, -1, sinogram.shape[1])
-    return float(estimate_spectrum(sample).white_sigma[0])
+    return float(estimate_noise(sample).white_sigma[0])
 
 
 def axis_cell(scanner: Scanner) -> float:

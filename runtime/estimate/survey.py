@@ -4,7 +4,6 @@ Slabs that share a survey share those, and so join without a seam. Like `noise`,
 written for NumPy and PyTorch alike, so it is part of the exported graph.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,6 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.cone_graph import survey_shares
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.options import MethodOptions, option
-from ihqsp.runtime.rules import Rule
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class SlabOptions(MethodOptions):
-    """With the survey of the whole scan, [rows, views, cells]."""
-
-    survey: Floats | None = option(Rule("an array", "ROWS", np.asarray), "")  # noqa: RUF009
-
-
-def survey_of(options: MethodOptions) -> Floats | None:
-    return options.survey if isinstance(options, SlabOptions) else None
 
 
 def row_energies(projections: Floats) -> Doubles:

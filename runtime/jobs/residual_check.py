@@ -18,7 +18,7 @@ from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.checks import residual
-from ihqsp.runtime.estimate.noise_spectrum import estimate_spectrum
+from ihqsp.runtime.estimate.noise import estimate_noise
 from ihqsp.runtime.jobs.blocks import Block, chunk
 from ihqsp.runtime.jobs.plan import ENOUGH_SIGNAL, Plan
 from ihqsp.runtime.jobs.workers import BlockScan
@@ -178,10 +178,10 @@ class ResidualCheck:
             return
         sinogram = np.ascontiguousarray(self._plan.measured(sinogram))
         fan = scan.scanner.in_plane.replace(detector_cells=sinogram.shape[1])
-        spectrum = estimate_spectrum(sinogram[None])
+        noise = estimate_noise(sinogram[None])
         harmless += residual.edge_error(sinogram, fan.pixel_mm * fan.magnification / fan.cell_mm)
-        sizes = residual.Sizes(misfit, signal, float(spectrum.sigma[0]), harmless)
-        white_sigma = float(spectrum.white_sigma[0])
+        sizes = residual.Sizes(misfit, signal, float(noise.sigma[0]), harmless)
+        white_sigma = float(noise.white_sigma[0])
         find_cause = partial(residual.diagnose, fan, sinogram, white_sigma, scan.advice)
         text = residual.judge_fit(
             sizes, scan.advice, self._is_direct, find_cause if is_fan else lambda: None

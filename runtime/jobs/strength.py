@@ -31,7 +31,8 @@ def choose_strength(plan: Plan, threads: int | None) -> float:
     def error(place: int) -> float:
         tried = error.cache_info().currsize
         with scan.clock.following("strength", tried / len(STRENGTHS), (tried + 1) / len(STRENGTHS)):
-            ((_, volume),) = plan.workers.with_options(strength=STRENGTHS[place]).solve([given])
+            workers = plan.workers.with_options(strength=STRENGTHS[place], detail=0)
+            ((_, volume),) = workers.solve([given])
         if not np.isfinite(volume).all():
             return np.inf
         misfits = plan.measured(projector.forward(volume) - unseen.projections)

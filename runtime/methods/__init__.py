@@ -1,7 +1,7 @@
 """One module for each method, named after it.
 
-A module has `OPTIONS`, which of model, backend, strength and solver it takes, and
-`load(projector, options)`, which returns a `Backend`.
+A module has `OPTIONS`, which of model, backend, strength, detail, weights and solver it
+takes, and `load(projector, options)`, which returns a `Backend`.
 """
 
 from ihqsp.runtime.registry import LEARNED_METHODS, METHODS, MODULES, model_path

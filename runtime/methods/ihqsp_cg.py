@@ -16,17 +16,16 @@ import numpy as np
 from ihqsp.engine import progress
 from ihqsp.engine.kernels import Floats, Operator, geometry_attributes, operator_name
 from ihqsp.engine.native import thread_count
-from ihqsp.engine.projector import Projector, data_weight, noise_gain
+from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.noise import TINY, fit_noise, object_scale, peak
-from ihqsp.runtime.estimate.survey import row_energies, survey_of, survey_rows
+from ihqsp.runtime.estimate.arrays import TINY
 from ihqsp.runtime.methods._direct import Direct
-from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.methods._problem import Poser, Problem
+from ihqsp.runtime.options import LoadOptions, MethodOptions
 
-OPTIONS = ("strength", "solver")
+OPTIONS = ("strength", "detail", "weights", "solver")
 DEFAULTS = {"p": 0.7, "alpha": 0.5, "beta": 0.6, "tolerance": 8e-4, "max_iterations": 100}
 CG_ITERATIONS = 7
-COARSE_PIXELS = 8
 
 
 def load(projector: Projector, options: MethodOptions, defaults: dict = DEFAULTS) -> Direct:
@@ -63,14 +62,6 @@ def default_penalty(noise: float, p: float) -> tuple[float, float]:
     return pull / p * typical_size ** (1 - p), 0.85 * relative
 
 
-def _block_means(images: Floats) -> Floats:
-    """Of [slices, size, size], end to end, with zeros beyond the edge."""
-    blocks = math.ceil(images.shape[-1] / COARSE_PIXELS)
-    extra = 0, blocks * COARSE_PIXELS - images.shape[-1]
-    padded = np.pad(images, [(0, 0), extra, extra])
-    return padded.reshape(1, 1, -1, COARSE_PIXELS, blocks, COARSE_PIXELS).mean((3, 5))
-
-
 def _energy(images: Floats) -> float:
     return sum(float(np.square(image).sum()) for image in images)
 
@@ -88,56 +79,53 @@ def _slices_to_judge(scanner: Scanner) -> slice:
 
 class ClassicalSolver:
     def __init__(self, projector: Projector, defaults: dict, options: MethodOptions) -> None:
-        settings, strength = defaults | options.solver, options.strength
-        self._projector, self._settings, self._strength = projector, settings, strength
+        options, settings = LoadOptions.part_of(options), defaults | options.solver
+        self._projector, self._settings, self._options = projector, settings, options
         self._threads = thread_count(options.threads)
-        self._data_weight = data_weight(projector)
-        self._noise_gain = noise_gain(self._data_weight, projector.scanner.image_size) * strength
+        self._pose = Poser(projector, self._threads, options.survey)
         geometry = geometry_attributes(projector.scanner)
         self._cg = Operator(
             operator_name(projector.scanner, "CgSolve"), {**geometry, "iterations": CG_ITERATIONS}
         )
-        self._survey, plane = survey_of(options), projector.scanner.in_plane
-        self._fan = None if plane is projector.scanner else Projector(plane, self._threads)
         self._prox = Operator("FrameletProx", {"p": float(settings["p"])})  # u, τ to Wᵀprox(Wu)
 
     def __call__(self, sinograms: Floats) -> Floats:
         scanner = self._projector.scanner
-        images = progress.map_in_turn(self._last, [*sinograms.reshape(-1, *scanner.sinogram_shape)])
+        *rows, _, cells = scanner.sinogram_shape
+        scans = sinograms.reshape(-1, *rows, sinograms.shape[-2], cells)
+        images = progress.map_in_turn(self._image, [*scans])
         return np.array(images, np.float32).reshape(-1, *scanner.image_shape[-2:])
 
-    def _last(self, sinogram: Floats) -> Floats:
+    def _image(self, scan: Floats) -> Floats:
         tolerance, most = self._settings["tolerance"], int(self._settings["max_iterations"])
-        return progress.last_of(  # the change falls about as 1/k²
-            self.iterates(sinogram), most, lambda one: math.sqrt(tolerance / (one.change + TINY))
-        ).image
-
-    def _start(self, sinogram: Floats) -> tuple[Floats, Floats, Floats, float, float]:
-        """f, u_FBP and D for an object whose bulk has the value 1, with its noise and unit."""
-        projector, rows = self._projector, sinogram.reshape(-1, *sinogram.shape[-2:])
-        rows = rows[survey_rows(row_energies(rows))] if self._survey is None else self._survey
-        largest = peak(rows.reshape(1, 1, -1, rows.shape[-1]), np).item()
-        f, rows = sinogram / np.float32(largest), rows / np.float32(largest)
-        noise = fit_noise(rows.reshape(1, 1, -1, rows.shape[-1]), np)
-        u_fbp = projector.fbp(f, "hann").reshape(-1, *projector.scanner.image_shape[-2:])
-        scale = object_scale(_block_means(self._fan.fbp(rows, "hann") if self._fan else u_fbp), np)
-        f = f.reshape(-1, 1, *f.shape[-2:])
-        ray_weights = np.concatenate([noise.ray_weights(row, np) * self._data_weight for row in f])
-        sigma, unit = noise.sigma.item() / scale.item(), scale.item() * largest
-        return np.divide(f, scale), np.divide(u_fbp[:, None], scale), ray_weights, sigma, unit
+        problem = self._pose(*np.split(scan, 1 + self._options.stacks_weights, -2))
+        image = progress.last_of(  # the change falls about as 1/k²
+            self._iterates(problem), most, lambda one: math.sqrt(tolerance / (one.change + TINY))
+        ).image.reshape(self._projector.scanner.image_shape)
+        if detail := 1 if self._options.detail is None else self._options.detail:
+            with progress.part(1, 1):
+                image += detail * self._pose.lost_detail(problem, image)
+        return image
 
     def iterates(self, sinogram: Floats) -> Iterator[Iterate]:
         """Every ū of one slice or cone-beam scan, up to the stopping rule."""
-        settings, threads = self._settings, self._threads
-        f, u, ray_weights, sigma, unit = self._start(sinogram)
+        return self._iterates(self._pose(sinogram))
+
+    def _iterates(self, problem: Problem) -> Iterator[Iterate]:
+        settings, threads, strength = self._settings, self._threads, self._options.strength
+        f, ray_weights, noise, bulk, unit = problem
+        scanner = self._projector.scanner
+        u = self._projector.fbp(f.reshape(scanner.sinogram_shape), "hann")
+        u = u.reshape(-1, 1, *scanner.image_shape[-2:])
 
         p, alpha, beta = settings["p"], settings["alpha"], settings["beta"]
-        lam, gamma = default_penalty(sigma * self._noise_gain, p)
-        lam = settings["lam"] * self._strength if "lam" in settings else lam
+        level = (noise.white_sigma / bulk * self._pose.constants["noise_gain"]).item()
+        lam, gamma = default_penalty(level * strength, p)
+        lam = settings["lam"] * strength if "lam" in settings else lam
         gamma = settings.get("gamma", gamma)
         tau = np.full((len(u), 1, 1, 1), min(threshold(lam, gamma, p), 1e30), np.float32)
 
-        judged = _slices_to_judge(self._projector.scanner)
+        judged = _slices_to_judge(scanner)
 
         # Algorithm 1:  u⁰ = ū⁰ = u_FBP,  z̄⁰ = z⁰ = Wu⁰
         # (7) needs z̄ only as Wᵀz̄, and (6) is linear, so one image stands for the eight bands.

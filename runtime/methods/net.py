@@ -5,14 +5,14 @@ from ihqsp.engine.backends.select import open_backend
 from ihqsp.engine.graph import bind, load_model
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
-from ihqsp.runtime.estimate.survey import survey_of
-from ihqsp.runtime.options import MethodOptions
+from ihqsp.runtime.options import LoadOptions
 
-OPTIONS = ("model", "backend", "strength")
+OPTIONS = ("model", "backend", "strength", "detail", "weights")
 
 
-def load(projector: Projector, options: MethodOptions) -> Backend:
+def load(projector: Projector, options: LoadOptions) -> Backend:
     scanner = projector.scanner
     model = load_model(str(options.model_for(scanner)))
-    graph = bind(model, scanner, options.strength, options.threads, survey=survey_of(options))
+    settings = {name: getattr(options, name) for name in ("survey", "detail", "stacks_weights")}
+    graph = bind(model, scanner, options.strength, options.threads, **settings, is_lean=True)
     return open_backend(options.backend, graph, thread_count(options.threads))

@@ -132,5 +132,5 @@ def noise_like(measured: Floats, shape: tuple[int, ...], seed: int = 0) -> Float
 
     The methods estimate the noise from all rays. Smooth ones would make them smooth too little.
     """
-    sigma = float(estimate_noise(measured[None])[0])
+    sigma = float(estimate_noise(measured[None]).sigma[0])
     return np.random.default_rng(seed).normal(0, sigma, shape).astype(np.float32)

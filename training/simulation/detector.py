@@ -67,7 +67,7 @@ def measure_with_scintillator(clean: Floats, rng: np.random.Generator) -> Floats
     return (clean + noise / to_depth).astype(np.float32)
 
 
-def _photon_noise(depth: Floats, photons: float, rng: np.random.Generator) -> Doubles:
+def photon_noise(depth: Floats, photons: float, rng: np.random.Generator) -> Doubles:
     counts = np.maximum(rng.poisson(photons * np.exp(-depth, dtype=np.float64)), 1)
     return -np.log(counts / photons) - depth
 
@@ -78,7 +78,7 @@ def _clinical_noise(depth: Floats, rng: np.random.Generator) -> Doubles:
         growth = rng.uniform(0, 1.5) * np.expm1(abs(depth) / max(abs(depth).max(), 1e-9))
         return rng.normal(0, log_uniform(rng, 0.008, 0.028), depth.shape) * np.sqrt(1 + growth)
     photons = log_uniform(rng, *((4e4, 3e5) if kind < 0.9 else (5e3, 1e7)))
-    return _photon_noise(abs(depth), photons, rng)
+    return photon_noise(abs(depth), photons, rng)
 
 
 def _laboratory_noise(depth: Floats, rng: np.random.Generator) -> Doubles:
@@ -86,7 +86,7 @@ def _laboratory_noise(depth: Floats, rng: np.random.Generator) -> Doubles:
     sigma = typical * log_uniform(rng, 0.0015, 0.08)
     if rng.random() < 0.35:
         return rng.normal(0, sigma, depth.shape)
-    return _photon_noise(abs(depth), np.exp(typical) / max(sigma, 1e-6) ** 2, rng)
+    return photon_noise(abs(depth), np.exp(typical) / max(sigma, 1e-6) ** 2, rng)
 
 
 def _correlated(noise: Doubles, rng: np.random.Generator) -> Doubles:

@@ -6,7 +6,13 @@ from PIL import Image, ImageDraw
 from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.training.simulation.draws import log_uniform, random_field, random_outline
+from ihqsp.training.simulation.draws import (
+    Shape,
+    ellipsoid,
+    log_uniform,
+    random_field,
+    random_outline,
+)
 from ihqsp.training.simulation.textures import TEXTURES
 
 
@@ -120,3 +126,22 @@ def hazy(image: Floats, rng: np.random.Generator) -> Floats:
     )
     filled = inside * (np.where(solid == 0, rng.uniform(0.04, 0.35), solid) + shading)
     return gaussian_filter(filled.astype(np.float32), log_uniform(rng, 0.5, 2.5))
+
+
+def thin_things(shape: Shape, rng: np.random.Generator) -> Floats:
+    """Wires, beads and grains in air, in 2D or 3D. It is drawn for half as many pixels."""
+    side, image = shape[-1], np.zeros(shape, np.float32)
+    typical_radius, extent = log_uniform(rng, 1.2, 7), side * rng.uniform(0.1, 0.43)
+    wire_share, spread = rng.choice([0, 0.3, 1]), rng.choice([0, 0.15, 0.4])
+    for _ in range(int(log_uniform(rng, 1.5, 90))):
+        place = extent * rng.random() ** 0.5 * np.exp(2j * np.pi * rng.random())
+        heights = rng.uniform(-0.5, 0.5, len(shape) - 2) * shape[0]
+        radius, value = np.exp(rng.normal(0, spread, 2)) * (typical_radius, 1)
+        length = min(log_uniform(rng, 3, 20) * radius, 0.49 * side - abs(place))
+        stretch = max(length / radius, 1) if rng.random() < wire_share else 1
+        thing = ellipsoid(shape, np.r_[heights, place.real, place.imag], radius, rng, stretch)
+        image = np.maximum(image, thing * np.float32(value))
+    if rng.random() < 0.3:  # they lie in something light, such as foam
+        holder = ellipsoid(shape, np.zeros(len(shape)), min(1.3 * extent, 0.45 * side), rng)
+        image = np.maximum(image, holder * np.float32(log_uniform(rng, 0.003, 0.1)))
+    return image if image.max() > 0.3 else thin_things(shape, rng)

@@ -1,7 +1,7 @@
 """Puts an object, a scanner and a detector together."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +12,14 @@ from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.training.simulation import flaws
 from ihqsp.training.simulation.detector import measure
-from ihqsp.training.simulation.draws import log_uniform
-from ihqsp.training.simulation.objects import hazy, plain_part, random_object, with_uniform_core
+from ihqsp.training.simulation.draws import happens, log_uniform
+from ihqsp.training.simulation.objects import (
+    hazy,
+    plain_part,
+    random_object,
+    thin_things,
+    with_uniform_core,
+)
 from ihqsp.training.simulation.patients import random_patient
 from ihqsp.training.simulation.scanners import any_scanner, sparse_copy
 
@@ -24,18 +30,21 @@ class Sample(NamedTuple):
     noise_free: Floats
     truth: Floats
     strength: float = 1  # below 1, the network is told of less noise than its estimate finds
+    # Each of these broadcasts: the first to the sinogram's shape, and the others to the truth's.
+    weights: Any = 1  # of the rays
+    care: Any = 1  # how much each pixel's error counts
+    signals: Any = 0  # the planted part of the truth
+    signal_labels: Any = 0  # which of them, from 1, each pixel belongs to
 
 
 class Hazards(NamedTuple):
-    """How often a scan tempts the network to invent detail. These are keys of the config.
-
-    A share of 0 draws no random number, so that a recipe without the key keeps its scans.
-    """
+    """How often a scan tempts the network to invent detail. These are keys of the config."""
 
     plain_share: float = 0
     hazy_share: float = 0
     halo_share: float = 0
     understated_share: float = 0
+    thin_share: float = 0
 
 
 NO_HAZARDS = Hazards()
@@ -66,21 +75,32 @@ def draw_kind(
 
 
 def line_integrals(image: Floats, scanner: Scanner) -> Floats:
-    """Integrates square pixels over the width of each cell, unlike the projector being inverted.
+    """On a grid and a detector twice as fine, unlike the projector being inverted.
 
-    The image has the scanner's size, or twice that.
+    The image or volume has the scanner's shape, or twice that.
     """
-    fine = scanner.replace(
-        image_size=2 * scanner.image_size,
-        pixel_mm=scanner.pixel_mm / 2,
-        detector_cells=2 * scanner.detector_cells,
-        cell_mm=scanner.cell_mm / 2,
-        center_offset_cells=2 * scanner.center_offset_cells,
+    doubled, halved = (
+        ["image_size", "detector_cells", "center_offset_cells"],
+        ["pixel_mm", "cell_mm"],
     )
-    if image.shape != fine.image_shape:
-        image = image.repeat(2, 0).repeat(2, 1)
+    if scanner.is_cone:
+        doubled += ["image_slices", "detector_rows", "center_offset_rows", "center_offset_slices"]
+        halved += ["slice_mm", "row_mm"]
+    fine = scanner.replace(
+        **{name: getattr(scanner, name) * 2 for name in doubled},
+        **{name: getattr(scanner, name) / 2 for name in halved},
+    )
+    for axis in range(image.ndim) if image.shape != fine.image_shape else ():
+        image = image.repeat(2, axis)
     rays = Projector(fine, torch.get_num_threads()).forward(image)
-    return (rays[:, ::2] + rays[:, 1::2]) / 2
+    rays = (rays[..., ::2] + rays[..., 1::2]) / 2
+    return (rays[::2] + rays[1::2]) / 2 if scanner.is_cone else rays
+
+
+def block_means(fine: Floats) -> Floats:
+    """Half as many pixels along each axis."""
+    pairs = [length for whole in fine.shape for length in (whole // 2, 2)]
+    return fine.reshape(pairs).mean(tuple(range(1, len(pairs), 2)))
 
 
 def draw_sample(
@@ -125,14 +145,17 @@ def scan_slice(
     if is_patient:
         hu = slices_hu[int(rng.integers(len(slices_hu)))]
         truth = image = random_patient(hu, size, may_crop, rng)
+    elif happens(hazards.thin_share, rng):
+        image = thin_things((2 * size, 2 * size), rng)
+        truth, is_clinical = block_means(image), False  # at a patient's dose they are all noise
     else:
-        is_plain = _happens(hazards.plain_share, rng)
+        is_plain = happens(hazards.plain_share, rng)
         image = (plain_part if is_plain else random_object)(2 * size, rng)
         if flawed_share and not is_plain and rng.random() < flawed_share / 3:
             image = with_uniform_core(image, rng)
-        if _happens(hazards.hazy_share, rng):
+        if happens(hazards.hazy_share, rng):
             image = hazy(image, rng)
-        truth = image.reshape(size, 2, size, 2).mean((1, 3))
+        truth = block_means(image)
     clean = line_integrals(image, scanner)
     if rng.random() < (0.02 if is_clinical else 0.25) and truth.min() >= 0:
         clean, truth = flaws.hardened(clean, truth, scanner, rng)
@@ -146,10 +169,6 @@ def scan_slice(
         if rng.random() < flawed_share:
             clean = flaws.shaken(clean, scanner, rng)
     sinogram = measure(clean, scanner, is_clinical, rng, hazards.halo_share)
-    if not (is_patient or is_clinical) and _happens(hazards.understated_share, rng):
+    if not (is_patient or is_clinical) and happens(hazards.understated_share, rng):
         return Sample(scanner, sinogram, clean, truth, log_uniform(rng, 0.5, 1))
     return Sample(scanner, sinogram, clean, truth)
-
-
-def _happens(share: float, rng: np.random.Generator) -> bool:
-    return share > 0 and rng.random() < share

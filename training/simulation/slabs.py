@@ -4,19 +4,23 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from scipy.ndimage import gaussian_filter1d
 
 from ihqsp.engine.geometry.extent import orbit_row, rows_per_slice, with_rows
 from ihqsp.engine.geometry.table import geometry_of
-from ihqsp.engine.kernels import Floats
-from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import MAX_ROWS, Scanner
 from ihqsp.training.config import Config, Phase
 from ihqsp.training.simulation import flaws
 from ihqsp.training.simulation.detector import measure
-from ihqsp.training.simulation.draws import log_uniform
-from ihqsp.training.simulation.samples import Sample, Setting, draw_kind
+from ihqsp.training.simulation.draws import happens, log_uniform
+from ihqsp.training.simulation.objects import thin_things
+from ihqsp.training.simulation.samples import (
+    Sample,
+    Setting,
+    block_means,
+    draw_kind,
+    line_integrals,
+)
 from ihqsp.training.simulation.scanners import any_scanner, resized_copy
 from ihqsp.training.simulation.solids import random_patient_slab, random_solid
 from ihqsp.training.slices import Slice
@@ -40,12 +44,16 @@ def scan_slab(
     if is_patient:
         hu = patients[int(rng.integers(len(patients)))]
         truth = random_patient_slab(hu, scanner.image_shape, config.vary_scanner, rng)
+    elif happens(config.thin_share, rng):
+        fine = thin_things(tuple(2 * length for length in scanner.image_shape), rng)
+        clean = line_integrals(fine, scanner)
+        return Sample(scanner, measure(clean, scanner, False, rng), clean, block_means(fine))
     else:
         truth = random_solid(scanner.image_shape, rng)
     if is_blurred := not is_clinical and rng.random() < 0.5:
         # Along the axis the object itself is blurred, or its scan would pass the slab's ends.
         truth = gaussian_filter1d(truth, log_uniform(rng, 0.3, 1.3), 0, mode="nearest")
-    clean = _line_integrals(truth, scanner)
+    clean = line_integrals(truth, scanner)
     if not is_clinical:
         if rng.random() < 0.25 and truth.min() >= 0:
             clean, truth = flaws.hardened(clean, truth, scanner, rng)
@@ -85,17 +93,3 @@ def _slab_of(cone: Scanner, slices: int, rng: np.random.Generator) -> Scanner:
         first, last = np.rint(orbit_row(tall) + heights * rows_per_slice(tall)).astype(int)
         rows = range(first, last + 1)
     return with_rows(tall, rows)
-
-
-def _line_integrals(volume: Floats, scanner: Scanner) -> Floats:
-    """On a grid and a detector twice as fine, unlike the projector being inverted."""
-    counts = ("image_size", "image_slices", "detector_cells", "detector_rows")
-    offsets = ("center_offset_cells", "center_offset_rows", "center_offset_slices")
-    pitches = ("pixel_mm", "slice_mm", "cell_mm", "row_mm")
-    fine = scanner.replace(
-        **{name: getattr(scanner, name) * 2 for name in counts + offsets},
-        **{name: getattr(scanner, name) / 2 for name in pitches},
-    )
-    voxels = volume.repeat(2, 0).repeat(2, 1).repeat(2, 2)
-    rays = Projector(fine, torch.get_num_threads()).forward(voxels)
-    return rays.reshape(scanner.detector_rows, 2, scanner.views, -1, 2).mean((1, 4))

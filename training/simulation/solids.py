@@ -8,11 +8,9 @@ from numpy.typing import NDArray
 from torch.nn import functional
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.training.simulation.draws import log_uniform
+from ihqsp.training.simulation.draws import Shape, coordinates, ellipsoid, log_uniform
 from ihqsp.training.simulation.objects import random_object
 from ihqsp.training.simulation.patients import relative_to_water
-
-Shape = tuple[int, ...]  # slices, size, size
 
 
 def random_patient_slab(
@@ -34,7 +32,7 @@ def random_patient_slab(
     steps = np.array([[step_slices, *tilts], [0, cosine, sine], [0, -sine, cosine]])
     shift_px = np.rint((rng.beta(2, 2, 2) - 0.5) * (side - size) * 0.7 * is_cropped)
     slab = _resampled(part, shape, steps * [rng.choice([-1, 1]), 1, rng.choice([-1, 1])], shift_px)
-    _, rows, columns = _places(shape)
+    _, rows, columns = coordinates(shape)
     widths = rng.uniform(0.7, 1, 2) if is_cropped else (1.05, 1.05)
     edge = size / 2 - np.hypot(rows / widths[0], columns / widths[1])
     slab *= np.clip(edge / rng.uniform(1.5, 4), 0, 1)
@@ -42,10 +40,10 @@ def random_patient_slab(
         return random_patient_slab(hu, shape, may_crop, rng)
     if rng.random() < 0.3:  # teaches that a faint spot in uniform tissue may be real
         for _ in range(6):
-            ball = _ellipsoid(shape, rng.uniform(-0.4, 0.4, 3) * shape, rng.uniform(1.5, 6), rng)
+            ball = ellipsoid(shape, rng.uniform(-0.4, 0.4, 3) * shape, rng.uniform(1.5, 6), rng)
             slab += ball * (abs(slab - 1.05) < 0.1) * rng.uniform(-0.12, 0.12)
     if rng.random() < 0.05:
-        metal = _ellipsoid(shape, rng.uniform(-0.2, 0.2, 3) * shape, rng.uniform(1, 5), rng)
+        metal = ellipsoid(shape, rng.uniform(-0.2, 0.2, 3) * shape, rng.uniform(1, 5), rng)
         slab += metal * log_uniform(rng, 2, 12)
     return slab
 
@@ -60,15 +58,15 @@ def random_solid(shape: Shape, rng: np.random.Generator) -> Floats:
         volume = _resampled(image, shape, steps, np.zeros(2))
     else:
         centre = rng.normal(0, size * np.array([0.1, 0.02, 0.02]))
-        volume = _ellipsoid(shape, centre, size * rng.uniform(0.3, 0.47), rng)
+        volume = ellipsoid(shape, centre, size * rng.uniform(0.3, 0.47), rng)
         if rng.random() < 0.65:
             volume *= _texture(shape, rng)
     for _ in range(int(log_uniform(rng, 0.7, 40))):
         radius = size * np.exp(rng.uniform(-4.8, -1.7))
         centre = rng.uniform(-1, 1, 3) * [slices / 2 + radius / 2, size / 3.5, size / 3.5]
         value = rng.choice([0, rng.uniform(0.85, 1.15), rng.uniform(0.2, 2.5)])
-        volume += (value - volume) * _ellipsoid(shape, centre, radius, rng)
-    heights, rows, columns = _places(shape)
+        volume += (value - volume) * ellipsoid(shape, centre, radius, rng)
+    heights, rows, columns = coordinates(shape)
     if rng.random() < 0.25:  # the object's top or bottom
         plane = rng.choice([-1, 1]) * heights + rng.normal(0, 0.1) * rows
         volume *= np.clip(plane + rng.uniform(0, slices / 2), 0, 1)
@@ -76,17 +74,11 @@ def random_solid(shape: Shape, rng: np.random.Generator) -> Floats:
     return volume if abs(volume).mean() > 0.005 else random_solid(shape, rng)
 
 
-def _places(shape: Shape) -> Sequence[Floats]:
-    """Coordinates from the middle, in voxels, which broadcast to the shape."""
-    axes = (np.arange(length, dtype=np.float32) - (length - 1) / 2 for length in shape)
-    return np.meshgrid(*axes, indexing="ij", sparse=True)
-
-
 def _resampled(
     volume: Floats, shape: Shape, steps: NDArray[np.float64], shift_px: NDArray[np.float64]
 ) -> Floats:
     """`steps` takes a place in the result to one in the volume. Its end slices continue."""
-    places = _places(shape)
+    places = coordinates(shape)
     grid = [
         (sum(step * place for step, place in zip(row, places, strict=True)) + shift) * 2 / length
         for row, shift, length in zip(steps, (0, *shift_px), volume.shape, strict=True)
@@ -94,25 +86,6 @@ def _resampled(
     where = torch.from_numpy(np.stack(np.broadcast_arrays(*grid[::-1]), -1)).float()[None]
     source = torch.from_numpy(volume)[None, None]
     return functional.grid_sample(source, where, "bilinear", "border", False)[0, 0].numpy()
-
-
-def _ellipsoid(
-    shape: Shape, centre: NDArray[np.float64], radius: float, rng: np.random.Generator
-) -> Floats:
-    """Of any proportions and direction, sometimes with flat faces; from 0 to 1 over one voxel."""
-    box = tuple(
-        slice(*np.clip([middle - 1.8 * radius - 1, middle + 1.8 * radius + 2], 0, None).astype(int))
-        for middle in centre + np.array(shape) / 2
-    )
-    offsets = [place - middle for place, middle in zip(_places(shape), centre, strict=True)]
-    offsets = [offsets[0][box[0]], offsets[1][:, box[1]], offsets[2][:, :, box[2]]]
-    proportions = np.array([1, *rng.uniform(0.2, 1, 2) ** 0.5])
-    axes = np.linalg.qr(rng.normal(size=(3, 3)))[0] / proportions[:, None]
-    along = [abs(sum(a * b for a, b in zip(axis, offsets, strict=True))) for axis in axes]
-    distance = np.max(along, 0) * 1.3 if rng.random() < 0.25 else np.linalg.norm(along, axis=0)
-    inside = np.zeros(shape, np.float32)
-    inside[box] = np.clip(radius - distance + 0.5, 0, 1)
-    return inside
 
 
 def _field(shape: Shape, length_px: float, rng: np.random.Generator) -> Floats:

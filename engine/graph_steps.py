@@ -1,0 +1,106 @@
+"""The steps of a graph that only some runs need: the weights of the rays, and the detail.
+
+A stored graph has them all, with the weight 1 for every ray.
+"""
+
+import numpy as np
+
+from ihqsp.engine.onnx_schema import GraphProto, NodeProto, TensorProto
+
+FILL_STEP, DETAIL_STEP = "fill", "detail"
+WEIGHTS, DETAIL = "weights", "bound.detail"
+_VIEWS = "bound.views"
+# The last node of each step passes on this input, if the step has nothing to do.
+_UNCHANGED_INPUT = {FILL_STEP: 2, DETAIL_STEP: 0}
+
+
+def initializer(graph: GraphProto, name: str) -> TensorProto | None:
+    return next((tensor for tensor in graph.initializer if tensor.name == name), None)
+
+
+def nodes_of(graph: GraphProto, step: str) -> list[NodeProto]:
+    return [node for node in graph.node if node.name.startswith(f"{step}/")]
+
+
+def detail_of(graph: GraphProto) -> float:
+    tensor = initializer(graph, DETAIL)
+    return 0.0 if tensor is None else float(f"{np.frombuffer(tensor.raw_data, '<f4')[0]:.7g}")
+
+
+def stacks_weights(graph: GraphProto) -> bool:
+    return initializer(graph, _VIEWS) is not None
+
+
+def view_constants(views: int) -> dict[str, np.ndarray]:
+    return {_VIEWS: np.array([views], np.int64)}
+
+
+def give_unit_weights(graph: GraphProto) -> None:
+    """In place of a second input."""
+    if len(graph.input) > 1:
+        del graph.input[1:]
+        ones = np.float32(1).tobytes()
+        graph.initializer.add(
+            name=WEIGHTS, data_type=TensorProto.FLOAT, dims=[1] * 3, raw_data=ones
+        )
+
+
+def add_weights_input(graph: GraphProto) -> None:
+    """A second input, with the first one's shape."""
+    graph.initializer.remove(initializer(graph, WEIGHTS))
+    graph.input.add().CopyFrom(graph.input[0])
+    graph.input[1].name = WEIGHTS
+
+
+def stack_weights(graph: GraphProto, views: int) -> None:
+    """Each row of the one input then has its views, and after them as many views of weights.
+
+    So every backend runs it with the buffers that it has.
+    """
+    graph.initializer.remove(initializer(graph, WEIGHTS))
+    whole, values = graph.input[0].name, f"{FILL_STEP}/values"
+    for node in graph.node:
+        if whole in node.input:
+            node.input[:] = [values if name == whole else name for name in node.input]
+    start, stop, axis = (f"{FILL_STEP}/{name}" for name in ("start", "stop", "axis"))
+    for name, value in ((start, 0), (_VIEWS, views), (stop, 2**31 - 1), (axis, 1)):
+        data = np.int64(value).tobytes()
+        graph.initializer.add(name=name, data_type=TensorProto.INT64, dims=[1], raw_data=data)
+    for index, (output, *ends) in enumerate(((values, start, _VIEWS), (WEIGHTS, _VIEWS, stop))):
+        name, inputs = f"{FILL_STEP}/Slice_of_{index}", [whole, *ends, axis]
+        graph.node.insert(0, NodeProto(name=name, op_type="Slice", input=inputs, output=[output]))
+
+
+def skip_idle_steps(graph: GraphProto) -> None:
+    """The images stay the same, but the graph can no longer be given what it skips."""
+    is_idle = {
+        FILL_STEP: initializer(graph, WEIGHTS) is not None,
+        DETAIL_STEP: not detail_of(graph),
+    }
+    passed = {
+        nodes[-1].output[0]: nodes[-1].input[place]
+        for step, place in _UNCHANGED_INPUT.items()
+        if is_idle[step] and (nodes := nodes_of(graph, step))
+    }
+    if passed:
+        remove_unused(graph, passed)
+
+
+def remove_unused(graph: GraphProto, replaced: dict[str, str]) -> None:
+    """Nodes and initializers on which the output does not depend, once these tensors are replaced."""
+    used = {graph.output[0].name}
+    for index in reversed(range(len(graph.node))):
+        node = graph.node[index]
+        if used.isdisjoint(node.output):
+            del graph.node[index]
+            continue
+        if not replaced.keys().isdisjoint(node.input):
+            node.input[:] = [replaced.get(name, name) for name in node.input]
+        used.update(node.input)
+        if node.op_type == "Scan":  # whose body reads tensors from outside
+            bodies = (one.g for one in node.attribute)
+            used.update(name for body in bodies for inner in body.node for name in inner.input)
+    for entries in (graph.initializer, graph.value_info):
+        for index in reversed(range(len(entries))):
+            if entries[index].name not in used:
+                del entries[index]

@@ -1,0 +1,34 @@
+"""Stand-ins for the rays of weight 0, from which a solve starts. NumPy and PyTorch both run this."""
+
+from typing import Any
+
+from ihqsp.runtime.estimate.arrays import TINY, sum_beside
+
+_LEVELS = 9  # reach 511 cells; further from every measured ray, the stand-in is 0
+_FIRST_ACROSS_VIEWS = 3  # sparse views differ more than neighbouring cells do
+_FALL = 8  # of the weight, from one level to the next
+
+
+def measured_rays(sinograms: Any, weights: Any, xp: Any) -> Any:
+    """1 or 0 for each ray of finite sinograms."""
+    return xp.where(weights < TINY, 0.0, sinograms * 0 + 1)
+
+
+def filled(sinograms: Any, weights: Any, xp: Any) -> Any:
+    """Rays of weight 0 get a mean of the others, in which the nearest count most.
+
+    Their own values play no part. Past the detector's ends lies air, so a truncated view fades out.
+    """
+    is_missing = weights < TINY
+    values = xp.where(is_missing, 0.0, sinograms)
+    blurred = xp.concatenate([values, measured_rays(values, weights, xp) - 1], 1)
+    sums = counts = None
+    for level in range(_LEVELS):
+        blurred = (blurred + sum_beside(blurred, 2**level, xp) / 2) / 2
+        if level >= _FIRST_ACROSS_VIEWS:
+            edged = xp.concatenate([blurred[:, :, :1], blurred, blurred[:, :, -1:]], 2)
+            blurred = (blurred + (edged[:, :, :-2] + edged[:, :, 2:]) / 2) / 2
+        value, count = blurred[:, :1], blurred[:, 1:] + 1
+        sums = value if sums is None else sums * _FALL + value
+        counts = count if counts is None else counts * _FALL + count
+    return xp.where(is_missing, sums / xp.clip(counts, 1e-3, None), sinograms)
