@@ -155,7 +155,7 @@ def bind(
         (detail, steps.DETAIL_STEP, "put back detail"),
         (stacks_weights, steps.FILL_STEP, "weigh its rays"),
     ):
-        if is_asked and not steps.nodes_of(model.graph, step):
+        if is_asked and not steps.last_node(model.graph, step):
             raise InputError(
                 f"this model cannot {what}, being from weights before revision 4, or from a bundle "
                 "made without that; leave it out, or use a shipped model or one fine-tuned from it"

@@ -10,8 +10,8 @@ from ihqsp.engine.onnx_schema import GraphProto, NodeProto, TensorProto
 FILL_STEP, DETAIL_STEP = "fill", "detail"
 WEIGHTS, DETAIL = "weights", "bound.detail"
 _VIEWS = "bound.views"
-# The last node of each step passes on this input, if the step has nothing to do.
-_UNCHANGED_INPUT = {FILL_STEP: 2, DETAIL_STEP: 0}
+# The node that ends each step, and the input that it passes on if the step has nothing to do.
+_LAST_NODES = {FILL_STEP: ("Where", 2), DETAIL_STEP: ("Add", 0)}
 
 
 def initializer(graph: GraphProto, name: str) -> TensorProto | None:
@@ -20,6 +20,12 @@ def initializer(graph: GraphProto, name: str) -> TensorProto | None:
 
 def nodes_of(graph: GraphProto, step: str) -> list[NodeProto]:
     return [node for node in graph.node if node.name.startswith(f"{step}/")]
+
+
+def last_node(graph: GraphProto, step: str) -> NodeProto | None:
+    """None if the graph lacks the step. A skipped one may leave nodes that others share."""
+    ends = [node for node in nodes_of(graph, step) if node.op_type == _LAST_NODES[step][0]]
+    return ends[-1] if ends else None
 
 
 def detail_of(graph: GraphProto) -> float:
@@ -78,16 +84,16 @@ def skip_idle_steps(graph: GraphProto) -> None:
         DETAIL_STEP: not detail_of(graph),
     }
     passed = {
-        nodes[-1].output[0]: nodes[-1].input[place]
-        for step, place in _UNCHANGED_INPUT.items()
-        if is_idle[step] and (nodes := nodes_of(graph, step))
+        node.output[0]: node.input[place]
+        for step, (_, place) in _LAST_NODES.items()
+        if is_idle[step] and (node := last_node(graph, step))
     }
     if passed:
         remove_unused(graph, passed)
 
 
 def remove_unused(graph: GraphProto, replaced: dict[str, str]) -> None:
-    """Nodes and initializers on which the output does not depend, once these tensors are replaced."""
+    """All on which the output does not depend, once these tensors are replaced."""
     used = {graph.output[0].name}
     for index in reversed(range(len(graph.node))):
         node = graph.node[index]

@@ -27,9 +27,9 @@ FBP_VIEWS = (*DETECTION_VIEWS, 120, 270, 360, 720)  # to find how many match net
 STRENGTHS = (0.06, 0.12, 0.25, 0.5, 1.0, 2.0)  # tried at the usual scan
 
 
-def _shipped(name: str, strength: float = 1) -> Method:
-    settings: dict[str, Any] = {} if strength == 1 else {"strength": strength}
-    return lambda views: Reconstructor(Scanner.paper(views), name, threads=1, **settings)
+def _shipped(name: str, strength: float = 1, detail: float | None = None) -> Method:
+    settings: dict[str, Any] = {"strength": strength, "detail": detail, "threads": 1}
+    return lambda views: Reconstructor(Scanner.paper(views), name, **settings)
 
 
 def _method(name: str, study: Study, record: Record) -> Method:
@@ -55,7 +55,7 @@ def _method(name: str, study: Study, record: Record) -> Method:
 
         search = partial(tune, build, cscgr.START, 2, study.validation, 4)
         return partial(build, **record.get("tuned", search))
-    return _shipped(name)
+    return _shipped(name, detail=0)  # as the other baselines have none
 
 
 def _scores(study: Study, method: Method, views: int, noise: str, every: int) -> dict[str, Any]:

@@ -23,13 +23,15 @@ class Estimates(NamedTuple):
     ray_weights: np.ndarray
 
 
+def block_means(image):
+    return image.reshape(1, 1, len(image) // 8, 8, -1, 8).mean((3, 5))
+
+
 def estimate(sinogram, fbp):
     """All that the equations take from the product's estimators, which have their own tests."""
     noise = estimate_noise([sinogram])
-    blocks = len(fbp) // 8
-    coarse = fbp.reshape(1, 1, blocks, 8, blocks, 8).mean((3, 5))
-    scale = object_scale(coarse, np).item()
-    return Estimates(scale, noise.white_sigma.item(), noise.ray_weights(sinogram, np).ravel())
+    scale = object_scale(block_means(fbp), np).item()
+    return Estimates(scale, noise.model_sigma(np).item(), noise.ray_weights(sinogram, np).ravel())
 
 
 class Problem:

@@ -9,6 +9,7 @@ from safetensors import safe_open
 from torch.nn import functional
 
 from ihqsp import Reconstructor, Scanner, SolverOptions
+from ihqsp.training import earlier_estimates
 from ihqsp.training.ops import Operators
 from ihqsp.training.weights import load_weights
 from tests import paper
@@ -26,6 +27,7 @@ SCANNER = Scanner(
     pixel_mm=10,
 )
 ELLIPSES = [(0.02, (5, -8), (120, 95)), (0.015, (50, 20), (25, 40)), (-0.012, (-45, 0), (35, 20))]
+WEIGHTS = np.random.default_rng(0).uniform(0.2, 1, SCANNER.sinogram_shape)
 NET_LITE = ROOT / "tests/releases/0.1.0/net-lite"
 
 
@@ -38,7 +40,23 @@ def sinogram():
 
 @pytest.fixture(scope="module")
 def problem(sinogram):
-    return paper.Problem(SCANNER, sinogram)
+    problem = paper.Problem(SCANNER, sinogram)
+    problem.D = problem.D * WEIGHTS.ravel()
+    return problem
+
+
+@pytest.fixture(scope="module")
+def first_problem(sinogram):
+    """With the estimates of release 0.1.0."""
+
+    def estimate(sinogram, fbp):
+        relative = torch.from_numpy(sinogram / sinogram.max())[None, None]
+        noise = earlier_estimates.fit_noise(relative, [])
+        scale = earlier_estimates.object_scale(torch.from_numpy(paper.block_means(fbp))).item()
+        weights = noise.ray_weights(relative, torch).numpy().ravel()
+        return paper.Estimates(scale, noise.sigma.item() * sinogram.max(), weights)
+
+    return paper.Problem(SCANNER, sinogram, estimate)
 
 
 @pytest.mark.parametrize("p", [0.3, 0.7, 1])
@@ -67,7 +85,9 @@ def test_the_reference_has_the_documented_units(problem):
 def test_a_classical_method_is_algorithm_1(method, defaults, given, iterations, problem, sinogram):
     given = {**given, "tolerance": 0, "max_iterations": iterations}
     expected, _ = paper.algorithm_1(problem, **defaults, **given)
-    image = Reconstructor(SCANNER, method, solver=SolverOptions(**given))(sinogram)
+    image = Reconstructor(SCANNER, method, detail=0, solver=SolverOptions(**given))(
+        sinogram, WEIGHTS
+    )
     assert_same_image(image, expected)
 
 
@@ -75,7 +95,9 @@ def test_algorithm_1_stops_by_its_rule(problem, sinogram):
     given = {"p": 1, "alpha": 0.3, "beta": 0.3, "lam": 0.05, "gamma": 1, "tolerance": 0.01}
     expected, iterations = paper.algorithm_1(problem, **given, max_iterations=100)
     assert 3 < iterations < 100
-    image = Reconstructor(SCANNER, "ihqsp-cg", solver=SolverOptions(**given))(sinogram)
+    image = Reconstructor(SCANNER, "ihqsp-cg", detail=0, solver=SolverOptions(**given))(
+        sinogram, WEIGHTS
+    )
     assert_same_image(image, expected)
 
 
@@ -119,13 +141,13 @@ def net_lite(problem, places):
 
 @pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize("places", [[0], [0, 5], range(6)], ids=["first", "first-last", "all"])
-def test_the_stages_in_pytorch_follow_the_equations(places, fused, problem, sinogram):
+def test_the_stages_in_pytorch_follow_the_equations(places, fused, first_problem, sinogram):
     model, ops = load_weights(NET_LITE.with_suffix(".safetensors")), Operators(SCANNER, fused=fused)
     with torch.no_grad():
         image = model(torch.from_numpy(sinogram)[None], ops, len(places))[0].numpy()
-    assert_same_image(image, net_lite(problem, places))
+    assert_same_image(image, net_lite(first_problem, places))
 
 
-def test_an_exported_graph_follows_the_equations(problem, sinogram):
+def test_an_exported_graph_follows_the_equations(first_problem, sinogram):
     image = Reconstructor(SCANNER, model=NET_LITE.with_suffix(".onnx"), backend="cpu")(sinogram)
-    assert_same_image(image, net_lite(problem, range(6)))
+    assert_same_image(image, net_lite(first_problem, range(6)))

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from ihqsp.runtime.estimate import noise, scale
 from ihqsp.runtime.estimate.arrays import SLICE_AXES, mean_over
 from ihqsp.runtime.estimate.noise import TYPICAL_NOISE, Noise
+from ihqsp.runtime.methods._detail import TYPICAL_VIEWS_PER_PIXEL
 from ihqsp.training import earlier_estimates
 
 COUNTS = {1: 3, 2: 7, 3: 7, 4: 7}  # by revision
 # The first three are logarithms relative to typical values, and stay within what training has seen.
-TYPICAL_VIEWS_PER_PIXEL = 100 / 512
 TYPICAL_SIZE = 512
 
 

@@ -23,6 +23,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--noise", nargs="+", choices=NOISES, help="default: all for the table, else mixed")
     add("--every", type=count, default=1, metavar="N", help="use every Nth slice")
     add("--model", type=Path, metavar="FILE.onnx", help="in place of the one learned method")
+    add("--detail", type=float, metavar="X", help="as for ihqsp-infer, in every iterative method")
     add("--plot", type=Path, default=Path("convergence.png"), metavar="FILE.png")
     add("--threads", type=count, metavar="N")
     return parser.parse_args(arguments)
@@ -61,6 +62,7 @@ def evaluate(args: argparse.Namespace) -> int:
         args.noise or (NOISES if is_table else ("mixed",)),
         args.model,
         args.threads,
+        args.detail,
     )
     experiments = {  # generators, so only the chosen one runs
         "table": compare_methods(trial),

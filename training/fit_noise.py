@@ -13,7 +13,7 @@ from scipy.ndimage import minimum_filter1d
 from tqdm import trange
 
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.noise import STEEPEST_SLOPE, regress
+from ihqsp.runtime.estimate.noise import STEEPEST_SLOPE, UNMODELLED_SHARE, regress
 from ihqsp.runtime.estimate.noise_signs import (
     all_signs,
     fit_line,
@@ -31,8 +31,6 @@ from ihqsp.training.slices import Slice, load_patients
 
 HIDDEN_WIDTHS = (64, 48)
 READINGS_PER_SCAN = 8  # noise is cheaper to draw than an object
-# No projector models detail finer than a pixel, so this much of it acts as noise.
-UNMODELLED_SHARE = 0.3
 THIN_CELLS = 13  # a narrower shadow is itself the fine detail, and no noise
 HAZARDS = Hazards(plain_share=0.4, hazy_share=0.3, halo_share=0.5, thin_share=0.2)
 TROUBLES = Config(phases=(), metal_share=0.08, truncated_share=0.04, unmeasured_share=0.08)

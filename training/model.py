@@ -18,7 +18,7 @@ from ihqsp.engine.graph_steps import DETAIL_STEP, FILL_STEP
 from ihqsp.runtime.estimate.arrays import peak
 from ihqsp.runtime.estimate.scale import COARSE_PIXELS
 from ihqsp.runtime.estimate.unmeasured import filled, measured_rays
-from ihqsp.runtime.methods._detail import default_gain, filtered_residual
+from ihqsp.runtime.methods._detail import default_gain, filtered_residual, share_by_place
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import COUNTS, Conditions
 from ihqsp.training.networks import DnCNN, Features, UNet
@@ -76,7 +76,9 @@ class IHQSpNet(nn.Module):
         *_, last = self.unroll(problem, state, ops, stages)
         image = last.u_bar
         if problem.detail_gain is not None:
-            image = image + _detail(ops.begin(DETAIL_STEP, image), problem, ops)
+            image = image + _detail(
+                ops.begin(DETAIL_STEP, image), problem.detail_gain, problem, ops
+            )
         return ops.wanted_slices(ops.begin("scale", image) * problem.unit).squeeze(1)
 
     def start(
@@ -195,12 +197,12 @@ class IHQSpNet(nn.Module):
         return gamma, tau
 
 
-def _detail(image: Tensor, problem: Problem, ops: Operators) -> Tensor:
+def _detail(image: Tensor, gain: Tensor, problem: Problem, ops: Operators) -> Tensor:
     constants = ops.constants
     residual, trust = problem.f - ops.linear("Project", image), problem.ray_weights
     rays = problem.f, trust / constants["data_weight"], constants["cells_per_pixel"]
-    gain = constants["detail"] * problem.detail_gain
-    return ops.fbp(filtered_residual(residual, *rays, torch) * gain)
+    gain = constants["detail"] * gain
+    return ops.fbp(filtered_residual(residual, *rays, torch) * gain) * share_by_place(image, torch)
 
 
 def with_neighbours(u_bar: Tensor, correction: Tensor, slices: Tensor) -> list[Tensor]:

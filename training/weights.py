@@ -17,7 +17,7 @@ from ihqsp.training.architecture import Architecture
 from ihqsp.training.graph_weights import PREFIX, read_from_graph
 from ihqsp.training.model import IHQSpNet
 
-FORMAT_VERSION = 2  # 1 has no `revision` in its architecture
+FORMAT_VERSION = 3  # 1 has no `revision` in its architecture, and 2 has none above 3
 
 
 def shipped_weights(method: str, is_cone: bool = False) -> Path:
@@ -28,9 +28,10 @@ def shipped_weights(method: str, is_cone: bool = False) -> Path:
 
 def contents(model: IHQSpNet, notes: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The header and the tensors to store."""
-    header = {"format_version": FORMAT_VERSION, "architecture": model.architecture.model_dump()}
+    header = {"format_version": 2, "architecture": model.architecture.model_dump()}
     tensors = {PREFIX + name: tensor for name, tensor in model.state_dict().items()}
-    return header | notes, tensors
+    version = {"format_version": FORMAT_VERSION} if model.architecture.revision > 3 else {}
+    return header | notes | version, tensors
 
 
 def save_weights(
@@ -96,7 +97,7 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
                 f"the config has {field} = {given[field]}, and the weights of --init have {own}; "
                 "leave it out"
             )
-    if architecture.revision < trained.architecture.revision:
+    if architecture.revision == 1 < trained.architecture.revision:  # later ones share the networks
         raise InputError(
             f"the config has revision = {architecture.revision}, and the weights of --init are "
             "newer; leave it out"
@@ -104,7 +105,7 @@ def with_changes(trained: IHQSpNet, changes: Architecture | None) -> IHQSpNet:
     if trained.architecture.cone and not architecture.cone:
         raise InputError("the weights of --init are for a cone beam; give a cone-flat --scanner")
     model, stored = IHQSpNet(architecture), trained.state_dict()
-    if architecture.revision > trained.architecture.revision:  # it brings its own noise estimate
+    if architecture.revision != trained.architecture.revision:  # it has its own noise estimate
         stored = {key: one for key, one in stored.items() if not key.startswith("conditions.")}
     places = trained.places(max(architecture.stages, len(model.networks)))
     stored["schedule"] = torch.stack([trained.schedule_at(one) for one in places]).detach()

@@ -12,6 +12,8 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate import preview
 from ihqsp.runtime.estimate.consistency import Consistency
+from ihqsp.runtime.estimate.noise import UNMODELLED_SHARE
+from ihqsp.runtime.estimate.noise_signs import octaves
 from ihqsp.runtime.estimate.nominal import Changes, NominalGeometry
 from ihqsp.runtime.estimate.rays import axis_cell, truncated_sides
 
@@ -116,3 +118,10 @@ def edge_error(lines: Floats, cells_per_pixel: float) -> float:
     step = min(round(max(1, cells_per_pixel)), lines.shape[1] - 1)
     steps = lines[:, step:] - lines[:, :-step] if step else 0
     return _SHIFT_PIXELS * float(np.sqrt(np.square(steps, dtype=np.float64).mean()))
+
+
+def unresolved_error(sinogram: Floats, sigma: float) -> float:
+    """Nor can they show a wire that is hardly wider than they are."""
+    details = next(octaves(sinogram, np)).detail
+    variance = np.square(details, dtype=np.float64).sum() / max(details.size, 1)
+    return UNMODELLED_SHARE * float(np.sqrt(max(variance - sigma**2, 0)))

@@ -20,6 +20,9 @@ from ihqsp.runtime.registry import MODELS_FOLDER
 LAYERS_FILE = MODELS_FOLDER / "noise.json"
 STEEPEST_SLOPE = 5.0
 TYPICAL_NOISE = 0.025  # of a patient's scan: `white_sigma` over the scale, times `noise_gain`
+# No projector models detail finer than a pixel, so this much of it acts as noise.
+UNMODELLED_SHARE = 0.3
+_EDGE_ERROR, SHARPEST = 0.13, 3.4  # a share of the structure, up to this `log_structure`
 # Softens the weights: trusting clean rays without limit would slow conjugate gradients down.
 _VARIANCE_FLOOR = 0.5
 
@@ -32,12 +35,20 @@ class Noise(NamedTuple):
     log_correlation: Any  # the noise at periods of 8 to 16 cells over that at 2 to 4; 0 if white
     log_structure: Any  # all detail at periods of 8 to 16 cells, over `white_sigma`
     typical_level: Any  # that ray's value
-    slope: Any  # of log σ against a ray's value. Photon noise grows so; constant noise has 0
+    slope: Any  # of log `model_sigma` against a ray's value. Photon noise grows so
+
+    def model_sigma(self, xp: Any) -> Any:
+        """`white_sigma`, with what a grid of pixels leaves unexplained of sharp edges."""
+        return self.white_sigma * xp.sqrt(_excess_variance(self.log_structure, xp))
 
     def ray_weights(self, sinograms: Any, xp: Any) -> Any:
         """1 for a typical ray, and less for noisier ones."""
         variance = xp.exp(2 * self.slope * (abs(sinograms) - self.typical_level))
         return (1 + _VARIANCE_FLOOR) / (variance + _VARIANCE_FLOOR)
+
+
+def _excess_variance(log_structure: Any, xp: Any) -> Any:
+    return 1 + _EDGE_ERROR**2 * xp.exp(2 * xp.clip(log_structure, None, SHARPEST))
 
 
 def regress(signs: Any, layers: Sequence[Any], xp: Any) -> Any:
@@ -56,7 +67,8 @@ def fit_noise(sinograms: Any, layers: Sequence[Any], xp: Any, measured: Any = No
     total, white, correlation, slope = (found[..., index : index + 1] for index in range(4))
     sigmas = xp.exp(finest + total), xp.exp(finest + white)
     structure = signs[..., 2:3] - white
-    return Noise(*sigmas, correlation, structure, typical_level, xp.clip(slope, 0.0, None))
+    slope = xp.clip(slope, 0.0, None) / _excess_variance(structure, xp)  # edges err in any ray
+    return Noise(*sigmas, correlation, structure, typical_level, slope)
 
 
 @functools.cache

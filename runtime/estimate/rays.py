@@ -6,9 +6,10 @@ from numpy.typing import NDArray
 from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import Mask, bend_sigma, ranked
-from ihqsp.runtime.estimate.noise import estimate_noise
+from ihqsp.runtime.estimate.noise import SHARPEST, estimate_noise
 
 _NOISE_SAMPLE = 40_000  # values
+_COUNTED_STRUCTURE = 0.04  # of the broad structure; `UNMODELLED_SHARE` is of the finest
 _ROUNDING_DEG = 2e-4  # single precision, at 360 degrees, with room to spare
 _TRUNCATED_SHARE = 0.05  # of the peak; real air is within 1 or 2% of zero
 _LEAST_STRIPED_CELLS = 32  # in fewer, stripes look like structure
@@ -23,7 +24,10 @@ def white_sigma(sinogram: NDArray[np.floating]) -> float:
     stride = max(1, sinogram.size // _NOISE_SAMPLE)
     pairs = sinogram[: len(sinogram) // 2 * 2].reshape(-1, 2, sinogram.shape[1])[::stride]
     sample = pairs.reshape(1, -1, sinogram.shape[1])
-    return float(estimate_noise(sample).white_sigma[0])
+    noise = estimate_noise(sample)
+    # The estimate counts some structure that pixels cannot show. Views agree on that, too.
+    counted = _COUNTED_STRUCTURE * np.exp(min(noise.log_structure[0], SHARPEST))
+    return float(noise.white_sigma[0] / np.hypot(1, counted))
 
 
 def axis_cell(scanner: Scanner) -> float:

@@ -1,4 +1,4 @@
-"""Stand-ins for the rays of weight 0, from which a solve starts. NumPy and PyTorch both run this."""
+"""Stand-ins for rays of weight 0, to start a solve from. NumPy and PyTorch both run this."""
 
 from typing import Any
 

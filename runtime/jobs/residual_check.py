@@ -180,7 +180,8 @@ class ResidualCheck:
         fan = scan.scanner.in_plane.replace(detector_cells=sinogram.shape[1])
         noise = estimate_noise(sinogram[None])
         harmless += residual.edge_error(sinogram, fan.pixel_mm * fan.magnification / fan.cell_mm)
-        sizes = residual.Sizes(misfit, signal, float(noise.sigma[0]), harmless)
+        harmless += residual.unresolved_error(sinogram, sigma := float(noise.sigma[0]))
+        sizes = residual.Sizes(misfit, signal, sigma, harmless)
         white_sigma = float(noise.white_sigma[0])
         find_cause = partial(residual.diagnose, fan, sinogram, white_sigma, scan.advice)
         text = residual.judge_fit(

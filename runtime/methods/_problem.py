@@ -14,7 +14,7 @@ from ihqsp.runtime.estimate.noise import Noise, fit_noise, shipped_layers
 from ihqsp.runtime.estimate.scale import COARSE_PIXELS, object_scale
 from ihqsp.runtime.estimate.survey import row_energies, survey_rows
 from ihqsp.runtime.estimate.unmeasured import filled, measured_rays
-from ihqsp.runtime.methods._detail import default_gain, filtered_residual
+from ihqsp.runtime.methods._detail import default_gain, filtered_residual, share_by_place
 
 
 class Problem(NamedTuple):
@@ -56,13 +56,18 @@ class Poser:
 
     def lost_detail(self, problem: Problem, image: Floats) -> Floats:
         """What `--detail 1` adds to an image. Both are per mm."""
+        if not problem.unit:  # the scan is empty
+            return np.zeros_like(image)
         projector, constants = self._projector, self.constants
         residual = projector.forward(image).reshape(problem.f.shape)
         gain = default_gain(problem.noise, problem.bulk, constants, np) * np.float32(problem.unit)
         for row, f, weights in zip(residual, problem.f, problem.ray_weights, strict=True):
             rays = f[None], weights / constants["data_weight"], constants["cells_per_pixel"]
             row[:] = (filtered_residual(f[None] - row / problem.unit, *rays, np) * gain)[0]
-        return projector.fbp(residual.reshape(projector.scanner.sinogram_shape), "hann")
+        details = projector.fbp(residual.reshape(projector.scanner.sinogram_shape), "hann")
+        for detail, plane in zip(details, image, strict=True):  # in parts, to save memory
+            detail *= share_by_place(plane / problem.unit, np)
+        return details
 
 
 def lost_details(scanner: Scanner, stack: Floats, images: Floats, threads: int) -> Floats:

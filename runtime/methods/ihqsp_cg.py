@@ -98,7 +98,8 @@ class ClassicalSolver:
 
     def _image(self, scan: Floats) -> Floats:
         tolerance, most = self._settings["tolerance"], int(self._settings["max_iterations"])
-        problem = self._pose(*np.split(scan, 1 + self._options.stacks_weights, -2))
+        with progress.part(0, 0):
+            problem = self._pose(*np.split(scan, 1 + self._options.stacks_weights, -2))
         image = progress.last_of(  # the change falls about as 1/k²
             self._iterates(problem), most, lambda one: math.sqrt(tolerance / (one.change + TINY))
         ).image.reshape(self._projector.scanner.image_shape)
@@ -119,7 +120,7 @@ class ClassicalSolver:
         u = u.reshape(-1, 1, *scanner.image_shape[-2:])
 
         p, alpha, beta = settings["p"], settings["alpha"], settings["beta"]
-        level = (noise.white_sigma / bulk * self._pose.constants["noise_gain"]).item()
+        level = (noise.model_sigma(np) / bulk * self._pose.constants["noise_gain"]).item()
         lam, gamma = default_penalty(level * strength, p)
         lam = settings["lam"] * strength if "lam" in settings else lam
         gamma = settings.get("gamma", gamma)

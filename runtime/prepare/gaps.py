@@ -35,7 +35,7 @@ _ITERATIONS, _CG_ITERATIONS, _GAMMA = 20, 4, 1.0
 # In the object's bulk value. A high threshold fixes the shapes, and a low one the detail.
 _FIRST_TAU, _LAST_TAU = 0.08, 0.002
 _SEAM_CELLS = 6
-_NOISE_SHARE = 0.7
+_NOISE_SHARE = 0.8
 
 
 def wide_gaps(sinogram: Floats, is_missing: Mask) -> Mask:

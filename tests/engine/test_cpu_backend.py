@@ -37,7 +37,7 @@ def test_a_timed_run_uses_the_open_session_and_names_every_step(monkeypatch):
     images, nodes = backend.run_timed(NOISY)
     assert np.array_equal(images, backend.run(NOISY))
     stages = {f"stage{k}/{part}" for k in range(1, 7) for part in ("network", "prox", "cg")}
-    assert {step_of(node.name) for node in nodes} == {"scale", "fbp", *stages}
+    assert {step_of(node.name) for node in nodes} == {"fill", "scale", "fbp", *stages, "detail"}
 
 
 @pytest.mark.parametrize("slices", [4, 5, 6])

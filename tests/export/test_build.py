@@ -62,7 +62,7 @@ def test_a_plain_graph_of_two_stages_equals_the_fused_model(sinograms, tmp_path)
     assert main([*map(str, flags), "-o", str(path)]) == 0
     graph = load_model(path)
     counts = Counter(node.op_type for node in graph.graph.node)
-    assert (counts["Project"], counts["LpProx"], counts["CgSolve"]) == (2 * 8, 2, 0)
+    assert (counts["Project"], counts["LpProx"], counts["CgSolve"]) == (2 * 8 + 1, 2, 0)
     assert json.loads(metadata(graph)[SETTINGS_KEY])["stages"] == 2
     actual = Reconstructor(SCANNER, model=path)(sinograms)
     assert relative_error(actual, in_pytorch("net-lite", sinograms, stages=2)) < 1e-3

@@ -62,7 +62,7 @@ def test_the_result_follows_the_unit_and_survives_a_pickle():
 def test_a_long_object_is_right_in_python_and_in_a_bound_graph():
     short, projections, truth = CONE.replace(image_slices=9), scan_of(sample(41)), sample(9)
     graph = bind(load_model(model_path("net-lite", True)), short, covers_beam=True)
-    assert metadata(graph)[VERSION_KEY] == "3"
+    assert metadata(graph)[VERSION_KEY] == "4"
     assert relative_error(CpuBackend(graph, 1).run(projections), truth) < 0.08
     assert relative_error(Reconstructor(short, "net-lite")(projections), truth) < 0.08
     assert relative_error(Reconstructor(short, "net-lite", warn=False)(projections), truth) > 0.15

@@ -58,7 +58,8 @@ def test_a_batch_gives_the_patches_that_its_scans_give_one_by_one(tmp_path):
     def loss(batches):
         buffer = PatchBuffer(trainer.model, 3, 32)
         for one in batches:
-            buffer.add(*next(trainer._pose(one)))
+            problem, start, target, ops = next(trainer._pose(one))
+            buffer.add(problem, start, target.truth, ops)
         return buffer.loss(12, np.random.default_rng(0)).item()
 
     assert loss([batch]) == pytest.approx(loss(alone(batch, one) for one in range(3)), rel=1e-4)

@@ -41,7 +41,7 @@ def test_the_truth_explains_the_slab(seed):
     config = Config(phases=[phase], vary_scanner=True, shapes_share=0.6, flawed_share=0.5)
     rng = np.random.default_rng(seed)
     setting = draw_slab_setting(CONE, config, phase, rng)
-    scanner, _, clean, truth, _ = scan_slab([HU], config, rng, setting)
+    scanner, _, clean, truth, *_ = scan_slab([HU], config, rng, setting)
     assert relative_error(Projector(scanner, 1).forward(truth), clean) < 0.06
 
 

@@ -40,9 +40,10 @@ def test_the_table_ranks_the_network_above_fbp(cases_path, capsys):
 def test_a_linear_method_recovers_the_contrast_of_large_discs(cases_path, capsys):
     flags = ["--experiment", "faithfulness", "--methods", "fbp", "--views", "360", "--every", "2"]
     assert main([str(cases_path), *flags]) == 0
-    ((*_, faint, bright, bias_hu),) = cells(capsys.readouterr().out)
+    ((*_, faint, bright, line, speck, bias_hu),) = cells(capsys.readouterr().out)
     assert [int(faint[:-1]), int(bright[:-1])] == pytest.approx([98, 98], abs=2)
     assert abs(float(bias_hu)) < 2
+    assert 50 < int(speck[:-1]) < int(line[:-1]) < 100  # the cells blur them
 
 
 def test_inertia_converges_faster(cases_path, tmp_path):

@@ -19,7 +19,7 @@ def draw(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_truth_explains_the_scan(seed):
     """Beam hardening, scatter and blur change the truth as they change the data."""
-    scanner, sinogram, noise_free, truth, _ = draw(seed)
+    scanner, sinogram, noise_free, truth, *_ = draw(seed)
     assert relative_error(Projector(scanner, 1).forward(truth), noise_free) < 0.06
     assert sinogram.shape == scanner.sinogram_shape
     assert relative_error(sinogram, noise_free) < 0.7

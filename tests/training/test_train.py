@@ -140,8 +140,8 @@ def test_time_that_a_phase_leaves_goes_to_the_later_ones(monkeypatch):
 
 def test_weights_that_diverge_are_never_saved(train, tmp_path, monkeypatch, capsys):
     factors = iter([1, 1, *[torch.nan] * 4])
-    loss = trainer.LOSSES["paper"]
-    monkeypatch.setitem(trainer.LOSSES, "paper", lambda *inputs: loss(*inputs) * next(factors))
+    loss = trainer.paper_loss
+    monkeypatch.setattr(trainer, "paper_loss", lambda *inputs: loss(*inputs) * next(factors))
     assert train(SMALL + WHOLE, every_s=1000) == 2
     assert "diverged at step 2" in capsys.readouterr().err
     assert not list(tmp_path.glob("*.safetensors"))

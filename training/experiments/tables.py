@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.methods import LEARNED_METHODS
+from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import SolverOptions
 from ihqsp.runtime.reconstructor import Reconstructor
 from ihqsp.training.experiments.cases import Cases, score
@@ -24,13 +24,16 @@ class Trial(NamedTuple):
     noises: Sequence[str]
     model: Path | None
     threads: int | None
+    detail: float | None = None
 
     def reconstructor(
         self, method: str, views: int, solver: SolverOptions | None = None
     ) -> Reconstructor:
         model = self.model if method in LEARNED_METHODS else None
-        scanner = Scanner.paper(views)
-        return Reconstructor(scanner, method, model=model, threads=self.threads, solver=solver)
+        detail, scanner = None if is_direct(method) else self.detail, Scanner.paper(views)
+        return Reconstructor(
+            scanner, method, model=model, threads=self.threads, detail=detail, solver=solver
+        )
 
     def scans(self) -> Iterator[tuple[str, int]]:
         return ((noise, views) for noise in self.noises for views in self.views)

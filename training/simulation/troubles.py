@@ -72,7 +72,8 @@ def with_metal(sample: Sample, rng: np.random.Generator) -> Sample:
     rays = line_integrals(metal, sample.scanner)
     to_depth = log_uniform(rng, 2, 6) / max(float(sample.noise_free.max()), 1e-9)
     sample = _added(sample, block_means(metal), rays)
-    depth, photons = np.maximum(sample.noise_free, 0) * to_depth, log_uniform(rng, 3e4, 3e6)
+    depth: Floats = sample.noise_free.clip(0) * np.float32(to_depth)
+    photons = log_uniform(rng, 3e4, 3e6)
     # The scan already has the noise of the photons that would have come without the metal.
     noise = photon_noise(depth, photons, rng) * np.sqrt(-np.expm1(-abs(rays) * to_depth))
     sample = sample._replace(sinogram=(sample.sinogram + noise / to_depth).astype(np.float32))

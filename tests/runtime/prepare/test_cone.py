@@ -100,10 +100,7 @@ def test_truncated_rows_are_continued_smoothly_and_keep_their_noise():
     wings = found.sinograms[8:24, :, :added]
     assert rms(np.diff(wings.mean((1, 2)), 2)) < 0.02 * wings.mean()
     assert np.abs(found.sinograms[-4:, :, :added]).max() < 6 * NOISE  # above the object
-    rows = slice(10, 20)
-    assert estimate_noise(found.sinograms[rows]) == pytest.approx(
-        estimate_noise(measured[rows]), rel=0.25
-    )
+    assert estimate_noise(found.sinograms[10:20]).sigma == pytest.approx([NOISE] * 10, rel=0.25)
 
 
 def test_bands_leave_no_seam(monkeypatch):

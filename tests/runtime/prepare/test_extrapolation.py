@@ -3,7 +3,6 @@ import pytest
 
 from ihqsp import Scanner
 from ihqsp.runtime.estimate.noise import estimate_noise
-from ihqsp.runtime.estimate.noise_spectrum import estimate_spectrum
 from ihqsp.runtime.prepare.extrapolation import extrapolate
 
 
@@ -13,5 +12,4 @@ def test_extrapolated_cells_leave_the_noise_estimate_alone(extra_cells):
     sinogram = np.random.default_rng(1).normal(chords, 0.02, (60, 128)).astype(np.float32)
     wide = Scanner(beam="parallel", views=60, detector_cells=128 + 2 * extra_cells)
     extended = extrapolate(wide, sinogram)[None]
-    assert estimate_noise(extended)[0] == pytest.approx(0.02, rel=0.15)
-    assert estimate_spectrum(extended).sigma[0] == pytest.approx(0.02, rel=0.2)
+    assert estimate_noise(extended).sigma[0] == pytest.approx(0.02, rel=0.15)

@@ -50,10 +50,10 @@ def test_runs_that_fail_in_some_views_only(tmp_path):
 
 def test_a_masked_gap_leaves_the_noise_estimate_as_it_was():
     masked = np.ma.masked_array(sinogram_of(SCANNER, noise=0.04))
-    before = estimate_noise(masked.data[None])
+    before = estimate_noise(masked.data[None]).sigma
     masked[:, 25:45] = np.ma.masked
     with open_scan(masked, scanner=FAN) as scan:
-        assert estimate_noise(scan[:]) == pytest.approx(before, rel=0.12)
+        assert estimate_noise(scan[:]).sigma == pytest.approx(before, rel=0.12)
 
 
 def test_rays_that_no_view_measures_get_a_warning(tmp_path):
