@@ -13,7 +13,7 @@ VALUES_PER_TURN, MOST_TURNS = 8 * 512 * 512, 16
 _VOLUMES, _PROJECTIONS = 10, 7
 _PADDING_SLICES = 32  # the projector reads a copy with whole warps of slices
 _SLICES_OF_A_TURN = 24  # for a network's layers
-_SURVEY_ROWS = 70  # for the estimate of noise, which takes 8
+_SURVEY_ROWS = 90  # for the estimate of noise, which takes 8
 _ALLOCATOR_GAIN = 1.25  # it cannot use all the gaps that it leaves
 _LIBRARY_BYTES = 500 * 10**6  # cuDNN's kernels and workspace, and the tables
 

@@ -20,6 +20,7 @@ from ihqsp.engine import torch_kernels
 from ihqsp.engine.backends import gpu_memory, select, self_check, torch_program
 from ihqsp.engine.backends import torch as torch_backend
 from ihqsp.engine.backends.cpu import CpuBackend
+from ihqsp.engine.backends.gpu_graph import graph_shapes
 from ihqsp.engine.backends.gpu_loops import without_loops
 from ihqsp.engine.backends.select import open_backend
 from ihqsp.engine.backends.self_check import TOLERANCES, SelfCheck
@@ -284,10 +285,18 @@ class _LiveBytes(TorchDispatchMode):
 
 
 @pytest.mark.parametrize(
-    ("slices", "size", "rows", "views"),
-    [(96, 256, 140, 60), (40, 1024, 40, 20), (20, 64, 300, 180), (4, 64, 8, 180)],
+    ("slices", "size", "rows", "views", "has_weights"),
+    [
+        (96, 256, 140, 60, False),
+        (40, 1024, 40, 20, False),
+        (20, 64, 300, 180, False),
+        (4, 64, 8, 180, False),
+        (20, 64, 300, 180, True),
+    ],
 )
-def test_the_estimate_of_gpu_memory_holds_at_real_sizes(monkeypatch, slices, size, rows, views):
+def test_the_estimate_of_gpu_memory_holds_at_real_sizes(
+    monkeypatch, slices, size, rows, views, has_weights
+):
     """Tensors with no data can be of any size. They also refuse a CPU tensor, and any read.
 
     The networks of `net-fast` are those of `net`.
@@ -307,14 +316,13 @@ def test_the_estimate_of_gpu_memory_holds_at_real_sizes(monkeypatch, slices, siz
     distances = {"source_to_center_mm": 2000, "source_to_detector_mm": 3000}
     scanner = small_cone().replace(views=views, detector_cells=400, detector_rows=rows, **distances)
     scanner = scanner.replace(image_size=size, image_slices=slices)
-    bound = bind(load_model(model_path("net-fast", True)), scanner)
+    model = load_model(model_path("net-fast", True))
+    bound = bind(model, scanner, stacks_weights=has_weights, is_lean=True)
     flat = without_loops(bound, gpu_memory.VALUES_PER_TURN // size**2)
     layers = {node.name for node in convolutions(flat)}
     program = torch_program.Program(to_fp16(flat, layers), meta, 1)
     with _LiveBytes() as live:
-        scan, volume = (
-            torch.empty(one, device=meta) for one in (scanner.sinogram_shape, scanner.image_shape)
-        )
+        scan, volume = (torch.empty(one, device=meta) for one in graph_shapes(bound))
         volume.copy_(program(scan))
-    estimate = gpu_memory.tensor_bytes(slices, size**2, rows, views * 400)
+    estimate = gpu_memory.tensor_bytes(slices, size**2, rows, scan[0].numel())
     assert 0.4 * estimate < live.peak < estimate
