@@ -12,7 +12,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=b
 CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
   'import ihqsp.runtime.commands.infer, ihqsp.runtime.pipeline, ihqsp.runtime.methods.net, ihqsp.runtime.read.formats.npy, ihqsp.runtime.write.formats.npy, ihqsp.engine.scanner_file, ihqsp.engine.backends.cpu'
 
-.PHONY: demo test test-cpu test-runtime test-training test-other test-gpu-path test-gpu-build test-narrower-kernels lint format setup clean
+.PHONY: demo test test-cpu test-runtime test-training test-other test-gpu-path test-gpu-build test-narrower-kernels test-lowest lint format setup clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ihqsp demo
@@ -47,6 +47,17 @@ test-gpu-path: setup
 
 test-gpu-build: setup
 	$(BIN)/pytest tests/engine/gpu/test_build.py
+
+# Each `>=` of pyproject.toml becomes `==`, in an environment of its own.
+LOWEST := build/lowest
+LOWEST_TESTS ?= tests/runtime/read tests/runtime/write tests/runtime/test_handedness.py \
+  tests/runtime/commands/test_infer.py tests/runtime/jobs/test_cluster.py tests/export tests/training/test_model.py
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)/venv
+	$(PYTHON) tools/lowest_versions.py > $(LOWEST)/versions.txt
+	IHQSP_CUDA=OFF $(LOWEST)/venv/bin/pip install --quiet --no-compile --constraint $(LOWEST)/versions.txt \
+	  --config-settings=build-dir=$(LOWEST)/native --editable '.[test]'
+	OMP_WAIT_POLICY=PASSIVE $(LOWEST)/venv/bin/pytest $(LOWEST_TESTS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -36,7 +36,10 @@ _SKIP = Rule(
     lambda names: "".join((names if isinstance(names, str) else ",".join(names)).split()),
     lambda names: {*names.split(",")} <= {*CORRECTIONS, ""},
 )
-_FRAMES = rules.path_or("an array", "__array__", "append")
+_ARRAY = rules.path_or("an array", "__array__", "append")
+_ANGLES = _ARRAY._replace(
+    convert=lambda one: _ARRAY.convert(list(one) if isinstance(one, tuple | range) else one)
+)
 
 
 def option(rule: Rule, help: str, default: Any = None, **extras: Any) -> Any:
@@ -140,13 +143,22 @@ class ScanOptions(Checked):
         rules.SLICES,
         "slices to keep, from 0: 5, 10:20, ::4 or 1,8,9; for a cone beam, of the volume",
     )
+    views: str | None = option(rules.RANGE, "the views to keep, from 0, such as 0:180")
     every: int = option(COUNT, "keep every Nth view", 1)
+    crop: str | None = option(
+        rules.BOX,
+        "the detector's cells and rows to keep, from 0, such as 100:900,50:450; "
+        "--slices and --center count what is kept",
+    )
     bin: int = option(COUNT, "join N x N detector pixels; --slices and --center count the bins", 1)
 
     scanner: Any = option(
         rules.path_or("a Scanner, or a dictionary of its fields", "model_dump", "keys"),
         "the geometry, as JSON or TOML, or the word parallel; overrides the data file",
         heading="geometry",
+    )
+    angles: Any = option(
+        _ANGLES, "a list of the views' angles, or the word names for those in the files' names"
     )
     center: float | str | None = option(
         rules.CENTER, "the cell, counted from 0, that the axis of rotation falls on; auto finds it"
@@ -159,8 +171,14 @@ class ScanOptions(Checked):
     reverse: bool = option(SWITCH, "the scan turned the other way", False)
     image_size: int | None = option(COUNT, "pixels along each side of the image")
 
-    flat: Any = option(_FRAMES, "open-beam frames; the data are then counts", heading="preparation")
-    dark: Any = option(_FRAMES, "frames taken with the beam off")
+    flat: Any = option(
+        rules.level_or(_ARRAY, rules.POSITIVE),
+        "open-beam frames, or one number for all pixels; the data are then counts",
+        heading="preparation",
+    )
+    dark: Any = option(
+        rules.level_or(_ARRAY, rules.NUMBER), "frames taken with the beam off, or one number"
+    )
     intensity: bool = option(
         SWITCH, "the data are counts; without flats, air at the edges gives the open beam", False
     )
@@ -180,18 +198,27 @@ class ScanOptions(Checked):
 class FileOptions(Checked):
     output: str | None = option(
         rules.TARGET,
-        "a .npy, .png, .tif, .nii, .nii.gz, .h5 or .dcm, or a folder to put results in "
-        "(default: NAME_image.npy beside the input)",
+        "a .npy, .png, .tif, .ome.tif, .nii, .nii.gz, .h5, .dcm, .nrrd, .mrc or .zarr, or a "
+        "folder to put results in (default: NAME_image.npy beside the input)",
         flags=["-o", "--output"],
         heading="output",
     )
-    format: str | None = option(one_of(WRITERS.names), "where -o has no suffix (default: npy)")
+    format: str | None = option(
+        one_of(WRITERS.names),
+        "where -o has no suffix (default: npy); tiff-folder gives a TIFF file for each slice",
+    )
+    bits: int | None = option(
+        COUNT._replace(expected="16 or 32", metavar="{16,32}", holds=(16, 32).__contains__),
+        "of a TIFF: 16 for whole numbers with their scale, or 32 for floats (the default)",
+    )
     water: float | None = option(
         number("water's attenuation per mm, about 0.02", lambda mu: 1e-6 <= mu <= 10, "MU"),
-        "water's attenuation per mm, about 0.02; writes Hounsfield units; DICOM needs it",
+        "water's attenuation per mm, about 0.02; writes Hounsfield units",
     )
     window: tuple[float, float] | None = option(
-        rules.WINDOW, "the grey scale of PNG and DICOM (default: from air to the brightest tissue)"
+        rules.WINDOW,
+        "the grey scale of PNG and DICOM (default: from air to the brightest tissue), "
+        "or the range of a 16-bit TIFF (default: all values)",
     )
     slice_spacing: float | None = option(rules.POSITIVE, "in mm, between the slices written")
 
@@ -221,6 +248,11 @@ class Options(ScanOptions, MethodOptions, FileOptions):
         rules.BYTES, "the most for a cone beam, such as 8G; past it, slabs (default: what is free)"
     )
     scheduler: str | None = option(rules.text("ADDRESS"), "spread the work over this Dask cluster")
+
+    @property
+    def input_files(self) -> list[Path]:
+        """Those that the options name."""
+        return files_among(self.model, self.scanner, self.angles, self.flat, self.dark)
 
     @property
     def method_options(self) -> MethodOptions:

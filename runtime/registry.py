@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
+from ihqsp.engine.errors import InputError
+
 _ROOT = Path(__file__).parent
 MODELS_FOLDER = _ROOT / "models"
+_EXTRAS = {"mrcfile": "mrc", "zarr": "zarr"}  # the libraries of rare formats
 
 
 class Registry:
@@ -25,6 +29,14 @@ class Registry:
         """All of them. One that is named as the suffix is first, so a search imports no other."""
         names = sorted(self.names, key=lambda name: f".{name}" != path.suffix.lower())
         return (self[name] for name in names)
+
+
+def require_library(library: str, path: Path) -> None:
+    if not find_spec(library):
+        raise InputError(
+            f"{path} needs the library {library}; run `pip install {library}`, or "
+            f"`pip install '.[{_EXTRAS[library]}]'` in the ihqsp checkout"
+        )
 
 
 def model_path(method: str, is_cone: bool = False) -> Path | None:

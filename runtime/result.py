@@ -1,5 +1,6 @@
 """A finished reconstruction."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,15 @@ from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.jobs.residual_check import Findings
 from ihqsp.runtime.jobs.workers import Placement
 from ihqsp.runtime.messages import Message, Notify, note, warn, warning
-from ihqsp.runtime.options import FileOptions, Options, files_among
+from ihqsp.runtime.options import FileOptions, Options
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.formats import format_by_suffix, write_images
 from ihqsp.runtime.write.images import Images, Slices
+from ihqsp.runtime.write.mirror import SLICES_RUN_DOWN
 from ihqsp.runtime.write.record import Provenance, Record, as_text
 from ihqsp.runtime.write.targets import ARRAY, Target, check_extra, check_file, claim, target_for
 
-_OF_WRITING = "spacing-relabelled", "spacing-uneven", "spacing-assumed"
+_OF_WRITING = "spacing-relabelled", "spacing-uneven", "spacing-assumed", "slices-run-down"
 
 
 class Result:
@@ -49,8 +51,7 @@ class Result:
         self.strength: float = options.strength
         self.uncertainty: Floats | None = None
         self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
-        given = files_among(options.model, options.scanner, options.flat, options.dark)
-        self._path, self._sources = scan.path, [*scan.protected_paths, *given]
+        self._path, self._sources = scan.path, [*scan.protected_paths, *options.input_files]
         self._options = FileOptions.part_of(options)
         names = "backend", "device", "residual", "residual_slice", "blank_slices"
         found = {name: getattr(self, name) for name in names}
@@ -80,7 +81,9 @@ class Result:
             raise InputError("save needs a path, got None")
         kind = format_by_suffix(Path(given.output))
         kept = vars(self._options) | ({"format": None} if kind else {})
-        if kind and not kind.has_window:
+        if kind and not kind.has_bits:
+            kept["bits"] = None
+        if kind and not kind.takes_window(given.bits or kept["bits"]):
             kept["window"] = None
         given = FileOptions(**kept | {k: v for k, v in vars(given).items() if v is not None})
         target = target_for(self._path or ARRAY, given)
@@ -108,27 +111,35 @@ class Result:
                     f"{spacing_mm:.4g} mm. To change a cone beam's grid, set slice_mm"
                 )
                 said.append(warning("spacing-relabelled", text))
-        if len(self.slice_numbers) > 1 and target.format.has_spacing:
-            steps = np.unique(np.abs(np.diff(self.slice_numbers)))
-            is_placed = heights_mm is not None and target.format.file_per_slice
+        numbers, stride = self.slice_numbers, 1
+        if len(numbers) > 1 and target.format.has_spacing:
+            steps = np.unique(np.abs(np.diff(numbers)))
+            stride = max(int(steps[0]), 1)  # a slice may be chosen twice
+            is_placed = heights_mm is not None and target.format.name == "dicom"
             if len(steps) > 1 and not is_placed:
                 text = "the chosen slices are not uniformly spaced, but are written so"
                 said.append(warning("spacing-uneven", text))
             if spacing_mm is None:
-                spacing_mm = pixel_mm * max(int(steps[0]), 1)  # a slice may be chosen twice
+                spacing_mm = pixel_mm * stride
                 text = (
                     f"the input does not say how far apart its slices are: {spacing_mm:.4g} mm is "
                     "assumed. Set it with --slice-spacing."
                 )
                 said.append(note("spacing-assumed", text))
+            if heights_mm is None and numbers[-1] < numbers[0]:  # or it would be a mirror image
+                heights_mm = -spacing_mm * np.arange(len(numbers), dtype=np.float64)
+            if target.format.name in ("nifti", "dicom"):
+                said.append(SLICES_RUN_DOWN)
         for message in said:
             notify(message)
         # What was said of an earlier file is not true of this one.
         of_run = [one for one in self.messages if one.code not in _OF_WRITING]
         record = self._provenance.record(of_run + said, FileOptions.part_of(options))
-        sizes_mm = pixel_mm, spacing_mm or pixel_mm
-        unit = options.water, options.window
-        return Images(self.slices, *sizes_mm, self._is_stack, *unit, heights_mm, record)
+        spacing_mm = spacing_mm or pixel_mm
+        sizes_mm, unit = (pixel_mm, spacing_mm), (options.water, options.window)
+        images = Images(self.slices, *sizes_mm, self._is_stack, *unit, heights_mm, record)
+        thickness_mm = self.scanner.slice_mm or spacing_mm / stride
+        return replace(images, thickness_mm=thickness_mm, bits=options.bits)
 
     def _notify(self, message: Message) -> None:
         self.messages.append(message)

@@ -4,6 +4,8 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,6 +54,18 @@ def path_or(kind: str, *attributes: str) -> Rule:
         return value if any(hasattr(value, name) for name in attributes) else Path(value)
 
     return Rule(f"a path or {kind}", "FILE", convert)
+
+
+def level_or(frames: Rule, level: Rule) -> Rule:
+    """Text that reads as a number is one, unless a file has that name."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, str) and not os.path.lexists(value):
+            with suppress(ValueError):
+                value = float(value)
+        return level(value) if isinstance(value, Real) else frames(value)
+
+    return Rule(f"{frames.expected}, or {level.expected}", "FILE|NUMBER", convert)
 
 
 def auto_or(rule: Rule) -> Rule:
@@ -105,6 +119,21 @@ def _slices(value: Any) -> str:
     return ",".join(map(str, (first, *others))) if others else f"{first}:{first + 1 or ''}"
 
 
+def _range(value: Any) -> str:
+    """As the flag spells it: start:stop, perhaps with a step forwards."""
+    if isinstance(value, range):
+        value = slice(value.start, value.stop, None if value.step == 1 else value.step)
+    text = "".join(_slices(value).split()) if isinstance(value, str | slice) else ""
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:([1-9]\d*)?)?", text):
+        raise ValueError(value)
+    return text.removesuffix(":") if text.count(":") > 1 else text
+
+
+def _box(value: Any) -> str:
+    parts = [value] if isinstance(value, slice | range) else value
+    return ",".join(map(_range, parts.split(",") if isinstance(parts, str) else parts))
+
+
 COUNT = whole(1)
 NUMBER = number("a number such as 0.5", math.isfinite)
 POSITIVE = number("a number above 0", lambda value: value > 0)
@@ -114,6 +143,13 @@ SHAPE = Rule("whole numbers such as 90,800", "N,N", _shape, bool)
 BYTES = Rule("a size with its unit, such as 500M or 8G", "SIZE", _bytes, lambda size: size >= 10**6)
 DTYPE = Rule("a NumPy type", "TYPE", _dtype)
 SLICES = Rule("a number, a slice or a list of numbers", "ROWS", _slices)
+RANGE = Rule("a range such as 0:180", "A:B", _range)
+BOX = Rule(
+    "ranges of cells and rows, such as 100:900,50:450",
+    "C0:C1,R0:R1",
+    _box,
+    lambda box: box.count(":") == box.count(",") + 1 <= 2,
+)
 AXES = Rule("names of axes", "AXES", lambda axes: axes if isinstance(axes, str) else ",".join(axes))
 CENTER = auto_or(number("a cell number such as 295.5", math.isfinite, "CELL"))
 WINDOW = Rule(

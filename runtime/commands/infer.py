@@ -1,6 +1,5 @@
 """`ihqsp-infer`: sinograms in, images out."""
 
-import argparse
 import math
 from collections.abc import Sequence
 from contextlib import closing
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, notify, run_command
+from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, Parser, notify, run_command
 from ihqsp.runtime.commands.options import add_flags
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.progress import ProgressDisplay
@@ -19,14 +18,17 @@ if TYPE_CHECKING:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="ihqsp-infer",
         usage="%(prog)s SINOGRAM [SINOGRAM ...] [-o IMAGE] [options]",
         description="Reconstruct CT images from sparse-view sinograms.",
         epilog="To try it: ihqsp simulate -o sinogram.npy && ihqsp-infer sinogram.npy -o image.png",
         allow_abbrev=False,  # an abbreviation would break when a flag is added
     )
-    kinds = "NumPy, MATLAB, HDF5, NeXus, TIFF, text, raw binary, Nikon, Zeiss, SkyScan or Waygate"
+    kinds = (
+        "NumPy, MATLAB, HDF5, NeXus, TIFF, MRC, DICOM, a folder of pictures, text, raw binary, "
+        "Nikon, Zeiss, SkyScan or Waygate"
+    )
     parser.add_argument("sinograms", nargs="+", type=Path, metavar="SINOGRAM", help=kinds)
     add_flags(parser, Options)
     args = parser.parse_intermixed_args(argv)

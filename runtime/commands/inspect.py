@@ -24,6 +24,7 @@ def run(args: argparse.Namespace) -> int:
     from ihqsp.engine.errors import InputError
     from ihqsp.runtime.jobs.budget import Demand
     from ihqsp.runtime.scan.inspection import inspect_scan
+    from ihqsp.runtime.write.mirror import refuse_mirrored
     from ihqsp.runtime.write.record import as_text, read_record
     from ihqsp.runtime.write.scanner_template import write_template
 
@@ -34,6 +35,7 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"-o is for a scan, and {args.scan} is a result. Leave it out.")
         print(as_text(record), end="")
         return SUCCESS
+    refuse_mirrored(args.scan)
     with closing(ProgressDisplay()) as display:
         found = inspect_scan(args.scan, ScanOptions.part_of(args), notify, Clock(display))
     print(f"{args.scan}: {found.contents}")

@@ -4,7 +4,7 @@ import argparse
 import importlib
 from collections.abc import Sequence
 
-from ihqsp.runtime.commands.console import run_command
+from ihqsp.runtime.commands.console import Parser, run_command
 
 # Each is a module here with `add_arguments(parser)` and `run(args) -> int`, light to import.
 COMMANDS = {
@@ -18,7 +18,7 @@ COMMANDS = {
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="ihqsp",
         description="Fast learned reconstruction of sparse-view CT scans.",
         epilog="To reconstruct a sinogram, use ihqsp-infer.",

@@ -107,6 +107,4 @@ def _check_targets(args: argparse.Namespace, image: str | None, scanner_file: Pa
     for target in files_among(args.output, scanner_file):
         check_writable(target)
     if args.truth:
-        if (kind := format_of(args.truth)).needs_water:
-            raise InputError("--truth writes attenuation, which DICOM cannot hold. Use .npy.")
-        check_target(args.truth, kind)
+        check_target(args.truth, format_of(args.truth))

@@ -30,7 +30,7 @@ def settle_conventions(metadata: Metadata, notify: Notify) -> None:
         )
     if scan.file_pattern is not None and _are_projections(scan, metadata.fields):
         scan.layout, metadata.origins["layout"] = PROJECTION_ORDER, "file"
-        notify(note("layout-found", "each TIFF file is read as one projection"))
+        notify(note("layout-found", "each file is read as one projection"))
 
 
 def _check_byte_order(array: Array, name: object) -> None:

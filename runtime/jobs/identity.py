@@ -18,7 +18,7 @@ def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:
     flags = {
         f"--{name.replace('_', '-')}": value
         for name, value in vars(ScanOptions.part_of(options)).items()
-        if name not in ("scanner", "flat", "dark")
+        if name not in ("scanner", "angles", "flat", "dark") or isinstance(value, float)
     }
     return {
         "input files (name, size or date)": digest(files),

@@ -83,6 +83,22 @@ def squeezed(array: Array) -> Array:
     return arranged(array, [axis for axis, length in enumerate(array.shape) if length != 1])
 
 
+def cut(inner: Array, parts: Sequence[range]) -> Array:
+    """A range along each axis. One may run backwards."""
+
+    def read(index: Index) -> NDArray[Any]:
+        wanted = [part[one] for part, one in zip(parts, index, strict=True)]
+        rising = [one if one.step > 0 else one[::-1] for one in wanted]
+        block = inner[tuple(slice(one.start, one.stop, one.step) for one in rising)]
+        return np.flip(block, tuple(axis for axis, one in enumerate(wanted) if one.step < 0))
+
+    return LazyArray(read, tuple(map(len, parts)), inner.dtype, chunks_of(inner))
+
+
+def flipped(array: Array, axis: int) -> Array:
+    return cut(array, [range(n)[:: -1 if k == axis else 1] for k, n in enumerate(array.shape)])
+
+
 def picked(inner: Array, positions: Sequence[int]) -> Array:
     """Some positions along the first axis."""
 

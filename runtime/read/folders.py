@@ -1,4 +1,4 @@
-"""The files of a folder, and the numbered series that its TIFF files form."""
+"""The files of a folder, and the numbered series that its pictures form."""
 
 import re
 from collections import defaultdict
@@ -10,8 +10,15 @@ from itertools import pairwise
 from pathlib import Path
 
 TIFF_SUFFIXES = (".tif", ".tiff")
+_KINDS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP"}
+PICTURE_SUFFIXES = (*TIFF_SUFFIXES, *_KINDS)
 LEAST_VIEWS = 4  # fewer files are no scan
-_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_NUMBER = re.compile(r"(?:(?<!\d)[-+])?\d+(?:\.\d+)?")
+# Words in a file's name, between anything that is not a letter.
+ROLE_WORDS = {
+    "flats": r"(flat|white|bright)s?(field|image|img|frame)?s?|openbeam|ob|ff|io|refs?|bak",
+    "darks": r"darks?(field|current|image|img|frame)?s?|df|di|dc|drk",
+}
 _PASSED_OVER = re.compile(r"^\.|\.partial(\.|$)")
 
 
@@ -25,6 +32,13 @@ def files_in(folder: Path, *suffixes: str) -> list[Path]:
 def head_of(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(4096)
+
+
+def role_in(words: set[str]) -> str:
+    for role, pattern in ROLE_WORDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return role
+    return "data"
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -50,12 +64,19 @@ class Series:
     @cached_property
     def name(self) -> str:
         """With # for each number that changes, as in scan2_#."""
-        words = iter([column[0] if len({*column}) == 1 else "#" for column in self._columns])
+        words = (
+            column[0] if len({*column}) == 1 else "-" * _has_hyphens(column) + "#"
+            for column in self._columns
+        )
         return _NUMBER.sub(lambda _: next(words), self.paths[0].stem)
 
     @property
     def pattern(self) -> str:
         return _pattern(self.paths[0])
+
+    @property
+    def kind(self) -> str:
+        return kind_of(self.paths[0])
 
     @property
     def _columns(self) -> list[tuple[str, ...]]:
@@ -64,14 +85,27 @@ class Series:
     @property
     def counters(self) -> list[list[Decimal]]:
         """The values of each number that changes."""
-        return [list(map(Decimal, column)) for column in self._columns if len({*column}) > 1]
+        return [
+            [Decimal(word[_has_hyphens(column) :]) for word in column]
+            for column in self._columns
+            if len({*column}) > 1
+        ]
+
+
+def kind_of(path: Path) -> str:
+    return _KINDS.get(path.suffix.lower(), "TIFF")
+
+
+def _has_hyphens(column: tuple[str, ...]) -> bool:
+    """A minus sign before every number only parts it from the name."""
+    return all(word[0] == "-" for word in column)
 
 
 def series_of(paths: list[Path]) -> list[Series]:
     """Files belong together if their names differ only in the numbers that count frames."""
     return [
         Series(_in_decimal_order(scan.paths))
-        for alike in _grouped(paths, _pattern)
+        for alike in _grouped(paths, lambda path: (_pattern(path), kind_of(path)))
         for scan in _scans_in(alike)
     ]
 
@@ -99,11 +133,13 @@ def _grouped(paths: list[Path], key: Callable[[Path], Hashable]) -> list[Series]
 def _scans_in(series: Series) -> list[Series]:
     """scan1_001 and scan2_001 are two scans, but img_001_0.5 and img_002_1.0 are one."""
     paths, counters = series.paths, series.counters
-    if len({_natural(path)[0] for path in paths}) < len(paths):  # 001.tif, 0001.tif and 001.tiff
+    is_signed = any(min(counter) < 0 for counter in counters)
+    # 001.tif, 0001.tif and 001.tiff
+    if not is_signed and len({_natural(path)[0] for path in paths}) < len(paths):
         parts = _grouped(paths, lambda path: (len(path.stem), path.suffix))
         if len(parts) > 1 and all(len(part) > 1 for part in parts):
             return [scan for part in parts for scan in _scans_in(part)]
-    if len(counters) < 2 or any({*steps_of(counter)} == {1} for counter in counters):
+    if len(counters) < 2 or any({*steps_of(sorted(counter))} == {1} for counter in counters):
         return [series]
     for place, counter in enumerate(counters):
         parts = _grouped(paths, dict(zip(paths, counter, strict=True)).__getitem__)
@@ -125,8 +161,8 @@ def _in_decimal_order(paths: list[Path]) -> list[Path]:
     If only the digits after the point change, or 1.1 and 1.10 both occur, those digits count
     frames, and the order is kept.
     """
-    values = {path: tuple(map(Decimal, _NUMBER.findall(path.stem))) for path in paths}
+    values = dict(zip(paths, zip(*Series(paths).counters, strict=True), strict=False))
     whole_parts = {tuple(map(int, numbers)) for numbers in values.values()}
-    if len(whole_parts) == 1 or len(set(values.values())) < len(paths):
+    if len(whole_parts) <= 1 or len(set(values.values())) < len(paths):
         return paths
     return sorted(paths, key=values.__getitem__)

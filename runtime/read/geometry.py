@@ -160,12 +160,14 @@ def _check_units(scanner: Scanner, notify: Notify) -> None:
             notify(warning("doubtful-units", text))
 
 
-def place_grid(scanner: Scanner, origins: Origins, notify: Notify) -> Scanner:
+def place_grid(scanner: Scanner, origins: Origins, is_cropped: bool, notify: Notify) -> Scanner:
     """The default slices are centred on the orbit's plane, where the rows may not be."""
     is_set = is_stated(origins, "center_offset_slices") or is_stated(origins, "image_slices")
     if is_set or not scanner.center_offset_rows:
         return scanner
     offset = scanner.center_offset_rows / rows_per_slice(scanner)
+    if is_cropped:
+        return scanner.replace(center_offset_slices=offset)
     if abs(scanner.center_offset_rows) > scanner.detector_rows / 2:
         text = "the orbit's plane is off the detector, so the slices are centred on the rows"
         notify(note("slices-centred-on-rows", text))

@@ -10,10 +10,10 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER
 from ihqsp.runtime.read.folders import TIFF_SUFFIXES, files_in, listing, series_of
-from ihqsp.runtime.read.formats.tiff import open_tiffs
-from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile, describe_shape
+from ihqsp.runtime.read.frame_files import open_frames
+from ihqsp.runtime.read.picture_folder import read_folder
+from ihqsp.runtime.read.scan_file import Absent, Labels, Request, ScanFile, describe_shape
 from ihqsp.runtime.read.settings import Settings
-from ihqsp.runtime.read.tiff_folder import read_folder
 
 
 def read_scan(
@@ -33,7 +33,7 @@ def read_scan(
     candidates = scans_in(folder)
     named = [path for path in candidates if key in (path.stem.lower(), path.name.lower())]
     named = named or [path for path in candidates if path.name.lower().startswith(key)]
-    has_pictures = bool(files_in(folder, *TIFF_SUFFIXES))
+    has_pictures = bool(files_in(folder, *TIFF_SUFFIXES) or request.options.layout)
     reason = "give that file, and no --layout or --key, to use it"
     if not has_pictures or (named and request.options.layout is None):
         given = request.given
@@ -57,7 +57,7 @@ def read_scan(
             scan.paths.append(named[0])
             scan.takes_key = True
             return scan
-    text = f"the TIFF files are read without {listing(p.name for p in candidates)}: {reason}"
+    text = f"the frames are read without {listing(p.name for p in candidates)}: {reason}"
     request.notify(warning("settings-not-used", text))
     return read_folder(request)
 
@@ -108,7 +108,7 @@ def open_projections(
         )
         return scan
     scan.paths = [numbered[number] for number in numbers]
-    scan.array = open_tiffs(scan.paths)
+    scan.array, scan.labels = open_frames(scan.paths), Labels(list(scan.paths), list(numbers))
     if math.prod(scan.array.shape) != math.prod(shape) or scan.array.shape[-1] != shape[-1]:
         raise InputError(
             f"{settings.path} states projections of {describe_shape(shape[1:])} pixels, but "
@@ -137,14 +137,3 @@ def _numbered(pictures: list[Path], prefix: str, digits: int) -> dict[int, Path]
         for path, text in texts.items()
         if text == str(int(text)).zfill(width) and (len(text) == width or int(text) <= len(texts))
     }
-
-
-def name_sideways_axis(scan: ScanFile, offset_cells: float) -> None:
-    """An axis beside the central ray equals a shifted detector that is also slightly turned."""
-    fields, half = scan.fields, scan.array.shape[-1] / 2
-    pixels = abs(offset_cells) * (half * fields["cell_mm"] / fields["source_to_detector_mm"]) ** 2
-    if pixels > 1:
-        scan.left_out.append(
-            "the slight turn of the detector against an axis that stands beside the central "
-            f"ray, which moves the outer cells by {pixels:.1f} pixels"
-        )

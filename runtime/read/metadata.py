@@ -24,7 +24,7 @@ _FANS = {"cone-flat": "fan-flat", "cone-curved": "fan-curved"}
 _FIXES = {
     "flats": "give the flats with --flat",
     "darks": "give the darks with --dark",
-    "arc_deg": "give arc_deg or angles_deg in a scanner file",
+    "arc_deg": "give --angles, or arc_deg or angles_deg in a scanner file",
     "center_offset_cells": "give the axis with --center",
     "beam": "give the whole geometry in a scanner file",
 }
@@ -77,6 +77,8 @@ def read_metadata(
     name, scan = open_any(
         data, Request(Path(), resources, notify, options, "data", given, is_sinogram)
     )
+    if options.angles is not None or "angles_deg" in given:
+        given = _with_users_angles(scan, given, options, notify)
     origins = _origins(scan, given, options)
     is_given = {value: origin == "user" for value, origin in origins.items()}
     is_given["flats"] = options.flat is not None or options.line_integrals
@@ -87,6 +89,17 @@ def read_metadata(
             fix = _FIXES.get(value, f"give {value} in a scanner file")
             problems.append(f"{name}: {problem}. To go on without that, {fix}")
     return Metadata(name, scan, given, origins, problems)
+
+
+def _with_users_angles(
+    scan: ScanFile, given: dict[str, Any], options: ScanOptions, notify: Notify
+) -> dict[str, Any]:
+    from ihqsp.runtime.read import angle_lists
+
+    if options.angles is None:
+        return given | {"angles_deg": angle_lists.of_scanner(given["angles_deg"], scan, notify)}
+    rest = {name: one for name, one in given.items() if name not in ("arc_deg", "start_deg")}
+    return rest | {"angles_deg": angle_lists.of_option(options.angles, scan, notify)}
 
 
 def open_any(data: Any, request: Request) -> tuple[object, ScanFile]:
@@ -138,8 +151,8 @@ def name_left_out(metadata: Metadata, views: int, notify: Notify) -> None:
     if lists and not is_stated(metadata.origins, "arc_deg"):
         text = (
             f"the file states no angles, but has one value for each view in "
-            f"{_listing(lists, ', ')}. If those are the angles, name them angles, or list "
-            "them as angles_deg in a scanner file"
+            f"{_listing(lists, ', ')}. If those are the angles, name them angles, or give "
+            "them with --angles, or as angles_deg in a scanner file"
         )
         notify(warning("possible-angles", text))
     else:

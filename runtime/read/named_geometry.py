@@ -16,6 +16,7 @@ from ihqsp.runtime.read.named_values import (
     mm_per,
     number_in,
     numbers_in,
+    only_angle_list,
     plain,
     text_in,
     to_degrees,
@@ -110,6 +111,9 @@ def _read_angles(scan: ScanFile, settings: NamedValues, home: str, request: Requ
         if home in (folder := posixpath.dirname(name), posixpath.dirname(folder))
         and (folder == home or re.search("param|geo", folder, re.IGNORECASE))
     ]
+    if not (fitting or near) and (only := only_angle_list(arrays, set(shape))):
+        size = math.prod(arrays[only].shape)
+        fitting = {} if is_cells(size) else {only: size}
     for name in [*fitting, *near][:1]:
         stored, unit = arrays[name], unit_of(arrays[name]) or posixpath.basename(name)
         unit += " " + settings.text("angles?units?")

@@ -20,6 +20,22 @@ _MOST_VALUES = 12 * MAX_VIEWS  # ASTRA's vectors
 _UNITS_IN_NAMES = ("mm", "cm", "um", "microns", "micron", "m")
 _WITH_UNIT = re.compile(r"(-?\d{1,9}(?:\.\d+)?) *([^\W\d]+)")
 _BOOKKEEPING = re.compile(r"time|date|index|indices|unique|number|count(er)?$|ids?$|key|epicsts")
+_ANGLE_WORD = re.compile("[a-z]*(?<!tri)(?<!rect)(angle|tilt|theta)s?")
+_OTHER_ANGLE = re.compile(
+    "(fan|cone|det|cell|ray|bragg|two|2|delta|err|flat|white|dark|step|speed|offset|lamino).*"
+)
+_BARE = (
+    "data",
+    "value",
+    "values",
+    "array",
+    "list",
+    "position",
+    "positions",
+    "deg",
+    "degrees",
+    "rad",
+)
 _TWO_TURNS_RAD = 13.0
 _GOLDEN_STEPS_RAD = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 _MM_PER_UNIT = {
@@ -155,6 +171,25 @@ def varying_lists(arrays: Mapping[str, Array], lengths: set[int]) -> dict[str, i
     return found
 
 
+def only_angle_list(arrays: Mapping[str, Array], lengths: set[int]) -> str | None:
+    """The one list of such a length that is named for angles or tilts, itself or by its group."""
+
+    def is_named(name: str) -> bool:
+        text = re.sub("(?<=[a-z])(?=[A-Z])", " ", "/".join(name.split("/")[-2:])).lower()
+        group, _, last = text.rpartition("/")
+        words = re.findall(
+            "[a-z]+|2(?= ?_?theta)", f"{group} {last}" if plain(last) in _BARE else last
+        )
+        return any(map(_ANGLE_WORD.fullmatch, words)) and not any(
+            map(_OTHER_ANGLE.fullmatch, words)
+        )
+
+    named = {name: array for name, array in arrays.items() if is_named(name)}
+    # A file may hold one list under several names.
+    found = {load(named[name]).tobytes(): name for name in varying_lists(named, lengths)}
+    return next(iter(found.values())) if len(found) == 1 else None
+
+
 class NamedValues:
     """Remembers what was asked for, so that the rest can be named."""
 
@@ -165,6 +200,7 @@ class NamedValues:
             f"{folder}/"
             for folder, name in map(posixpath.split, arrays)
             if name == last and folder and not f"{home}/".startswith(f"{folder}/")
+            if sum(length > 1 for length in arrays[f"{folder}/{name}"].shape) > 1
         )
 
         def distance(name: str) -> tuple[int, int, str]:

@@ -76,3 +76,14 @@ def name_lean(scan: ScanFile, setting: str, degrees: float, pixels: int, notify:
         notify(warning("tilt-not-corrected", text))
     elif degrees:
         scan.left_out.append(f"{setting}, a tilt or roll of less than one pixel")
+
+
+def name_sideways_axis(scan: ScanFile, offset_cells: float, cells: float) -> None:
+    """An axis beside the central ray equals a shifted detector that is also slightly turned."""
+    fields, half = scan.fields, cells / 2
+    pixels = abs(offset_cells) * (half * fields["cell_mm"] / fields["source_to_detector_mm"]) ** 2
+    if pixels > 1:
+        scan.left_out.append(
+            "the slight turn of the detector against an axis that stands beside the central "
+            f"ray, which moves the outer cells by {pixels:.1f} pixels"
+        )

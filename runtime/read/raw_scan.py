@@ -14,6 +14,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.read.arrays import Array, LazyArray, picked
 from ihqsp.runtime.read.origins import Origins
 from ihqsp.runtime.read.scan_file import Roll, reading
+from ihqsp.runtime.read.selection import Selection
 
 
 class Readings(NamedTuple):
@@ -31,6 +32,7 @@ class RawScan:
     dtype: np.dtype[Any]  # as it is stored
     rows: list[int]  # where each selected slice is in the file; for a cone beam, every row
     slices: list[int]  # those that were chosen: the same rows, or slices of a cone beam's volume
+    kept: Selection  # of the file, with its rows in the order in which they are used
     row_count: int
     row_mm: float  # at the detector
     orbit_row: float  # the row that is level with the source

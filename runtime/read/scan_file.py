@@ -13,14 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.scanner import MAX_CELLS
 from ihqsp.runtime.messages import Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.arrays import Array, Index, Layout
 
 MAX_SLICES = 1_000_000
+_MOST_PIXELS_PER_BYTE = 1100  # a little more than Deflate reaches on a blank frame
 DISTANCES = ("source_to_center_mm", "source_to_detector_mm")
 _FILE_LIBRARIES = re.compile(
-    r"(h5py|hdf5plugin|tifffile|PIL|olefile|zipfile|scipy\.io|numpy\.lib\._?(format|npyio)\w*)\b"
+    r"(h5py|hdf5plugin|tifffile|PIL|olefile|zipfile|scipy\.io|pydicom|mrcfile"
+    r"|numpy\.lib\._?(format|npyio)\w*)\b"
 )
 
 
@@ -30,6 +33,15 @@ class Roll(NamedTuple):
     setting: str  # as the file writes it
     degrees: float
     has_sign: bool = True  # false if we do not know which way the format counts
+
+
+class Labels(NamedTuple):
+    """What tells a scan's files apart, in the order in which they are read."""
+
+    paths: list[Path]
+    counters: list[int] | None = None
+    angles_deg: NDArray[np.float64] | None = None  # numbers in the names that could be angles
+    are_angles: bool = False  # whether they plainly are
 
 
 @dataclass
@@ -45,10 +57,16 @@ class ScanFile:
     layout: Layout | None = None  # only where the format fixes it
     # Of `Scanner`. The beam may also be "cone-curved", whose rows can only be taken as fans.
     fields: dict[str, Any] = field(default_factory=dict)
-    # What is only the format's custom: a field, "direction", "byte_order" or "shift_sign".
+    # What is only the format's custom: a field, "direction", "byte_order" or "shift_sign";
+    # or "drift", for shifts that may have either sign, or may already be undone.
     assumed: set[str] = field(default_factory=set)
     file_pattern: str | None = None  # of numbered files, which may be projections or sinograms
+    labels: Labels | None = None  # of such files
     axis_cell: float | None = None  # in place of center_offset_cells
+    # For the data to choose from: a setting and the cells that it could put the axis at, the
+    # likeliest first; and a setting with other angles than those in `fields`.
+    axis_choices: tuple[str, list[float]] | None = None
+    other_angles: tuple[str, NDArray[np.float64]] | None = None
     row_mm: float | None = None  # the pitch of the rows at the detector, if not that of the cells
     orbit_row: float | None = None  # the row that is level with the source, if not the middle one
     row_offset: float = 0  # in place of orbit_row: from the middle row
@@ -57,6 +75,8 @@ class ScanFile:
     is_counts: bool = False  # need not be set if there are flats or darks
     flats: Array | None = None  # frames, or one number for every pixel
     darks: Array | None = None
+    exposure_s: float | None = None  # of a frame of `array`, where the monitor is 1
+    flat_exposure_s: float | None = None
     # One value for each view. A shift is how far the object's shadow lies from its true place,
     # in pixels, towards higher cell or row numbers. The monitor is 1 for the beam of the flats.
     cell_shifts: NDArray[np.float64] | None = None
@@ -103,6 +123,11 @@ class Request:
     given: dict[str, Any] = field(default_factory=dict)  # the user's fields of `Scanner`
     # Readers judge no pixels, so they ask whether an array is plainly [slices, views, cells].
     is_sinogram: Callable[[Array], bool] = lambda _: False
+
+    @property
+    def has_angles(self) -> bool:
+        """Whether the user gives them."""
+        return self.options.angles is not None or bool({"angles_deg", "arc_deg"} & {*self.given})
 
     @property
     def key(self) -> str | None:
@@ -167,6 +192,12 @@ def check_fits_memory(shape: tuple[int, ...], item_bytes: int, name: object) -> 
             f"{name} claims the shape {describe_shape(shape)}, or {needed / 1e9:.3g} GB, too large "
             "to load at once. If that is right, save it as .npy, HDF5 or TIFF, which are streamed"
         )
+
+
+def check_could_unpack(shape: tuple[int, ...], stored_bytes: int) -> None:
+    """For a compressed frame: refuse an impossible size before allocating."""
+    if max(shape) > MAX_CELLS or math.prod(shape) > _MOST_PIXELS_PER_BYTE * stored_bytes:
+        raise Damaged(f"it claims {describe_shape(shape)} pixels in {stored_bytes} bytes")
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

@@ -9,8 +9,6 @@ _VOLUME = "give the projections that it was made from"
 _RAW = "read it as raw binary with --shape, --dtype and --header-bytes, or export it as TIFF"
 # What it is, its suffixes, where its signature stands, and what to do.
 _FORMATS: list[tuple[str, str, tuple[int, bytes] | None, str]] = [
-    ("a DICOM file", ".dcm .dicom .ima", (128, b"DICM"), _EXPORT),
-    ("an MRC file", ".mrc .mrcs .st .ali", (208, b"MAP "), _RAW),
     ("a Scanco file", ".isq .rsq .aim .rad .scv", (0, b"CTDATA-HEADER"), _EXPORT),
     ("a FITS file", ".fits .fit .fts", (0, b"SIMPLE  ="), _EXPORT),
     ("an ESRF data file (EDF)", ".edf", None, _RAW),
@@ -20,7 +18,6 @@ _FORMATS: list[tuple[str, str, tuple[int, bytes] | None, str]] = [
     ("a Gatan DigitalMicrograph file", ".dm3 .dm4", None, _EXPORT),
     ("a Varian or Elekta projection", ".xim .hnd .hnc .his", (0, b"VMS.XI"), _EXPORT),
     ("a North Star Imaging project", ".nsipro .nsihdr .nsidat", None, _EXPORT),
-    ("a PNG, JPEG or BMP picture", ".png .jpg .jpeg .bmp", (0, b"\x89PNG"), _EXPORT),
     ("a reconstructed volume", ".vgi .vol .vgl", None, _VOLUME),
     ("Waygate's record of a scan or its reconstruction", ".pcr .pcj .pcp", None, "give the .pca"),
     ("Nikon's record of a scan", ".ctprofile.xml .ctinfo.xml .ang", None, "give the .xtekct"),

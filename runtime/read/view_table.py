@@ -1,5 +1,6 @@
 """A text file with one line for each view: a list of angles, or an instrument's record."""
 
+import csv
 import re
 import statistics
 from dataclasses import dataclass
@@ -13,7 +14,11 @@ from ihqsp.engine.text import read_text
 
 _MOST_BYTES = 8 << 20
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
-_ANGLE_HEADING = "angle|theta|θ|deg|tilt|rot|phi|omega"
+_ANGLE_HEADINGS = "angle|winkel|theta|θ|tilt", "deg|°|rot|phi|omega"  # the plainer words first
+_NO_ANGLE = "speed|step|err|delta|temp|°[CF]|/s"
+_COUNTER_HEADING = r"|#|n[or]?\.?|i|id|.*(view|frame|proj|im(a?ge?)|index|idx|num|nr|count(?!s)).*"
+_TITLE_WORDS = {"list", "file", "of", "for", "in", "from", "the", "series"}
+_WORD = re.compile(r'(?:"[^"]*"|\S)+(?: [(\[]\w+[)\]])?')  # with its unit, as in Angle (deg)
 
 
 @dataclass(frozen=True)
@@ -27,71 +32,132 @@ class ViewTable:
         places = (k for k, name in enumerate(self.heading) if re.search(pattern, name, re.I))
         return next(places, None)
 
+    def texts(self, place: int) -> list[str]:
+        return [cells[place] if place < len(cells) else "" for _, cells in self.rows]
+
     def column(self, place: int) -> NDArray[np.float64]:
         values = np.empty(len(self.rows))
-        for row, (line, cells) in enumerate(self.rows):
-            cell = cells[place] if place < len(cells) else ""
+        for row, cell in enumerate(self.texts(place)):
             values[row] = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan
             if not abs(values[row]) < 1e9:
                 raise InputError(
-                    f"line {line} of {self.path} has {cell!r:.40} in column {place + 1}, where a "
-                    "number belongs; is the file truncated or damaged?"
+                    f"line {self.rows[row][0]} of {self.path} has {cell!r:.40} in column "
+                    f"{place + 1}, where a number belongs; is the file truncated or damaged?"
                 )
         return values
 
+    @property
+    def places(self) -> range:
+        return range(statistics.mode(len(cells) for _, cells in self.rows))
+
     def angles(self) -> tuple[NDArray[np.float64], str]:
         """The values, and their heading, which may name a unit."""
-        if (place := self.find(_ANGLE_HEADING)) is not None:
-            return self.column(place), self.heading[place]
-        places = [k for k, cell in enumerate(self.rows[0][1]) if _NUMBER.fullmatch(cell)]
         if len(self.rows) == 1:
-            return np.concatenate([self.column(place) for place in places]), ""
-        if len(places) == 2 and np.all(np.diff(self.column(places[0])) == 1):  # the views' numbers
-            del places[0]
+            return np.concatenate([self.column(place) for place in self._numeric]), ""
+        place = self._angle_place
+        return self.column(place), "".join(self.heading[place : place + 1])
+
+    def counters(self) -> list[int] | None:
+        """The views' numbers, if a column has them."""
+        if len(self.rows) > 1:
+            for place in self._numeric:
+                name = "".join(self.heading[place : place + 1])
+                is_named = re.fullmatch(_COUNTER_HEADING, name, re.IGNORECASE)
+                if place != self._angle_place and is_named and self._counts(place):
+                    return list(map(int, self.texts(place)))
+        return None
+
+    @property
+    def _numeric(self) -> list[int]:
+        """The columns that hold mostly numbers."""
+        counts = [sum(map(bool, map(_NUMBER.fullmatch, self.texts(k)))) for k in self.places]
+        return [place for place, count in enumerate(counts) if 2 * count > len(self.rows)]
+
+    def _counts(self, place: int) -> bool:
+        """Whole numbers that differ, and mostly follow each other."""
+        texts = self.texts(place)
+        if not all(re.fullmatch("[0-9]{1,9}", text) for text in texts):
+            return False
+        steps = np.diff(sorted(map(int, texts)))
+        return bool(steps.all() and np.median(steps) == 1)
+
+    @property
+    def _angle_place(self) -> int:
+        names = {k: n for k, n in enumerate(self.heading) if not re.search(_NO_ANGLE, n, re.I)}
+        named = ([k for k in names if re.search(p, names[k], re.I)] for p in _ANGLE_HEADINGS)
+        places = next(filter(None, named), self._numeric)
         if len(places) > 1:
+            places = [place for place in places if place in self._numeric]
+        if len(places) == 2 and self._counts(places[0]):
+            del places[0]
+        if len(places) != 1:
             raise InputError(
-                f"{self.path} has {len(places)} columns of numbers; put the heading angle above "
-                "the right one"
+                f"{self.path} has {len(places)} columns that could be the angles; put the heading "
+                "angle above the right one, and above no other"
             )
-        return self.column(places[0]), ""
+        return places[0]
 
 
 def read_view_table(path: Path) -> ViewTable:
     """The longest run of lines with numbers. The line above it is its heading."""
-    lines = read_text(path, _MOST_BYTES).replace('"', "").split("\n")
+    lines = [line.strip(" []") for line in read_text(path, _MOST_BYTES).split("\n")]
     delimiter = _delimiter(lines)
+    rows = [(n, cells) for n, line in enumerate(lines, 1) if any(cells := _split(line, delimiter))]
+    firsts = [
+        next((place for place, cell in enumerate(cells) if _NUMBER.fullmatch(cell)), None)
+        for number, cells in rows
+        if not _is_comment(lines[number - 1])
+    ]
+    if not (places := [place for place in firsts if place is not None]):
+        raise InputError(f"{path} lists no numbers; is it truncated or damaged?")
+    first = statistics.mode(reversed(places))  # titles come first, and may hold numbers too
     runs = [ViewTable(path, [], [])]
-    for number, line in enumerate(lines, 1):
-        cells = [cell.strip() for cell in re.split(delimiter, line.strip(" #[]\t,;"))]
-        if not any(cells):
-            continue
-        if _has_numbers(cells) and not line.lstrip().startswith("#"):
+    for number, cells in rows:
+        is_comment = _is_comment(lines[number - 1])
+        if not is_comment and any(map(_NUMBER.fullmatch, cells[first : first + 1])):
             runs[-1].rows.append((number, cells))
-        else:
+        elif not (is_comment and len(runs[-1].rows) > 1):
             runs.append(ViewTable(path, cells, []))
     table = max(reversed(runs), key=lambda run: len(run.rows))
-    if not table.rows:
-        raise InputError(f"{path} lists no numbers; is it truncated or damaged?")
-    width = statistics.mode(len(cells) for _, cells in table.rows)
-    is_title = len(table.heading) != width or len(table.rows) == 1
+    is_title = len(table.heading) <= max(table._numeric, default=0) or len(table.rows) == 1
+    if delimiter is None:  # a remark may be any number of words, and so may a title
+        is_title |= len(table.heading) > len(table.places) + (len(table.places) > 1)
+        is_title |= bool(_TITLE_WORDS & {word.lower() for word in table.heading[1:]})
     return ViewTable(path, [], table.rows) if is_title else table
 
 
-def _has_numbers(cells: list[str]) -> bool:
-    """First, or after the name of a file."""
-    named = re.search(r"\.tiff?$", cells[0], re.IGNORECASE)
-    return any(map(_NUMBER.fullmatch, cells[1:] if named else cells[:1]))
+def _is_comment(line: str) -> bool:
+    return line.lstrip('"').startswith(("#", "%", "//"))
 
 
-def _delimiter(lines: list[str]) -> str:
-    """A comma is a decimal mark if it can be one."""
-    body = [line.strip() for line in lines if re.search(r"\d[\s\],;]*$", line)][-50:]
-    body = body or [line for line in lines if re.match(r"\s*[+-]?\d", line)][-50:]  # with remarks
-    if all("\t" in line or ";" in line for line in body[-3:]):
-        return r"\s*:?\s*[\t;]\s*"
-    has_points = any(re.search(r"\d\.\d|\.tif", line, re.IGNORECASE) for line in body[-20:])
-    is_list = any(re.search(r",\s|,\d+,", line) for line in body)
+def _split(line: str, delimiter: str | None) -> list[str]:
+    line = re.sub(r"^(#|%|//)+ *(?=\w)", "", line)
+    if delimiter is None:
+        cells = _WORD.findall(re.sub(r"^(\d+) *:(?!\d\d:)", r"\1 ", line))  # 1:0.5, but no time
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        except csv.Error:  # a line of impossible length
+            cells = []
+    return [re.sub(r"(?<=\d) ?(°|deg|:)$", "", cell.strip(' \t"')) for cell in cells]
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """None for any white space. A comma is a decimal mark if it can be one."""
+    plain = [re.sub(r'"[^"]*"', "0", line) for line in lines if not _is_comment(line)]
+    body = [line.strip() for line in plain if re.search(r"\d", line)][-50:]
+
+    def mostly(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in body) > len(body)
+
+    for delimiter in ";\t|":
+        if mostly(re.escape(delimiter)) and not mostly(f",{re.escape(delimiter)}"):
+            return delimiter
+    if not mostly(","):
+        return None
     pairs = [found.groups() for line in body if (found := re.fullmatch(r"(\d+),(-?\d+)", line))]
     steps = np.diff(np.array(pairs, float).reshape(-1, 2), axis=0)
     is_numbered = len(steps) > 1 and np.all(steps[:, 0] == 1) and np.all(steps[:, 1] != 0)
-    return r"\s*,\s*|:?\s+|:" if has_points or is_list or is_numbered else r":?\s+|:"
+    has_heading = any(re.fullmatch(r"[^\d,]*(,[^\d, ][^\d,]*)+", line) for line in plain)
+    is_list = mostly(r"\D,|,\D|,$|^,|,\d+[,.:/-]|\d[.:/-]\d+,")
+    return "," if is_list or is_numbered or has_heading else None

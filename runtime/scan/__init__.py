@@ -71,6 +71,7 @@ class Scan:
         self.protected_paths = raw.protected_paths
         self.path = next(iter(files_among(data)), None)
         self.recorded_scanner, self.kept_views = raw.scanner, preparer.kept_views
+        self.selection = raw.kept
         self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg
 
     def __enter__(self) -> Self:

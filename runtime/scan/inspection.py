@@ -127,9 +127,9 @@ def _with_flags(fields: dict[str, Any], metadata: Metadata, options: ScanOptions
     axis = None if "center_offset_cells" in fields else metadata.scan.axis_cell
     if options.center is not None:
         fields.pop("center_offset_cells", None)
-        axis = (
-            None if options.center == "auto" else unbinned_place(float(options.center), options.bin)
-        )
+        axis = None
+        if options.center != "auto" and not options.crop:
+            axis = unbinned_place(float(options.center), options.bin)
     if axis is not None and "detector_cells" in fields:
         fields["center_offset_cells"] = axis - (fields["detector_cells"] - 1) / 2
     elif options.center is not None:
@@ -142,25 +142,27 @@ def _with_flags(fields: dict[str, Any], metadata: Metadata, options: ScanOptions
 
 def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify) -> None:
     """Put the geometry that a run would use in terms of the recorded views and cells."""
-    used, recorded, kept = scan.output_scanner, scan.recorded_scanner, scan.kept_views
+    used, recorded, part = scan.output_scanner, scan.recorded_scanner, scan.selection
+    views, kept = int(found.values["views"]), np.array(part.views)[scan.kept_views]
     angles, values = used.view_angles_deg, _fields_of(used)
     for name in ("start_deg", "arc_deg", "angles_deg"):
         values.pop(name, None)
     if recorded.angles_deg is None:
         step = (angles[-1] - angles[0]) / (kept[-1] - kept[0])
-        turn = {"start_deg": angles[0] - kept[0] * step, "arc_deg": step * recorded.views}
+        turn = {"start_deg": angles[0] - kept[0] * step, "arc_deg": step * views}
         values |= {name: round(float(value), 10) + 0.0 for name, value in turn.items()}
     else:
-        listed = recorded.view_angles_deg
+        listed = np.array(found.values["angles_deg"])
         is_reversed = np.abs(listed[kept] + angles).sum() < np.abs(listed[kept] - angles).sum()
         values["angles_deg"] = ((-listed if is_reversed else listed) + 0.0).tolist()
     cells = int(found.values["detector_cells"])
-    offset = unbinned_place(axis_cell(used), options.bin) - (cells - 1) / 2
-    values |= {"views": recorded.views, "detector_cells": cells}
+    offset = part.cells.start + unbinned_place(axis_cell(used), options.bin) - (cells - 1) / 2
+    values |= {"views": views, "detector_cells": cells}
     values |= {"cell_mm": used.cell_mm / options.bin, "center_offset_cells": round(offset, 10)}
     if used.is_cone:  # before any dead rows are left out
-        row_bin = min(options.bin, found.rows)
-        offset = unbinned_place(orbit_row(recorded), row_bin) - (found.rows - 1) / 2
+        row_bin = min(options.bin, len(part.rows))
+        row = part.rows.start + unbinned_place(orbit_row(recorded), row_bin)
+        offset = row - (found.rows - 1) / 2
         values |= {"detector_rows": found.rows, "row_mm": recorded.row_mm / row_bin}
         values["center_offset_rows"], found.roll_deg = round(offset, 10), scan.roll_deg
     found.values = {name: values[name] for name in Scanner.model_fields if name in values}

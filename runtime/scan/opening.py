@@ -1,5 +1,6 @@
 """From what a scan's files and its user state, to its raw readings in one order."""
 
+import math
 from contextlib import ExitStack
 from functools import cache
 from itertools import chain
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.kernels import Doubles
 from ihqsp.runtime.clock import Progress
 from ihqsp.runtime.estimate.conventions import settle_conventions
 from ihqsp.runtime.estimate.layout import find_layout, is_sinogram, without_spare_axes
@@ -17,7 +19,7 @@ from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.prepare.binning import Binned, binned_place, binned_scanner
 from ihqsp.runtime.prepare.view_shifts import checked_monitor, checked_shifts, unshifted
 from ihqsp.runtime.read import geometry
-from ihqsp.runtime.read.arrays import as_stack, fully_opened, picked
+from ihqsp.runtime.read.arrays import as_stack, cut, fully_opened, picked
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.metadata import (
     Metadata,
@@ -28,6 +30,7 @@ from ihqsp.runtime.read.metadata import (
 )
 from ihqsp.runtime.read.raw_scan import RawScan, Readings, select_slices
 from ihqsp.runtime.read.scan_file import Request, ScanFile, reading
+from ihqsp.runtime.read.selection import Selection, select, selected_scanner
 from ihqsp.runtime.read.unpack import readable_by_slice
 
 
@@ -64,17 +67,22 @@ def open_raw_scan(
         is_counts = bool(frames) or options.intensity
         is_counts |= scan.is_counts and not options.line_integrals
         monitor = checked_monitor(scan, stored if is_counts else None, name, notify)
+        monitor = _with_exposure(monitor, scan, frames, views, notify)
     shifts = checked_shifts(scan, shape, name)
 
-    has_rows = scanner.is_cone or scan.is_cone or scan.row_mm is not None or "flats" in frames
+    has_flat_frames = "flats" in frames and math.prod(frames["flats"][1].array.shape) > 1
+    has_rows = scanner.is_cone or scan.is_cone or scan.row_mm is not None or has_flat_frames
     rows_share_detector = has_rows or (row_count > 1 and layout[0] == "views")
-    row_bin = min(options.bin, row_count) if rows_share_detector else 1
+    kept = _selection(options, shape, notify)
+    kept = kept.upside_down(row_count) if is_flipped else kept
+    scanner, kept_rows = selected_scanner(scanner, kept, origins), len(kept.rows)
+    row_bin = min(options.bin, kept_rows) if rows_share_detector else 1
     if options.bin > 1:
         scanner = binned_scanner(scanner, (row_bin, options.bin), origins)
-    scanner = geometry.place_grid(scanner, origins, notify)
-    slices = select_slices(options.slices, scanner.image_slices or row_count // row_bin)
+    scanner = geometry.place_grid(scanner, origins, kept_rows < row_count, notify)
+    slices = select_slices(options.slices, scanner.image_slices or kept_rows // row_bin)
     rows = list(range(scanner.detector_rows)) or slices
-    unbinned = [row * row_bin + k for row in rows for k in range(row_bin)]
+    unbinned = [kept.rows[row * row_bin + k] for row in rows for k in range(row_bin)]
     if shifts is not None:
         text = f"undid each view's shift, of up to {np.abs(shifts).max():.3g} pixels"
         notify(note("shifts-undone", text))
@@ -84,7 +92,7 @@ def open_raw_scan(
         unbinned = [row_count - 1 - row for row in unbinned]
     if options.bin > 1:
         text = (
-            f"binned {row_count} x {cells} pixels to {row_count // row_bin} x "
+            f"binned {kept_rows} x {len(kept.cells)} pixels to {kept_rows // row_bin} x "
             f"{scanner.detector_cells}; slice and cell numbers count the bins"
         )
         notify(note("binned", text))
@@ -103,7 +111,11 @@ def open_raw_scan(
         if shifts is not None:
             stack, flat, dark = unshifted(Readings(stack, flat, dark), shifts)
             flat = None if flat is None else flat[unbinned]
-        stack = readable_by_slice(picked(stack, unbinned), resources, notify, progress)
+        stack = picked(stack, unbinned)
+        if (len(kept.views), len(kept.cells)) != (views, cells):
+            stack = cut(stack, (range(len(unbinned)), kept.views, kept.cells))
+            flat, dark = (None if one is None else one[:, kept.cells] for one in (flat, dark))
+        stack = readable_by_slice(stack, resources, notify, progress)
         if options.bin == 1:
             return Readings(stack, flat, dark)
         binned = Binned(
@@ -122,17 +134,48 @@ def open_raw_scan(
         dtype=stored.dtype,
         rows=rows,
         slices=slices,
-        row_count=row_count // row_bin,
+        kept=kept,
+        row_count=kept_rows // row_bin,
         row_mm=row_mm * row_bin,
-        orbit_row=binned_place(orbit_row, row_bin),
+        orbit_row=binned_place(orbit_row - kept.rows.start, row_bin),
         roll=roll,
         is_stack=3 in (len(layout), len(scanner.image_shape)) and not is_one_number,
         rows_share_detector=rows_share_detector,
         scanner=scanner,
         origins=origins,
         is_counts=is_counts,
-        monitor=monitor,
+        monitor=None if monitor is None else monitor[kept.views],
     )
+
+
+def _selection(options: ScanOptions, shape: tuple[int, ...], notify: Notify) -> Selection:
+    kept = select(options, shape)
+    if options.crop:
+        text = (
+            f"kept cells {kept.cells[0]} to {kept.cells[-1]} and rows {kept.rows[0]} to "
+            f"{kept.rows[-1]}; slice and cell numbers count from the first that is kept"
+        )
+        notify(note("cropped", text))
+    return kept
+
+
+def _with_exposure(
+    monitor: Doubles | None,
+    scan: ScanFile,
+    frames: dict[str, tuple[object, ScanFile]],
+    views: int,
+    notify: Notify,
+) -> Doubles | None:
+    """Flats with another exposure than the views act as a beam of another strength."""
+    flats_s = frames["flats"][1].exposure_s if "flats" in frames else None
+    if not (scan.exposure_s and flats_s) or math.isclose(scan.exposure_s, flats_s, rel_tol=1e-3):
+        return monitor
+    if not 1e-3 < (ratio := scan.exposure_s / flats_s) < 1e3:
+        scan.left_out.append(f"the flats' exposure of {flats_s:g} s, which cannot be right")
+        return monitor
+    text = f"the flats were exposed for {flats_s:g} s, so they are scaled to {scan.exposure_s:g} s"
+    notify(note("flats-scaled", text))
+    return ratio * (np.ones(views) if monitor is None else monitor)
 
 
 def stated_paths(metadata: Metadata, options: ScanOptions) -> list[Path]:
@@ -152,5 +195,6 @@ def _open_frames(
         if named is not None:
             frames[role] = open_any(named, Request(Path(), resources, notify, options, role))
         elif (own := getattr(scan, role)) is not None and not options.line_integrals:
-            frames[role] = metadata.name, ScanFile(own, scan.frame_paths.get(role, []))
+            paths = scan.frame_paths.get(role, [])
+            frames[role] = metadata.name, ScanFile(own, paths, exposure_s=scan.flat_exposure_s)
     return frames

@@ -15,9 +15,10 @@ from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate import roll
 from ihqsp.runtime.estimate.axis import Axis
+from ihqsp.runtime.estimate.choices import sign_of_slope
 from ihqsp.runtime.estimate.geometry import FoundGeometry, Samples, estimate_geometry
 from ihqsp.runtime.estimate.nominal import NominalGeometry
-from ihqsp.runtime.estimate.rays import angle_gaps_deg, axis_cell, bin_cells
+from ihqsp.runtime.estimate.rays import angle_gaps_deg, axis_cell, bin_cells, with_angles
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.prepare.outliers import replace_outliers
 from ihqsp.runtime.scan.bands import BAND_VALUES, OBJECT_CONTRAST, Band, with_progress
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _PLANE_ROWS = 2.5  # to each side of the orbit's plane; their mean stands for it
 _PLANE_CONTRAST = 0.1  # of the strongest row
 _REPEAT_SHARE = 0.9
+_ROLL_ROWS = 9
 _MOST_VIEWS = 90  # in the mean frame
 
 
@@ -52,7 +54,9 @@ class OrbitPlane:
         said, trial = self._try(roll_deg)
         if nominal.options.corrects("roll"):
             axis = axis_cell(self._found) if self._is_planar else None
-            roll_deg = roll.estimate_roll(self._symmetry, axis, nominal, notify)
+            roll_deg = self._signed_roll() or roll.estimate_roll(
+                self._symmetry, axis, nominal, notify
+            )
         if roll_deg != nominal.roll_deg:
             said, trial = self._try(roll_deg)
         nominal.origins.update(trial.origins | {"roll": nominal.origins["roll"]})
@@ -64,6 +68,22 @@ class OrbitPlane:
             found = roll.axis_by_symmetry(self._symmetry, found, roll_deg, nominal, notify)
         slope = math.tan(math.radians(roll_deg)) * cone.row_mm / cone.cell_mm
         return FoundGeometry(found, Axis(axis_cell(found), orbit_row(cone), slope), roll_deg)
+
+    def _signed_roll(self) -> float | None:
+        """A stated roll with no sign, in a short scan: the axis of outer rows shows its way."""
+        nominal, cone, contrasts = self._nominal, self._cone, self._frames.contrasts
+        stated, kept = nominal.roll, ~self._frames.is_lost
+        if not stated or stated.has_sign or nominal.options.roll == "auto" or self._symmetry:
+            return None
+        held = np.flatnonzero(contrasts >= OBJECT_CONTRAST * contrasts.max())
+        rows = sorted({round(row) for row in np.quantile(held, np.linspace(0.1, 0.9, _ROLL_ROWS))})
+        scanner = with_angles(self._found, self._found.view_angles_deg[kept])
+        slope = math.tan(math.radians(abs(stated.degrees))) * cone.row_mm / cone.cell_mm
+        sinograms = {row: self._sinogram(0, row).values[0, kept] for row in rows}
+        if not (sign := sign_of_slope(scanner, sinograms, slope)):
+            return None
+        nominal.origins["roll"] = "file"
+        return sign * abs(stated.degrees)
 
     def _may_repeat(self) -> bool:
         """Whether the last frame is more like the first than the frames beside them are."""
@@ -79,7 +99,7 @@ class OrbitPlane:
         """Finds the scanner. Returns what that would say, and the origins that it would set."""
         said: list[Message] = []
         trial = replace(self._nominal, origins=dict(self._nominal.origins))
-        band, is_lost = self._sinogram(roll_deg), self._frames.is_lost
+        band, is_lost = self._sinogram(roll_deg, self._row), self._frames.is_lost
         if self._is_planar:
             found = estimate_with_gaps({0: band}, is_lost, trial, said.append, self._clock)
         else:
@@ -105,12 +125,12 @@ class OrbitPlane:
         mean = sum(share * frame for share, frame in zip(shares, frames, strict=True))
         return roll.Symmetry(np.asarray(mean), self._cone)
 
-    def _sinogram(self, roll_deg: float) -> Band:
+    def _sinogram(self, roll_deg: float, row: float) -> Band:
         """The mean of the rows about one line across the axis."""
         cone, is_lost = self._cone, self._frames.is_lost
         row_count, view_count, cells = cone.sinogram_shape
         slope = math.tan(math.radians(roll_deg)) * cone.cell_mm / cone.row_mm
-        line = self._row - slope * (np.arange(cells) - axis_cell(self._found))
+        line = row - slope * (np.arange(cells) - axis_cell(self._found))
         distances = np.abs(np.arange(row_count)[:, None] - line.clip(0, row_count - 1))
         weights = np.maximum(_PLANE_ROWS - distances, 0).astype(np.float32)
         first, last = np.flatnonzero(weights.any(1))[[0, -1]]

@@ -31,6 +31,22 @@ def complete_metadata(
     admit: Callable[[RawScan], None] = lambda _: None,
 ) -> Metadata:
     """With what the data settle. Where they leave doubt, opening the scan gives the error."""
+    metadata = _with_layout_and_beam(metadata, options, notify, admit)
+    scan = metadata.scan
+    if not metadata.problems and (
+        scan.axis_choices or scan.other_angles or "drift" in scan.assumed
+    ):
+        from ihqsp.runtime.scan.choices import settle_choices
+
+        if refusal := _refusal(metadata, options, admit):
+            raise refusal
+        settle_choices(metadata, options, notify)
+    return metadata
+
+
+def _with_layout_and_beam(
+    metadata: Metadata, options: ScanOptions, notify: Notify, admit: Callable[[RawScan], None]
+) -> Metadata:
     if metadata.problems:
         return metadata
     with reading(metadata.name):
@@ -98,7 +114,7 @@ def _refusal(
 def _search_middle_slice(
     metadata: Metadata, options: ScanOptions, slices: int
 ) -> GeometrySearch | None:
-    one_slice = replace(options, slices=str(slices // options.bin // 2))
+    one_slice = replace(options, slices=str(slices // options.bin // 2), crop=None)
     with ExitStack() as resources, suppress(InputError):
         raw = open_raw_scan(_copy(metadata).row_by_row(), one_slice, resources, _ignore)
         recorded = raw.read(range(1))

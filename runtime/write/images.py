@@ -32,6 +32,8 @@ class Images:
     window: tuple[float, float] | None = None  # black and white, in the unit written
     heights_mm: NDArray[np.float64] | None = None  # of each slice, where the scan fixes them
     record: dict[str, Any] | None = None  # of a reconstruction
+    thickness_mm: float | None = None  # of a slice, if that is not the spacing
+    bits: int | None = None  # of a TIFF's values
     is_spread: bool = False  # of values, whose zero stays zero in any unit
     progress: Callable[[float], object] = lambda share: None  # of each pass through the slices
 
@@ -58,10 +60,13 @@ class Images:
         return "1/mm" if self.water_per_mm is None else "HU"
 
     @property
+    def stored_record(self) -> dict[str, Any] | None:
+        return self.record and self.record | ({"content": "uncertainty"} if self.is_spread else {})
+
+    @property
     def record_text(self) -> str:
         """One line of printable ASCII, which every format can hold. Empty if there is no record."""
-        spread = {"content": "uncertainty"} if self.is_spread else {}
-        return json.dumps(self.record | spread, allow_nan=False) if self.record else ""
+        return json.dumps(self.stored_record, allow_nan=False) if self.record else ""
 
     @property
     def half_width_mm(self) -> float:
@@ -78,6 +83,28 @@ class Images:
         if self.heights_mm is None:
             return index * self.slice_spacing_mm
         return float(self.heights_mm[index])
+
+    def corner_mm(self, index: int = 0) -> tuple[float, float, float]:
+        """The middle of a slice's first pixel, in DICOM's world: left, posterior, superior.
+
+        The scanner's y points to row 0, which is anterior. Its axes are right-handed, as those of
+        this world are, so its z points inferior.
+        """
+        return -self.half_width_mm, -self.half_width_mm, 0.0 - self.height_mm(index)
+
+    @property
+    def steps_mm(self) -> tuple[float, float, float]:
+        """In that world, to the next column, row and slice."""
+        return self.pixel_mm, self.pixel_mm, -self.step_mm
+
+    def value_range(self) -> tuple[float, float]:
+        """The least and the greatest finite value, or zeros if there is none."""
+        least, most = np.inf, -np.inf
+        for image in self:
+            is_known = np.isfinite(image)
+            least = min(least, float(image.min(initial=np.inf, where=is_known)))
+            most = max(most, float(image.max(initial=-np.inf, where=is_known)))
+        return (least, most) if least <= most else (0.0, 0.0)
 
     @property
     def _zero(self) -> float:
@@ -97,8 +124,10 @@ class Images:
         return air, white if white > air else air + 1
 
 
-def to_grey(image: NDArray[np.float32], window: tuple[float, float]) -> NDArray[np.uint8]:
-    """Map a window to 0..255. NaN becomes black."""
+def to_grey(
+    image: NDArray[np.float32], window: tuple[float, float], dtype: str = "u1"
+) -> NDArray[Any]:
+    """Map a window to all the values of an unsigned type. NaN becomes black."""
     black, white = window
     fraction = np.nan_to_num((image.astype(np.float64) - black) / (white - black))
-    return np.rint(255 * fraction.clip(0, 1)).astype(np.uint8)
+    return np.rint(np.iinfo(dtype).max * fraction.clip(0, 1)).astype(dtype)

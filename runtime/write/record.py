@@ -116,7 +116,7 @@ def _stored_text(path: Path) -> str | None:
     import gzip
 
     try:
-        path = min(path.glob("slice_0000.[dp][cn][mg]"), default=path)
+        path = min([*path.glob("slice_0000.*"), *path.glob("zarr.json")], default=path)
         if not path.is_file():
             return None
         with gzip.open(path) if path.name.lower().endswith(".nii.gz") else path.open("rb") as file:
@@ -125,6 +125,8 @@ def _stored_text(path: Path) -> str | None:
                 values = math.prod(map(int, re.findall(rb"\d+", header[1])))
                 file.seek(min(header.end() + 4 * values, path.stat().st_size))
                 head = file.read(_HEAD_BYTES)
+            if path.name == "zarr.json":  # among the group's attributes
+                return (head + file.read(_MOST_BYTES)).decode("latin-1").partition('"ihqsp": ')[2]
             if path.suffix.lower() == ".json" and FORMAT.encode() in head:
                 return (head + file.read(_MOST_BYTES)).decode("utf-8-sig", "replace").lstrip()
             for first, step in ((0, 1), (0, 2), (1, 2)):  # ImageJ's text is UTF-16

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -37,9 +38,10 @@ def plan_targets(
     targets = []
     if options.output is not None or always_writes:
         targets = [target_for(source, options, len(scans) > 1) for source in sources or [ARRAY]]
+        targets = _named_apart(targets, sources)
     elif options.resume:
         raise InputError("resume finishes a file; name it with output")
-    inputs = files_among(*sources, options.model, options.scanner, options.flat, options.dark)
+    inputs = [*sources, *options.input_files]
     extras = files_among(options.report, options.record, options.profile, options.uncertainty)
     check_distinct([*(target.path for target in targets), *extras], inputs)
     folders = [path for path in inputs if path.is_dir()]
@@ -51,6 +53,19 @@ def plan_targets(
         if path := getattr(options, name):
             check_extra(f"--{name}", path, suffix, [])
     return targets or [None]
+
+
+def _named_apart(targets: list[Target], sources: list[Path]) -> list[Target]:
+    """Targets of one name get their scans' folders in front: a/proj gives a_proj_image."""
+    named, counts = list(targets), Counter(target.path for target in targets)
+    for path in (path for path, count in counts.items() if count > 1):
+        alike = [place for place, target in enumerate(targets) if target.path == path]
+        # Links are not followed, so that the names are those that the user sees.
+        homes = [Path(os.path.abspath(sources[place])).parent for place in alike]  # noqa: PTH100
+        for place, home in zip(alike, homes, strict=True):
+            name = "_".join([*home.relative_to(os.path.commonpath(homes)).parts, path.name])
+            named[place] = targets[place]._replace(path=path.with_name(name))
+    return named
 
 
 def uncertainty_target(options: Options) -> Target | None:
@@ -77,13 +92,12 @@ def target_for(source: Path, options: FileOptions, is_one_of_many: bool = False)
 
 def check_file(target: Target, inputs: list[Path], options: FileOptions) -> None:
     path, kind = target
-    if kind.needs_water and options.water is None:
+    if options.bits and not kind.has_bits:
+        raise InputError(f"--bits is for TIFF, and {path} is {kind.name}. End it in .tif.")
+    if options.window and not kind.takes_window(options.bits):
         raise InputError(
-            f"{kind.name.upper()} holds Hounsfield units, which need water's attenuation per mm. "
-            "Add --water 0.02, or the value measured on your scanner."
+            f"--window is for PNG, DICOM and 16-bit TIFF; {kind.name} keeps every value."
         )
-    if options.window and not kind.has_window:
-        raise InputError(f"--window is for PNG and DICOM; {kind.name} keeps every value.")
     if options.window and options.window[0] >= options.window[1]:
         raise InputError("--window takes the value shown black, then a larger one shown white.")
     check_distinct([path], inputs)
@@ -91,7 +105,7 @@ def check_file(target: Target, inputs: list[Path], options: FileOptions) -> None
         with write_errors(options.output):
             Path(options.output).mkdir(exist_ok=True)
     check_target(path, kind)
-    if kind.name == "tiff" and real_path(path).parent in map(real_path, inputs):
+    if kind.suffixes[0] == ".tif" and real_path(path).parent in map(real_path, inputs):
         raise InputError(f"{path} would become part of the input. Put it elsewhere.")
 
 

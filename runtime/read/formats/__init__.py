@@ -11,14 +11,17 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.read.binary import open_raw
-from ihqsp.runtime.read.folders import head_of
+from ihqsp.runtime.read.folders import PICTURE_SUFFIXES, head_of
 from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile, check_numeric, reading
 from ihqsp.runtime.read.unsupported import refuse_known_format
 from ihqsp.runtime.registry import READERS
 
-_SIGNED_SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".h5", ".hdf5", ".hdf", ".nx", ".nxs")
+_SIGNED_SUFFIXES = (*PICTURE_SUFFIXES, ".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
-_FORMATS = ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, text, Nikon, Zeiss, SkyScan and Waygate"
+_FORMATS = (
+    ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, PNG, JPEG, BMP, MRC, DICOM, text, Nikon, Zeiss, "
+    "SkyScan and Waygate"
+)
 
 
 def open_file(request: Request) -> ScanFile:
@@ -46,14 +49,16 @@ def _reader_of(request: Request) -> Callable[[Request], ScanFile]:
             raise InputError(f"{path} is a pipe or a device; save the data to a file first")
         if not (head := head_of(path)):
             raise InputError(f"{path} is empty")
+    is_raw = bool(request.options.shape or request.options.dtype) and request.role == "data"
     for reader in READERS.modules_for(path):
-        if reader.recognises(path, head):
+        # Earlier releases read some formats only as raw binary, and those commands still work.
+        if reader.recognises(path, head) and not (is_raw and hasattr(reader, "MAY_BE_RAW")):
             return reader.read
 
     # What no format claims for certain: a folder of pictures, text, or raw binary.
     suffix = path.suffix.lower()
     if path.is_dir():
-        from ihqsp.runtime.read.tiff_folder import read_folder
+        from ihqsp.runtime.read.picture_folder import read_folder
 
         return read_folder
     if suffix in _TEXT_SUFFIXES:

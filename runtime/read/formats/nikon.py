@@ -18,6 +18,7 @@ from ihqsp.runtime.read.view_table import read_view_table
 
 _SUFFIXES = (".xtekct", ".xtekhelixct")
 _AXIS_NAMES = ("ObjectOffsetX", "CentreOfRotationTop", "CentreOfRotationBottom")
+_SAME_DEG = 0.2
 _NO_HARDENING = {"CoefX0": 0, "CoefX1": 1, "CoefX2": 0, "CoefX3": 0, "CoefX4": 0, "Scattering": 0}
 
 
@@ -89,6 +90,8 @@ def _folder(settings: Settings) -> Path:
 def _angles(settings: Settings, scan: ScanFile, request: Request) -> NDArray[np.float64]:
     views, start = scan.array.shape[0], settings.number("XTekCT/InitialAngle", 0)
     path = _angle_file(settings)
+    if request.options.angles is not None:
+        path = None
     if path is None or settings.flag("CTPro/AngleFile_Use") is False:
         if not (step := settings.number("XTekCT/AngularStep")):
             raise settings.error("XTekCT/AngularStep", "other than 0")
@@ -108,6 +111,10 @@ def _angles(settings: Settings, scan: ScanFile, request: Request) -> NDArray[np.
     step = settings.number("XTekCT/AngularStep", 0)
     if views > 1 and abs(np.median(np.diff(turned)) + step) < abs(step) / 2:
         turned = -turned
+    # Others found such lists wrong, so the data may refute one that strays from even steps.
+    stepped = step * np.arange(views, dtype=np.float64)
+    if step and np.abs(turned - stepped).max() > _SAME_DEG:
+        scan.other_angles = settings.quote("XTekCT/AngularStep"), -(start + stepped)
     scan.paths.append(path)
     request.notify(note("angles-from", f"the angles are taken from {path.name}"))
     return np.asarray(start + turned)
@@ -139,7 +146,7 @@ def _place_axis(
     scan.fields["center_offset_cells"] = offset_cells
     if not axis:  # the scanner writes 0 until a reconstruction has found the axis
         scan.assumed.add("center_offset_cells")
-    instrument.name_sideways_axis(scan, axis / cell)
+    orbit.name_sideways_axis(scan, axis / cell, scan.array.shape[-1])
     tilt, roll = "XTekCT/ObjectTilt", "XTekCT/ObjectRoll"
     orbit.state_tilt(scan, settings.quote(tilt), settings.number(tilt, 0), request)
     setting, roll_deg = settings.quote(roll), settings.number(roll, 0)

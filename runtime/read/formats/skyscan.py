@@ -1,21 +1,26 @@
 """Bruker SkyScan: a .log file and TIFF projections."""
 
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
 from ihqsp.runtime.messages import warning
-from ihqsp.runtime.read import instrument
+from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in, head_of
-from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile
+from ihqsp.runtime.read.scan_file import Absent, Request, Roll, ScanFile
 from ihqsp.runtime.read.settings import Settings, has_lines
+from ihqsp.runtime.read.view_table import read_view_table
 
 _TO_CENTER = "Acquisition/Object to Source (mm)"
 _TO_DETECTOR = "Acquisition/Camera to Source (mm)"
 _PREFIX = "Acquisition/Filename Prefix"
 _DIRECTION = "Acquisition/Rotation Direction"
+_ROLL, _DRIFT = "Acquisition/Image Rotation", "Acquisition/TS modified according to"
 _SENSES = {"": 1, "CC": 1, "CCW": 1, "CW": -1}
 _PARALLEL_MM = 10_000  # logs give a parallel beam as a source that is further away
 
@@ -90,6 +95,8 @@ def _read_file(path: Path, request: Request) -> ScanFile:
             request.notify(warning("no-flats", text))
     elif "Acquisition/Reference Intensity" in settings:
         scan.flats = np.array([settings.positive("Acquisition/Reference Intensity")])
+    _add_alignment(settings, scan, request)
+    _add_drift(settings, scan)
     _name_the_rest(settings, scan, request)
     return scan
 
@@ -112,7 +119,10 @@ def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> ScanFi
     names = prefix, 0, settings.count("Acquisition/Filename Index Length", 20, 4)
     kind = "Acquisition/Image Format"
     if not settings.text(kind).upper().startswith("TIF") and kind in settings:
-        raise InputError(f"{settings.path} states {settings.quote(kind)}, but only TIFF is read")
+        raise InputError(
+            f"{settings.path} states {settings.quote(kind)}, but only TIFF is read with a log; "
+            "give the folder, with --layout views,slices,cells and the geometry in --scanner"
+        )
     scan = instrument.open_projections(settings, folder, names, shape)
     if not isinstance(scan.array, Absent):
         return scan
@@ -127,14 +137,60 @@ def _open_projections(settings: Settings, shape: tuple[int, int, int]) -> ScanFi
     return scan
 
 
+def _add_alignment(settings: Settings, scan: ScanFile, request: Request) -> None:
+    """Neither sign is published, so the data give both."""
+    if degrees := settings.number(_ROLL, 0):
+        orbit.state_roll(scan, Roll(settings.quote(_ROLL), degrees, False), request)
+    part = settings.count("Acquisition/Current scan number", 999, 1) - 1
+    names = f"Reconstruction/Sub-scan post alignment [{part}]", "Reconstruction/Postalignment"
+    for log in _logs_of_scan(settings):
+        for name in filter(log.__contains__, names):
+            shift, middle = log.number(name), (scan.array.shape[-1] - 1) / 2
+            if abs(shift) > middle:
+                raise log.error(name, "less than half the detector's width")
+            scan.paths.append(log.path)
+            if shift:
+                scan.axis_choices = log.quote(name), [middle + shift, middle - shift]
+            return
+
+
+def _logs_of_scan(settings: Settings) -> Iterator[Settings]:
+    """Its own, and NRecon's: one for all connected scans, or one in a folder of slices."""
+
+    def scan_name(log: Settings) -> str:
+        return re.sub(r"~\d+$", "", log.text(_PREFIX).lower())
+
+    yield settings
+    home = settings.path.parent
+    for path in _logs_in(home) + sorted(home.glob("*/*_[Rr]ec.log")):
+        with suppress(InputError):  # another scan's log may be damaged
+            if scan_name(log := Settings(path)) == scan_name(settings) != "":
+                yield log
+
+
+def _add_drift(settings: Settings, scan: ScanFile) -> None:
+    """A table has each projection's thermal shift, in cells and then rows."""
+    named = PureWindowsPath(settings.text(_DRIFT)).name.lower()
+    own = f"{settings.text(_PREFIX) or settings.path.stem}_TS.csv".lower()
+    paths = [p for p in files_in(settings.path.parent, ".csv") if p.name.lower() in (named, own)]
+    if not paths:
+        scan.left_out += [f"the thermal drift, since {named} is not in the folder"] * bool(named)
+        return
+    table, views = read_view_table(paths[0]), scan.array.shape[0]
+    if len(table.places) != 3 or len(table.rows) - views not in (0, 1):
+        scan.left_out.append(f"{paths[0].name}, which does not list two shifts for each view")
+        return
+    cells, rows = (table.column(place)[:views] for place in (1, 2))
+    if max(np.abs(cells).max(), np.abs(rows).max()) > max(scan.array.shape[1:]) / 4:
+        raise InputError(f"{paths[0]} lists a drift of a quarter of the detector; is it damaged?")
+    scan.cell_shifts, scan.row_shifts = cells, rows
+    scan.assumed.add("drift")
+    scan.paths.append(paths[0])
+
+
 def _name_the_rest(settings: Settings, scan: ScanFile, request: Request) -> None:
-    for name in ("Acquisition/Image Rotation", "Reconstruction/Postalignment"):
-        if settings.number(name, 0):
-            scan.left_out.append(f"{settings.quote(name)}, whose convention is not published")
     if (parts := settings.number("Acquisition/Number of connected scans", 1)) > 1:
         scan.left_out.append(f"the rest of {parts:g} connected scans, each with its own log")
-    if "Acquisition/TS modified according to" in settings:
-        scan.left_out.append("the correction of thermal drift (TS)")
     if settings.flag("Acquisition/Camera Offset"):
         text = (
             "the camera took each view at several positions. Joining them is not "

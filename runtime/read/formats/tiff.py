@@ -1,10 +1,9 @@
-"""TIFF: one picture, a stack of pages, or a list of files. `tiff_folder` reads a folder."""
+"""TIFF: one picture, or a stack of pages. `picture_folder` reads a folder."""
 
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.read.arrays import Array, FileSeries, Index, LazyArray, Stacked, squeezed
+from ihqsp.runtime.read.arrays import Array, Index, LazyArray, Stacked, arranged, flipped
 from ihqsp.runtime.read.binary import BinaryArray, check_complete
 from ihqsp.runtime.read.scan_file import (
     Damaged,
@@ -24,6 +23,18 @@ from ihqsp.runtime.read.scan_file import (
     reading,
 )
 
+_ORIENTATION_TAG = 274
+# Whether each Orientation swaps rows and cells, and which axes then run backwards.
+_ORIENTATIONS = {
+    2: (False, [1]),
+    3: (False, [0, 1]),
+    4: (False, [0]),
+    5: (True, []),
+    6: (True, [1]),
+    7: (True, [0, 1]),
+    8: (True, [0]),
+}
+
 
 def recognises(path: Path, head: bytes) -> bool:
     return head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
@@ -31,20 +42,6 @@ def recognises(path: Path, head: bytes) -> bool:
 
 def read(request: Request) -> ScanFile:
     return ScanFile(open_tiff(request.path))
-
-
-def open_tiffs(paths: list[Path]) -> Array:
-    @cache
-    def open_frame(number: int) -> Array:
-        frame = squeezed(open_tiff(paths[number]))
-        if number and frame.shape != open_frame(0).shape:
-            raise InputError(
-                f"{paths[number]} is {describe_shape(frame.shape)}, but {paths[0].name} is "
-                f"{describe_shape(open_frame(0).shape)}; every file must have the same size"
-            )
-        return frame
-
-    return open_frame(0) if len(paths) == 1 else FileSeries(open_frame, len(paths))
 
 
 def open_tiff(path: Path) -> Array:
@@ -66,7 +63,7 @@ def open_tiff(path: Path) -> Array:
         check_numeric(dtype, path)
         if first.axes.endswith("S"):
             raise InputError(f"{path} is a colour picture; export the measured values as greyscale")
-        if len(shapes := {page.shape for page in pages}) > 1:
+        if len(shapes := {_upright_shape(page) for page in pages}) > 1:
             listing = ", ".join(sorted(map(describe_shape, shapes)))
             raise InputError(f"the pages of {path} differ in size ({listing}); save one series")
         # ImageJ describes only the first page of a large stack, and the others follow it.
@@ -78,7 +75,7 @@ def open_tiff(path: Path) -> Array:
         if len(pages) == 1 and count > 1 and first.is_final:
             shape, offset = (count, *first.shape), first.dataoffsets[0]
             check_complete(path, shape, dtype.itemsize, size - offset)
-            return BinaryArray(path, shape, dtype, offset)
+            return _upright(BinaryArray(path, shape, dtype, offset), first)
         if count > len(pages):
             raise Damaged(f"it has {len(pages)} of its {count} pages")
         frames = [_open_page(path, page, size, tiff.byteorder) for page in pages]
@@ -92,11 +89,28 @@ def _is_sound(page: Any) -> bool:
     return are_whole and all(lists) and all(page.shape) and len(lists[1]) == len(lists[2])
 
 
+def _orientation(page: Any) -> tuple[bool, list[int]]:
+    return _ORIENTATIONS.get(page.tags.valueof(_ORIENTATION_TAG), (False, []))
+
+
+def _upright_shape(page: Any) -> tuple[int, ...]:
+    return (*page.shape[:-2], *page.shape[-2:][:: -1 if _orientation(page)[0] else 1])
+
+
+def _upright(stored: Array, page: Any) -> Array:
+    """With row 0 at the top and cell 0 at the left, as the page is meant to be shown."""
+    (is_swapped, backwards), row = _orientation(page), len(stored.shape) - 2
+    array = arranged(stored, [*range(row), row + 1, row]) if is_swapped else stored
+    for axis in backwards:
+        array = flipped(array, row + axis)
+    return array
+
+
 def _open_page(path: Path, page: Any, size: int, byte_order: Any) -> Array:
     dtype = np.dtype(page.dtype).newbyteorder(byte_order)
     if page.is_final:
         check_complete(path, page.shape, dtype.itemsize, size - page.dataoffsets[0])
-        return BinaryArray(path, page.shape, dtype, page.dataoffsets[0])
+        return _upright(BinaryArray(path, page.shape, dtype, page.dataoffsets[0]), page)
     if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > size:
         raise Damaged("a page runs past the end of the file")
     if len(page.dataoffsets) < math.prod(page.chunked):
@@ -118,7 +132,9 @@ def _compressed_page(path: Path, page: Any) -> Array:
         kinds = ("u1", "u2", "f4") if page.parent.byteorder == "<" else ("u1", "u2")
         if page.compression != tifffile.COMPRESSION.LZW or dtype.str[1:] not in kinds:
             raise InputError(f"{path} needs a decompressor: pip install imagecodecs") from None
-        needs_pillow = True
+        needs_pillow, shape = True, _upright_shape(page)  # it turns the page itself
+    # WhiteIsZero says only how to show the values, but Pillow inverts those of 8 bits.
+    is_inverted = needs_pillow and page.photometric == 0 and dtype.itemsize == 1
 
     @reading(path)
     def read(index: Index) -> NDArray[Any]:
@@ -128,7 +144,7 @@ def _compressed_page(path: Path, page: Any) -> Array:
             with Image.open(path) as picture:
                 picture.seek(number)
                 picture.load()
-                values = np.asarray(picture)
+                values = ~np.asarray(picture) if is_inverted else np.asarray(picture)
         else:
             with tifffile.TiffFile(path) as tiff:
                 tiff.filehandle.seek(offset)  # going by number would walk all earlier pages
@@ -137,7 +153,8 @@ def _compressed_page(path: Path, page: Any) -> Array:
             raise Damaged("a page has another size than it states")
         return values[index].astype(dtype)  # a copy, so that the page is freed
 
-    return LazyArray(read, shape, dtype, shape)
+    array = LazyArray(read, shape, dtype, shape)
+    return array if needs_pillow else _upright(array, page)
 
 
 @contextmanager

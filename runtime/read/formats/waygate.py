@@ -60,7 +60,7 @@ def _read_file(path: Path, request: Request) -> ScanFile:
     scan.fields["center_offset_cells"] = offset_cells
     # The file does not state the direction, nor the sign of CalibValue: the data may correct both.
     scan.assumed |= {"center_offset_cells", "direction"}
-    instrument.name_sideways_axis(scan, correction)
+    orbit.name_sideways_axis(scan, correction, cells)
     tilt, roll = "Geometry/Tilt", "Geometry/DetectorRot"
     orbit.state_tilt(scan, settings.quote(tilt), settings.number(tilt, 0), request)
     orbit.state_roll(scan, Roll(settings.quote(roll), settings.number(roll, 0), False), request)

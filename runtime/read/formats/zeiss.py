@@ -53,7 +53,8 @@ def _read_file(path: Path, request: Request) -> ScanFile:
                 "a table as CSV"
             )
         if request.role != "data":
-            return ScanFile(_projections(file, request))
+            seconds = _number(file, "ImageInfo/ExpTimes", default=0)
+            return ScanFile(_projections(file, request), exposure_s=seconds)
         _check_is_scan(file)
         scan = ScanFile(_projections(file, request), layout=PROJECTION_ORDER, is_counts=True)
         _add_geometry(file, scan)
@@ -216,5 +217,6 @@ def _add_reference(file: "CompoundFile", scan: ScanFile, request: Request) -> No
     for name in (f"{group}/ImageInfo/ExpTimes", f"{group}/ExpTime"):
         if name in file and request.options.flat is None:
             reference = _number(file, name) or reference
+    scan.exposure_s = reference
     if reference > 0 and not np.allclose(seconds, reference, rtol=1e-3):
         scan.monitor = seconds / reference

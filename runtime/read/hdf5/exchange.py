@@ -4,6 +4,8 @@ import posixpath
 
 import numpy as np
 
+from ihqsp.runtime.messages import note
+from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
 from ihqsp.runtime.read.named_arrays import role_of
@@ -13,13 +15,16 @@ from ihqsp.runtime.read.named_values import (
     mm_per,
     number_in,
     numbers_in,
+    only_angle_list,
     text_attribute,
+    text_in,
+    to_degrees,
     unit_of,
 )
 from ihqsp.runtime.read.scan_file import Absent, Request, ScanFile
 
 _AXES = {"theta": "views", "y": "slices", "x": "cells"}
-_INSTRUMENT = "measurement/instrument"
+_INSTRUMENT, _ACQUISITION = "measurement/instrument", "process/acquisition"
 _OBJECTIVES = ("objective", "detection_system/objective", "detector/objective")
 _LARGEST_PIXEL_MM = 10  # a larger size with no unit is not in metres, whatever the standard says
 
@@ -52,14 +57,16 @@ def read(array: Array, name: str, contents: Contents, request: Request) -> ScanF
             scan.left_out.append("the source's distance, since the beam is taken as parallel")
     if "cell_mm" not in fields and (size_mm := _pixel_mm("x", scan, contents)):
         fields["cell_mm"], scan.row_mm = size_mm, _pixel_mm("y", scan, contents)
-    step = number_in(contents.at("process/acquisition/rotation/rotation_step"))
+    if "angles_deg" not in fields and scan.layout:
+        _find_angles(scan, scan.array.shape[scan.layout.index("views")], contents, request)
+    step = _setting(contents, "rotation", "rotation_step")
     if step and "angles_deg" not in fields and scan.layout and not isinstance(array, Absent):
-        start = number_in(contents.at("process/acquisition/rotation/rotation_start")) or 0
+        start = _setting(contents, "rotation", "rotation_start") or 0
         views = scan.array.shape[scan.layout.index("views")]
         fields |= {"start_deg": start, "arc_deg": step * views}
 
     for role, kind in (("flats", "flat"), ("darks", "dark")):
-        value = number_in(contents.at(f"process/acquisition/{kind}_fields/{kind}_field_value"))
+        value = _setting(contents, f"{kind}_fields", f"{kind}_field_value")
         frames = getattr(scan, role)
         # Where none was taken, the file has one frame of zeros.
         if value and (frames is None or (frames.shape[:1] == (1,) and not frames[0, ::16].any())):
@@ -73,7 +80,30 @@ def read(array: Array, name: str, contents: Contents, request: Request) -> ScanF
             else:
                 setattr(scan, field, shifts * (unit_mm / pixel_mm if unit_mm and pixel_mm else 1))
     scan.assumed.add("shift_sign")
+    if text_in(contents.at(_ACQUISITION, "flat_fields/different_flat_exposure")) in (
+        "Different",
+        "1",
+    ):
+        scan.exposure_s = number_in(contents.at(_INSTRUMENT, "detector/exposure_time"))
+        scan.flat_exposure_s = _setting(contents, "flat_fields", "flat_exposure_time")
+    is_helical = text_in(contents.at(_ACQUISITION, "scan_type")).lower() == "helical"
+    if is_helical and _setting(contents, "", "pixels_y_per_360_deg") != 0:
+        raise orbit.helical(request.path, "states the scan_type Helical")
     return scan
+
+
+def _setting(contents: Contents, group: str, name: str) -> float | None:
+    """Newer layouts keep only the last word: rotation/step for rotation/rotation_step."""
+    stored = (contents.at(_ACQUISITION, group, one) for one in (name, name.rpartition("_")[2]))
+    return next((number_in(one) for one in stored if one is not None), None)
+
+
+def _find_angles(scan: ScanFile, views: int, contents: Contents, request: Request) -> None:
+    """Outside the group of the data, unless they are those of another scan."""
+    others = {n: one for n, one in contents.datasets.items() if not n.startswith("exchange")}
+    if name := only_angle_list(others, {views}):
+        scan.fields["angles_deg"] = to_degrees(others[name], unit_of(others[name]), request.notify)
+        request.notify(note("angles-from", f"the angles are taken from the array {name}"))
 
 
 def _pixel_mm(axis: str, scan: ScanFile, contents: Contents) -> float | None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, load, picked
 from ihqsp.runtime.read.hdf5.contents import Contents, check_stored
@@ -17,6 +18,7 @@ from ihqsp.runtime.read.named_values import (
     mm_per,
     number_in,
     numbers_in,
+    only_angle_list,
     text_attribute,
     to_degrees,
     unit_of,
@@ -184,6 +186,12 @@ def _read_angles(
         for field in contents.datasets
         if posixpath.dirname(field) in places and role_of(field) == "angles"
     ]
+    if not any(field in contents.datasets for field, _ in candidates):
+        counts = set(scan.array.shape[:1]) | ({len(kinds)} if kinds is not None else set())
+        inside = {n: one for n, one in contents.datasets.items() if n.startswith(entry)}
+        if only := only_angle_list(inside, counts):
+            request.notify(note("angles-from", f"the angles are taken from the array {only}"))
+            candidates.append((only, 0))
     stored = [(contents.datasets[f], axis) for f, axis in candidates if f in contents.datasets]
     lists = [(one, axis) for one, axis in stored if one.size > 1 and is_numeric(one.dtype)]
     lists.sort(key=lambda pair: number_in(pair[0]) is not None)  # a motor that stood still is last
@@ -253,16 +261,18 @@ def _check_heights(scan: ScanFile, entry: str, kinds: NDArray[Any], contents: Co
 
 
 def _read_axis(scan: ScanFile, detector: str, contents: Contents) -> None:
-    """It counts from the first cell, but some of ESRF's programs count from the middle."""
+    """NXtomo counts it from the first cell, but ESRF's programs from the middle."""
     field = "x_rotation_axis_pixel_position"
-    cell, cells = number_in(contents.at(detector, field)), scan.array.shape[-1]
-    if not cell:  # writers put 0 or NaN for unknown
+    value, last = number_in(contents.at(detector, field)), scan.array.shape[-1] - 1
+    if not value or last < 0:  # writers put 0 or NaN for unknown
         return
-    from_esrf = any(contents.at(detector, one) for one in ("image_key_control", "field_of_view"))
-    if cell < (cells / 4 if from_esrf else 0):
-        scan.left_out.append(f"{field}, which may count from the middle")
+    cells = [cell for cell in (value, value + last / 2) if -0.5 <= cell <= last + 0.5]
+    if len(cells) == 2:
+        from_esrf = any(contents.at(detector, n) for n in ("image_key_control", "field_of_view"))
+        is_relative = from_esrf or value < last / 4
+        scan.axis_choices = f"{field}={value:g}", cells[:: -1 if is_relative else 1]
     else:
-        scan.axis_cell = cell
+        scan.axis_cell = next(iter(cells), value)
 
 
 def _read_monitor(

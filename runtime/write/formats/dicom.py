@@ -1,12 +1,12 @@
-"""A DICOM CT series in Hounsfield units, one file a slice."""
+"""A DICOM CT series in Hounsfield units or as attenuation, one file a slice."""
 
+import math
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import VERSION
 from ihqsp.runtime.write.formats import Format, slice_paths
 from ihqsp.runtime.write.images import Images
@@ -22,28 +22,27 @@ PatientName PatientPosition PatientSex PositionReferenceIndicator ReferringPhysi
 def write(path: Path, images: Images) -> None:
     from pydicom.uid import generate_uid
 
-    if images.water_per_mm is None:
-        raise InputError("DICOM holds Hounsfield units. Give water's attenuation with --water.")
     dataset = _series(images)
     slope = _slope(images)
-    dataset.RescaleSlope = slope
-    corner_mm = _decimal(-images.half_width_mm)
+    dataset.RescaleSlope = _decimal(slope)
     paths = slice_paths(path, len(images), FORMAT)
     for index, (target, image) in enumerate(zip(paths, images, strict=True)):
-        height_mm = _decimal(images.height_mm(index))
+        corner_mm = [*map(_decimal, images.corner_mm(index))]
         dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
         dataset.InstanceNumber = index + 1
-        dataset.ImagePositionPatient = [corner_mm, corner_mm, height_mm]
-        dataset.SliceLocation = height_mm
+        dataset.ImagePositionPatient = corner_mm
+        dataset.SliceLocation = corner_mm[2]
         stored = np.where(np.isfinite(image), np.rint(image / slope), PADDING)
         dataset.PixelData = stored.astype("<i2").tobytes()
         dataset.save_as(target, enforce_file_format=True)
 
 
-def _slope(images: Images) -> int:
-    """Hounsfield units per stored step: 1, unless metal would then be clipped."""
-    largest = max(np.abs(image).max(initial=1, where=np.isfinite(image)) for image in images)
-    return int(np.ceil(float(largest) / LARGEST_STORED))
+def _slope(images: Images) -> float:
+    """One stored step. In Hounsfield units it is 1, unless metal would then be clipped."""
+    finest = max(map(abs, images.value_range())) / LARGEST_STORED
+    if images.water_per_mm is None:
+        return float(f"{1.001 * finest:.3e}") or 1.0  # exact as a decimal string
+    return max(math.ceil(finest), 1)
 
 
 def _series(images: Images) -> Any:
@@ -75,7 +74,8 @@ def _series(images: Images) -> Any:
         "FrameOfReferenceUID": generate_uid(None),
         "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
         "PixelSpacing": [_decimal(images.pixel_mm)] * 2,
-        "SliceThickness": _decimal(images.slice_spacing_mm),
+        "SliceThickness": _decimal(images.thickness_mm or images.slice_spacing_mm),
+        "SpacingBetweenSlices": _decimal(images.slice_spacing_mm),
         "Rows": images.size,
         "Columns": images.size,
         "SamplesPerPixel": 1,
@@ -85,10 +85,12 @@ def _series(images: Images) -> Any:
         "HighBit": 15,
         "PixelRepresentation": 1,
         "RescaleIntercept": 0,
-        "RescaleType": "HU",
+        "RescaleType": images.unit,
         "WindowCenter": _decimal((black + white) / 2),
         "WindowWidth": _decimal(max(white - black, 1)),
     }
+    if images.water_per_mm is None:  # the usual function allows no window narrower than 1
+        values |= {"VOILUTFunction": "LINEAR_EXACT", "WindowWidth": _decimal(white - black)}
     for keyword, value in values.items():
         setattr(dataset, keyword, value)
     dataset.add_new("PixelPaddingValue", "SS", PADDING)
@@ -118,4 +120,4 @@ def _decimal(number: float) -> str:
     return format_number_as_ds(float(number))
 
 
-FORMAT = Format("dicom", (".dcm",), write, file_per_slice=True, has_window=True, needs_water=True)
+FORMAT = Format("dicom", (".dcm",), write, file_per_slice=True, has_window=True)

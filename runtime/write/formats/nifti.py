@@ -15,9 +15,9 @@ def write(path: Path, images: Images) -> None:
 
     import nibabel
 
-    # NIfTI's x points to the patient's right, which an axial image shows on its left.
-    affine = np.diag([-images.pixel_mm, images.pixel_mm, images.step_mm, 1])
-    affine[:3, 3] = images.half_width_mm, -images.half_width_mm, images.height_mm(0)
+    # NIfTI's x and y point against DICOM's, and the rows are stored from the last.
+    affine = np.diag([-images.pixel_mm, images.pixel_mm, images.steps_mm[2], 1])
+    affine[:3, 3] = images.half_width_mm, -images.half_width_mm, images.corner_mm()[2]
     kind = nibabel.Nifti1Header if len(images) <= MAX_NIFTI1_LENGTH else nibabel.Nifti2Header
     header = kind(endianness="<")
     header.set_data_shape((images.size, images.size, len(images)))

@@ -114,7 +114,7 @@ def test_an_assumed_slice_spacing_follows_the_chosen_slices_and_is_announced(
         ("slice.npy stack.npy -o a.npy", "need a folder"),
         ("slice.npy -o a.jpg", "which format"),
         ("slice.npy -o a.npy --format png", "--format"),
-        ("slice.npy -o a.dcm", "--water"),
+        ("slice.npy -o a.npy --bits 16", "--bits is for TIFF"),
         ("slice.npy --water -1", "attenuation per mm"),
         ("slice.npy --water 1e-42", "attenuation per mm"),
         ("slice.npy --window 0 1", "--window is for PNG"),

@@ -273,16 +273,17 @@ def test_every_format_has_the_true_size_and_place(slices, first_mm, step_mm):
     np.testing.assert_allclose(result.slice_heights_mm, heights_mm)
     affine = nibabel.load(result.save("a.nii")).affine
     np.testing.assert_allclose(
-        [np.diag(affine)[:3], affine[:3, 3]], [[-1, 1, step_mm], [15.5, -15.5, first_mm]]
+        [np.diag(affine)[:3], affine[:3, 3]], [[-1, 1, -step_mm], [15.5, -15.5, -first_mm]]
     )
     series = [pydicom.dcmread(path) for path in sorted(result.save("a.dcm").iterdir())]
-    np.testing.assert_allclose([one.ImagePositionPatient[2] for one in series], heights_mm)
+    np.testing.assert_allclose([one.ImagePositionPatient[2] for one in series], -heights_mm)
+    assert {one.SliceThickness for one in series} == {2}
     with h5py.File(result.save("a.h5")) as file:
         stored = file["image"].attrs
         assert (stored["first_slice_mm"], stored["slice_step_mm"]) == (first_mm, step_mm)
     with tifffile.TiffFile(result.save("a.tif")) as file:
         stored = file.imagej_metadata
-        assert (stored["spacing"], stored["zorigin"]) == (abs(step_mm) / 10, -first_mm / step_mm)
+        assert (stored["spacing"], stored["zorigin"]) == (abs(step_mm) * 1000, -first_mm / step_mm)
     with pytest.warns(UserWarning, match="set slice_mm"):
         result.save("b.nii", slice_spacing=1)
 

@@ -63,6 +63,7 @@ def test_slices_that_were_scanned_one_by_one_stay_apart():
 def test_binning_streams(tmp_path):
     counts = COUNTS.astype("f4")[:, :1].repeat(128, 1)
     path = write_hdf5(tmp_path / "a.h5", {"exchange/data": counts})
+    recorded(path, bin=32, intensity=True, slices="0")  # imports
     tracemalloc.start()
     scan = recorded(path, bin=32, intensity=True)
     peak = tracemalloc.get_traced_memory()[1]

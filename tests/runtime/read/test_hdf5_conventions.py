@@ -104,7 +104,6 @@ def test_nxtomo_states_the_rows_the_axis_the_monitor_and_the_distances(read):
         ({"entry/control/data": np.random.default_rng(0).uniform(1, 9, 25)}, "does not follow"),
         ({"entry/control/data": np.zeros(25)}, "reads nothing"),
         ({f"{DETECTOR}/x_pixel_size@units": None}, "x_pixel_size, whose unit is not clear"),
-        ({f"{DETECTOR}/x_rotation_axis_pixel_position": -3}, "may count from the middle"),
     ],
 )
 def test_a_doubtful_field_of_nxtomo_is_left_out_and_named(read, changes, named):

@@ -12,7 +12,7 @@ import ihqsp
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.read.formats import tiff
+from ihqsp.runtime.read import frame_files
 from ihqsp.runtime.scan import Scan
 from tests.runtime.read import instruments as lab
 from tests.runtime.read.raw_scans import recorded, write_hdf5
@@ -98,8 +98,10 @@ def test_a_job_is_refused_before_the_frames_are_read(tmp_path, monkeypatch, scan
         for number, frame in enumerate(series):
             path = tmp_path / f"{name}_{number}.tif"
             tifffile.imwrite(path, frame.astype("u2"), compression="zlib")
-    opened, open_tiff = [], tiff.open_tiff
-    monkeypatch.setattr(tiff, "open_tiff", lambda path: opened.append(path.stem) or open_tiff(path))
+    opened, open_tiff = [], frame_files.open_tiff
+    monkeypatch.setattr(
+        frame_files, "open_tiff", lambda path: opened.append(path.stem) or open_tiff(path)
+    )
     shares = {}
     options, clock = ScanOptions(scanner=scanner, bin=2), Clock(shares.__setitem__)
     with pytest.raises(InputError, match=r"no room for \(12, 160, 32\)"):

@@ -100,13 +100,13 @@ def test_nifti_and_dicom_put_a_voxel_at_the_same_true_place(tmp_path):
         + column * dataset.PixelSpacing[1] * along_row
         + row * dataset.PixelSpacing[0] * down_column
     )
-    np.testing.assert_allclose(left_back_head, (0.5, -1, 6))
+    np.testing.assert_allclose(left_back_head, (0.5, -1, -6))
 
     volume = nibabel.load(tmp_path / "a.nii")
     voxel = np.unravel_index(volume.get_fdata().argmax(), volume.shape)
     for affine in (volume.get_qform(), volume.get_sform()):
         right_front_head = nibabel.affines.apply_affine(affine, voxel)
-        np.testing.assert_allclose(right_front_head, (-0.5, 1, 6), atol=1e-6)
+        np.testing.assert_allclose(right_front_head, (-0.5, 1, -6), atol=1e-6)
 
 
 def test_the_nifti_header_follows_the_standards_byte_offsets(tmp_path):
@@ -126,7 +126,7 @@ def test_voxel_sizes_are_stored(tmp_path):
             assert picture.info["dpi"] == pytest.approx((25.4 / 0.25,) * 2)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         described = file.imagej_metadata
-    assert (described["slices"], described["spacing"], described["unit"]) == (3, 0.2, "cm")
+    assert (described["slices"], described["spacing"], described["unit"]) == (3, 2000, "um")
     with h5py.File(tmp_path / "a.h5") as file:
         assert list(file["image"].attrs["element_size_um"]) == [2000, 250, 250]
         assert file["image"].attrs["units"] == "1/mm"

@@ -109,7 +109,7 @@ def test_any_text_and_a_very_long_list_come_back_whole(name, capsys):
 def test_a_tiff_keeps_its_spacing_and_a_bigtiff_its_record(monkeypatch):
     result = reconstruct(disc_stack(2), slice_spacing=2)
     with tifffile.TiffFile(result.save("a.tif")) as file:
-        assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (0.2, "cm")
+        assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (2000, "um")
     monkeypatch.setattr(tiff, "CLASSIC_LIMIT_BYTES", 100)
     assert stored_in(result.save("b.tif")) == read_record(Path("b.tif")) == result.record
 
@@ -139,8 +139,9 @@ def test_each_saved_file_has_its_own_options_and_messages():
     first = stored_in(result.save("a.nii", water=0.02))
     second = stored_in(result.save("b.nii", slice_spacing=3))
     assert (first["options"]["water"], second["options"]["water"]) == (0.02, None)
-    assert first["messages"][-1]["code"] == "spacing-assumed"
-    assert second["messages"] == first["messages"][:-1]
+    *of_run, assumed, mirror = first["messages"]
+    assert (assumed["code"], mirror["code"]) == ("spacing-assumed", "slices-run-down")
+    assert second["messages"] == [*of_run, mirror]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -1,47 +1,43 @@
-"""A folder of TIFF files: which series is the scan, and which are its flats, darks and angles."""
+"""A folder of pictures: which series is the scan, and which are its flats, darks and angles."""
 
 import os
 import re
 import statistics
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from numpy.lib.format import open_memmap
 
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import note, warning
+from ihqsp.runtime.read.angle_lists import add_angles
 from ihqsp.runtime.read.folders import (
     LEAST_VIEWS,
-    TIFF_SUFFIXES,
+    PICTURE_SUFFIXES,
+    ROLE_WORDS,
     Series,
     files_in,
     head_of,
     listing,
+    role_in,
     series_of,
     steps_of,
 )
-from ihqsp.runtime.read.formats.tiff import open_tiffs
-from ihqsp.runtime.read.named_values import to_degrees
-from ihqsp.runtime.read.scan_file import Request, ScanFile, describe_shape
+from ihqsp.runtime.read.formats.mrc import recognises as is_mrc
+from ihqsp.runtime.read.formats.picture import name_losses
+from ihqsp.runtime.read.frame_files import open_frames
+from ihqsp.runtime.read.scan_file import Request, ScanFile
 from ihqsp.runtime.read.unsupported import refuse_known_format
-from ihqsp.runtime.read.view_table import read_view_table
+from ihqsp.runtime.read.view_labels import in_order_of_views, labels_of
 
-# Words in a file's name, between anything that is not a letter.
-_ROLE_WORDS = {
-    "flats": r"(flat|white|bright)s?(field|image|img|frame)?s?|openbeam|ob|ff|io|refs?|bak",
-    "darks": r"darks?(field|current|image|img|frame)?s?|df|di|dc|drk",
-}
-_SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".npy")
-_ANGLE_SUFFIXES = (".tlt", ".rawtlt", ".ang")
-_LIST_SUFFIXES = (*_ANGLE_SUFFIXES, ".txt", ".csv", ".tsv", ".dat", ".npy")
-_ANGLE_WORDS = r"(?<![a-z])(rot(ation)?|proj(ection)?|tilt|view)?(angle|theta|tilt)s?(?![a-z])"
-_MOST_LISTS, _MOST_LIST_BYTES = 8, 1 << 20
+_SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".mrc", ".st", ".ali")
+_FRAME_KINDS = "TIFF, PNG, JPEG, BMP or DICOM"
 _MOST_FOLDERS = 50
 _MOST_FRAMES = 100  # of flats or darks
 _RECONSTRUCTED = {"rec", "recon", "reconstruction"}
-_OUR_IMAGE = re.compile(rb'vunit(=|": ")(1/mm|HU)\b')  # in the description that we write
+_OUR_IMAGE = re.compile(  # in the description that we write, or as the software
+    rb'vunit(=|": ")(1/mm|HU)\b|ihqsp \d+\.\d|Description\0black .*white'
+)
 _LONGER = 4  # a scan has this many times the files of any other series
 
 
@@ -49,28 +45,34 @@ def read_folder(request: Request) -> ScanFile:
     every = _series_in(request.path)
     if request.role == "data":
         every += _in_subfolders(request, every)
-    if not every:
+    if not (candidates := _without_previews(every, request)):
         raise _no_pictures(request.path)
-    views = _choose(every, request)
-    _check_numbering(views, request)
-    scan = ScanFile(open_tiffs(views.paths), paths=list(views.paths), takes_key=True)
-    others = [series for series in every if series is not views]
+    chosen = _choose(candidates, request)
+    views = in_order_of_views(chosen, request)
+    name_losses(views.paths[0], request.notify)
+    scan = ScanFile(open_frames(views.paths), paths=list(views.paths), takes_key=True)
+    others = [series for series in every if series is not chosen]
     if request.role != "data":
+        _check_numbering(views, request)
         if others := [series for series in others if _role_of(series) == "data"]:
             request.notify(note("unused-series", f"not used as {request.role}: {listing(others)}"))
         return scan
-    for role in _ROLE_WORDS:
+    for role in ROLE_WORDS:
         frames = _frames_for(views, [s for s in others if _role_of(s, views) == role], every)
+        frames = [s for s in frames if s.kind == views.kind]  # another kind has another scale
         frames = [s for s in frames if not s.folder or _could_be_frames(s, scan)]
         if paths := [path for series in frames for path in series.paths]:
-            setattr(scan, role, open_tiffs(paths))
+            setattr(scan, role, open_frames(paths))
             scan.frame_paths[role] = paths
             others = [series for series in others if series not in frames]
     if folders := dict.fromkeys(s.folder for s in every if s.folder and s not in others):
         request.notify(note("subfolders", f"read from its folders {listing(folders)}"))
-    if others:
-        scan.left_out.append(f"the TIFF files {listing(others)}")
-    _add_angles(scan, request)
+    for kind in dict.fromkeys(series.kind for series in others):
+        scan.left_out.append(f"the {kind} files {listing(s for s in others if s.kind == kind)}")
+    scan.labels = labels_of(views)
+    add_angles(scan, request)
+    if "angles_deg" not in scan.fields and request.options.angles is None:
+        _check_numbering(views, request)
     if len(views) > 1 and request.options.layout is None:
         scan.file_pattern = views.pattern
     return scan
@@ -82,7 +84,19 @@ def _series_in(folder: Path) -> list[Series]:
     def is_ours(path: Path) -> bool:
         return os.access(path, os.R_OK) and bool(_OUR_IMAGE.search(head_of(path)))
 
-    return [one for one in series_of(files_in(folder, *TIFF_SUFFIXES)) if not is_ours(one.paths[0])]
+    every = series_of(files_in(folder, *PICTURE_SUFFIXES))
+    return [series for series in every if not is_ours(series.paths[0])]
+
+
+def _without_previews(every: list[Series], request: Request) -> list[Series]:
+    """Beside measured files, a PNG, JPEG or BMP is mostly a picture to look at."""
+    tiffs = [series for series in every if series.kind == "TIFF"]
+    if request.key is not None or (request.role != "data" and not tiffs):
+        return every
+    if files_in(request.path, *_SCAN_SUFFIXES):
+        return tiffs
+    most = max((_bytes(s) for s in tiffs if _role_of(s) == request.role), default=0)
+    return [s for s in every if s in tiffs or (len(s) >= LEAST_VIEWS and _bytes(s) > most)]
 
 
 def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
@@ -91,25 +105,29 @@ def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
     if any(len(series) > _MOST_FRAMES for series in own):  # a scan, whatever its name
         known.add("data")
     if request.options.line_integrals:
-        known |= {*_ROLE_WORDS}
+        known |= {*ROLE_WORDS}
     inner = [p for p in sorted(request.path.iterdir()) if p.is_dir() and p.name[0] != "."]
     found: list[Series] = []
     for path in inner[:_MOST_FOLDERS]:
-        role = _role_in(set(re.findall("[a-z]+", path.name.lower())))
+        role = role_in(set(re.findall("[a-z]+", path.name.lower())))
         if role not in known and os.access(path, os.R_OK | os.X_OK):
             found += [Series(s.paths, path.name) for s in _series_in(path)]
     return found
 
 
 def _no_pictures(folder: Path) -> InputError:
-    if scans := files_in(folder, *_SCAN_SUFFIXES):
+    if scans := files_in(folder, *_SCAN_SUFFIXES, ".npy", *PICTURE_SUFFIXES):
         names = listing(path.name for path in scans)
-        return InputError(f"{folder} is a folder with no .tif or .tiff file; give a file: {names}")
+        return InputError(f"{folder} is a folder with no series of frames; give a file: {names}")
     for path in files_in(folder)[:50]:
+        if is_mrc(path, head_of(path)):
+            return InputError(f"{folder} is a folder; give an MRC file in it, such as {path.name}")
         refuse_known_format(path, head_of(path))
     inner = [path.name for path in sorted(folder.iterdir()) if path.is_dir()]
     advice = f"; give one of its folders, and any others as --flat and --dark: {listing(inner)}"
-    return InputError(f"{folder} is a folder with no .tif or .tiff file in it{advice * any(inner)}")
+    return InputError(
+        f"{folder} is a folder with no {_FRAME_KINDS} file in it{advice * any(inner)}"
+    )
 
 
 def _words(series: Series) -> set[str]:
@@ -118,14 +136,7 @@ def _words(series: Series) -> set[str]:
 
 def _role_of(series: Series, views: Series | None = None) -> str:
     """Words that the scan's own files share, as in dark_chocolate_#, say nothing."""
-    return _role_in(_words(series) - (_words(views) if views else set()))
-
-
-def _role_in(words: set[str]) -> str:
-    for role, pattern in _ROLE_WORDS.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            return role
-    return "data"
+    return role_in(_words(series) - (_words(views) if views else set()))
 
 
 def _choose(every: list[Series], request: Request) -> Series:
@@ -137,12 +148,12 @@ def _choose(every: list[Series], request: Request) -> Series:
         # One file may hold a whole scan as its pages.
         if all(len(longest) >= _LONGER * len(s) and _bytes(longest) > _bytes(s) for s in rest):
             return longest
-    problem = "holds several series of TIFF files; choose one with --key, or move the others away"
+    problem = "holds several series of files; choose one with --key, or move the others away"
     if request.role != "data":
-        problem = f"holds several series of TIFF files; keep only the {request.role} in it"
+        problem = f"holds several series of files; keep only the {request.role} in it"
     elif request.key is not None:
         count = "several" if fitting else "no"
-        problem = f"has {count} series of TIFF files for --key {request.key}; write one of these"
+        problem = f"has {count} series of files for --key {request.key}; write one of these"
     raise InputError(f"{request.path} {problem}: {listing(every)}")
 
 
@@ -180,7 +191,7 @@ def _frames_for(views: Series, frames: list[Series], every: list[Series]) -> lis
 
 def _could_be_frames(series: Series, scan: ScanFile) -> bool:
     """A folder named ref may as well hold reference images, which have another size."""
-    return open_tiffs(series.paths[:1]).shape[-2:] == scan.array.shape[1:]
+    return open_frames(series.paths[:1]).shape[-2:] == scan.array.shape[1:]
 
 
 def _check_numbering(views: Series, request: Request) -> None:
@@ -205,53 +216,6 @@ def _check_numbering(views: Series, request: Request) -> None:
             text = (
                 f"the numbering jumps from {views.paths[gaps[0]].name} to "
                 f"{views.paths[gaps[0] + 1].name}. If views are missing, list the others in "
-                "angles_deg"
+                "angles_deg or with --angles. If the numbers are angles, pass --angles names"
             )
             request.notify(warning("numbering-gap", text))
-
-
-def _add_angles(scan: ScanFile, request: Request) -> None:
-    lists = list(filter(_lists_angles, files_in(request.path, *_LIST_SUFFIXES)))
-    if len(lists) > 1 and request.key:
-        prefix = request.key.lower().rstrip("#_- *")
-        lists = [path for path in lists if prefix in path.stem.lower()] or lists
-    if not lists:
-        _note_other_lists(scan, request.path)
-        return
-    names = listing(path.name for path in lists)
-    if {"angles_deg", "arc_deg"} & {*request.given}:
-        scan.left_out.append(f"{names}, since the scanner gives the angles")
-        return
-    fix = "or give arc_deg or angles_deg in the scanner"
-    if len(lists) > 1:
-        raise InputError(f"{request.path} holds several lists of angles ({names}); keep one, {fix}")
-    path, shape = lists[0], scan.array.shape
-    if path.suffix.lower() == ".npy":
-        angles, unit = np.asarray(open_memmap(path, "r")), ""
-    else:
-        angles, unit = read_view_table(path).angles()
-    if angles.size not in shape:
-        raise InputError(
-            f"{path} lists {angles.size} angles, but the TIFF files beside it hold "
-            f"{describe_shape(shape)} values; correct the list, {fix}"
-        )
-    scan.fields["angles_deg"] = to_degrees(angles, f"{unit} {path.stem}", request.notify)
-    scan.paths.append(path)
-    request.notify(note("angles-from", f"the angles are taken from {path.name}"))
-
-
-def _lists_angles(path: Path) -> bool:
-    """An image that was written beside the frames may have such a name too, as in tilt_image."""
-    suffix = path.suffix.lower()
-    is_named = suffix in _ANGLE_SUFFIXES or bool(re.search(_ANGLE_WORDS, path.stem.lower()))
-    if is_named and suffix == ".npy":
-        return open_memmap(path, "r").squeeze().ndim < 2
-    return is_named
-
-
-def _note_other_lists(scan: ScanFile, folder: Path) -> None:
-    """A text file with a line for each view may hold the angles, whatever its name."""
-    for path in files_in(folder, ".txt", ".csv", ".tsv", ".dat", ".log")[:_MOST_LISTS]:
-        with suppress(InputError, OSError):
-            if path.stat().st_size <= _MOST_LIST_BYTES:
-                scan.unused_lists[path.name] = len(read_view_table(path).rows)
