@@ -52,12 +52,15 @@ test-gpu-build: setup
 LOWEST := build/lowest
 LOWEST_TESTS ?= tests/runtime/read tests/runtime/write tests/runtime/test_handedness.py \
   tests/runtime/commands/test_infer.py tests/runtime/jobs/test_cluster.py tests/export tests/training/test_model.py
-test-lowest:
+test-lowest: $(LOWEST)/installed
+	OMP_WAIT_POLICY=PASSIVE $(LOWEST)/venv/bin/pytest $(LOWEST_TESTS)
+
+$(LOWEST)/installed: $(BUILD_INPUTS)
 	$(PYTHON) -m venv $(LOWEST)/venv
 	$(PYTHON) tools/lowest_versions.py > $(LOWEST)/versions.txt
 	IHQSP_CUDA=OFF $(LOWEST)/venv/bin/pip install --quiet --no-compile --constraint $(LOWEST)/versions.txt \
 	  --config-settings=build-dir=$(LOWEST)/native --editable '.[test]'
-	OMP_WAIT_POLICY=PASSIVE $(LOWEST)/venv/bin/pytest $(LOWEST_TESTS)
+	touch $@
 
 lint: setup
 	$(BIN)/ruff check .

@@ -63,8 +63,10 @@ class ViewTable:
             for place in self._numeric:
                 name = "".join(self.heading[place : place + 1])
                 is_named = re.fullmatch(_COUNTER_HEADING, name, re.IGNORECASE)
-                if place != self._angle_place and is_named and self._counts(place):
-                    return list(map(int, self.texts(place)))
+                if place != self._angle_place and self._counts(place):
+                    numbers = self.column(place)
+                    if is_named or np.ptp(numbers) == len(numbers) - 1:
+                        return list(map(int, numbers))
         return None
 
     @property
@@ -75,11 +77,11 @@ class ViewTable:
 
     def _counts(self, place: int) -> bool:
         """Whole numbers that differ, and mostly follow each other."""
-        texts = self.texts(place)
-        if not all(re.fullmatch("[0-9]{1,9}", text) for text in texts):
+        try:
+            steps = np.diff(np.sort(numbers := self.column(place)))
+        except InputError:
             return False
-        steps = np.diff(sorted(map(int, texts)))
-        return bool(steps.all() and np.median(steps) == 1)
+        return bool(steps.all() and np.median(steps) == 1 and not (numbers % 1).any())
 
     @property
     def _angle_place(self) -> int:
@@ -111,10 +113,13 @@ def read_view_table(path: Path) -> ViewTable:
     if not (places := [place for place in firsts if place is not None]):
         raise InputError(f"{path} lists no numbers; is it truncated or damaged?")
     first = statistics.mode(reversed(places))  # titles come first, and may hold numbers too
+    # A line that looks like the others stays a row when its number is bad, so that it is named.
+    usual = statistics.mode(_outline(cells, first) for _, cells in reversed(rows))
     runs = [ViewTable(path, [], [])]
     for number, cells in rows:
         is_comment = _is_comment(lines[number - 1])
-        if not is_comment and any(map(_NUMBER.fullmatch, cells[first : first + 1])):
+        is_row = any(usual) and _outline(cells, first) == usual
+        if not is_comment and (is_row or any(map(_NUMBER.fullmatch, cells[first : first + 1]))):
             runs[-1].rows.append((number, cells))
         elif not (is_comment and len(runs[-1].rows) > 1):
             runs.append(ViewTable(path, cells, []))
@@ -124,6 +129,11 @@ def read_view_table(path: Path) -> ViewTable:
         is_title |= len(table.heading) > len(table.places) + (len(table.places) > 1)
         is_title |= bool(_TITLE_WORDS & {word.lower() for word in table.heading[1:]})
     return ViewTable(path, [], table.rows) if is_title else table
+
+
+def _outline(cells: list[str], but: int) -> tuple[bool, ...]:
+    """Which of the other cells hold a digit."""
+    return tuple(bool(re.search(r"\d", cell)) for place, cell in enumerate(cells) if place != but)
 
 
 def _is_comment(line: str) -> bool:
@@ -144,7 +154,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def _delimiter(lines: list[str]) -> str | None:
     """None for any white space. A comma is a decimal mark if it can be one."""
-    plain = [re.sub(r'"[^"]*"', "0", line) for line in lines if not _is_comment(line)]
+    plain = [re.sub(r'"[^"]*"', "_0_", line) for line in lines if not _is_comment(line)]
     body = [line.strip() for line in plain if re.search(r"\d", line)][-50:]
 
     def mostly(pattern: str) -> bool:

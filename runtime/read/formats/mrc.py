@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import orbit
-from ihqsp.runtime.read.arrays import PROJECTION_ORDER
+from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array, Index, LazyArray, arranged, chunks_of
 from ihqsp.runtime.read.binary import BinaryArray, check_complete
 from ihqsp.runtime.read.scan_file import Damaged, Request, ScanFile, describe_shape
 from ihqsp.runtime.registry import require_library
@@ -21,6 +21,7 @@ _HEADER_BYTES = 1024
 _MM_PER_ANGSTROM = 1e-7
 _OLD_FEI_FLOATS, _OLD_FEI_PIXEL = 32, 11  # in each frame's record; the first is its tilt
 _SAME_TILT_DEG = 1
+_INT16_OFFSET = 32768
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -40,15 +41,20 @@ def read(request: Request) -> ScanFile:
     if header.mode == 0 and imod.startswith(b"IMOD") and not imod[-1] & 1:
         dtype = np.dtype(np.uint8)
     check_complete(path, shape, dtype.itemsize, path.stat().st_size - offset)
+    frames: Array = BinaryArray(path, shape, dtype, offset)
+    if header.mode == 1 and header.dmean < -_INT16_OFFSET / 4:
+        text = f"{path.name} holds counts less {_INT16_OFFSET}, as FEI stores them; that is added"
+        request.notify(note("offset-added", text))
+        frames = _unsigned(frames)
     if request.role != "data":
-        return ScanFile(BinaryArray(path, shape, dtype, offset))
+        return ScanFile(frames)
     labels = b" ".join(header.label).decode("latin-1")
     if labels.startswith("ihqsp "):
         raise InputError(f"{path} is a reconstruction; give the projections that it was made from")
     if shape[0] == 1:  # a sinogram
-        return ScanFile(BinaryArray(path, shape[1:], dtype, offset))
+        return ScanFile(arranged(frames, [1, 2]))
 
-    scan = ScanFile(BinaryArray(path, shape, dtype, offset), layout=PROJECTION_ORDER)
+    scan = ScanFile(frames, layout=PROJECTION_ORDER)
     scan.fields["beam"], scan.assumed = "parallel", {"beam"}
     tilts, cell_mm = _read_extended_header(path, header)
     # Writers put 0 or 1 for a size that they do not know.
@@ -62,6 +68,13 @@ def read(request: Request) -> ScanFile:
     if not request.has_angles or "arc_deg" in request.given:
         _add_tilts(scan, tilts, request)
     return scan
+
+
+def _unsigned(frames: Array) -> Array:
+    def read(index: Index) -> NDArray[Any]:
+        return (frames[index].astype(np.int32) + _INT16_OFFSET).astype(np.uint16)
+
+    return LazyArray(read, frames.shape, np.dtype(np.uint16), chunks_of(frames))
 
 
 def _read_header(path: Path) -> Any:

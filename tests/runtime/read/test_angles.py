@@ -88,6 +88,8 @@ def test_a_list_must_name_every_file(tmp_path):
         ("remark;exposure;Winkel", "left side;100;{2}"),
         ("", "09:58:0{0} {1} as it was planned"),
         ("", "ok,{1}"),
+        ("", "{0}.000e+00 {1}"),
+        ('"view","angle"', '"{0}","{1}"'),
         ("Tilt angles", "{0} {1}"),
         ("Proj Angle(deg)", "{0}:\t{1}"),
         ("rotation speed\ttheta\tnote", "2\t{1}°\t"),
@@ -99,6 +101,12 @@ def test_a_list_may_have_columns_of_text(tmp_path, heading, line):
     lines = [line.format(k, one, str(one).replace(".", ",")) for k, one in enumerate(angles)]
     (tmp_path / "a.txt").write_text("\n".join([heading, *lines]))
     assert read_view_table(tmp_path / "a.txt").angles()[0].tolist() == angles
+
+
+def test_a_bad_angle_is_named_and_its_line_is_not_dropped(tmp_path):
+    (tmp_path / "a.csv").write_text("file,angle\np0.tif,n/a\np1.tif,7.5\np2.tif,15\np3.tif,22.5")
+    with pytest.raises(InputError, match=r"line 2.*n/a"):
+        read_view_table(tmp_path / "a.csv").angles()
 
 
 def test_two_columns_of_angles_are_not_guessed_between(tmp_path):

@@ -94,7 +94,8 @@ def extended_header(kind):
 @pytest.mark.parametrize("kind", [b"SERI", b"", b"FEI1", b"FEI2"])
 def test_mrc_has_its_tilts_in_its_header_and_a_sorted_list_is_paired_by_value(tmp_path, kind):
     extended, counts = extended_header(kind)
-    path = writers.write_mrc(tmp_path / "a.st", FRAMES.astype("i2"), 7.5, extended, kind, counts)
+    stored = FRAMES.astype("i2") + np.int16(0 if kind else -32768)  # as old FEI files are
+    path = writers.write_mrc(tmp_path / "a.st", stored, 7.5, extended, kind, counts)
     scan = recorded(path)
     np.testing.assert_array_equal(scan.values, STACK)
     assert (scan.scanner.angles_deg, scan.scanner.cell_mm) == (tuple(TILTS), 7.5e-7)
