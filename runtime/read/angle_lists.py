@@ -98,6 +98,8 @@ def add_angles(scan: ScanFile, request: Request) -> None:
         prefix = request.key.lower().rstrip("#_- *")
         lists = [path for path in lists if prefix in path.stem.lower()] or lists
     names, labels = listing(path.name for path in lists), scan.labels or Labels([])
+    if not re.match(r"\W*(views|angles)", (request.options.layout or "views").lower()):
+        labels = Labels([])  # the files are no views
     if request.has_angles:
         if lists and request.options.angles is None:
             scan.left_out.append(f"{names}, since the scanner gives the angles")

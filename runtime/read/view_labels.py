@@ -11,6 +11,7 @@ from ihqsp.runtime.read.scan_file import Labels, Request
 _LEAST_SPAN_DEG, _LARGEST_DEG = 30, 1080
 _BEFORE_ANGLE = re.compile(r"(?<![a-z])(ang(le)?|theta|tilt|rot(ation)?|phi|omega|deg)[-_ =]*$")
 _AFTER_ANGLE = re.compile(r"[-_ ]?(deg|°)")
+_BEFORE_OTHER = re.compile(r"sino|(?<![a-z])([xyzt]|slice|row|height|time|pos)[-_ =]*$")
 _OTHER_UNIT = re.compile(r"[-_ ]?([mnuµ]?[ms]|k?e?v|sec|min|h)(?![a-z])")
 # A name cannot always hold a point, so some write 12p5 or 12,5, or 012_500 before a counter.
 _OTHER_POINT = re.compile(r"(?<=\d)[p,](?=\d)|(?<=(?<!\d)\d{3})_(?=\d{3}_\d+$)|(?<=\d)_(?=\d+deg)")
@@ -27,6 +28,7 @@ def labels_of(series: Series) -> Labels:
     for place, (values, before, after) in enumerate(zip(columns, texts, texts[1:], strict=False)):
         is_marked = _AFTER_ANGLE.match(after) or (_BEFORE_ANGLE.search(before) and not _run(values))
         is_wide = max(values) - min(values) >= _LEAST_SPAN_DEG and not _OTHER_UNIT.match(after)
+        is_wide &= not _BEFORE_OTHER.search(before)
         is_varied = 2 * len({*values}) > len(values) and max(map(abs, values)) <= _LARGEST_DEG
         if is_varied and (is_marked or is_wide):
             could_be.append(place)

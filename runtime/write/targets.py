@@ -81,7 +81,9 @@ def target_for(source: Path, options: FileOptions, is_one_of_many: bool = False)
         else:
             folder = path = Path(output)
             # A folder such as series.dcm is itself a result, and not a place to put one.
-            if not (output.endswith(os.sep) or (path.is_dir() and not format_by_suffix(path))):
+            named = format_by_suffix(path)
+            has_slash = output.endswith(os.sep) and not (named and named.is_part)
+            if not (has_slash or (path.is_dir() and not named)):
                 if is_one_of_many:
                     raise InputError(f"several inputs need a folder for -o, such as {path.stem}/.")
                 return Target(path, format_of(path, options.format))

@@ -52,6 +52,11 @@ def test_whole_numbers_are_angles_only_if_the_user_says_so(tmp_path):
     assert named.angles_deg == tuple(np.arange(12) * 47 % 180)
 
 
+@pytest.mark.parametrize("name", ["z_{1}", "sino_{1}", "a_{1}mm"])
+def test_heights_in_names_are_no_angles(tmp_path, name):
+    assert recorded(write(tmp_path, name.format), **PLAIN).scanner.angles_deg is None
+
+
 def test_a_list_that_contradicts_the_names_is_not_paired_by_luck(tmp_path):
     with pytest.raises(InputError, match="no counter"):
         recorded(write(tmp_path, "a_{1}".format), angles=ANGLES + 20, **PLAIN)

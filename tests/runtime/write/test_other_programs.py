@@ -57,7 +57,7 @@ def test_an_independent_validator_accepts_the_zarr(result):
 
 
 def test_a_zarr_is_replaced_unless_another_program_has_added_to_it(result):
-    result.save("a.zarr")
+    assert result.save("a.zarr/") == Path("a.zarr")  # as a shell completes it
     (result.save("a.zarr") / "labels").mkdir()
     with pytest.raises(InputError, match="labels"):
         result.save("a.zarr")
