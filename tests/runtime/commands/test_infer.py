@@ -81,7 +81,7 @@ def test_a_stack_becomes_a_dicom_series_in_hounsfield_units():
     assert len(names_in("series")) == 27
     third = pydicom.dcmread("series/slice_0002.dcm")
     assert disc_value(third.pixel_array) == pytest.approx(500, abs=20)
-    assert (third.PixelSpacing, third.ImagePositionPatient[2]) == ([0.5, 0.5], 5)
+    assert (third.PixelSpacing, third.ImagePositionPatient[2]) == ([0.5, 0.5], -5)
 
 
 @pytest.mark.parametrize(("water", "warned"), [(0.02, False), (0.2, True)])
