@@ -11,11 +11,13 @@ from ihqsp.engine.errors import InputError
 _KINDS = ("parallel", "fanflat", "cone", "parallel_vec", "fanflat_vec", "cone_vec")
 _TOLERANCE = 1e-4  # ASTRA keeps its geometry in single precision
 _WIDE_STEP_RAD = 0.45  # under 14 views a turn
+_MOST_TURN_RAD = np.radians(5)  # of a detector; more is by design
 
 
 def fields_from_astra(
-    proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any] | None
+    proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any] | None, most_moved_cells: float = 1
 ) -> dict[str, Any]:
+    """A detector is turned to face the axis, if no ray then moves by more than so many cells."""
     if vol_geom is not None and "GridRowCount" in proj_geom:
         raise InputError("give the projection geometry first and the volume geometry second")
     try:
@@ -25,10 +27,11 @@ def fields_from_astra(
                 f"ASTRA's {kind!r} geometry is not supported; these are: {', '.join(_KINDS)}"
             )
         if kind.startswith("cone"):
-            return _cone_fields(proj_geom, vol_geom)
+            return _cone_fields(proj_geom, vol_geom, most_moved_cells)
         if vol_geom and "GridSliceCount" in vol_geom:
             raise InputError(f"the volume geometry should be 2D for {kind}; a 3D one needs a cone")
-        return _projection_fields(proj_geom) | (_volume_fields(vol_geom) if vol_geom else {})
+        fields = _projection_fields(proj_geom, most_moved_cells)
+        return fields | (_volume_fields(vol_geom) if vol_geom else {})
     except KeyError as error:
         raise InputError(
             f"the ASTRA geometry has no {error}; pass what astra.create_proj_geom and "
@@ -36,14 +39,15 @@ def fields_from_astra(
         ) from None
 
 
-def _projection_fields(geometry: Mapping[str, Any]) -> dict[str, Any]:
+def _projection_fields(geometry: Mapping[str, Any], most_moved_cells: float) -> dict[str, Any]:
     kind = geometry["type"]
     fields = {
         "beam": "parallel" if kind.startswith("parallel") else "fan-flat",
         "detector_cells": geometry["DetectorCount"],
     }
     if kind.endswith("_vec"):
-        return fields | _vector_fields(np.asarray(geometry["Vectors"], float), kind)
+        vectors = np.asarray(geometry["Vectors"], float)
+        return fields | _vector_fields(vectors, kind, geometry["DetectorCount"], most_moved_cells)
     angles = np.asarray(geometry["ProjectionAngles"], float).ravel()
     if _look_like_degrees(angles):
         raise InputError(
@@ -58,7 +62,9 @@ def _projection_fields(geometry: Mapping[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def _cone_fields(geometry: Mapping[str, Any], volume: Mapping[str, Any] | None) -> dict[str, Any]:
+def _cone_fields(
+    geometry: Mapping[str, Any], volume: Mapping[str, Any] | None, most_moved_cells: float
+) -> dict[str, Any]:
     """The fan beam of the orbit's plane, and then the rows and slices."""
     fan = {**geometry, "DetectorCount": geometry["DetectorColCount"]}
     if geometry["type"] == "cone":
@@ -68,7 +74,7 @@ def _cone_fields(geometry: Mapping[str, Any], volume: Mapping[str, Any] | None) 
         vectors = np.asarray(geometry["Vectors"], float)
         row_mm, orbit_mm, detector_mm = _heights_mm(vectors)
         fan |= {"type": "fanflat_vec", "Vectors": vectors[:, [0, 1, 3, 4, 6, 7]]}
-    fields = _projection_fields(fan) | {
+    fields = _projection_fields(fan, most_moved_cells) | {
         "beam": "cone-flat",
         "detector_rows": geometry["DetectorRowCount"],
         "row_mm": row_mm,
@@ -122,12 +128,36 @@ def _look_like_degrees(angles: NDArray[np.float64]) -> bool:
     return any(0 <= arc - span <= 1.01 * span / (angles.size - 1) for arc in (180, 360))
 
 
-def _vector_fields(vectors: NDArray[np.float64], kind: str) -> dict[str, Any]:
+def detector_turn_rad(vectors: NDArray[np.float64]) -> float:
+    """A fan's small, constant turn from square to the ray through the axis. Any other gives 0."""
+    source, cell = (vectors[:, k] + 1j * vectors[:, k + 1] for k in (0, 4))
+    turns = np.angle(1j * source / cell)
+    is_slight = 1e-6 < np.abs(turns).max() < _MOST_TURN_RAD and np.ptp(turns) < _TOLERANCE
+    return float(turns.mean()) if is_slight else 0.0
+
+
+def _vector_fields(
+    vectors: NDArray[np.float64], kind: str, cells: int, most_moved_cells: float
+) -> dict[str, Any]:
     if vectors.shape[1:] != (6,) or not vectors.size or not np.isfinite(vectors).all():
         raise InputError("ASTRA's Vectors should be six finite numbers for each view")
     source_or_ray, detector, cell = (vectors[:, k] + 1j * vectors[:, k + 1] for k in (0, 2, 4))
     if not cell.all():
         raise InputError("the columns of Vectors that step from cell to cell are zero")
+    # An axis beside the central ray is a shifted detector that is slightly turned.
+    if turn_rad := detector_turn_rad(vectors) if kind == "fanflat_vec" else 0:
+        # About the point where the ray through the axis meets it, so that the axis keeps its cell.
+        hinge = source_or_ray * (detector / cell).imag / (source_or_ray / cell).imag
+        outer_cells = cells / 2 + np.abs((detector - hinge) / cell).max()
+        fan_slope = outer_cells * np.abs(cell).max() / np.abs(hinge - source_or_ray).max()
+        if (moved_cells := abs(turn_rad) * fan_slope * outer_cells) > most_moved_cells:
+            raise InputError(
+                "the detector is tilted against the ray through the axis, which moves its outer "
+                f"cells by {moved_cells:.2g} pixels; resample the projections to a detector that "
+                "is square to that ray"
+            )
+        turned = np.exp(1j * turn_rad) * np.cos(turn_rad)  # the cells as that ray sees them
+        detector, cell = hinge + (detector - hinge) * turned, cell * turned
     angles = np.unwrap(np.angle(cell))
     cell_mm = _constant(np.abs(cell), np.abs(cell).max(), "the cell size changes between views")
     # Turned back to angle 0, every view of a rigid scanner is the same.

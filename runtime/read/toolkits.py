@@ -8,9 +8,8 @@ import math
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.geometry.astra import fields_from_astra
+from ihqsp.engine.geometry.astra import detector_turn_rad, fields_from_astra
 from ihqsp.engine.kernels import Doubles
-from ihqsp.runtime.options import MOST_LEAN_DEG
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, SINOGRAM_ORDER, Layout
 from ihqsp.runtime.read.named_values import NamedValues
@@ -35,35 +34,16 @@ def read_astra(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: 
             _check_astra_orbit(scan, vectors, is_parallel, request)
         kind = "parallel_vec" if is_parallel else "fanflat_vec"
         level = vectors[:, [0, 1, 3, 4, 6, 7]] if is_3d else vectors
-        level, turn_rad = (level, 0.0) if is_parallel else _facing_the_axis(level)
         try:
-            geometry = {"type": kind, "DetectorCount": cells, "Vectors": level}
-            scan.fields |= fields_from_astra(geometry, None)
-            _name_turn(scan, turn_rad, cells or 0)
+            geometry = {"type": kind, "DetectorCount": cells or 0, "Vectors": level}
+            scan.fields |= fields_from_astra(geometry, None, most_moved_cells=math.inf)
+            _name_turn(scan, 0 if is_parallel else detector_turn_rad(level), cells or 0)
             del scan.fields["detector_cells"]
             if is_3d:
                 _read_astra_panel(scan, vectors, rows or 1, request)
         except InputError as error:
             scan.problems["beam"] = f"its ASTRA vectors cannot be used: {error}"
     _state_size(scan, cells, rows, SINOGRAM_ORDER[::-1] if is_matlab else SINOGRAM_ORDER)
-
-
-def _facing_the_axis(vectors: Doubles) -> tuple[Doubles, float]:
-    """A fan's vectors with the detector square to the ray through the axis, and that small turn.
-
-    An axis beside the central ray is a shifted detector that is turned by so much.
-    """
-    if vectors.shape[1] != 6:
-        return vectors, 0.0
-    source, middle, cell = (vectors[:, k] + 1j * vectors[:, k + 1] for k in (0, 2, 4))
-    turns = np.angle(1j * source / cell)
-    if not (1e-6 < np.abs(turns).max() < math.radians(MOST_LEAN_DEG) and np.ptp(turns) < 1e-4):
-        return vectors, 0.0
-    # About the point where that ray meets it, so that the axis stays on its cell.
-    hinge = source * (middle / cell).imag / (source / cell).imag
-    turned = np.exp(1j * turns) * np.cos(turns)  # the cells as that ray sees them
-    points = np.stack([source, hinge + (middle - hinge) * turned, cell * turned], 1)
-    return points.view(np.float64), float(turns.mean())
 
 
 def _name_turn(scan: ScanFile, turn_rad: float, cells: float) -> None:

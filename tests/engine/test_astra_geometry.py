@@ -87,6 +87,17 @@ def test_a_cone_sees_what_astras_vectors_see(shift, lift):
     assert relative_error(project([ball], scanner, samples=1), expected) < 1e-5
 
 
+@pytest.mark.parametrize(("beside_mm", "most_error"), [(0.04, 2e-4), (-2, 0.01)])
+def test_the_axis_may_stand_beside_the_central_ray(beside_mm, most_error):
+    geometry = astra.geom_2vec(CONE)
+    points = geometry["Vectors"].reshape(-1, 4, 3)
+    points[:, :2] += beside_mm * points[:, 2:3] / 1.8
+    scanner = Scanner.from_astra(geometry, astra.create_vol_geom(96, 96, 96, *(-40, 40) * 3))
+    ball = Ellipsoid(1, (0.2, -0.4, 0.2), (0.3, 0.3, 0.3))
+    expected = ball_chords(geometry, np.array([8, -16, 8]), 12)
+    assert relative_error(project([ball], scanner, samples=1), expected) < most_error
+
+
 def test_a_cone_without_a_volume_gets_the_default_grid():
     assert Scanner.from_astra(CONE).image_shape == (36, 60, 60)
 
@@ -94,7 +105,7 @@ def test_a_cone_without_a_volume_gets_the_default_grid():
 def test_a_cone_that_a_scanner_cannot_describe_is_refused_by_name():
     points = astra.geom_2vec(CONE)["Vectors"].reshape(-1, 4, 3)
     source, _, cell, row = points.transpose(1, 0, 2)
-    up = np.array([0, 0, 1])
+    up, wide = np.array([0, 0, 1]), np.array([1, 1, 2, 1])[:, None]
 
     def changed(index, values):
         copy = points.copy()
@@ -107,7 +118,8 @@ def test_a_cone_that_a_scanner_cannot_describe_is_refused_by_name():
         (points[..., [0, 2, 1]], "orbit is tilted"),
         (changed(2, cell + 0.018 * up), "rolled by 0.573 degrees"),
         (changed(3, row + 1e-3 * source), "detector is tilted against the axis"),
-        (changed(0, source + cell), "detector is tilted against the central ray"),
+        (changed(0, source + 30 * cell), "detector is tilted against the central ray"),
+        (changed(slice(2), points[:, :2] + 7 * cell[:, None]) * wide, "outer cells by 1.7 pixels"),
         (changed(1, points[:, 1] + ANGLES[:, None] * up), "shifts between views"),
         (changed(2, -cell), "reverse the cells"),
         (changed(3, -row), "reverse the rows"),
