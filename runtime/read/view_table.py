@@ -17,6 +17,10 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)"
 _ANGLE_HEADINGS = "angle|winkel|theta|θ|tilt", "deg|°|rot|phi|omega"  # the plainer words first
 _NO_ANGLE = "speed|step|err|delta|temp|°[CF]|/s"
 _COUNTER_HEADING = r"|#|n[or]?\.?|i|id|.*(view|frame|proj|im(a?ge?)|index|idx|num|nr|count(?!s)).*"
+_SUMMARY = re.compile(
+    r"\b((sub)?total|sum(me)?|gesamt|mean|average|count|views|projections|frames|images|angles)\b",
+    re.IGNORECASE,
+)
 _TITLE_WORDS = {"list", "file", "of", "for", "in", "from", "the", "series"}
 _WORD = re.compile(r'(?:"[^"]*"|\S)+(?: [(\[]\w+[)\]])?')  # with its unit, as in Angle (deg)
 
@@ -53,9 +57,36 @@ class ViewTable:
     def angles(self) -> tuple[NDArray[np.float64], str]:
         """The values, and their heading, which may name a unit."""
         if len(self.rows) == 1:
-            return np.concatenate([self.column(place) for place in self._numeric]), ""
+            (line, cells), places = self.rows[0], self._numeric
+            if any(map(_SUMMARY.search, cells[places[0] :])):
+                raise self._summary_error(line)
+            return np.concatenate([self.column(place) for place in places]), ""
         place = self._angle_place
-        return self.column(place), "".join(self.heading[place : place + 1])
+        values = self.column(place)
+        for end in (0, -1):
+            if self._is_summary(end, place):
+                raise self._summary_error(self.rows[end][0])
+        is_far = len(values) > 4 and abs(values[-1]) > 2 * np.abs(values[:-1]).max()
+        if is_far and np.isclose(values[-1], values[:-1].sum(), rtol=1e-3):
+            raise self._summary_error(self.rows[-1][0])
+        return values, "".join(self.heading[place : place + 1])
+
+    def _is_summary(self, row: int, angle_place: int) -> bool:
+        """Unlike most rows, it has a word like total, or no view's number before its angle."""
+
+        def signs(cells: list[str]) -> tuple[bool, ...]:
+            before = (cells + [""] * angle_place)[:angle_place]
+            has_word = any(map(_SUMMARY.search, cells))
+            return has_word, *(not re.search(r"\d", cell) for cell in before)
+
+        every = np.array([signs(cells) for _, cells in self.rows])
+        return bool((every[row] & (2 * every.sum(0) < len(every))).any())
+
+    def _summary_error(self, line: int) -> InputError:
+        return InputError(
+            f"line {line} of {self.path} seems to hold a total or a title, which is no view's "
+            "angle; delete that, or make the line like the others"
+        )
 
     def counters(self) -> list[int] | None:
         """The views' numbers, if a column has them."""

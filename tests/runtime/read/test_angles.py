@@ -114,6 +114,34 @@ def test_a_bad_angle_is_named_and_its_line_is_not_dropped(tmp_path):
         read_view_table(tmp_path / "a.csv").angles()
 
 
+@pytest.mark.parametrize(
+    ("heading", "line", "last"),
+    [
+        ("view,angle", "{0},{1}", "total,165"),
+        ("view;angle", "{0};{1}", "yhteensä;165"),
+        ("view,angle", "{0},{1}", ",165"),
+        ("view angle", "{0} {1}", "Total: 165"),
+        ("file,angle", "p{0}.tif,{1}", "range,165"),
+        ("remark,angle", "ok,{1}", "Grand total,165"),
+        ("angle,remark", "{1},ok", "165,mean"),
+        ("", "{1}", "11 views"),
+        ("", "{1}", "825"),  # their sum
+        ("11 projections", "{1}", ""),
+    ],
+)
+def test_a_total_does_not_stand_in_for_a_lost_angle(tmp_path, heading, line, last):
+    lines = [heading, *(line.format(view, 15.0 * view) for view in range(11)), last]
+    (write(tmp_path, "p{}".format) / "angles.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=f"line {13 if last else 1} .* a total or a title"):
+        recorded(tmp_path, **PLAIN)
+
+
+def test_a_total_is_no_angle_in_a_list_on_one_line(tmp_path):
+    (tmp_path / "a.txt").write_text("angles 0 45 90 135 total 180")
+    with pytest.raises(InputError, match="a total"):
+        read_view_table(tmp_path / "a.txt").angles()
+
+
 def test_two_columns_of_angles_are_not_guessed_between(tmp_path):
     (tmp_path / "a.csv").write_text("set angle,read angle\n0.0,0.1\n7.5,7.4\n15.0,15.2")
     with pytest.raises(InputError, match="2 columns"):
