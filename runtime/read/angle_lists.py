@@ -166,7 +166,22 @@ def _by_name(listed: AngleList, labels: Labels) -> list[int] | None:
             if len(lines) < len(names):
                 raise InputError(f"{listed.name} names a file twice; keep the right line")
             return [lines[stem] for stem in stems]
+    for column in listed.texts if listed.counters is None else ():
+        if _are_names_out_of_order(column):
+            raise InputError(
+                f"the names in {listed.name}, such as {column[0]}, are not those of the files, and "
+                "are not in order; put the files' names in their place"
+            )
     return None
+
+
+def _are_names_out_of_order(column: list[str]) -> bool:
+    """Whether they differ only in their counters, which do not rise."""
+    patterns = {re.sub(r"\d+", "#", text) for text in column}
+    if len(patterns) > 1 or len({*column}) < len(column) or not column[0][:1].isalpha():
+        return False
+    numbers = [list(map(float, re.findall(r"\d+", text))) for text in column]
+    return numbers != sorted(numbers)
 
 
 def _is_counter(labels: Labels) -> bool:

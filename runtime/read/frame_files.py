@@ -12,7 +12,8 @@ from ihqsp.runtime.read.scan_file import describe_shape
 
 
 def open_frames(paths: list[Path]) -> Array:
-    open_file = open_tiff if kind_of(paths[0]) == "TIFF" else open_picture
+    is_tiff = kind_of(paths[0]) == "TIFF"
+    open_file = open_tiff if is_tiff else open_picture
 
     @cache
     def open_frame(number: int) -> Array:
@@ -21,6 +22,11 @@ def open_frames(paths: list[Path]) -> Array:
             raise InputError(
                 f"{paths[number]} is {describe_shape(frame.shape)}, but {paths[0].name} is "
                 f"{describe_shape(open_frame(0).shape)}; every file must have the same size"
+            )
+        if number and not is_tiff and (frame.dtype == "u2") != (open_frame(0).dtype == "u2"):
+            raise InputError(
+                f"only one of {paths[number]} and {paths[0].name} has 16 bits, so their values "
+                "have different scales; export all the frames alike"
             )
         return frame
 

@@ -90,14 +90,20 @@ def read(request: Request) -> ScanFile:
 
 
 def _files_in(folder: Path) -> list[Path]:
-    """Archives often give them no suffix, or name them by a UID."""
-    return [
+    """Archives often give them no suffix, or name them by a UID. A damaged one counts too."""
+    paths = [
         path
         for path in folders.files_in(folder)
         if path.name.upper() != "DICOMDIR"
         and (path.suffix.lower() in _SUFFIXES or re.fullmatch(r"(\.\d+)?", path.suffix))
-        and recognises(path, folders.head_of(path) if path.is_file() else b"")
     ]
+    patterns = {path: re.sub(r"\d+", "#", path.name) for path in paths}
+    known = {
+        patterns[path]
+        for path in paths
+        if recognises(path, folders.head_of(path) if path.is_file() else b"")
+    }
+    return [path for path in paths if patterns[path] in known]
 
 
 @contextmanager

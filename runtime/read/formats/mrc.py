@@ -1,5 +1,6 @@
 """An MRC tilt series. Its tilts are in a file beside it, or in its extended header."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.messages import note
+from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array, Index, LazyArray, arranged, chunks_of
 from ihqsp.runtime.read.binary import BinaryArray, check_complete
@@ -40,7 +41,14 @@ def read(request: Request) -> ScanFile:
     imod = header.tobytes()[152:157]
     if header.mode == 0 and imod.startswith(b"IMOD") and not imod[-1] & 1:
         dtype = np.dtype(np.uint8)
-    check_complete(path, shape, dtype.itemsize, path.stat().st_size - offset)
+    stored_bytes = path.stat().st_size - offset
+    check_complete(path, shape, dtype.itemsize, stored_bytes)
+    if spare_bytes := stored_bytes - math.prod(shape) * dtype.itemsize:
+        text = (
+            f"{path.name} has {spare_bytes} bytes more than the {describe_shape(shape)} values "
+            "that its header claims. If that size is wrong, so is the image"
+        )
+        request.notify(warning("bytes-left-over", text))
     frames: Array = BinaryArray(path, shape, dtype, offset)
     if header.mode == 1 and header.dmean < -_INT16_OFFSET / 4:
         text = f"{path.name} holds counts less {_INT16_OFFSET}, as FEI stores them; that is added"

@@ -78,6 +78,15 @@ def test_a_list_is_paired_by_name_or_counter_though_a_file_is_lost(tmp_path, hea
     assert "1 of the angles" in assert_paired(tmp_path, angles=tmp_path / "log.txt").said
 
 
+def test_a_list_of_other_names_is_paired_only_if_they_are_in_order(tmp_path):
+    lines = [f"raw_{view},{angle}\n" for view, angle in enumerate(ANGLES)]
+    (write(tmp_path, "p{}".format) / "angles.csv").write_text("".join(lines))
+    assert_paired(tmp_path)
+    (tmp_path / "angles.csv").write_text("".join(sorted(lines)))
+    with pytest.raises(InputError, match="raw_0, are not those of the files"):
+        recorded(tmp_path, **PLAIN)
+
+
 def test_a_list_must_name_every_file(tmp_path):
     lines = [f"p{view + 1}.tif,{angle}\n" for view, angle in enumerate(ANGLES)]
     (write(tmp_path, "p{}".format) / "angles.csv").write_text("".join(lines))
