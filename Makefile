@@ -12,14 +12,14 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=b
 CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
   'import ihqsp.runtime.commands.infer, ihqsp.runtime.pipeline, ihqsp.runtime.methods.net, ihqsp.runtime.read.formats.npy, ihqsp.runtime.write.formats.npy, ihqsp.engine.scanner_file, ihqsp.engine.backends.cpu'
 
-.PHONY: demo test test-cpu test-runtime test-training test-other test-gpu-path test-gpu-build test-narrower-kernels lint format setup clean
+.PHONY: demo test test-cpu test-runtime test-training test-other test-gpu-path test-gpu-build test-narrower-kernels test-lowest lint format setup clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ihqsp demo
 
-# In parts, two at a time, unless the caller has set a number of jobs.
+# In parts, the longest first. Two run at a time, unless the caller has set a number of jobs.
 test: setup
-	$(MAKE) $(if $(findstring jobserver,$(MAKEFLAGS)),,-j2 --output-sync) test-cpu test-gpu-path test-narrower-kernels
+	$(MAKE) $(if $(findstring jobserver,$(MAKEFLAGS)),,-j2 --output-sync) test-runtime test-other test-gpu-path test-training test-narrower-kernels
 
 test-cpu: test-runtime test-other test-training
 
@@ -47,6 +47,20 @@ test-gpu-path: setup
 
 test-gpu-build: setup
 	$(BIN)/pytest tests/engine/gpu/test_build.py
+
+# Each `>=` of pyproject.toml becomes `==`, in an environment of its own.
+LOWEST := build/lowest
+LOWEST_TESTS ?= tests/runtime/read tests/runtime/write tests/runtime/test_handedness.py \
+  tests/runtime/commands/test_infer.py tests/runtime/jobs/test_cluster.py tests/export tests/training/test_model.py
+test-lowest: $(LOWEST)/installed
+	OMP_WAIT_POLICY=PASSIVE $(LOWEST)/venv/bin/pytest $(LOWEST_TESTS)
+
+$(LOWEST)/installed: $(BUILD_INPUTS)
+	$(PYTHON) -m venv $(LOWEST)/venv
+	$(PYTHON) tools/lowest_versions.py > $(LOWEST)/versions.txt
+	IHQSP_CUDA=OFF $(LOWEST)/venv/bin/pip install --quiet --no-compile --constraint $(LOWEST)/versions.txt \
+	  --config-settings=build-dir=$(LOWEST)/native --editable '.[test]'
+	touch $@
 
 lint: setup
 	$(BIN)/ruff check .

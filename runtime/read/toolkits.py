@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.geometry.astra import fields_from_astra
+from ihqsp.engine.geometry.astra import detector_turn_rad, fields_from_astra
 from ihqsp.engine.kernels import Doubles
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, SINOGRAM_ORDER, Layout
@@ -35,14 +35,22 @@ def read_astra(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: 
         kind = "parallel_vec" if is_parallel else "fanflat_vec"
         level = vectors[:, [0, 1, 3, 4, 6, 7]] if is_3d else vectors
         try:
-            geometry = {"type": kind, "DetectorCount": cells, "Vectors": level}
-            scan.fields |= fields_from_astra(geometry, None)
+            geometry = {"type": kind, "DetectorCount": cells or 0, "Vectors": level}
+            scan.fields |= fields_from_astra(geometry, None, most_moved_cells=math.inf)
+            _name_turn(scan, 0 if is_parallel else detector_turn_rad(level), cells or 0)
             del scan.fields["detector_cells"]
             if is_3d:
                 _read_astra_panel(scan, vectors, rows or 1, request)
         except InputError as error:
             scan.problems["beam"] = f"its ASTRA vectors cannot be used: {error}"
     _state_size(scan, cells, rows, SINOGRAM_ORDER[::-1] if is_matlab else SINOGRAM_ORDER)
+
+
+def _name_turn(scan: ScanFile, turn_rad: float, cells: float) -> None:
+    if turn_rad:
+        fields = scan.fields
+        offset_cells = math.tan(turn_rad) * fields["source_to_detector_mm"] / fields["cell_mm"]
+        orbit.name_sideways_axis(scan, offset_cells, cells)
 
 
 def _check_astra_orbit(

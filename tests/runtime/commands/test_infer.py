@@ -81,7 +81,7 @@ def test_a_stack_becomes_a_dicom_series_in_hounsfield_units():
     assert len(names_in("series")) == 27
     third = pydicom.dcmread("series/slice_0002.dcm")
     assert disc_value(third.pixel_array) == pytest.approx(500, abs=20)
-    assert (third.PixelSpacing, third.ImagePositionPatient[2]) == ([0.5, 0.5], 5)
+    assert (third.PixelSpacing, third.ImagePositionPatient[2]) == ([0.5, 0.5], -5)
 
 
 @pytest.mark.parametrize(("water", "warned"), [(0.02, False), (0.2, True)])
@@ -114,7 +114,7 @@ def test_an_assumed_slice_spacing_follows_the_chosen_slices_and_is_announced(
         ("slice.npy stack.npy -o a.npy", "need a folder"),
         ("slice.npy -o a.jpg", "which format"),
         ("slice.npy -o a.npy --format png", "--format"),
-        ("slice.npy -o a.dcm", "--water"),
+        ("slice.npy -o a.npy --bits 16", "--bits is for TIFF"),
         ("slice.npy --water -1", "attenuation per mm"),
         ("slice.npy --water 1e-42", "attenuation per mm"),
         ("slice.npy --window 0 1", "--window is for PNG"),
