@@ -24,6 +24,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime import methods
 from ihqsp.runtime.estimate.survey import row_energies, survey_rows
 from ihqsp.runtime.estimate.truncation import exceeds_image
+from ihqsp.runtime.estimate.unmeasured import filled
 from ihqsp.runtime.options import LoadOptions, MethodOptions, SolverOptions, solver_keywords
 
 if TYPE_CHECKING:
@@ -181,18 +182,14 @@ class Reconstructor:
         else:
             _require("weights", self.method)
             stack, is_stack = as_weighted_stack(sinogram, weights, shape)
-        variant, values = Variant(weights is not None, in_parts), stack[:, : scanner.views]
+        variant, slices = Variant(weights is not None, in_parts), range(scanner.image_slices)
         if geometry_of(scanner).couples_slices:
-            slices = self._slices_needed(values)
-            scanner, wanted = (
-                with_slices(scanner, slices),
-                slice(-slices.start, -slices.start + scanner.image_slices),
-            )
+            slices = self._slices_needed(stack) if self._warns else slices
             images = run(self._backend_for(variant, slices), stack)
         else:
-            self._check_width(values)
-            wanted = slice(None)
-            images = self._in_steps(self._backend_for(variant, range(0)), stack, run)
+            self._check_width(stack[:, : scanner.views])
+            images = self._in_steps(self._backend_for(variant, slices), stack, run)
+        is_longer = len(slices) > scanner.image_slices
         if not np.isfinite(images).all():
             raise InputError(
                 "the image is not finite; check the sinogram's unit, the model and the options"
@@ -200,9 +197,10 @@ class Reconstructor:
         if in_parts:
             from ihqsp.runtime.methods._problem import lost_details
 
-            images = np.stack([images, lost_details(scanner, stack, images, self.threads)])
-        if scanner != self.scanner:
-            images = images[..., wanted, :, :].copy()
+            solved = with_slices(scanner, slices) if is_longer else scanner
+            images = np.stack([images, lost_details(solved, stack, images, self.threads)])
+        if is_longer:
+            images = images[..., -slices.start : scanner.image_slices - slices.start, :, :].copy()
         return images if is_stack else images[..., 0, :, :]
 
     def _backend_for(self, variant: Variant, slices: range) -> Backend:
@@ -230,10 +228,11 @@ class Reconstructor:
         return images
 
     def _slices_needed(self, projections: Floats) -> range:
-        if not self._warns:
-            return range(self.scanner.image_slices)
         from ihqsp.runtime.estimate.long_object import slices_needed
 
+        if projections.shape[1] > self.scanner.views:  # holes would hide a long object
+            rows = (np.split(row, 2, 2) for row in projections[:, None, None])
+            projections = np.concatenate([filled(*row, np)[0] for row in rows])
         self._check_width(projections[survey_rows(row_energies(projections))])
         return slices_needed(self.scanner, projections)
 

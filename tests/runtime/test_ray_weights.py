@@ -13,7 +13,7 @@ from ihqsp.runtime.estimate.unmeasured import filled
 from ihqsp.runtime.methods import model_path
 from tests.agreement import assert_same_image
 from tests.engine.reference import ellipse_image, ellipse_sinogram, relative_error
-from tests.runtime.small_cone import CONE, EGG, projections_of
+from tests.runtime.small_cone import CONE, EGG, ROD, projections_of
 from tests.small_scan import ROOT
 
 SCANNER = Scanner(beam="parallel", views=40, detector_cells=80)
@@ -69,6 +69,13 @@ def test_a_cone_beam_takes_a_map_of_bad_pixels(method):
     scan, solve = projections_of(EGG, scanner), reconstructor(method, scanner)
     is_good = np.random.default_rng(0).random((18, 1, 40)) > 0.05
     assert relative_error(solve(np.where(is_good, scan, 9), is_good), solve(scan)) < 0.04
+
+
+def test_lost_views_do_not_hide_a_long_object():
+    scanner = CONE.replace(image_slices=8, detector_rows=14)
+    scan, solve = projections_of(ROD, scanner), reconstructor("net-lite", scanner)
+    is_kept = (np.arange(24) % 5 > 0)[:, None]
+    assert relative_error(solve(scan, is_kept), solve(scan)) < 0.08
 
 
 def test_the_stored_graph_ignores_what_those_rays_hold(tmp_path):
