@@ -42,11 +42,14 @@ test-narrower-kernels: setup
 	    tests/engine/test_cone_projector.py || exit 1; \
 	done
 
+# These run NVIDIA's compiler and TensorRT's builder, which take minutes.
+GPU_BUILD_TESTS := tests/engine/gpu/test_build.py tests/engine/gpu/test_packages.py
+
 test-gpu-path: setup
-	$(BIN)/pytest tests/engine/gpu --ignore tests/engine/gpu/test_build.py
+	$(BIN)/pytest tests/engine/gpu $(addprefix --ignore ,$(GPU_BUILD_TESTS))
 
 test-gpu-build: setup
-	$(BIN)/pytest tests/engine/gpu/test_build.py
+	$(BIN)/pytest $(GPU_BUILD_TESTS)
 
 # Each `>=` of pyproject.toml becomes `==`, in an environment of its own.
 LOWEST := build/lowest
