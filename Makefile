@@ -63,6 +63,8 @@ $(LOWEST)/installed: $(BUILD_INPUTS)
 	$(PYTHON) tools/lowest_versions.py > $(LOWEST)/versions.txt
 	IHQSP_CUDA=OFF $(LOWEST)/venv/bin/pip install --quiet --no-compile --constraint $(LOWEST)/versions.txt \
 	  --config-settings=build-dir=$(LOWEST)/native --editable '.[test]'
+	@# ASTRA and PyTorch pin different CUDA runtimes, so pip has gone back to an ASTRA that fails to load.
+	$(LOWEST)/venv/bin/pip install --quiet --no-compile --no-deps --upgrade astra-toolbox
 	touch $@
 
 lint: setup
