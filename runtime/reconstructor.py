@@ -232,7 +232,7 @@ class Reconstructor:
 
         if projections.shape[1] > self.scanner.views:  # holes would hide a long object
             rows = (np.split(row, 2, 2) for row in projections[:, None, None])
-            projections = np.concatenate([filled(*row, np)[0] for row in rows])
+            projections = np.concatenate([filled(f, weights, np)[0] for f, weights in rows])
         self._check_width(projections[survey_rows(row_energies(projections))])
         return slices_needed(self.scanner, projections)
 
