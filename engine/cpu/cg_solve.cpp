@@ -5,7 +5,7 @@
 namespace ihqsp::cpu {
 namespace {
 
-using PerSlice = std::array<double, kMaxLanes>;
+using PerSlice = std::array<double, kOctetLanes>;
 
 // Solves the slices of one group side by side.
 class GroupSolver {

@@ -141,10 +141,9 @@ void Projector::visit_strip(void (*kernel)(const Strip&), const Planes& planes, 
     for (int run = runs.begin; run < runs.end; ++run) {
       const auto [first, last] = plan_.spans[strip * plan_.runs.size() + run];
       if (plan_.runs[run].transposed != transposed) continue;
-      const RayFinder* finder = &plan_.runs[run].finder;
-      if (first < last) add_spans(plan_, {first, last, first, finder}, job, spans);
+      if (first < last) add_spans(plan_, {first, last, first}, job, spans);
       for (int ray = last; ray < first; ++ray) {
-        add_spans(plan_, {ray, ray + 1, ray, finder}, job, spans);
+        add_spans(plan_, {ray, ray + 1, ray}, job, spans);
       }
     }
     if (spans.empty()) continue;

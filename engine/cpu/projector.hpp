@@ -43,10 +43,7 @@ struct Range {
 
 class Projector {
  public:
-  explicit Projector(const Geometry& geometry)
-      : plan_(geometry),
-        windowed_(plan_.suits_windows && plan_.copies() <= kMaxWindowLanes &&
-                  vector_kernels().windows.project) {}
+  explicit Projector(const Geometry& geometry) : plan_(geometry) {}
 
   void project(const float* images, float* sinograms, int64_t batch, const Executor&) const;
   void backproject(const float* sinograms, float* images, int64_t batch, const Executor&) const;
@@ -54,7 +51,7 @@ class Projector {
   // Calls group(first, slices) over a batch, in groups that fill the vector lanes.
   template <typename Group>
   void for_each_group(int64_t batch, const Group& group) const {
-    int slices = (windowed_ ? kMaxLanes : kOctetLanes) / plan_.copies();
+    int slices = kOctetLanes / plan_.copies();
     for (int64_t first = 0; first < batch; first += slices) {
       while (first + slices > batch) slices /= 2;
       group(first, slices);
@@ -82,22 +79,17 @@ class Projector {
   ScratchPool& scratch() const { return scratch_; }
 
  private:
-  // Octets and stacks take their values as [ray][lane].
-  static_assert(kOctetLanes == 2 * kMaxWindowLanes);
-  bool interleaves(int slices) const { return slices * plan_.copies() > kMaxWindowLanes; }
+  // Octets take their values as [ray][lane].
+  bool interleaves(int slices) const { return slices * plan_.copies() == kOctetLanes; }
   const StripKernels& kernels(int slices) const {
     const VectorKernels& all = vector_kernels();
-    if (windowed_) return interleaves(slices) ? all.stacks : all.windows;
     return interleaves(slices) ? all.octets : all.segments;
   }
   ScratchPool::Lease strip_scratch(int slices) const {
     const int lanes = slices * plan_.copies();
-    return scratch_.lease(kTileLists * list_length() +
-                          strip_scratch_floats(plan_.size, lanes, plan_.run_count()));
+    return scratch_.lease(kTileLists * list_length() + strip_scratch_floats(plan_.size, lanes));
   }
-  int64_t list_length() const {
-    return windowed_ ? 0 : tile_list_length(plan_.ray_count(), plan_.most_spans);
-  }
+  int64_t list_length() const { return tile_list_length(plan_.ray_count(), plan_.most_spans); }
   void clear_runs(Range runs, int slices, float* values) const;
   // Gives both halves of each ray their sum.
   void join_halves(int slices, float* values, const Executor&) const;
@@ -107,7 +99,6 @@ class Projector {
                    Range columns, float* values, float* scratch) const;
 
   RayPlan plan_;
-  bool windowed_;
   mutable ScratchPool scratch_;
 };
 

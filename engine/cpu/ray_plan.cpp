@@ -52,71 +52,6 @@ std::vector<std::vector<TracedRay>> trace_runs(const Geometry& geometry, const R
   return runs;
 }
 
-// Pixels from the source to the nearest corner of the image.
-double source_clearance(const Geometry& geometry) {
-  if (geometry.beam == Beam::parallel) return 1e9;
-  return geometry.source_to_center_mm / geometry.pixel_mm -
-         geometry.image_size / std::numbers::sqrt2;
-}
-
-double rays_per_pixel_at_axis(const Geometry& geometry) {
-  const double magnification = geometry.beam == Beam::parallel
-                                   ? 1
-                                   : geometry.source_to_detector_mm / geometry.source_to_center_mm;
-  return geometry.pixel_mm * magnification / geometry.cell_mm;
-}
-
-// An upper bound, reached near the source and far from the central ray.
-double most_rays_per_pixel(const Geometry& geometry) {
-  if (geometry.beam == Beam::parallel) return rays_per_pixel_at_axis(geometry);
-  const double distance = geometry.source_to_center_mm / geometry.pixel_mm;
-  const double sine = 1 - source_clearance(geometry) / distance;
-  return rays_per_pixel_at_axis(geometry) / (1 - sine) / (1 - sine * sine);
-}
-
-// A nearer source bends a pixel's ray index too far from a parabola. Sparser rays leave a window
-// with too few of them, and denser ones need too many windows.
-bool geometry_suits_windows(const Geometry& geometry) {
-  const double density = rays_per_pixel_at_axis(geometry);
-  return source_clearance(geometry) >= 128 && density > 0.3 && density < 2.2 &&
-         most_rays_per_pixel(geometry) < 16;
-}
-
-RayFinder make_finder(const Geometry& geometry, int first_ray, int first_index, bool transposed) {
-  const double angle = geometry.angles_rad[first_index / geometry.cells];
-  const double near =
-      geometry.beam == Beam::parallel ? 0 : geometry.pixel_mm / geometry.source_to_center_mm;
-  const bool curved = geometry.beam == Beam::fan_curved;
-  const double unit = curved ? near : 1, cosine = std::cos(angle), sine = std::sin(angle);
-  const double origin = geometry.axis_cell() - first_index % geometry.cells;
-  // Cells grow along (cos, sin), in a frame whose rows grow downwards.
-  const double rightwards = transposed ? -sine : cosine, downwards = transposed ? cosine : -sine;
-  const double order = positions_ascend(geometry, first_index, transposed) ? 1 : -1;
-  const double clearance = std::max(source_clearance(geometry) - 24, 1.0);  // tiles overhang
-  const auto single = [](double value) { return static_cast<float>(value); };
-  // Float32's rounding, and the cubic term that a parabola through three rows of a strip misses.
-  const double index_slack =
-      0.004 + 1e-6 * geometry.cells + 400 * most_rays_per_pixel(geometry) / (clearance * clearance);
-  const double density_slack = 1 + 6 / clearance;  // rays crowd towards the source
-  return {first_ray,
-          curved,
-          single(order * origin),
-          single(order * rays_per_pixel_at_axis(geometry) / unit),
-          {single(rightwards * unit), single(downwards * unit)},
-          {single((transposed ? -cosine : -sine) * near),
-           single((transposed ? -sine : -cosine) * near)},
-          single(index_slack),
-          single(density_slack)};
-}
-
-// For the same `count` rays after a half turn, which reverses their order.
-RayFinder half_turned(RayFinder finder, int count) {
-  finder.first_ray += count;
-  finder.origin = static_cast<float>(count - 1) - finder.origin, finder.scale *= -1;
-  for (const int axis : {0, 1}) finder.across[axis] *= -1, finder.depth[axis] *= -1;
-  return finder;
-}
-
 // Empty unless every symmetry has one. The middle row of an odd size would be in both halves.
 std::vector<int> find_half_turns(const std::vector<Symmetry>& symmetries, int size) {
   std::vector<int> others;
@@ -144,9 +79,7 @@ std::vector<StripRows> mirrored_strips(int size, bool upper_only) {
 }  // namespace
 
 RayPlan::RayPlan(const Geometry& geometry)
-    : size(geometry.image_size),
-      suits_windows(geometry_suits_windows(geometry)),
-      sinogram_floats(geometry.rays()) {
+    : size(geometry.image_size), sinogram_floats(geometry.rays()) {
   const RayOrbits orbits = find_orbits(geometry);
   symmetries = orbits.symmetries;
   half_turned_copies = find_half_turns(symmetries, size);
@@ -154,12 +87,9 @@ RayPlan::RayPlan(const Geometry& geometry)
   for (const auto& run : trace_runs(geometry, orbits)) {
     const bool transposed = run[0].ray.transposed;
     const int count = static_cast<int>(run.size());
-    const RayFinder finder = make_finder(geometry, ray_count(),
-                                         orbits.rays[run[0].orbit * symmetries.size()], transposed);
     for (int half = 0; half <= is_folded(); ++half) {
       upright_runs += !transposed;
-      runs.push_back({ray_count(), ray_count() + count, transposed,
-                      half ? half_turned(finder, count) : finder});
+      runs.push_back({ray_count(), ray_count() + count, transposed});
       for (int index = 0; index < count; ++index) {
         const auto& [ray, orbit] = run[half ? count - 1 - index : index];
         positions.push_back(

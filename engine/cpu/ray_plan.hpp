@@ -16,7 +16,6 @@ struct Run {
   int32_t begin;
   int32_t end;
   bool transposed;
-  RayFinder finder;
 };
 
 // Unless the plan is folded, strips 2k and 2k + 1 mirror each other about the middle row. A strip
@@ -37,7 +36,6 @@ struct RayPlan {
   int run_count() const { return static_cast<int>(runs.size()); }
 
   int size;
-  bool suits_windows;  // the rays are about a pixel apart, and the source is not very near
   int64_t sinogram_floats;
   std::vector<Symmetry> symmetries;
   // One element for each traced ray: the first of each orbit, if it meets the image.

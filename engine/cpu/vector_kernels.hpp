@@ -11,8 +11,6 @@
 namespace ihqsp::cpu {
 
 inline constexpr int kStripRows = 16;
-inline constexpr int kMaxLanes = 16;
-inline constexpr int kMaxWindowLanes = 4;
 inline constexpr int kOctetLanes = 8;
 inline constexpr int kWidestVector = 16;
 inline constexpr int kTablePadding = 3 * kWidestVector;
@@ -20,23 +18,11 @@ inline constexpr int kTablePadding = 3 * kWidestVector;
 // every row of it: it needs no bounds check, and its weights are exact.
 inline constexpr int kMargin = 32;
 
-// Finds the ray of a run through the point (x, y), in columns and rows from the middle:
-//   t = across . (x, y) / (1 + depth . (x, y))
-//   ray = first_ray + origin + scale * t, with atan(t) in place of t if curved
-struct RayFinder {
-  int first_ray;
-  bool curved;
-  float origin, scale, across[2], depth[2];
-  float index_slack;    // bounds the error of interpolating that index over a strip
-  float density_slack;  // bounds the factor by which rays crowd within two pixels
-};
-
 // Rays that cross a strip: consecutive in the tables, and ordered by position in its middle row.
 struct RaySpan {
   int32_t begin;
   int32_t end;
   int32_t next;  // starts at `begin`; the kernel's own
-  const RayFinder* finder;
 };
 
 // A strip of rows in `lanes` copies of the image, and the rays to trace through it.
@@ -47,23 +33,23 @@ struct Strip {
   float middle_row;              // of those that the strip has, counted likewise
   int begin_column, end_column;  // that a back-projection adds to
   // Each lane's rows; null where the strip has no such row. Reversed lanes run right to left.
-  float* rows[kMaxLanes][kStripRows];
-  bool reversed[kMaxLanes];
+  float* rows[kOctetLanes][kStripRows];
+  bool reversed[kOctetLanes];
   const float* positions;  // as in Ray, plus kMargin; kTablePadding more can be read
   const float* slopes;
   RaySpan* spans;  // in the order of the plan; used up by the call
   int span_count;
-  float* values;  // [ray][lane] for stacks and octets, [lane][ray] for the others
+  float* values;  // [ray][lane] for octets, [lane][ray] for segments
   int64_t lane_stride;
   float* scratch;  // strip_scratch_floats()
-  float* lists;    // the segment kernels' kTileLists lists, each of tile_list_length()
+  float* lists;    // kTileLists lists, each of tile_list_length()
   int64_t list_length;
 };
 
 // A row with its margins. An odd multiple of 16 spreads the rows over the cache's sets.
 constexpr int strip_line_floats(int size) { return (size + 3 * kMargin + 15) / 32 * 32 + 16; }
-constexpr int64_t strip_scratch_floats(int size, int lanes, int runs) {
-  return (int64_t{strip_line_floats(size)} * lanes + kWidestVector) * (kStripRows + 1) + 2 * runs;
+constexpr int64_t strip_scratch_floats(int size, int lanes) {
+  return (int64_t{strip_line_floats(size)} * lanes + kWidestVector) * (kStripRows + 1);
 }
 
 // Every ray may meet one tile, and each span's are rounded up to four. Few pages are ever touched.
@@ -99,8 +85,7 @@ struct FbpView {
 struct VectorKernels {
   const char* name;
   StripKernels segments;
-  StripKernels octets;           // for kOctetLanes lanes
-  StripKernels windows, stacks;  // null without AVX-512
+  StripKernels octets;  // for kOctetLanes lanes
   const ConeKernels* cone;
   const NetworkKernels* network;
 

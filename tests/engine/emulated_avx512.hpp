@@ -43,15 +43,6 @@ inline Floats look_up(Floats low, __m512i index, Floats high) {
     return lane < 16 ? low[lane] : high[lane - 16];
   });
 }
-inline Floats load(unsigned mask, const float* source) {
-  return where(mask, [&](int i) { return source[i]; });
-}
-inline void store(float* target, unsigned mask, Floats values) {
-  where(mask, [&](int i) { return target[i] = values[i]; });
-}
-inline Floats keep(unsigned mask, Floats values) {
-  return where(mask, [&](int i) { return values[i]; });
-}
 inline Floats larger(Floats a, Floats b) {
   return where(0xffff, [&](int i) { return a[i] > b[i] ? a[i] : b[i]; });
 }
@@ -61,35 +52,17 @@ inline Floats smaller(Floats a, Floats b) {
 inline Floats floor(Floats values) {
   return where(0xffff, [&](int i) { return std::floor(values[i]); });
 }
-inline Floats fraction(Floats values) { return values - floor(values); }
-inline Floats least_magnitude(Floats a, Floats b) {
-  return where(0xffff, [&](int i) { return std::fmin(std::fabs(a[i]), std::fabs(b[i])); });
-}
 
 }  // namespace emulated
 
 #undef _mm512_cmpgt_epu32_mask
-#undef _mm512_cmplt_epu32_mask
-#undef _mm512_maskz_cvt_roundps_epi32
-#undef _mm512_maskz_range_ps
-#undef _mm512_maskz_reduce_ps
 #undef _mm512_maskz_roundscale_ps
 
 // Each stands for the one rounding mode, or selector, that the kernels give it.
 #define _mm512_cmpgt_epu32_mask(a, b) emulated::less(b, a)
-#define _mm512_cmplt_epu32_mask emulated::less
-#define _mm512_mask_storeu_ps emulated::store
-#define _mm512_maskz_cvt_roundps_epi32(mask, a, down) \
-  __builtin_convertvector(emulated::floor(a), emulated::Ints)
-#define _mm512_maskz_loadu_ps emulated::load
 #define _mm512_maskz_max_ps(mask, a, b) emulated::larger(a, b)
 #define _mm512_maskz_min_ps(mask, a, b) emulated::smaller(a, b)
-#define _mm512_maskz_permutexvar_ps(mask, index, a) emulated::look_up(a, index, a)
-#define _mm512_maskz_range_ps(mask, a, b, selector) \
-  ((void)selector, emulated::least_magnitude(a, b))
-#define _mm512_maskz_reduce_ps(mask, a, down) emulated::fraction(a)
 #define _mm512_maskz_roundscale_ps(mask, a, down) emulated::floor(a)
-#define _mm512_maskz_sub_ps(mask, a, b) emulated::keep(mask, (a) - (b))
 #define _mm512_movepi32_mask emulated::signs
 #define _mm512_permutex2var_ps emulated::look_up
 #define _mm512_set1_epi32(value) (__m512i)(emulated::Ints{} + (value))

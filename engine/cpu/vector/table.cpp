@@ -6,11 +6,6 @@
 #include "cpu/vector/segment_projector.hpp"
 #include "cpu/vector_kernels.hpp"
 
-#if defined(__AVX512F__)
-#include "cpu/vector/stack_projector.hpp"
-#include "cpu/vector/window_projector.hpp"
-#endif
-
 namespace ihqsp::cpu {
 
 extern const ConeKernels IHQSP_CONE_TABLE;
@@ -18,33 +13,21 @@ extern const NetworkKernels IHQSP_NETWORK_TABLE;
 
 namespace {
 
-// The kernels of Kernel<lanes>, for every power of two from kFewestLanes to kMostLanes.
-template <template <int> typename Kernel, int kFewestLanes, int kMostLanes>
-struct ByLanes {
-  template <bool kForward, int kLanes = kMostLanes>
-  static void trace(const Strip& strip) {
-    if constexpr (kLanes > kFewestLanes) {
-      if (strip.lanes < kLanes) return trace<kForward, kLanes / 2>(strip);
-    }
-    kForward ? Kernel<kLanes>(strip).project() : Kernel<kLanes>(strip).backproject();
+template <bool kForward, int kLanes = kMostQuads>
+void trace_segments(const Strip& strip) {
+  if constexpr (kLanes > 1) {
+    if (strip.lanes < kLanes) return trace_segments<kForward, kLanes / 2>(strip);
   }
-  static constexpr StripKernels kKernels = {trace<true>, trace<false>};
-};
+  kForward ? SegmentStrip<kLanes>(strip).project() : SegmentStrip<kLanes>(strip).backproject();
+}
 
 }  // namespace
 
 extern constinit const VectorKernels IHQSP_TABLE = {
     .name = IHQSP_ISA,
-    .segments = ByLanes<SegmentStrip, 1, kMostQuads>::kKernels,
+    .segments = {trace_segments<true>, trace_segments<false>},
     .octets = {[](const Strip& strip) { OctetStrip(strip).project(); },
                [](const Strip& strip) { OctetStrip(strip).backproject(); }},
-#if defined(__AVX512F__)
-    .windows = ByLanes<WindowStrip, 1, kMaxWindowLanes>::kKernels,
-    .stacks = ByLanes<StackStrip, 2 * kMaxWindowLanes, kMaxLanes>::kKernels,
-#else
-    .windows = {},
-    .stacks = {},
-#endif
     .cone = &IHQSP_CONE_TABLE,
     .network = &IHQSP_NETWORK_TABLE,
     .transpose = transpose,
