@@ -50,6 +50,17 @@ def test_a_stack_gives_the_true_values_and_is_timed(library, handle):
     assert after.open_s > 0 and 0 < after.last_call_s <= after.slowest_call_s <= after.all_calls_s
 
 
+@pytest.mark.parametrize("slices", [4, 5, 6])
+def test_a_stack_that_threads_take_apart_gives_the_same_bits(library, bundle, handle, slices):
+    stack = disc_stack(slices)
+    status, shared = library.open(bundle / "model.onnx", threads=2)
+    assert status == OK, library.error
+    status, images = library.reconstruct(shared, stack)
+    library.c.ihqsp_close(shared)
+    assert status == OK, library.error
+    np.testing.assert_array_equal(images, library.reconstruct(handle, stack)[1])
+
+
 def test_threads_share_a_reconstructor_and_keep_their_own_errors(library, handle):
     stack = disc_stack(4)
     expected = [library.reconstruct(handle, one[None])[1] for one in stack]
