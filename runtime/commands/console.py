@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 from ihqsp.engine.errors import InputError
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
+_OBJECTS_PER_COLLECTION = 30_000
 _CONTROL_CODES = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -51,6 +52,7 @@ def run_command(command: Callable[[], int]) -> int:
         # BLAS does no heavy work here, and its idle threads would spin beside the kernels'.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # or it reads every package
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)  # imports make many objects, and no garbage
         atexit.register(gc.freeze)  # a last collection would take a twentieth of a short command
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may be in any encoding
