@@ -29,6 +29,7 @@ SETTINGS_KEY, STRENGTH_KEY = "ihqsp.settings", "ihqsp.strength"
 CHECKSUM_KEY = "ihqsp.graph_crc32"
 # The networks halve the image up to four times, so they see it padded to a multiple of this.
 SIZE_MULTIPLE = 16
+_COSINES, _FILTERED_KNEES = "bound.cosines", 4
 
 
 def metadata(model: ModelProto) -> dict[str, str]:
@@ -131,6 +132,23 @@ def scanner_constants(
     }
 
 
+def filter_constants(scanner: Scanner) -> dict[str, np.ndarray]:
+    """The lowest cosines along the detector, and their frequencies over that of the knee.
+
+    Below the knee the views overlap in the image's spectrum, and above it they do not.
+    """
+    cells, width_mm = scanner.detector_cells, scanner.image_size * scanner.pixel_mm
+    knee = (
+        2 * cells * scanner.views * scanner.cell_mm / (math.pi * width_mm * scanner.magnification)
+    )
+    modes = np.arange(min(cells, math.ceil(_FILTERED_KNEES * knee)))
+    cosines = np.cos(np.outer(np.arange(cells) + 0.5, modes) * (math.pi / cells))
+    return {
+        _COSINES: np.asarray(cosines / np.linalg.norm(cosines, axis=0), np.float32),
+        "bound.frequencies": np.asarray((modes + 0.5) / knee, np.float32),
+    }
+
+
 def bind(
     model: ModelProto,
     scanner: Scanner,
@@ -183,6 +201,7 @@ def bind(
                 attribute.f = value
     constants = scanner_constants(working, strength, threads, wanted)
     constants |= steps.view_constants(scanner.views)
+    constants |= filter_constants(scanner) if _has(model, _COSINES) else {}
     constants[steps.DETAIL] *= 1 if detail is None else detail
     for tensor in graph.initializer:
         if tensor.name in constants:

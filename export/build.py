@@ -1,4 +1,4 @@
-"""Export IHQSp-Net as one ONNX graph from sinogram to image, checked against PyTorch."""
+"""Export a network as one ONNX graph from sinogram to image, checked against PyTorch."""
 
 import argparse
 import sys
@@ -18,6 +18,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("-o", "--output", type=Path, metavar="FILE.onnx", help="default: METHOD-kK.onnx")
     add("--method", choices=LEARNED_METHODS, default="net", help="which shipped weights")
     add("--weights", type=Path, metavar="FILE", help="or these: from training.train, or a model")
+    add("--network", type=Path, metavar="FILE.py", help="if they are for a network of your own")
     add("--scanner", type=Path, metavar="FILE", help="default: the paper's, with 90 views")
     add("--plain", action="store_true", help="spell out each CG iteration; slower, same result")
     add("--ray-weights", action="store_true", help="add the input `weights`, one for each ray")
@@ -40,10 +41,12 @@ def build(args: argparse.Namespace) -> int:
 
     scanner = Scanner.load(args.scanner) if args.scanner else Scanner.paper()
     source = args.weights or shipped_weights(args.method, scanner.is_cone)
-    model, notes, _ = read_weights(source)
+    model, notes, _ = read_weights(source, args.network)
     model.eval()
     trained = model.architecture.stages
     stages = args.k or trained
+    if stages != trained and args.network:
+        raise InputError(f"your own network has its {trained} stages; leave out --k")
     name = ("model" if args.weights else args.method) + "-cone" * scanner.is_cone
     output = args.output or Path(f"{name}-k{stages}.onnx")
     targets = [path for path in (output, args.engine) if path]
@@ -52,7 +55,7 @@ def build(args: argparse.Namespace) -> int:
             f"{output} is where the weights of {args.method} are read from. To ship new ones, "
             "give them as --weights FILE; otherwise choose another --output"
         )
-    check_distinct(targets, [path for path in (source, args.scanner) if path])
+    check_distinct(targets, [path for path in (source, args.scanner, args.network) if path])
     for target in targets:
         check_writable(target)
     if args.engine:

@@ -27,8 +27,8 @@ from ihqsp.engine.kernels import Attributes
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.export.slice_loops import CHUNK_MARK, GATHER_MARK, fold_into_scans
-from ihqsp.training.model import IHQSpNet
 from ihqsp.training.ops import Operators
+from ihqsp.training.unrolled import Unrolled
 
 OPSET = 18
 _STEP_MARK = "Step"
@@ -129,7 +129,7 @@ class _SymbolicOperators(Operators):
 class _Traced(nn.Module):
     """Takes the scanner's constants as inputs, so that the exporter cannot fold them away."""
 
-    def __init__(self, model: IHQSpNet, ops: Operators, stages: int) -> None:
+    def __init__(self, model: Unrolled, ops: Operators, stages: int) -> None:
         super().__init__()
         self.model, self.ops, self.stages = model, ops, stages
 
@@ -142,7 +142,7 @@ class _Traced(nn.Module):
         return images
 
 
-def export_graph(model: IHQSpNet, scanner: Scanner, stages: int, fused: bool) -> onnx.ModelProto:
+def export_graph(model: Unrolled, scanner: Scanner, stages: int, fused: bool) -> onnx.ModelProto:
     # Nothing of this scanner stays in the graph. Its size needs no padding.
     require_beam(model.architecture.cone, scanner, "these weights")
     small = _SMALL_CONE if scanner.is_cone else _SMALL_PLANE

@@ -14,8 +14,8 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import thread_count
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.simulate import scan_phantom
-from ihqsp.training.model import IHQSpNet
 from ihqsp.training.ops import Operators
+from ihqsp.training.unrolled import Unrolled
 
 TOLERANCE = 1e-3
 # An odd size and another beam show that nothing of one scanner is built into the graph.
@@ -34,7 +34,7 @@ _OTHER_CONE = Scanner(
 
 
 def largest_difference(
-    graph: onnx.ModelProto, model: IHQSpNet, scanner: Scanner, stages: int
+    graph: onnx.ModelProto, model: Unrolled, scanner: Scanner, stages: int
 ) -> float:
     """The worst relative L2 difference, on `scanner` and, as a batch, on another one."""
     differences = []

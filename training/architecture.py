@@ -13,6 +13,8 @@ class Architecture(BaseModel):
     # 3 has the same networks, and a noise estimate that finds a weak correlation too.
     # 4 takes weights for its rays, puts back detail, and is not misled by metal or thin objects.
     revision: Literal[1, 2, 3, 4] = 4
+    # The stages: the paper's, one filtered step each, or those of a file given as --network.
+    model: Literal["ihqsp", "filtered", "own"] = "ihqsp"
     network: Literal["unet", "dncnn"] = "unet"
     widths: tuple[PositiveInt, ...] = Field(default=(16, 32, 48, 64), min_length=1, max_length=16)
     stages: int = Field(default=6, ge=1, le=64)
@@ -33,6 +35,8 @@ class Architecture(BaseModel):
             raise ValueError("a unet has at most 4 widths")
         if self.network == "dncnn" and self.widths[0] != self.widths[-1]:
             raise ValueError("a dncnn's first and last widths must be equal")
+        if self.model != "ihqsp" and self.revision < 4:
+            raise ValueError(f"the model {self.model} needs revision 4")
         if self.cone and self.revision == 1:
             raise ValueError("a cone beam needs revision 2 or later")
         return self

@@ -1,19 +1,26 @@
 """Shares a limit on a run's time among its phases."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 
 class Clock:
     """A resumed run goes on from the times that its checkpoint holds."""
 
-    def __init__(self, limit_s: float | None, spent_s: float = 0, phase_start_s: float = 0) -> None:
+    def __init__(
+        self,
+        limit_s: float | None,
+        spent_s: float = 0,
+        phase_start_s: float = 0,
+        now_s: Callable[[], float] | None = None,
+    ) -> None:
         self._limit_s, self.phase_start_s = limit_s, phase_start_s
-        self._origin_s = time.monotonic() - spent_s
+        self._now_s = now_s or time.monotonic
+        self._origin_s = self._now_s() - spent_s
 
     @property
     def spent_s(self) -> float:
-        return time.monotonic() - self._origin_s
+        return self._now_s() - self._origin_s
 
     def start_phase(self) -> None:
         self.phase_start_s = self.spent_s

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ihqsp.engine.graph import scanner_constants
+from ihqsp.engine.graph import filter_constants, scanner_constants
 from ihqsp.engine.kernels import WINDOWS, Attributes, geometry_attributes, operator_name
 from ihqsp.engine.scanner import Scanner
 from ihqsp.engine.torch_kernels import Kernel, kernel_on
@@ -75,7 +75,7 @@ class Operators(NativeOperators):
     ) -> None:
         """`constants` are the result of `scanner_constants`, if that is already at hand."""
         super().__init__(scanner)
-        constants = constants or scanner_constants(scanner, strength)
+        constants = (constants or scanner_constants(scanner, strength)) | filter_constants(scanner)
         self.fused, self._padding_px = fused, int(constants["bound.padding"][-1])
         self.constants = {
             name.removeprefix("bound."): to_device(value, device)
@@ -95,6 +95,15 @@ class Operators(NativeOperators):
 
     def prox(self, bands: Tensor, tau: Tensor, p: float) -> Tensor:
         return _LpProx.apply(self, bands, tau, p)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """Of each slice, or of a cone beam's whole volume."""
+        return _dot(a, b, self.scanner.is_cone)
+
+    def filter_cells(self, sinograms: Tensor, gains: Tensor) -> Tensor:
+        """Along the detector. `gains` are for `constants["frequencies"]`; higher ones have 1."""
+        cosines = self.constants["cosines"]
+        return sinograms + (sinograms @ cosines * (gains - 1)) @ cosines.T
 
     def penalty(self, images: Tensor) -> Tensor:
         """WᵀW images."""
@@ -157,7 +166,7 @@ class Operators(NativeOperators):
             return self.run(
                 self.named("CgSolve"), {**self.geometry, "iterations": iterations}, *system
             )
-        dot = partial(_dot, is_volume=self.scanner.is_cone)
+        dot = self.dot
         misfit = weights * (data - self.linear("Project", start))
         residual = self.linear("Backproject", misfit) + gamma * (prior - self.penalty(start))
         solution, direction, norm = start, residual, dot(residual, residual)

@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from ihqsp.training.losses import ERROR_FLOOR, squared_error
-from ihqsp.training.model import IHQSpNet, Problem, State, with_neighbours
+from ihqsp.training.model import IHQSpNet, State
 from ihqsp.training.networks import Features
 from ihqsp.training.ops import Operators
+from ihqsp.training.staged import with_neighbours
+from ihqsp.training.unrolled import Problem
 
 LEAST_RECORDS = 24  # before the first step
 

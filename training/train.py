@@ -1,4 +1,4 @@
-"""Train IHQSp-Net on a folder of CT slices. Run it again after an interruption, and it resumes."""
+"""Train a network on a folder of CT slices. Run it again after an interruption, and it resumes."""
 
 import argparse
 import math
@@ -33,6 +33,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--config", type=Path, metavar="FILE", help="default: recipe net, or fine-tune with --init")
     add("--scanner", type=Path, metavar="FILE", help="default: the paper's, with 90 views")
     add("--init", metavar="WEIGHTS", help="a learned method, weights or a model to start from")
+    add("--network", type=Path, metavar="FILE.py", help="that defines a network of your own")
     add("--validation", type=Path, metavar="FOLDER", help="default: a share of the patients")
     add("--seed", type=int, help="in place of the config's")
     add("--threads", type=int, metavar="N")
@@ -67,7 +68,7 @@ def train(args: argparse.Namespace) -> int:
     from ihqsp.engine.scanner import Scanner
     from ihqsp.training.architecture import Architecture
     from ihqsp.training.config import LARGEST_SEED, load_config
-    from ihqsp.training.model import IHQSpNet
+    from ihqsp.training.models import new_model
     from ihqsp.training.slices import load_patients, phantom_patients, split_patients
     from ihqsp.training.trainer import Trainer
     from ihqsp.training.weights import load_weights, save_weights, shipped_weights, with_changes
@@ -85,7 +86,9 @@ def train(args: argparse.Namespace) -> int:
     init = (
         shipped_weights(args.init, scanner.is_cone) if args.init in LEARNED_METHODS else args.init
     )
-    check_distinct([args.output, checkpoint], files_among(init, args.config, args.scanner))
+    check_distinct(
+        [args.output, checkpoint], files_among(init, args.config, args.scanner, args.network)
+    )
     cores = thread_count(None)
     resources = chosen_resources(args, scanner.is_cone, cores)
     if args.device == "cuda" and not torch.cuda.is_available():
@@ -97,8 +100,13 @@ def train(args: argparse.Namespace) -> int:
     given = config.architecture.model_dump(exclude_unset=True) if config.architecture else {}
     if given.setdefault("cone", scanner.is_cone) != scanner.is_cone:
         raise InputError(f"cone in the config does not suit a {scanner.beam} beam; see --scanner")
+    if args.network:
+        given["model"] = "own"
     changes = Architecture(**given)
-    model = with_changes(load_weights(Path(init)), changes) if init else IHQSpNet(changes)
+    if init:
+        model = with_changes(load_weights(Path(init), args.network), changes)
+    else:
+        model = new_model(changes, args.network)
     if model.architecture.revision < 4 and (
         config.metal_share or config.truncated_share or config.unmeasured_share
     ):
@@ -144,6 +152,7 @@ def train(args: argparse.Namespace) -> int:
     save_weights(args.output, model, {"config": config.model_dump(), **taken})
     checkpoint.unlink(missing_ok=True)
     flags = f"--weights {args.output}" + f" --scanner {args.scanner}" * scanner.is_cone
+    flags += f" --network {args.network}" * bool(args.network)
     print(f"wrote {args.output}; next: python -m export.build {flags}")
     return 0
 

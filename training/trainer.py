@@ -1,7 +1,6 @@
-"""Runs the phases of a config, with checkpoints."""
+"""Trains a model on simulated scans, through the phases of a config."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,26 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
 from ihqsp.training.batches import Batch, draw_batch
-from ihqsp.training.clock import Clock
 from ihqsp.training.config import Config, Phase
+from ihqsp.training.descent import Descent, Pace
 from ihqsp.training.devices import to_device
 from ihqsp.training.losses import Target, paper_loss, squared_error, target_loss
-from ihqsp.training.model import IHQSpNet, Problem, State
+from ihqsp.training.model import IHQSpNet, first_state
 from ihqsp.training.ops import Operators
-from ihqsp.training.optimizer import Soap
 from ihqsp.training.patches import PatchBuffer, scans_to_start
 from ihqsp.training.slices import Slice
-from ihqsp.training.weights import read_weights, save_weights
+from ihqsp.training.unrolled import Problem, Unrolled
 from ihqsp.training.workers import computed_ahead
 
-WARM_UP_STEPS = 20
-STEPS_PER_READING = 10  # of the losses, which waits for the device
-Posed = tuple[Problem, State, Target, Operators]
+Posed = tuple[Problem, Tensor, Target, Operators]
 Drawn = tuple[list[Batch], np.random.Generator]  # with the step's generator, as they left it
 
 
@@ -42,7 +37,7 @@ class Resources(NamedTuple):
 class Trainer:
     def __init__(
         self,
-        model: IHQSpNet,
+        model: Unrolled,
         config: Config,
         scanner: Scanner,
         patients: Sequence[Sequence[Slice]],
@@ -51,27 +46,24 @@ class Trainer:
         resources: Resources,
     ) -> None:
         """`identity` names all that the run depends on; only a checkpoint of the same resumes."""
+        plain = {(phase.kind, phase.loss) for phase in config.phases} <= {("end-to-end", "psnr")}
+        if not (plain or isinstance(model, IHQSpNet)):
+            raise InputError('this model trains only with kind = "end-to-end" and loss = "psnr"')
         self.model, self._config, self._scanner = model.to(resources.device), config, scanner
-        self._patients, self._checkpoint = patients, checkpoint
-        self._identity, self._resources = identity, resources
-        self.steps_taken: list[int] = []  # by each finished phase
-        self._step, self._clock = 0, Clock(resources.limit_s)
-        self._stored: dict[str, Tensor] = {}
-        self._unread: list[Tensor] = []  # each step's loss and gradient norm
-        self._smoothed_loss = 0.0
-        if checkpoint.exists():
-            self._resume()
+        self._patients, self._resources = patients, resources
+        descent = Descent(model, checkpoint, identity, config.checkpoint_every_s, resources.limit_s)
+        if "steps_taken" not in descent.notes:  # before release 0.3.0, phases took all their steps
+            descent.steps_taken = [
+                one.steps for one in config.phases[: descent.notes.get("phase", 0)]
+            ]
+        self._descent, self.steps_taken = descent, descent.steps_taken
 
     def run(self, after_phase: Callable[[int, float], None]) -> None:
         """`after_phase` gets the phase's number, from 1, and its seconds."""
+        clock = self._descent.clock
         for phase in self._config.phases[len(self.steps_taken) :]:
-            if not self._step:
-                self._clock.start_phase()
             self._run_phase(phase)
-            self.steps_taken.append(self._step)
-            self._step = 0
-            self._save(None)
-            after_phase(len(self.steps_taken), self._clock.spent_s - self._clock.phase_start_s)
+            after_phase(len(self.steps_taken), clock.spent_s - clock.phase_start_s)
 
     @torch.no_grad()
     def validation_psnr_db(self, patients: Sequence[Sequence[Slice]]) -> float:
@@ -84,42 +76,33 @@ class Trainer:
         for _ in range(self._config.validation_scans):
             batch = draw_batch(patients, self._scanner, config, phase, 1, rng)
             ((problem, start, (truth, *_), ops),) = self._pose(batch)
-            *_, last = self.model.unroll(problem, start, ops)
-            error = squared_error(last.u_bar, truth).median()  # a slab's ends may be unmeasured
+            image = self.model.solve(problem, start, ops, self.model.architecture.stages)
+            error = squared_error(image, truth).median()  # a slab's ends may be unmeasured
             scores.append(10 * (truth.max() ** 2 / error).log10())
         return torch.stack(scores).mean().item()
 
     def _run_phase(self, phase: Phase) -> None:
-        index, first = len(self.steps_taken), self._step
-        planned_steps = [one.steps for one in self._config.phases[index:]]
-        parts = list(self.model.networks.parameters()), [self.model.schedule]
-        groups = [{"params": parameters} for parameters in parts]
-        optimizer = Soap(groups, refresh_steps=int(np.clip(phase.steps // 25, 20, 150)))
-        self._restore(optimizer)
-        batch, workers = self._resources.batch, self._resources.workers
-        buffer = PatchBuffer(self.model, phase.buffered_scans * batch, phase.patch_size)
+        index, first, model = len(self.steps_taken), self._descent.step, self.model
+        schedule = model.schedule_parameters()
+        others = [one for one in model.parameters() if all(one is not it for it in schedule)]
+        pace = Pace(
+            groups=[(others, phase.learning_rate), (schedule, phase.schedule_learning_rate)],
+            planned_steps=[one.steps for one in self._config.phases[index:]],
+            decay_share=phase.decay_share,
+            refresh_steps=int(np.clip(phase.steps // 25, 20, 150)),
+        )
+        batch, workers, buffer = self._resources.batch, self._resources.workers, None
+        if phase.kind == "patches" and isinstance(model, IHQSpNet):
+            buffer = PatchBuffer(model, phase.buffered_scans * batch, phase.patch_size)
         counts = partial(self._scans_to_draw, phase, first)
         jobs = ((step, counts(step)) for step in range(first, phase.steps) if counts(step))
-        saved_s, self._smoothed_loss = self._clock.spent_s, 0.0
-        title = f"phase {index + 1}, {phase.kind}"
-        with (
-            computed_ahead(lambda job: self._draw(phase, *job), jobs, workers) as next_drawn,
-            tqdm(desc=title, initial=first, total=phase.steps, mininterval=5) as bar,
-        ):
-            while (progress := self._clock.progress(step := self._step, planned_steps)) < 1:
+        with computed_ahead(lambda job: self._draw(phase, *job), jobs, workers) as next_drawn:
+
+            def losses(step: int, _: float) -> Iterator[Tensor]:
                 drawn = next_drawn() if counts(step) else self._draw(phase, step, [])
-                share = min(1, (step + 1) / WARM_UP_STEPS, (1 - progress) / phase.decay_share)
-                self._descend(optimizer, self._losses(phase, buffer, *drawn), phase, share)
-                self._step += 1
-                if self._step % STEPS_PER_READING == 0:
-                    self._read_losses()
-                    bar.set_postfix(loss=f"{self._smoothed_loss:.4g}", refresh=False)
-                bar.update()
-                if self._clock.spent_s - saved_s >= self._config.checkpoint_every_s:
-                    self._read_losses()
-                    self._save(optimizer)
-                    saved_s = self._clock.spent_s
-            self._read_losses()
+                return self._losses(phase, buffer, *drawn)
+
+            self._descent.run_phase(pace, losses, f"phase {index + 1}, {phase.kind}")
 
     def _scans_to_draw(self, phase: Phase, first_step: int, step: int) -> list[int]:
         """The size of each new batch that a step needs."""
@@ -137,23 +120,28 @@ class Trainer:
         return [draw_batch(*source, count, rng) for count in counts], rng
 
     def _losses(
-        self, phase: Phase, buffer: PatchBuffer, batches: Sequence[Batch], rng: np.random.Generator
+        self,
+        phase: Phase,
+        buffer: PatchBuffer | None,
+        batches: Sequence[Batch],
+        rng: np.random.Generator,
     ) -> Iterator[Tensor]:
         """The terms of a step's loss. Each is made once the one before has freed its memory."""
         posed = (one for batch in batches for one in self._pose(batch))
-        if phase.kind == "patches":
+        if buffer is not None:
             for problem, start, target, ops in posed:
-                buffer.add(problem, start, target.truth, ops)
+                buffer.add(problem, first_state(start, ops), target.truth, ops)
             yield buffer.loss(phase.patches_per_step * self._resources.batch, rng)
             return
         terms = self._resources.batch if self._scanner.is_cone else 1
         for problem, start, target, ops in posed:
-            states = list(self.model.unroll(problem, start, ops))
-            if phase.loss == "paper":
+            if phase.loss == "paper" and isinstance(self.model, IHQSpNet):
+                states = list(self.model.unroll(problem, first_state(start, ops), ops))
                 yield paper_loss(states, target.truth) / terms
             else:
                 weighing = phase.signal_weight, self._scanner.is_cone
-                yield target_loss(states[-1].u_bar, target, *weighing) / terms
+                image = self.model.solve(problem, start, ops, self.model.architecture.stages)
+                yield target_loss(image, target, *weighing) / terms
 
     def _pose(self, batch: Batch) -> Iterator[Posed]:
         """2D scans all at once. A cone beam's one by one, as their slices fill the first axis."""
@@ -169,69 +157,5 @@ class Trainer:
         fields = batch.sinograms, batch.weights, batch.truths, batch.care, batch.signals
         parts = map(grouped, (*fields, batch.signal_labels))
         for sinogram, weights, truth, *others in zip(*parts, strict=True):
-            problem, start = self.model.start(sinogram, ops, weights)
+            problem, start = self.model.pose(sinogram, ops, weights)
             yield problem, start, Target(truth / problem.unit, *others), ops
-
-    def _descend(
-        self, optimizer: Soap, losses: Iterable[Tensor], phase: Phase, rate_share: float
-    ) -> None:
-        rates = phase.learning_rate, phase.schedule_learning_rate
-        for group, rate in zip(optimizer.param_groups, rates, strict=True):
-            group["lr"] = rate * rate_share
-        optimizer.zero_grad()
-        terms = []
-        for loss in losses:
-            loss.backward()
-            terms.append(loss.detach())
-        norm = torch.nn.utils.clip_grad_norm_(self.model.parameters(), 2.0)
-        self._unread.append(torch.stack([torch.stack(terms).sum().float(), norm]))
-        optimizer.step()
-
-    def _read_losses(self) -> None:
-        """It comes before every save, so that no file holds weights that have diverged."""
-        readings, self._unread = torch.stack(self._unread).tolist() if self._unread else [], []
-        for step, (loss, norm) in enumerate(readings, self._step - len(readings)):
-            if not math.isfinite(norm):
-                raise InputError(f"training diverged at step {step}; lower the learning_rate")
-            self._smoothed_loss = 0.98 * (self._smoothed_loss or loss) + 0.02 * loss
-
-    def _save(self, optimizer: Soap | None) -> None:
-        state: dict[int, Any] = optimizer.state_dict()["state"] if optimizer else {}
-        tensors = {
-            f"{index}.{name}": torch.as_tensor(value)
-            for index, values in state.items()
-            for name, value in values.items()
-        }
-        notes = {
-            "run": self._identity,
-            "phase": len(self.steps_taken),
-            "step": self._step,
-            "steps_taken": self.steps_taken,
-            "spent_s": self._clock.spent_s,
-            "phase_start_s": self._clock.phase_start_s,
-        }
-        save_weights(self._checkpoint, self.model, notes, tensors)
-
-    def _resume(self) -> None:
-        model, notes, self._stored = read_weights(self._checkpoint)
-        if notes.get("run") != self._identity:
-            raise InputError(
-                f"{self._checkpoint} is from a run with other data or settings, such as --batch; "
-                "delete it, or choose another --output"
-            )
-        self.model.load_state_dict(model.state_dict())
-        # Before release 0.3.0, a checkpoint had no times, and every phase took all its steps.
-        all_steps = [phase.steps for phase in self._config.phases[: notes["phase"]]]
-        self.steps_taken, self._step = notes.get("steps_taken", all_steps), notes["step"]
-        times_s = notes.get("spent_s", 0), notes.get("phase_start_s", 0)
-        self._clock = Clock(self._resources.limit_s, *times_s)
-
-    def _restore(self, optimizer: Soap) -> None:
-        parameters = [one for group in optimizer.param_groups for one in group["params"]]
-        for key, tensor in self._stored.items():
-            index, name = key.split(".")
-            parameter = parameters[int(index)]
-            # A copy is aligned as the original was, and BLAS may round by alignment.
-            value = int(tensor) if name == "count" else tensor.to(parameter.device, copy=True)
-            optimizer.state[parameter][name] = value
-        self._stored = {}

@@ -26,13 +26,22 @@ _ARITHMETIC = {
     "Div": operator.truediv,
     "Pow": operator.pow,
 }
+_MOST_TINY_VALUES = 4096
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """A tiny one avoids cuBLAS, which keeps a workspace for each stream, and may round to TF32."""
+    if right.shape[-1] * right.shape[-2] > _MOST_TINY_VALUES or left.numel() > _MOST_TINY_VALUES:
+        return left @ right
+    return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
+
+
 _WITHOUT_SETTINGS: dict[str, Function] = {
     "Abs": torch.abs,
     "Exp": torch.exp,
     "Less": torch.lt,
     "Log": torch.log,
-    # Ours are tiny. cuBLAS would keep a workspace for each stream, and might round to TF32.
-    "MatMul": lambda left, right: (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2),
+    "MatMul": _product,
     "Reciprocal": torch.reciprocal,
     "Relu": torch.relu,
     "Sqrt": torch.sqrt,
@@ -172,6 +181,11 @@ def _squeeze(node: Node) -> Function:
     return lambda values: values.squeeze(axes)
 
 
+def _transpose(node: Node) -> Function:
+    order = node.attributes["perm"]
+    return lambda values: values.permute(order)
+
+
 def _unsqueeze(node: Node) -> Function:
     axes = node.setting(1)
 
@@ -280,5 +294,6 @@ _WITH_SETTINGS: dict[str, Callable[[Node], Function]] = {
     "Slice": _slice,
     "SpaceToDepth": _space_to_depth,
     "Squeeze": _squeeze,
+    "Transpose": _transpose,
     "Unsqueeze": _unsqueeze,
 }

@@ -1,7 +1,6 @@
 """What the trainer needs of a learned method."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -29,8 +28,8 @@ class Network(nn.Module):
         sinogram, truth, ops = draw_scan(slices, size, rng)
         return (squared_error(self(sinogram, ops), truth) / TISSUE**2 + ERROR_FLOOR).log().mean()
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        return [{"params": list(self.parameters()), "peak_lr": self.learning_rate}]
+    def parameter_groups(self) -> list[tuple[list[nn.Parameter], float]]:
+        return [(list(self.parameters()), self.learning_rate)]
 
     def for_views(self, views: int) -> Reconstruct:
         @torch.no_grad()

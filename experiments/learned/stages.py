@@ -62,11 +62,9 @@ class Stages(Network):
         states, unit = self._states(sinogram, ops)
         return psnr_loss(states, truth / unit)
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        return [
-            {"params": list(self.model.networks.parameters()), "peak_lr": self.learning_rate},
-            {"params": [self.model.schedule], "peak_lr": SCHEDULE_LEARNING_RATE},
-        ]
+    def parameter_groups(self) -> list[tuple[list[torch.nn.Parameter], float]]:
+        networks = list(self.model.networks.parameters())
+        return [(networks, self.learning_rate), ([self.model.schedule], SCHEDULE_LEARNING_RATE)]
 
     def _states(self, sinogram: Tensor, ops: Operators) -> tuple[list[State], Tensor]:
         problem, start = self.model.start(sinogram, ops)

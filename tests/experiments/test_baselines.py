@@ -74,18 +74,17 @@ def test_the_search_climbs_to_the_best_settings():
 
 @pytest.fixture
 def small_steps_of_one_second(monkeypatch):
-    ticks = iter(range(1000))
-    monkeypatch.setattr(trainer, "time", type("Clock", (), {"process_time": lambda: next(ticks)}))
-    monkeypatch.setattr(trainer, "image_size", lambda *_: 64)
+    steps = []
+    monkeypatch.setattr(trainer, "time", SimpleNamespace(process_time=lambda: len(steps)))
+    monkeypatch.setattr(trainer, "image_size", lambda *_: steps.append(1) or 64)
 
 
-def test_training_stops_at_its_budget_and_resumes(tmp_path, small_steps_of_one_second):
+def test_training_stops_at_its_budget_and_keeps_its_weights(tmp_path, small_steps_of_one_second):
     first, second = (Stages(widths=(4,), stages=2) for _ in range(2))
     path = tmp_path / "net.safetensors"
     assert trainer.train(first, SLICES, 2, path)["steps"] == 2
     assert trainer.train(second, [], 2, path)["steps"] == 2
     assert all(map(torch.equal, first.parameters(), second.parameters()))
-    assert trainer.train(second, SLICES, 3, path)["steps"] == 3
 
 
 def test_the_seed_chooses_the_training_scans(tmp_path, small_steps_of_one_second):

@@ -6,7 +6,7 @@ from ihqsp import Scanner
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.batches import draw_batch
 from ihqsp.training.config import Config, Phase
-from ihqsp.training.model import IHQSpNet
+from ihqsp.training.model import IHQSpNet, first_state
 from ihqsp.training.patches import PatchBuffer
 from ihqsp.training.simulation.samples import Setting, draw_kind
 from ihqsp.training.trainer import Resources, Trainer
@@ -59,7 +59,7 @@ def test_a_batch_gives_the_patches_that_its_scans_give_one_by_one(tmp_path):
         buffer = PatchBuffer(trainer.model, 3, 32)
         for one in batches:
             problem, start, target, ops = next(trainer._pose(one))
-            buffer.add(problem, start, target.truth, ops)
+            buffer.add(problem, first_state(start, ops), target.truth, ops)
         return buffer.loss(12, np.random.default_rng(0)).item()
 
     assert loss([batch]) == pytest.approx(loss(alone(batch, one) for one in range(3)), rel=1e-4)

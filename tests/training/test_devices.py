@@ -92,7 +92,7 @@ def small_model(scanner):
 def trainer_of(scanner, path, *phases):
     config = Config(phases=phases, validation_scans=2)
     trainer = Trainer(small_model(scanner), config, scanner, [HU], path, "", Resources("meta", 2))
-    trainer._save = lambda optimizer: None
+    trainer._descent._save = lambda optimizer: None
     return trainer
 
 

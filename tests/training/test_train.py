@@ -11,6 +11,7 @@ from ihqsp.runtime.simulate.phantoms import body
 from ihqsp.training import clock, trainer
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.conditions import Conditions
+from ihqsp.training.descent import Descent
 from ihqsp.training.slices import load_patients, split_patients
 from ihqsp.training.train import chosen_resources, main, parse
 from ihqsp.training.weights import (
@@ -70,15 +71,15 @@ def test_a_config_without_phases_only_converts(train, tmp_path, capsys):
 @pytest.mark.parametrize("stop", [3, 4])  # before and after the optimizer's first eigenbasis
 def test_a_killed_run_resumes_to_the_same_weights(stop, train, tmp_path, monkeypatch, capsys):
     assert train(SMALL + WHOLE, "whole.safetensors") == 0
-    descend, steps = trainer.Trainer._descend, []
+    descend, steps = Descent._descend, []
 
     def dies_once(self, *arguments):
-        steps.append(self._step)
+        steps.append(self.step)
         if len(steps) == stop + 1:
             raise KeyboardInterrupt
         descend(self, *arguments)
 
-    monkeypatch.setattr(trainer.Trainer, "_descend", dies_once)
+    monkeypatch.setattr(Descent, "_descend", dies_once)
     assert train(SMALL + WHOLE) == 1
     assert not (tmp_path / "weights.safetensors").exists()
     assert train(SMALL + WHOLE, "weights.safetensors", "--seed", "5") == 2
@@ -111,13 +112,13 @@ def test_the_clock_ends_each_phase_with_a_decayed_rate(stop, train, tmp_path, mo
     """A step takes a second. The phases share a minute by their steps."""
     shares, stops = [], [stop]
 
-    def descend(self, optimizer, losses, phase, rate_share):
+    def descend(self, optimizer, losses, rate_share):
         if len(shares) in stops:
             stops.clear()
             raise KeyboardInterrupt
         shares.append(rate_share)
 
-    monkeypatch.setattr(trainer.Trainer, "_descend", descend)
+    monkeypatch.setattr(Descent, "_descend", descend)
     monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: len(shares)))
     config = SMALL + PATCHES.replace("120", "2000") + PATCHES.replace("120", "1000")
     if stop:
