@@ -57,6 +57,7 @@ def fix_survey(graph: GraphProto, survey: Floats) -> None:
     """Put these rows in place of earlier ones, or of the nodes that pick some from the input.
 
     A graph that takes weights has a second channel, which says that each ray was measured.
+    The rows may bring that along.
     """
     if tensor := fixed_survey(graph):
         channels = tensor.dims[1]
@@ -67,7 +68,9 @@ def fix_survey(graph: GraphProto, survey: Floats) -> None:
             graph.initializer.add(name=last.output[0]),
         )
         graph.node.remove(last)
-    rows = np.stack([survey, np.ones_like(survey)][:channels], 1, dtype=np.float32)
+    if survey.ndim == 3:
+        survey = np.stack([survey, np.ones_like(survey)], 1)
+    rows = np.asarray(survey[:, :channels], np.float32)
     tensor.data_type, tensor.raw_data = TensorProto.FLOAT, rows.tobytes()
     tensor.dims[:] = rows.shape
     remove_unused(graph, {})

@@ -35,8 +35,7 @@ class Clock:
             yield
         self.progress(step, stop)
 
-    def reconstruct(self, reconstructor: Any, sinogram: Any) -> Any:
-        recorder = self._recorder
-        return (
-            recorder.reconstruct(reconstructor, sinogram) if recorder else reconstructor(sinogram)
-        )
+    def reconstruct(self, reconstructor: Any, sinogram: Any, weights: Any = None) -> Any:
+        if self._recorder:
+            return self._recorder.reconstruct(reconstructor, sinogram, weights)
+        return reconstructor(sinogram, weights)

@@ -99,10 +99,10 @@ class Recorder:
         duration_s = self.elapsed_s - start_s
         self.profile._add(_Span(name, "step", start_s, duration_s), name, duration_s)
 
-    def reconstruct(self, reconstructor: Any, sinogram: Any) -> Any:
+    def reconstruct(self, reconstructor: Any, sinogram: Any, weights: Any = None) -> Any:
         """Reconstruct, and book each node's time to its step."""
         start_s = self.elapsed_s
-        image, nodes = reconstructor.timed(sinogram)
+        image, nodes = reconstructor.timed(sinogram, weights)
         end_s = self.elapsed_s
         # A runtime may start a step's few scalar nodes early, so its longest node places its row.
         longest = {step_of(n.name): n.start_s for n in sorted(nodes, key=lambda n: n.duration_s)}

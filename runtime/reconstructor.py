@@ -140,7 +140,9 @@ class Reconstructor:
         images, details = self._reconstruct(sinogram, _run, weights, in_parts=True)
         return images, details
 
-    def timed(self, sinogram: ArrayLike) -> tuple[Floats, list[NodeTime]]:
+    def timed(
+        self, sinogram: ArrayLike, weights: ArrayLike | None = None
+    ) -> tuple[Floats, list[NodeTime]]:
         """The image, and the time of every node, counted from the start of this call."""
         start_s = time.perf_counter()
         times: list[NodeTime] = []
@@ -152,7 +154,7 @@ class Reconstructor:
             times.extend(NodeTime(n.name, n.start_s + offset_s, n.duration_s) for n in nodes)
             return images
 
-        return self._reconstruct(sinogram, run), times
+        return self._reconstruct(sinogram, run, weights), times
 
     def profile(self, sinogram: ArrayLike) -> tuple[Floats, "Profile"]:
         """The image, and where the time went, step by step."""
@@ -207,7 +209,7 @@ class Reconstructor:
         """On a cone beam's `slices`, which may be more than the scanner's own."""
         variant = variant._replace(is_bare=variant.is_bare and self._options.detail != 0)
         is_longer = len(slices) > self.scanner.image_slices
-        if not (is_longer or any(variant)):
+        if not is_longer and variant == (self._options.stacks_weights, False):
             return self._backend
         if not (kept := self._others.get(variant)) or kept[0] != slices:
             scanner = with_slices(self.scanner, slices) if is_longer else self.scanner
@@ -250,13 +252,18 @@ def _run(backend: Backend, sinograms: Floats) -> Floats:
 
 
 def load_reconstructor(
-    scanner: Scanner, options: MethodOptions, survey: Floats | None = None
+    scanner: Scanner,
+    options: MethodOptions,
+    survey: Floats | None = None,
+    has_weights: bool = False,
 ) -> Reconstructor:
     """For the pipeline and the commands, which widen and lengthen the grid themselves.
 
     A slab of a cone beam takes the `survey` of the whole scan.
     """
-    loaded = LoadOptions(survey=survey, **vars(MethodOptions.part_of(options)))
+    loaded = LoadOptions(
+        survey=survey, stacks_weights=has_weights, **vars(MethodOptions.part_of(options))
+    )
     reconstructor = Reconstructor.__new__(Reconstructor)
     reconstructor._set_up(scanner, loaded, warn=False)
     return reconstructor

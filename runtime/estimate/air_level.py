@@ -106,8 +106,11 @@ def air_offsets(
     if len(seen) < max(4, _LEAST_AIR_SHARE * views):
         return None
     levels = (strips.level * is_air).sum(0)[seen] / is_air.sum(0)[seen]
-    if np.abs(levels).max() > (_LARGEST_WITH_FLATS if has_flats else LARGEST_OFFSET):
-        return None
+
+    if np.abs(levels).max() > LARGEST_OFFSET and (
+        np.abs(levels).max() > _LARGEST_WITH_FLATS if has_flats else levels.mean() > sinogram.mean()
+    ):
+        return None  # these may be counts, or have the wrong flats, which the guards will say
 
     scatter = max(least, 3 * strips.level_error)
     changes = levels - ranked(levels)

@@ -1,50 +1,49 @@
 """Which of the ways to read a file's setting the data bear out."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.consistency import NEGLIGIBLE, Consistency
-from ihqsp.runtime.estimate.rays import axis_cell, with_axis
+from ihqsp.runtime.estimate.fit import Fitter
+from ihqsp.runtime.estimate.misfit import Fit
+from ihqsp.runtime.estimate.rays import is_full_turn
+from ihqsp.runtime.estimate.sample import Sample
+from ihqsp.runtime.estimate.unknowns import Values
 
-_VIEWS = 120  # after averaging
-_AXIS_CELLS = 0.03  # as exact as an axis is found
+_NEGLIGIBLE = 0.003  # a misfit that sampling alone can give
+_NARROW_FAN_DEG = 4  # a fan of half of this may pass for a parallel beam
 _SIGNS = 0, 1, -1
 
 
-def misfit(scanner: Scanner, sinogram: Floats, axis: float, reach_cells: float = 0) -> float:
-    """The least with the axis within reach of this cell. Infinite if the data cannot tell."""
-    consistency = Consistency(with_axis(scanner, axis), sinogram, _VIEWS)
-    if not (consistency.can_judge and consistency.covers_half_turn):
+def misfit(scanner: Scanner, sinogram: Floats, axis: float | None) -> float:
+    """With the axis at this cell, or else at the best one. Infinite if the data cannot tell."""
+    if not (sample := Sample.of_sinogram(scanner, sinogram)).can_fit:
         return np.inf
-    if reach_cells:
-        axis = consistency.refine(axis, reach_cells)
-    return consistency.misfit(axis).varying + NEGLIGIBLE
+    values = Values.of(scanner) if axis is None else Values(axis)
+    fitter = Fitter(sample, values, ["axis"], asked=["axis"])
+    return fitter.nearest(values, most_steps=4 * (axis is None)).misfit + _NEGLIGIBLE
+
+
+def shows_parallel_beam(sample: Sample, fit: Fit) -> bool:
+    """Whether the scan is a full turn, which a narrow fan of either direction would fit worse."""
+    scanner = sample.scanner
+    if not is_full_turn(scanner.view_angles_deg * fit.values.stretch):
+        return False
+    source_mm = scanner.detector_cells * scanner.cell_mm / math.radians(_NARROW_FAN_DEG)
+    lengths = {"source_to_center_mm": source_mm, "source_to_detector_mm": source_mm}
+    fan = replace(sample, scanner=scanner.replace(beam="fan-flat", pixel_mm=None, **lengths))
+    found = Fitter(fan, fit.values, ["fan"], asked=["fan"]).nearest(fit.values)
+    return abs(found.values.fan) < 0.5 and found.precision["fan"] < 1
 
 
 def clear_best(misfits: Sequence[float], gain: float = 0.8) -> int | None:
     """The place of the one that is clearly below all the others."""
     best, second = np.argsort(misfits)[:2]
     return int(best) if misfits[best] < gain * misfits[second] < np.inf else None
-
-
-def sign_of_slope(scanner: Scanner, sinograms: Mapping[int, Floats], slope: float) -> int | None:
-    """Whether the axis falls on higher cells in higher rows, by about so many for each row.
-
-    Off the orbit's plane, a row is only nearly a fan beam. So the rows' own axes scatter about
-    the line, and it must stand clear of that.
-    """
-    rows = np.array(list(sinograms))
-    judges = [Consistency(scanner, sinogram, _VIEWS) for sinogram in sinograms.values()]
-    if len(rows) < 5 or not all(one.can_judge and one.covers_half_turn for one in judges):
-        return None
-    reach_cells = slope * np.ptp(rows) + 3
-    axes = np.array([one.refine(axis_cell(scanner), reach_cells) for one in judges])
-    lines = [axes - sign * slope * rows for sign in _SIGNS]
-    best = clear_best([np.abs(one - np.median(one)).mean() + _AXIS_CELLS for one in lines], 0.6)
-    return None if best is None else _SIGNS[best]
 
 
 def sign_of_rises(profiles: Doubles, rises: Doubles, angles_deg: Doubles) -> int | None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles
-from ihqsp.runtime.estimate.layout import measure_turning
+from ihqsp.runtime.estimate.layout import drift_of
 from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, Array, as_stack
 from ihqsp.runtime.read.folders import LEAST_VIEWS
@@ -16,6 +16,7 @@ from ihqsp.runtime.read.metadata import Metadata
 from ihqsp.runtime.read.scan_file import Absent, ScanFile
 
 _SAMPLE_LINES = 32
+_LIKELIER = 4  # files are more often projections than sinograms
 
 
 def settle_conventions(metadata: Metadata, notify: Notify) -> None:
@@ -99,11 +100,7 @@ def _are_projections(scan: ScanFile, fields: dict[str, Any]) -> bool:
             return True
     if shape[0] < 2 * LEAST_VIEWS or "sino" in str(scan.file_pattern):
         return False
-    files, rows = map(measure_turning, (as_stack(scan.array, PROJECTION_ORDER), scan.array))
-    if fields.get("beam") == "cone-flat":  # whose rows need not keep their sums
-        return not rows.is_likelier(files, is_transposed=False)
-    rows_differ_in_sum = rows.drift > max(0.1, 4 * files.drift) and files.change > 0.1 * rows.change
-    return files.turns and (rows_differ_in_sum or rows.change < 0.1 * files.change)
+    return drift_of(as_stack(scan.array, PROJECTION_ORDER)) < _LIKELIER * drift_of(scan.array)
 
 
 def adds_flicker(beam: Doubles, counts: Array) -> bool:

@@ -1,23 +1,47 @@
-"""Take from the data what nothing states of the geometry, and question what is stated."""
+"""Take from the fit what nothing states of the geometry, and question what is stated."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.geometry.extent import rows_per_slice
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
-from ihqsp.runtime.estimate import views
-from ihqsp.runtime.estimate.axis import Axis, find_axis
-from ihqsp.runtime.estimate.filters import Mask
-from ihqsp.runtime.estimate.geometry_search import BestFit, GeometrySearch
-from ihqsp.runtime.estimate.nominal import Changes, NominalGeometry
-from ihqsp.runtime.estimate.rays import axis_cell, with_angles, with_axis
-from ihqsp.runtime.messages import Message, Notify, note, warning
-from ihqsp.runtime.read.origins import Origins, is_stated
+from ihqsp.runtime.estimate.axis import Axis, follow_axis
+from ihqsp.runtime.estimate.coarse import BLUR_BINS
+from ihqsp.runtime.estimate.fit import Fitter
+from ihqsp.runtime.estimate.misfit import HOPELESS, Fit
+from ihqsp.runtime.estimate.nominal import NominalGeometry
+from ihqsp.runtime.estimate.rays import with_axis
+from ihqsp.runtime.estimate.sample import Sample
+from ihqsp.runtime.estimate.unknowns import (
+    LEAST_ROWS,
+    Values,
+    pixels_per_unit,
+    unknowns_of,
+    whole_turns,
+)
+from ihqsp.runtime.estimate.views import half_turn_repeats
+from ihqsp.runtime.messages import Notify, note, warning
+from ihqsp.runtime.options import MOST_LEAN_DEG
+from ihqsp.runtime.read.origins import is_stated
 
-AXIS = "center_offset_cells"
-LEAST_QUESTIONED_CELLS = 0.75
+AXIS, ROW = "center_offset_cells", "center_offset_rows"
+_QUESTIONED_PIXELS = 0.75  # a stated value may be off by this
+_SURE_PIXELS = 2  # the data decide a value if they would show a change that moves so many
+_ROUGH = 0.8  # of `Fit.bluntness`
+_LEAST_OVERLAP_BINS = 4 * BLUR_BINS
+_AS_GOOD = 1.02  # of the misfit
+_STILL = 0.6  # of `Fit.share_of_change`, for an object that looks alike from all sides
+_NAMES = {  # in `Origins`, and in words
+    "axis": (AXIS, "the axis"),
+    "stretch": ("arc_deg", "the arc"),
+    "fan": ("direction", "the direction"),
+}
 _NO_AXIS = (
     "--center auto cannot find the axis: it needs an object with some contrast, at least 12 views, "
     "and angles that cover half a turn. Give the cell in place of auto"
@@ -25,125 +49,230 @@ _NO_AXIS = (
 
 
 class FoundGeometry(NamedTuple):
-    scanner: Scanner  # in the orbit's plane
+    scanner: Scanner  # of all the recorded views
     axis: Axis
-    roll_deg: float = 0.0
+    roll_deg: float
+    fit: Fit | None  # the best one, whatever was taken from it
 
 
-class Samples:
-    """The slices that hold the object, by their rows. Lost views play no part."""
+def settle_geometry(
+    samples: Mapping[int, Sample], nominal: NominalGeometry, notify: Notify, clock: Clock
+) -> FoundGeometry:
+    """From a cone beam's one sample, or from a stack's slices that hold the object, by row."""
+    middle = sorted(samples)[len(samples) // 2]
+    sample, is_auto = samples[middle], nominal.options.center == "auto"
+    given, fit = Values.of(sample.scanner, nominal.roll_deg), None
+    if sample.can_fit:
+        fit = _best_fit(sample, given, is_auto, partial(clock.progress, "fit the geometry"))
+    if is_auto and (fit is None or fit.bluntness > HOPELESS):
+        raise InputError(_NO_AXIS)
+    if nominal.options.roll == "auto" and not (fit and "roll_deg" in fit.precision):
+        raise InputError(
+            f"--roll auto needs 12 views and {LEAST_ROWS} rows; give the degrees instead"
+        )
+    verdict = _Verdict(sample.scanner, given, fit, nominal, notify)
+    if not sample.is_empty:
+        verdict.name_guesses()
+    axis = Axis(verdict.best.axis)
+    if fit:
+        axis = follow_axis(samples, middle, fit, notify, clock)
+        verdict.take_turn()
+        axis = verdict.take_axis(axis, sorted(samples))
+        verdict.take_row()
+    verdict.take_roll()
+    verdict.question()
+    scanner, used = verdict.scanner, verdict.used
+    if used.roll_deg:
+        slope = math.tan(math.radians(used.roll_deg)) * scanner.row_mm / scanner.cell_mm
+        axis = Axis(used.axis, used.row, slope)
+    return FoundGeometry(scanner, axis, used.roll_deg, fit)
+
+
+def _best_fit(
+    sample: Sample, given: Values, finds_axis: bool, progress: Callable[[float], object]
+) -> Fit:
+    scanner, settings = sample.scanner, (unknowns_of(sample.scanner), ["axis"] * finds_axis)
+    fit = Fitter(sample, given, *settings).fit(progress)
+    is_half_turn = scanner.beam == "parallel" and abs(scanner.arc_deg) * fit.values.stretch == 180
+    if (
+        is_half_turn
+        and scanner.angles_deg is None
+        and sample.sinogram is not None
+        and half_turn_repeats(scanner, sample.sinogram, fit.values.axis)
+    ):
+        stretch = fit.values.stretch * scanner.views / (scanner.views - 1)
+        ended = Fitter(sample, given._replace(stretch=stretch), ["axis"], settings[1]).fit(progress)
+        return ended if ended.misfit < _AS_GOOD * fit.misfit else fit
+    return fit
+
+
+class _Verdict:
+    """`used` and `scanner` begin as they are given, and end with all that is taken."""
 
     def __init__(
-        self, sinograms: Mapping[int, Floats], is_lost: Mask, is_planar: bool = True
+        self,
+        scanner: Scanner,
+        given: Values,
+        fit: Fit | None,
+        nominal: NominalGeometry,
+        notify: Notify,
     ) -> None:
-        self.sinograms, self._is_lost, self._is_planar = sinograms, is_lost, is_planar
-        self.rows = sorted(sinograms)
-        self.middle_row = self.rows[len(self.rows) // 2]
+        self.scanner, self.used, self.best = scanner, given, fit.values if fit else given
+        self._fit, self._nominal, self._notify = fit, nominal, notify
+        self._origins = nominal.origins
+        self._pixels, self._fixes = pixels_per_unit(scanner), list[str]()
 
-    def measured(self, scanner: Scanner) -> tuple[Scanner, Mapping[int, Floats]]:
-        if not self._is_lost.any():
-            return scanner, self.sinograms
-        kept = ~self._is_lost
-        measured = with_angles(scanner, scanner.view_angles_deg[kept])
-        return measured, {row: sinogram[kept] for row, sinogram in self.sinograms.items()}
+    def name_guesses(self) -> None:
+        precision = dict(self._fit.precision) if self._fit else {}
+        if self._fit:
+            precision["axis"] = max(precision["axis"], self._fit.noise_in_cells)
+        if self._fit and (self._fit.share_of_change > _STILL or "stretch" not in precision):
+            precision = precision | {"stretch": 0, "fan": 0}  # they do not matter, or are settled
+        guessed = [
+            words
+            for name, (origin, words) in _NAMES.items()
+            if self._origins[origin] == "default"
+            and getattr(self.best, name) == getattr(self.used, name)
+            and precision.get(name, math.inf) * getattr(self._pixels, name) > _SURE_PIXELS
+            and (name != "fan" or precision.get(name, math.inf) > 2)
+        ]
+        if guessed:
+            text = f"nothing states {' or '.join(guessed)}, and the data cannot decide, so"
+            self._notify(note("geometry-guessed", f"{text} the default is a guess"))
 
-    def search(self, scanner: Scanner, row: int) -> BestFit:
-        """Rows off the orbit's plane contradict themselves in any geometry, so question none."""
-        scanner, sinograms = self.measured(scanner)
-        has_all_views = not self._is_lost.any()
-        found = self._is_planar and GeometrySearch(scanner, sinograms[row], has_all_views).find()
-        return found or BestFit(Changes(), False)
+    def take_turn(self) -> None:
+        scanner, best = self.scanner, self.best
+        arc_deg = abs(scanner.arc_deg) * best.stretch
+        short_deg = arc_deg * (scanner.views - 1) / scanner.views
+        has_end = any(math.isclose(short_deg, turn) for turn in whole_turns(scanner))
+        arc_deg = math.copysign(round(short_deg if has_end else arc_deg, 2), scanner.arc_deg)
+        if best.stretch != 1 and scanner.angles_deg is None and arc_deg == scanner.arc_deg:
+            self._take(stretch=best.stretch)
+        elif self._is_open("stretch", "arc_deg"):
+            is_rough = bool(self._fit and self._fit.bluntness > _ROUGH / 4 and abs(arc_deg) < 180)
+            text = (
+                f"nothing states the arc, and the data show {'about ' * is_rough}{abs(arc_deg):g}"
+            )
+            self._notify(note("arc-found", f"{text} degrees{'; state it' * is_rough}", is_rough))
+            scanner = scanner.replace(arc_deg=arc_deg)
+        elif self._is_far("stretch"):
+            self._fixes.append(self._nominal.for_arc(abs(arc_deg), best.stretch))
+        if best.fan < 0 and is_stated(self._origins, "direction"):
+            self._fixes.append(self._nominal.for_direction())
+        elif best.fan < 0:
+            text = "nothing states the direction of rotation, and the data show the reverse one"
+            self._notify(note("direction-found", text))
+            self._take("direction", fan=-1.0)
+            if scanner.angles_deg is None:
+                scanner = scanner.replace(arc_deg=-scanner.arc_deg)
+            else:
+                scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
+        if abs(best.fan) != 1:
+            self._fixes.append(self._nominal.for_fan(abs(best.fan)))
+        if has_end and best.stretch == self.used.stretch != 1:
+            angles_deg = scanner.start_deg + np.linspace(0, scanner.arc_deg, scanner.views)
+            scanner = scanner.replace(angles_deg=angles_deg)
+        self.scanner = scanner
 
+    def take_axis(self, found: Axis, rows: list[int]) -> Axis:
+        nominal, given = self._nominal, Axis(self.used.axis)
+        is_auto = nominal.options.center == "auto"
+        if not is_auto and (found == given or is_stated(self._origins, AXIS)):
+            row = max(rows, key=lambda row: abs(found.at(row) - given.cell))
+            if self._is_far("axis"):
+                self._fixes.append(nominal.for_axis(self.best.axis))
+            elif found.cells_per_row and abs(found.at(row) - given.cell) > _QUESTIONED_PIXELS:
+                tilt = warning("axis-tilted", nominal.for_tilt(row, found.at(row)))
+                nominal.question(self._notify, tilt)
+            return given
+        self._name_rough_axis(found.cell)
+        found = found._replace(cell=round(found.cell, 2))
+        self._take(AXIS, axis=found.cell)
+        self.scanner = with_axis(self.scanner, found.cell)
+        offset = f"{AXIS} = {self.scanner.center_offset_cells:.2f}"
+        text = f"the axis of rotation is at cell {found.cell:.2f} ({offset})"
+        if found.cells_per_row and nominal.options.corrects("axis-tilt"):
+            first, last = (f"{found.at(row):.2f} in slice {row}" for row in (rows[0], rows[-1]))
+            text += f". It is tilted, from {first} to {last}, so each slice is shifted onto it"
+        self._notify(note("axis-found", text))
+        return found if nominal.options.corrects("axis-tilt") else Axis(found.cell)
 
-def estimate_geometry(
-    samples: Samples, nominal: NominalGeometry, notify: Notify, clock: Clock
-) -> FoundGeometry:
-    scanner = nominal.with_flags()
-    seems_to_repeat = nominal.may_repeat and views.data_repeat(scanner, samples.sinograms.values())
-    start = Changes(has_end=seems_to_repeat).applied_to(scanner)
-    clock.progress("search the geometry", 0)
-    found, is_certain = samples.search(start, samples.middle_row)
-    clock.progress("search the geometry", 1 / 3)
-    likeliest = found._replace(axis=None).applied_to(start)
-    has_end = seems_to_repeat and not found.arc_deg
-    if found.arc_deg == abs(scanner.arc_deg):  # only the repeated view is refuted
-        found = found._replace(arc_deg=None)
+    def take_row(self) -> None:
+        scanner, rise = self.scanner, round(self.best.row - self.used.row, 1)
+        offset = scanner.center_offset_rows + rise
+        text = f"the orbit's plane meets row {self.used.row + rise:.1f}"
+        if self._is_open("row", ROW):
+            self._notify(note("orbit-row-found", f"{text} ({ROW} = {offset:.1f})"))
+            self.scanner = scanner.replace(center_offset_rows=offset)
+            if not is_stated(self._origins, "center_offset_slices"):  # the grid stays on the rows
+                slices = scanner.center_offset_slices + rise / rows_per_slice(scanner)
+                self.scanner = self.scanner.replace(center_offset_slices=slices)
+                self._origins["center_offset_slices"] = "data"
+        elif self._is_far("row"):
+            change = rise * self._nominal.options.bin  # as a scanner file counts
+            self._fixes.append(f"{text} and not {self.used.row:.1f}: add {change:.1f} to {ROW}")
 
-    taken = _take_turn(found, nominal.origins, notify) if is_certain else Changes()
-    has_end |= found.has_end and is_certain and found.arc_deg == taken.arc_deg
-    scanner = taken.applied_to(scanner)
+    def take_roll(self) -> None:
+        nominal, roll_deg = self._nominal, round(self.best.roll_deg, 2) + 0.0
+        unsigned = nominal.roll if nominal.roll and not nominal.roll.has_sign else None
+        if not nominal.options.corrects("roll"):
+            return
+        if abs(roll_deg) > MOST_LEAN_DEG + 0.1:
+            text = (
+                f"the detector looks rolled by over {MOST_LEAN_DEG:g} degrees, which is not "
+                "supported. Turn the frames so that the axis of rotation is upright"
+            )
+            nominal.question(self._notify, warning("roll-too-large", text))
+        elif self._is_open("roll_deg", "roll", nominal.options.roll == "auto"):
+            self._take(roll_deg=roll_deg)
+            signed = math.copysign(unsigned.degrees, roll_deg) if unsigned else math.inf
+            if abs(signed - roll_deg) * self._pixels.roll_deg < _QUESTIONED_PIXELS:
+                self.used, self._origins["roll"] = self.used._replace(roll_deg=signed), "file"
+            else:
+                text = f"the detector is rolled by {roll_deg:.2f} degrees, so the frames are"
+                self._notify(note("roll-found", f"{text} turned back"))
+        elif self._is_far("roll_deg"):
+            fix = "pass --roll auto" if nominal.options.roll is None else "give auto as the roll"
+            text = f"the detector looks rolled by {roll_deg:.2f} degrees"
+            self._fixes.append(f"{text} and not {self.used.roll_deg:g}: {fix}")
+        elif unsigned and abs(unsigned.degrees) * self._pixels.roll_deg > 1:
+            text = (
+                f"the file states {unsigned.setting}, but neither its format nor the data show "
+                f"which way, so it is not undone. Try --roll {abs(unsigned.degrees):.4g} and "
+                f"--roll={-abs(unsigned.degrees):.4g}"
+            )
+            self._notify(warning("roll-sign-unknown", text))
 
-    moved, tilt_warning = found.axis, None
-    is_auto = nominal.options.center == "auto"
-    if not is_auto and moved is None and (tilt := _tilt(samples, likeliest)):
-        row, moved, is_certain = tilt
-        tilt_warning = nominal.for_tilt(row, moved)
-    clock.progress("search the geometry", 1)
-    axis, is_stated_axis = Axis(axis_cell(scanner)), is_stated(nominal.origins, AXIS)
-    takes_axis = is_auto or (is_certain and moved is not None and not is_stated_axis)
-    if takes_axis:
-        if fine := find_axis(*samples.measured(likeliest), notify, clock):
-            axis = fine
-        elif is_auto or moved is None:
-            raise InputError(_NO_AXIS)
-        else:  # the finer search has too few views
-            axis = Axis(round(moved, 2))
-        nominal.origins[AXIS], tilt_warning = "data", None
-    if takes_axis or tilt_warning or abs((moved or 0) - axis.cell) < LEAST_QUESTIONED_CELLS:
-        moved = None
+    def question(self) -> None:
+        if self._fit and self._fixes:
+            misfits = f"{self._fit.misfit_at(self.used):.1%} to {self._fit.misfit:.1%}"
+            text = f"{'. Also, '.join(self._fixes)}. That lowers the misfit from {misfits}"
+            is_roll = len(self._fixes) == 1 and self._is_far("roll_deg")
+            message = warning("roll-contradicted", text) if is_roll else None
+            self._nominal.question(self._notify, message or warning("geometry-contradicted", text))
 
-    left = found._replace(axis=moved, is_reversed=found.is_reversed and not taken.is_reversed)
-    left = left._replace(arc_deg=None) if taken.arc_deg else left
-    if fix := nominal.for_changes(left):
-        nominal.question(notify, warning("geometry-contradicted", fix))
-    if tilt_warning:
-        nominal.question(notify, warning("axis-tilted", tilt_warning))
+    def _name_rough_axis(self, cell: float) -> None:
+        assert self._fit
+        overlap = 2 * min(cell + 0.5, self.scanner.detector_cells - 0.5 - cell)
+        is_narrow = overlap < _LEAST_OVERLAP_BINS * self._fit.coarse.cells.width
+        if is_narrow or self._fit.bluntness > _ROUGH:
+            cause = f"opposite views overlap by only {overlap:.0f} cells, so " * is_narrow
+            doubt = "these data locate the axis only roughly; compare the images from cells near it"
+            self._notify(warning("axis-rough", cause + doubt))
 
-    if nominal.may_repeat and not (has_end or seems_to_repeat) and (taken.how_many() or takes_axis):
-        in_middle = with_axis(scanner, axis.at(samples.middle_row))
-        has_end = views.data_repeat(in_middle, [samples.sinograms[samples.middle_row]])
-        if has_end and takes_axis:  # the extra step had moved the axis a little
-            ended = Changes(has_end=True).applied_to(scanner)
-            fine = find_axis(*samples.measured(ended), lambda _: None, clock)
-            axis = fine or Axis(round(axis.cell, 2))
-    if takes_axis:
-        scanner = with_axis(scanner, axis.cell)
-        axis = axis if nominal.options.corrects("axis-tilt") else Axis(axis.cell)
-        notify(axis_found(axis, scanner, samples.rows))
-    if has_end:
-        scanner = scanner.replace(angles_deg=views.angles_with_end(scanner))
-    return FoundGeometry(scanner, axis)
+    def _is_open(self, name: str, origin: str, is_asked: bool = False) -> bool:
+        """Whether the fit changed this value, and nothing states it. It is then taken."""
+        found = getattr(self.best, name)
+        if found == getattr(self.used, name) or (is_stated(self._origins, origin) and not is_asked):
+            return False
+        self._take(origin, **{name: found})
+        return True
 
+    def _is_far(self, name: str) -> bool:
+        change = getattr(self.best, name) - getattr(self.used, name)
+        return bool(abs(change) * getattr(self._pixels, name) > _QUESTIONED_PIXELS)
 
-def _take_turn(found: Changes, origins: Origins, notify: Notify) -> Changes:
-    """The arc and the direction that were found, where nothing states them."""
-    taken = Changes()
-    if found.arc_deg and not is_stated(origins, "arc_deg"):
-        taken, origins["arc_deg"] = taken._replace(arc_deg=found.arc_deg), "data"
-        text = f"nothing states the arc, and the data show {found.arc_deg:g} degrees"
-        notify(note("arc-found", text))
-    if found.is_reversed and not is_stated(origins, "direction"):
-        taken, origins["direction"] = taken._replace(is_reversed=True), "data"
-        text = "nothing states the direction of rotation, and the data show the reverse one"
-        notify(note("direction-found", text))
-    return taken
-
-
-def _tilt(samples: Samples, scanner: Scanner) -> tuple[int, float, bool] | None:
-    """A row at an end of the stack whose axis is elsewhere, that axis, and whether it is sure."""
-    for row in sorted({samples.rows[0], samples.rows[-1]} - {samples.middle_row}):
-        changes, is_certain = samples.search(scanner, row)
-        if changes.axis is not None and changes.how_many() == 1:
-            shift = abs(changes.axis - axis_cell(scanner))
-            if shift >= LEAST_QUESTIONED_CELLS:
-                return row, changes.axis, is_certain
-    return None
-
-
-def axis_found(axis: Axis, scanner: Scanner, rows: Sequence[int] = ()) -> Message:
-    offset = f"center_offset_cells = {scanner.center_offset_cells:.2f}"
-    text = f"the axis of rotation is at cell {axis.cell:.2f} ({offset})"
-    if axis.cells_per_row:
-        first, last = (f"{axis.at(row):.2f} in slice {row}" for row in (rows[0], rows[-1]))
-        text += f". It is tilted, from {first} to {last}, so each slice is shifted onto it"
-    return note("axis-found", text)
+    def _take(self, origin: str | None = None, **values: float) -> None:
+        self.used = self.used._replace(**values)
+        if origin:
+            self._origins[origin] = "data"

@@ -1,23 +1,23 @@
 """Which axis holds the slices, which the views and which the cells.
 
-As a scan turns, its views change shape but keep their sum. No other axis does that.
+As a scan turns, its views change shape but keep their sum. That shows at little cost which other
+orders are worth a fit.
 """
 
 import math
 import re
-from collections.abc import Sequence
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
-from ihqsp.runtime.messages import Notify, note, warning
+from ihqsp.runtime.estimate.sample import LEAST_VIEWS
+from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.arrays import (
-    PROJECTION_ORDER,
     SINOGRAM_ORDER,
     Array,
     Layout,
@@ -25,7 +25,7 @@ from ihqsp.runtime.read.arrays import (
     chunks_of,
     squeezed,
 )
-from ihqsp.runtime.read.geometry import PAPER_CELLS, describes_scanner, known_lengths
+from ihqsp.runtime.read.geometry import known_lengths
 from ihqsp.runtime.read.metadata import Metadata
 from ihqsp.runtime.read.scan_file import MAX_SLICES, describe_shape
 
@@ -33,16 +33,8 @@ _LIMITS = {"slices": MAX_SLICES, "views": MAX_VIEWS, "cells": MAX_CELLS}
 _SYNONYMS = {"rows": "slices", "angles": "views", "columns": "cells"}
 _SAMPLE_LENGTH = 32
 _LEAST_CHANGE = 0.002
-_MOST_DRIFT, _CLEAR_DRIFT = 0.1, 0.02
+CLEAR_DRIFT, _MOST_DRIFT = 0.02, 0.1
 _MANY_VALUES = 50_000_000
-
-
-class OpenLayout(InputError):
-    """The scanner leaves the order of the axes open. Only the `likely` orders can be right."""
-
-    def __init__(self, message: str, likely: Sequence[Layout] = ()) -> None:
-        super().__init__(message)
-        self.likely = list(likely)
 
 
 def without_spare_axes(array: Array, name: object) -> Array:
@@ -63,8 +55,7 @@ def find_layout(array: Array, metadata: Metadata, options: ScanOptions, notify: 
     elif scan.layout is not None and len(scan.layout) == len(array.shape):
         layout = scan.layout
     else:
-        paper_cells = None if describes_scanner(fields) else PAPER_CELLS
-        layout = _settle_layout(array, known_lengths(fields), paper_cells, notify)
+        layout = _first_layout(array.shape, fields)
         if layout != SINOGRAM_ORDER[-len(layout) :]:
             text = f"nothing states the order of the axes, and they fit [{', '.join(layout)}]"
             notify(note("layout-found", text))
@@ -96,33 +87,48 @@ def _check_limits(shape: tuple[int, ...], layout: Layout) -> None:
             )
 
 
-def _settle_layout(
-    array: Array, known: dict[str, int], default_cells: int | None, notify: Notify
-) -> Layout:
-    """The order that agrees with the known number of views and of cells.
+def _fitting(shape: tuple[int, ...], fields: dict[str, Any]) -> list[Layout]:
+    """The orders that agree with the scanner's views, rows and cells, from the most usual."""
+    orders = sorted(permutations(SINOGRAM_ORDER[-len(shape) :]), key=lambda one: one[-1] != "cells")
+    known = known_lengths(fields).items()
+    return [
+        layout
+        for layout in orders
+        if known <= (lengths := dict(zip(layout, shape, strict=True))).items()
+        and min(lengths["views"], lengths["cells"]) > 1
+    ]
 
-    The usual order wins a tie, unless the values themselves speak against it. If they speak for an
-    order that has the cells of the default scanner, where the usual one has not, that is taken.
-    """
-    shape = array.shape
-    usual = SINOGRAM_ORDER[-len(shape) :]
-    fitting = []
-    for layout in sorted(permutations(usual), key=lambda layout: layout[-1] != "cells"):
-        lengths = dict(zip(layout, shape, strict=True))
-        if min(lengths["views"], lengths["cells"]) > 1 and known.items() <= lengths.items():
-            fitting.append(layout)
-    if not fitting:
-        return _nearest_layout(shape, known)
-    first, *rivals = fitting
-    _check_limits(shape, first)
-    if first != usual and 1 not in shape:
-        if first[-1] == "cells" or not rivals:
-            return first
-        choices = " or ".join(f"--layout {','.join(layout)}" for layout in fitting)
-        raise OpenLayout(
-            f"data of {describe_shape(shape)} can be read two ways: {choices}", fitting
-        )
-    return _unless_contradicted(array, first, rivals, default_cells, notify) if rivals else first
+
+def _first_layout(shape: tuple[int, ...], fields: dict[str, Any]) -> Layout:
+    return next(iter(_fitting(shape, fields)), None) or _nearest_layout(
+        shape, known_lengths(fields)
+    )
+
+
+def other_layouts(array: Array, first: Layout, metadata: Metadata, is_free: bool) -> list[Layout]:
+    """That could be fitted. If the order is not free, the frames may still be turned."""
+    return [
+        layout
+        for layout in _fitting(array.shape, metadata.fields)
+        if layout != first
+        and (is_free or layout.index("views") == first.index("views"))
+        and LEAST_VIEWS <= array.shape[layout.index("views")] <= MAX_VIEWS
+        and LEAST_VIEWS <= array.shape[layout.index("cells")] <= MAX_CELLS
+    ]
+
+
+def rival_layouts(array: Array, first: Layout, others: list[Layout]) -> dict[Layout, float]:
+    """Those that are worth a fit, with their drifts."""
+    rivals = {layout: as_stack(array, layout) for layout in others}
+    own = as_stack(array, first)
+    least = drift_of(own) if rivals and min(own.shape[1:]) >= LEAST_VIEWS else math.inf
+    most = least if least == math.inf else min(least, _MOST_DRIFT)
+    drifts = {layout: drift_of(one) for layout, one in rivals.items() if least >= CLEAR_DRIFT}
+    return {
+        layout: drifts[layout]
+        for layout in sorted(drifts, key=drifts.__getitem__)
+        if drifts[layout] < most
+    }
 
 
 def _nearest_layout(shape: tuple[int, ...], known: dict[str, int]) -> Layout:
@@ -135,72 +141,11 @@ def _nearest_layout(shape: tuple[int, ...], known: dict[str, int]) -> Layout:
     )
 
 
-def _unless_contradicted(
-    array: Array, first: Layout, rivals: list[Layout], default_cells: int | None, notify: Notify
-) -> Layout:
-    shape, own = array.shape, measure_turning(as_stack(array, first))
-    if own.clearly_turns:
-        return first
-    may_be_projections = False
-    for rival in rivals:
-        stack = as_stack(array, rival)
-        _, views, cells = stack.shape
-        if not (8 <= views <= MAX_VIEWS and 8 <= cells <= MAX_CELLS):
-            continue
-        if own.is_still and rival.index("views") == first.index("views"):
-            continue  # a centred cylinder, whose rows differ only by their noise
-        turning = measure_turning(stack)
-        if turning.is_likelier(own, is_transposed=rival.index("cells") == first.index("views")):
-            if cells == default_cells != shape[first.index("cells")]:
-                return rival
-            raise OpenLayout(
-                f"the data ({describe_shape(shape)}) look like [{', '.join(rival)}], and the "
-                f"scanner does not settle it. Pass --layout {','.join(rival)}, or --layout "
-                f"{','.join(first)} if that is their order",
-                [rival],
-            )
-        may_be_projections |= rival == PROJECTION_ORDER and turning.is_steadier(own)
-    if may_be_projections:
-        text = (
-            f"nothing states the order of the axes, so it is taken as [{', '.join(first)}]"
-            f". If these are projections, pass --layout {','.join(PROJECTION_ORDER)}"
-        )
-        notify(warning("layout-doubtful", text))
-    return first
+def drift_of(stack: Array) -> float:
+    """The share of the change between views that lies in their sums, and 1 if there is none.
 
-
-class Turning(NamedTuple):
-    change: float  # the share of a sinogram's variance that lies between views
-    drift: float  # the share of that which lies in their sums
-
-    @property
-    def is_still(self) -> bool:
-        return self.change <= _LEAST_CHANGE
-
-    @property
-    def turns(self) -> bool:
-        return self.change > _LEAST_CHANGE and self.drift < _MOST_DRIFT
-
-    @property
-    def clearly_turns(self) -> bool:
-        return self.turns and self.drift < _CLEAR_DRIFT
-
-    def is_likelier(self, other: "Turning", is_transposed: bool) -> bool:
-        if other.turns:
-            return False
-        if is_transposed and other.change * other.drift > 0.25:
-            return self.change * self.drift < 0.2 * other.change * other.drift
-        return self.clearly_turns and (
-            other.change < 0.1 * self.change or other.drift > _MOST_DRIFT
-        )
-
-    def is_steadier(self, other: "Turning") -> bool:
-        """A hint, and no more."""
-        return self.clearly_turns and other.drift > 4 * self.drift
-
-
-def measure_turning(stack: Array) -> Turning:
-    """In the middle slice of [slices, views, cells]."""
+    It is taken in the middle slice of [slices, views, cells].
+    """
     slices, views, cells = stack.shape
     # In a rival order the cells may be the file's frames, too many to read for a guess.
     is_costly = (
@@ -212,12 +157,12 @@ def measure_turning(stack: Array) -> Turning:
     with np.errstate(all="ignore"):
         sinogram = _binned(sample.astype(np.float64))
         if not sinogram.size:
-            return Turning(0, 0)
+            return 1.0
         if sinogram.min() > 0 and np.median(sinogram[:, [0, -1]]) > sinogram.mean():
             sinogram = np.log(sinogram)  # counts keep their sum only after the logarithm
         between_views = sinogram.var(0).mean()
-        shares = between_views / sinogram.var(), sinogram.mean(1).var() / between_views
-    return Turning(*np.nan_to_num(shares).tolist())
+        is_still = not between_views > _LEAST_CHANGE * sinogram.var()
+    return 1.0 if is_still else float(sinogram.mean(1).var() / between_views)
 
 
 def _binned(sinogram: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -231,4 +176,4 @@ def _binned(sinogram: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def is_sinogram(array: Array) -> bool:
     """Whether the values plainly show the usual order of the axes."""
-    return measure_turning(as_stack(array, SINOGRAM_ORDER[-len(array.shape) :])).clearly_turns
+    return drift_of(as_stack(array, SINOGRAM_ORDER[-len(array.shape) :])) < CLEAR_DRIFT

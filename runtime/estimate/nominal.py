@@ -1,9 +1,7 @@
-"""The geometry as it is stated, the ways in which it is commonly wrong, and the words for a fix."""
+"""The geometry as it is stated, and the words for each fix of it."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
@@ -17,31 +15,6 @@ _PARALLEL_FAN_SCALE = 0.05
 _SAME_SCALE = 0.12  # the relative error of a fan's width, as the data give it
 
 
-class Changes(NamedTuple):
-    """To a scanner. The defaults change nothing."""
-
-    arc_deg: float | None = None  # its size; the direction stays
-    has_end: bool = False  # the last view is at the end of the arc
-    is_reversed: bool = False
-    fan_scale: float = 1.0
-    axis: float | None = None
-
-    def how_many(self) -> int:
-        return sum(value != default for value, default in zip(self, Changes(), strict=True))
-
-    def applied_to(self, scanner: Scanner) -> Scanner:
-        if self.is_reversed and scanner.angles_deg is not None:
-            scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
-        elif self.is_reversed or self.arc_deg or self.has_end:
-            arc_deg = math.copysign(self.arc_deg or scanner.arc_deg, scanner.arc_deg)
-            arc_deg *= scanner.views / (scanner.views - self.has_end)
-            scanner = scanner.replace(arc_deg=-arc_deg if self.is_reversed else arc_deg)
-        if self.fan_scale != 1:  # the grid plays no part, but must stay clear of the source
-            cell_mm = scanner.cell_mm * self.fan_scale
-            scanner = scanner.replace(cell_mm=cell_mm, pixel_mm=None, image_size=2)
-        return scanner if self.axis is None else with_axis(scanner, self.axis)
-
-
 @dataclass
 class NominalGeometry:
     """What the file and the user say. Its fixes never name a flag that is already given."""
@@ -51,13 +24,8 @@ class NominalGeometry:
     options: ScanOptions
     origins: Origins  # an estimate enters what it takes from the data
     is_counts: bool
-    may_repeat: bool = True  # false if whole frames show that the last is not the first again
     is_questioned: bool = False  # by a warning
-
-    @cached_property
-    def scanner(self) -> Scanner:
-        """In the orbit's plane."""
-        return self.recorded.in_plane
+    has_alarm: bool = False  # as no geometry explains the views
 
     @property
     def roll_deg(self) -> float:
@@ -66,7 +34,7 @@ class NominalGeometry:
 
     def with_flags(self) -> Scanner:
         """After --reverse and --center."""
-        scanner, center = self.scanner, self.options.center
+        scanner, center = self.recorded, self.options.center
         if self.options.reverse and scanner.angles_deg is not None:
             scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
         elif self.options.reverse:
@@ -86,21 +54,24 @@ class NominalGeometry:
         self.is_questioned = True
         notify(message)
 
-    def for_changes(self, changes: Changes, is_axis_exact: bool = True) -> str:
-        parts = []
-        if changes.arc_deg:
-            names = {180: "a half turn", 360: "a full turn"}
-            name = names.get(round(changes.arc_deg), f"an arc of {changes.arc_deg:g} degrees")
-            arc_deg = math.copysign(changes.arc_deg, self.scanner.arc_deg)
-            parts.append(f"the scan looks like {name}: set arc_deg = {arc_deg:g}")
-        if changes.is_reversed:
-            fix = "run again without reversing it" if self.options.reverse else "pass --reverse"
-            parts.append(f"the rotation looks reversed: {fix}")
-        if changes.fan_scale != 1:
-            parts.append(self._for_fan(changes.fan_scale))
-        if changes.axis is not None:
-            parts.append(self._for_axis(changes.axis, is_axis_exact))
-        return ". Also, ".join(parts)
+    def for_arc(self, arc_deg: float, stretch: float) -> str:
+        if self.recorded.angles_deg is not None:
+            return (
+                f"the scan seems to turn {stretch:.3g} times as far as its angles say: check them"
+            )
+        if self.options.views:  # arc_deg is that of all the file's views
+            return f"the kept views span {arc_deg:g} degrees: multiply arc_deg by {stretch:.3g}"
+        name = {180.0: "a half turn", 360.0: "a full turn"}.get(arc_deg, f"{arc_deg:g} degrees")
+        signed_deg = math.copysign(arc_deg, self.recorded.arc_deg)
+        return f"the scan looks like {name}: set arc_deg = {signed_deg:g}"
+
+    def for_direction(self) -> str:
+        fix = "run again without reversing it" if self.options.reverse else "pass --reverse"
+        return f"the rotation looks reversed: {fix}"
+
+    def for_axis(self, axis: float) -> str:
+        found = f"near cell {axis:.1f} and not {self._axis:.1f}"
+        return f"the axis of rotation looks off centre, {found}: {self._find_axis}"
 
     def for_tilt(self, row: int, axis: float) -> str:
         return (
@@ -108,44 +79,18 @@ class NominalGeometry:
             f"{self._axis:.1f}. To follow it, {self._find_axis}"
         )
 
-    def causes(self) -> str:
-        """What to check when no change of the geometry fixes the data."""
-        causes = ["the angles (degrees, not radians)", "that every length is in mm"]
-        if not is_stated(self.origins, "arc_deg"):
-            causes[0] = f"the angles (nothing states them, and arc_deg is {self.scanner.arc_deg:g})"
-        if self.options.layout is None:
-            causes.append("--layout")
-        if not self.is_counts:
-            causes.append("whether these are raw counts")
-        if self.scanner.beam == "parallel":
-            causes.append("whether the beam is a fan")
-        elif self.recorded.is_cone:
-            causes += ["center_offset_rows", "whether the orbit is helical or tilted"]
-        else:
-            causes.append('whether this is an outer row of a cone beam (beam = "cone-flat")')
-        return f"Check {', '.join(causes)}, and whether the object moved"
-
     @property
     def _axis(self) -> float:
         center = self.options.center
-        return axis_cell(self.scanner) if center in (None, "auto") else float(center or 0)
+        return axis_cell(self.recorded) if center in (None, "auto") else float(center or 0)
 
     @property
     def _find_axis(self) -> str:
         return "pass --center auto" if self.options.center is None else "give auto as the cell"
 
-    def _for_axis(self, axis: float, is_exact: bool) -> str:
-        fix = self._find_axis
-        if not is_exact:
-            fix = f"try {'values of --center' if self.options.center is None else 'cells'} near it"
-        if not is_stated(self.origins, "arc_deg") and abs(self.scanner.arc_deg) == 180:
-            fix += ", or set arc_deg if the scan is no half turn"
-        found = f"near cell {axis:.1f} and not {self._axis:.1f}"
-        return f"the axis of rotation looks off centre, {found}: {fix}"
-
-    def _for_fan(self, scale: float) -> str:
+    def for_fan(self, scale: float) -> str:
         """The data give only the fan's angle. Each usual mistake changes that by its own factor."""
-        scanner = self.scanner
+        scanner = self.recorded
         to_center, to_detector = scanner.source_to_center_mm, scanner.source_to_detector_mm or 0
         if not is_stated(self.origins, "cell_mm"):
             return "the default scanner does not fit the data: describe yours in a scanner file"

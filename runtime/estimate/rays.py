@@ -5,11 +5,10 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.filters import Mask, bend_sigma, ranked
-from ihqsp.runtime.estimate.noise import SHARPEST, estimate_noise
+from ihqsp.runtime.estimate.filters import Mask, bend_sigma, ranked, robust_sigma
 
-_NOISE_SAMPLE = 40_000  # values
-_COUNTED_STRUCTURE = 0.04  # of the broad structure; `UNMODELLED_SHARE` is of the finest
+_OBJECT_SIGMAS, _POOLED_SIGMAS, _LEVEL_SIGMAS = 5, 2.5, 1.25  # of the noise
+_POOLS = 16  # along the cells, and along the views
 _ROUNDING_DEG = 2e-4  # single precision, at 360 degrees, with room to spare
 _TRUNCATED_SHARE = 0.05  # of the peak; real air is within 1 or 2% of zero
 _LEAST_STRIPED_CELLS = 32  # in fewer, stripes look like structure
@@ -19,15 +18,21 @@ def quantile(values: NDArray[np.floating], share: float = 0.5) -> float:
     return float(ranked(values.ravel(), share))
 
 
-def white_sigma(sinogram: NDArray[np.floating]) -> float:
-    """The noise in broad features, as that of white noise. From a sample of the views."""
-    stride = max(1, sinogram.size // _NOISE_SAMPLE)
-    pairs = sinogram[: len(sinogram) // 2 * 2].reshape(-1, 2, sinogram.shape[1])[::stride]
-    sample = pairs.reshape(1, -1, sinogram.shape[1])
-    noise = estimate_noise(sample)
-    # The estimate counts some structure that pixels cannot show. Views agree on that, too.
-    counted = _COUNTED_STRUCTURE * np.exp(min(noise.log_structure[0], SHARPEST))
-    return float(noise.white_sigma[0] / np.hypot(1, counted))
+def is_empty(sinogram: NDArray[np.floating]) -> bool:
+    """Whether nothing stands out from the noise and the stripes, either fine or broad."""
+    sample = sinogram[:: -(-len(sinogram) // 64)].astype(np.float64)
+    for values in (sample, bin_cells(sample, _POOLS)[0]):
+        width = sample.shape[1] // values.shape[1]
+        sigma = max(bend_sigma(sample) / width**0.5, robust_sigma(np.diff(values, axis=0)) / 2**0.5)
+        if quantile(np.abs(values).max(1)) > _OBJECT_SIGMAS * sigma:
+            return False
+    # Many faint views add up. The beam may change each view's level, and each cell has its own.
+    pooled = bin_cells(bin_cells(sinogram, _POOLS)[0].T, _POOLS)[0]
+    pooled -= pooled.mean(0) + pooled.mean(1, keepdims=True) - pooled.mean()
+    each = len(sinogram) // pooled.shape[1]
+    if each > 1 and pooled.std() > _POOLED_SIGMAS * sigma / each**0.5:
+        return False
+    return bool(abs(sample.mean()) <= _LEVEL_SIGMAS * bend_sigma(sample))
 
 
 def axis_cell(scanner: Scanner) -> float:

@@ -1,22 +1,19 @@
 """Which views to keep, and at what angles they were taken."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.consistency import Consistency
 from ihqsp.runtime.estimate.filters import Mask, Places
-from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, quantile, white_sigma, with_angles
-from ihqsp.runtime.messages import Notify, note
+from ihqsp.runtime.estimate.rays import bin_cells, quantile, with_angles
+from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import ScanOptions
 
-_BINS = 200
-_SIGMAS = 3.5
-_ROUNDING = 1e-10  # of a view's energy
-_MOST_NOISE = 2.5  # times the expected difference of two readings of one view
+_BINS, _SIGMAS = 200, 3.5
+_ROUNDING = 1e-8  # of a view's energy
+_STILL = 0.15  # of the usual change between views
+_OFFSET_SHARE = 0.2  # of the cells
 
 
 def keep_views(
@@ -27,6 +24,8 @@ def keep_views(
     if angles_repeat(scanner) and options.corrects("repeated-view"):
         notify(note("repeated-view", "the last view repeats the first, so it is left out"))
         kept = kept[:-1]
+    if 1 < options.every < len(kept):
+        _check_directions(scanner.replace(angles_deg=angles[kept]), options.every, notify)
     kept = kept[:: options.every]
     if (lost := kept[is_lost[kept]]).size:
         text = f"left out {len(lost)} of {len(kept)} views, which are blank or NaN; the first is"
@@ -52,65 +51,55 @@ def angles_repeat(scanner: Scanner) -> bool:
     return any(abs(turn - whole) < 0.1 * step for whole in turns)
 
 
-def data_repeat(scanner: Scanner, sinograms: Iterable[Floats]) -> bool:
-    """Whether an arc includes its end: the last view is the first, far more than the second is."""
-    is_half_turn = scanner.beam == "parallel" and abs(scanner.arc_deg) == 180
-    is_closed = scanner.angles_deg is None and (is_half_turn or abs(scanner.arc_deg) == 360)
-    if scanner.views < 8 or not is_closed:
+def half_turn_repeats(scanner: Scanner, sinogram: Floats, axis: float) -> bool:
+    """Whether the last view mirrors the first, which is too little for a coarse image to show."""
+    cells = np.arange(scanner.detector_cells)
+    ends = sinogram[[0, 1, 2, -3, -2, -1]].astype(np.float64)
+    ends[3:] = [np.interp(2 * axis - cells, cells, view) for view in ends[3:]]
+    ends = bin_cells(ends, _BINS)[0]
+    first, second, third, last_but_two, last_but_one, last = ends - ends.mean(1, keepdims=True)
+    # How far the object moves across the seam, along its motion in the views beside it. That is
+    # nothing for a repeat, and otherwise a third of the three steps about the seam.
+    motion, seam = third - last_but_two, first - last
+    moved, one_step = seam @ motion, (second - last_but_one) @ motion / 3
+    # A thin wire stays on one cell and then jumps, so other pairs of views may be as alike.
+    steps = np.diff(bin_cells(sinogram, _BINS)[0], axis=0).var(1)
+    if np.count_nonzero(steps < min(4 * seam.var(), _STILL * quantile(steps))) > 1:
         return False
-    sinograms, binned = list(sinograms), []
-    for sinogram in sinograms:
-        ends = sinogram[[0, 1, 2, -3, -2, -1]].astype(np.float64)
-        if is_half_turn:
-            cells = np.arange(scanner.detector_cells)
-            ends[3:] = [np.interp(2 * axis_cell(scanner) - cells, cells, view) for view in ends[3:]]
-        ends, places = bin_cells(ends, _BINS)
-        binned.append(ends - ends.mean(1, keepdims=True))  # the beam may have drifted
-    first, second, third, last_but_two, last_but_one, last = np.hstack(binned)
-    across_seam, beside_seam = _distance(first, last), _distance(second, last_but_one)
-    between_views = min(_distance(first, second), _distance(last_but_one, last))
-    if between_views <= _ROUNDING * (first @ first):  # a disc on the axis, with no noise
-        return False
-    # An object that is symmetric about the seam has equal first and last views too, as a phantom
-    # has whose angles are the middles of equal steps. Only at a round start is a repeat likelier.
-    if beside_seam < 1.5 * between_views and scanner.start_deg % 45:
-        return False
-    if across_seam < 0.15 * between_views:
-        # A thin wire stays on one cell and then jumps, so other pairs of views are as alike.
-        return bool(np.count_nonzero(_steps(sinograms) <= across_seam) < 2)
-
-    # In noise, measure how far the object moves across the seam, along its motion in other views.
-    # That is nothing for a repeat, and otherwise a third of the three steps beside the seam.
-    motion = third - last_but_two
-    moved, one_step = (first - last) @ motion, (second - last_but_one) @ motion / 3
-    error = np.sqrt(across_seam / len(motion)) * np.linalg.norm(motion)
-    if across_seam > 1.5 * between_views or abs(moved) > _SIGMAS * error:
-        return False
-    variances = [white_sigma(sinogram) ** 2 / (places[1] - places[0]) for sinogram in sinograms]
-    if across_seam > _MOST_NOISE * 2 * len(places) * sum(variances):
-        return False
-    if is_half_turn:
-        return bool(abs(moved) < one_step / 2 and one_step - moved > _SIGMAS * error)
-    # In a full turn, every pair of opposite views shows the size of the step.
-    plain = Consistency(scanner, sinograms[len(sinograms) // 2])
-    if not plain.can_judge:
-        return False
-    ended = plain.under(scanner.replace(angles_deg=angles_with_end(scanner)))
-    axis = axis_cell(scanner)
-    as_given = plain.misfit(axis)
-    shows_turn = plain.change(axis) > 1.7 * as_given.varying  # noise alone gives about 1.4
-    return shows_turn and ended.sigmas_better(axis, as_given) > 1.5 * _SIGMAS
+    error = np.linalg.norm(seam) * np.linalg.norm(motion) / len(motion) ** 0.5
+    # A mirror-symmetric object turns back at the seam, which is then as wide as the next step.
+    is_mirrored = np.linalg.norm(second - last) < np.linalg.norm(seam)
+    return bool(
+        not is_mirrored
+        and abs(moved) < one_step / 3
+        and one_step - abs(moved) > _SIGMAS * error + _ROUNDING * (first @ first)
+    )
 
 
-def angles_with_end(scanner: Scanner) -> Doubles:
-    return scanner.start_deg + np.linspace(0, scanner.arc_deg, scanner.views)
+def direction_ranks(scanner: Scanner) -> Places:
+    """Each view's place in the order of the directions. Views that see the same lines share one."""
+    turn_deg = 180 if scanner.beam == "parallel" else 360
+    tolerance_deg = 0.05 * turn_deg / scanner.views
+    directions_deg = (scanner.view_angles_deg + tolerance_deg) % turn_deg
+    order = np.argsort(directions_deg, kind="stable")
+    ranks = np.empty_like(order)
+    ranks[order] = np.cumsum(np.diff(directions_deg[order], prepend=-turn_deg) > tolerance_deg) - 1
+    return ranks
 
 
-def _steps(sinograms: list[Floats]) -> Doubles:
-    """The distance from each view to the next."""
-    changes = (np.diff(bin_cells(sinogram, _BINS)[0], axis=0) for sinogram in sinograms)
-    return np.asarray(sum(change.var(1) * change.shape[1] for change in changes))
+def _check_directions(scanner: Scanner, every: int, notify: Notify) -> None:
+    """Opposite views of a parallel beam see the same lines, unless the detector is offset."""
 
+    def directions(step: int) -> int:
+        return len(set(ranks[::step].tolist()))
 
-def _distance(view: Doubles, other: Doubles) -> float:
-    return float(np.square(view - other).sum())
+    if abs(scanner.center_offset_cells) > _OFFSET_SHARE * scanner.detector_cells:
+        return
+    ranks, kept = direction_ranks(scanner), len(range(0, scanner.views, every))
+    better = max((every + 1, every - 1), key=lambda step: directions(step) * step)
+    if directions(every) < 0.6 * kept and directions(better) > 1.3 * directions(every):
+        text = (
+            f"--every {every} keeps {kept} views, but only {directions(every)} directions, as "
+            f"opposite views see the same lines. --every {better} keeps {directions(better)}"
+        )
+        notify(warning("directions-halved", text))

@@ -17,7 +17,7 @@ from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.scan.preparer import band_rows
 
-_FAIR_COST = 3  # times the work, to keep to the default peak where more memory is free
+_FAIR_COST = 1.25  # times the work, to keep to the default peak where more memory is free
 _SLACK_BYTES = 5 * memory.MB  # so that the figure in a refusal is enough for the next run
 _STACK_DOUBT_BYTES = 200 * memory.MB  # a stack has no other way to run, so a near miss is tried
 
@@ -33,6 +33,7 @@ class Demand:
     volumes_in_memory: int = 0  # results that have no file to gather in
     taken: int = memory.PROCESS_BYTES  # before any solve
     placement: Placement = ON_CPU
+    has_weights: bool = False  # for rays that were not measured
 
     def thinnest(self) -> list[Block]:
         """As for a long object. A stack's first block stands for all."""
@@ -58,7 +59,7 @@ class Demand:
         return memory.PROCESS_BYTES + self._solving(block) if self.options.scheduler else 0
 
     def on_gpu(self, block: Block) -> int:
-        return bytes_needed(*block.size_in(self.scanner))
+        return bytes_needed(*block.size_in(self.scanner)) + self._weighing(block)
 
     @property
     def voxels(self) -> int:
@@ -74,17 +75,21 @@ class Demand:
     def row(self) -> Size:
         return Size(0, 0, 1, self.scanner.views * self.scanner.detector_cells)
 
+    def _weighing(self, block: Block) -> int:
+        is_weighed = self.has_weights and not is_direct(self.options.method)
+        return memory.WEIGHING.bytes_for(block.size_in(self.scanner)) * is_weighed
+
     def _solving(self, block: Block) -> int:
         method, size = self.options.method, block.size_in(self.scanner)
         if self.placement != ON_CPU:  # with no GPU, PyTorch keeps its tensors here
             tensors = tensor_bytes(*size) * (self.placement.device == "cpu")
-            return memory.BESIDE_GPU.bytes_for(size) + tensors
+            return memory.BESIDE_GPU.bytes_for(size) + tensors + self._weighing(block)
         if not geometry_of(self.scanner).couples_slices:
             footprint = memory.LEARNED_STACK if method in LEARNED_METHODS else memory.OTHER_STACK
         else:
             footprint = memory.LEARNED if method in LEARNED_METHODS else memory.CLASSICAL
             footprint = memory.DIRECT if is_direct(method) else footprint
-        return footprint.bytes_for(size)
+        return footprint.bytes_for(size) + self._weighing(block)
 
     def describe(self) -> str:
         thinnest = self.thinnest()

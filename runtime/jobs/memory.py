@@ -62,6 +62,7 @@ BESIDE_GPU = Footprint(4, 6, fixed_bytes=125 * MB)  # with pinned copies of the 
 READING = Footprint(0, 3)
 PREPARING = Footprint(0, 7)  # of one band of rows, on top of reading
 CHECKING = Footprint(3, 4)
+WEIGHING = Footprint(0, 10)  # on top of the method's
 JACKKNIFE = Footprint(2, 1)  # on top of the method's
 IN_FLIGHT = Footprint(2, 2)  # a slab that is with a cluster, and its copy on the network
 

@@ -1,5 +1,7 @@
 """The blocks in which a scan is reconstructed, where they run, and the data of each."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ihqsp.engine.errors import InputError
@@ -7,6 +9,7 @@ from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_per_slice,
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.progress import part
+from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.long_object import rows_with_matter, slices_for_shadows
 from ihqsp.runtime.estimate.survey import survey_rows
 from ihqsp.runtime.jobs.blocks import Block, chunk, span, thinnest_blocks
@@ -30,6 +33,7 @@ class Plan:
         self._survey: Floats | None = None
         job = scan.scanner, scan.output_scanner, scan.slice_numbers
         demand = budget.measure(*job)
+        demand.has_weights, self._model = scan.lacks_rays, demand.options.model
         self._is_direct = is_direct(demand.options.method)
         self.blocks = self._thinnest = thinnest_blocks(*job, self._is_direct)
         self.rows = span(*(block.rows for block in self.blocks))
@@ -46,7 +50,28 @@ class Plan:
             projections = self.reader.read(block.rows)
         if self.overview:  # a slab's solve needs the room
             self.scan.release_memory()
-        return BlockScan(block.part_of(self.scan.scanner), projections, self._survey)
+        scanner = block.part_of(self.scan.scanner)
+        return BlockScan(scanner, projections, self._survey, self._measured(block.rows))
+
+    def _measured(self, rows: range) -> Mask | None:
+        is_measured = self.scan.measured(rows)
+        return is_measured if is_measured is not None and self._takes_weights else None
+
+    @cached_property
+    def _takes_weights(self) -> bool:
+        if self._is_direct or not self._model:
+            return not self._is_direct
+        from ihqsp.engine.graph import load_model  # FBP does without protobuf
+        from ihqsp.engine.graph_steps import FILL_STEP, last_node
+
+        if not (takes := last_node(load_model(self._model).graph, FILL_STEP)):
+            text = "this model cannot leave out unmeasured rays, so it takes stand-ins for them"
+            self.scan.notify(note("stand-ins-used", text))
+        return bool(takes)
+
+    def _surveyed(self, row: int) -> list[Floats]:
+        values, is_measured = self.reader.read_one(row), self._measured(range(row, row + 1))
+        return [values, np.ones_like(values) * (is_measured is None or is_measured[0])]
 
     def keep(self, block: Block, solved: Floats | None) -> Floats:
         """The block's part of the output. It is 0 where no ray meets it, and nothing was solved."""
@@ -91,7 +116,7 @@ class Plan:
             )
         overview = self.overview = self.reader.overview(rows, budget.rows_at_once)
         surveyed = (rows[index] for index in survey_rows(overview.energies))
-        self._survey = np.stack([self.reader.read_one(row) for row in surveyed])
+        self._survey = np.array([self._surveyed(row) for row in surveyed])
         scan.report_repairs()
         with scan.clock.step("plan"):
             extent = range(scan.scanner.image_slices)

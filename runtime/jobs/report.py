@@ -49,7 +49,7 @@ def _fdk_slices(plan: Plan, threads: int | None) -> Iterator[Floats]:
     for slab in plan.blocks:
         slab, volume = slab.within(range(min(slab.numbers), max(slab.numbers) + 1)), None
         if slab.rows:
-            scanner, projections, _ = plan.read(slab)
+            scanner, projections, *_ = plan.read(slab)
             with plan.scan.clock.step("report"):
                 volume = Projector(scanner, threads).fbp(projections)
         yield from plan.keep(slab, volume)

@@ -7,18 +7,17 @@ most signal, which speaks for the stack.
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.geometry.extent import orbit_row, rows_per_slice
+from ihqsp.engine.geometry.extent import rows_per_slice
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.checks import residual
-from ihqsp.runtime.estimate.noise import estimate_noise
+from ihqsp.runtime.estimate.rays import is_empty
 from ihqsp.runtime.jobs.blocks import Block, chunk
 from ihqsp.runtime.jobs.plan import ENOUGH_SIGNAL, Plan
 from ihqsp.runtime.jobs.workers import BlockScan
@@ -28,7 +27,7 @@ from ihqsp.runtime.options import Options
 
 _DIRECT_VIEWS = 32  # to project all of a cone beam's would take as long as FDK
 _MOST_LISTED = 50
-_MISFIT, _SIGNAL, _SUM = range(3)  # the mean squares of Au − f and of f, and the sum of |f|
+_SIGNAL, _MISFIT, _SUM = 0, 1, len(residual.Pattern._fields) + 1  # `sizes_of`, and the sum of |f|
 
 
 class Findings(NamedTuple):
@@ -42,9 +41,10 @@ class ResidualCheck:
     def __init__(self, plan: Plan, options: Options) -> None:
         self._plan, self._scan, self._options = plan, plan.scan, options
         self._overview, self._is_direct = plan.overview, is_direct(options.method)
-        self._figures = np.full((len(plan.scan), 3), np.nan)  # for each row, NaN until measured
+        self._figures = np.full((len(plan.scan), _SUM + 1), np.nan)  # of each measured row
         self._held: dict[int, tuple[BlockScan, Floats]] = {}  # a stack's slices that may count
         self._densest, self._judged, self._causes = 0.0, set[tuple[int, ...]](), set[str]()
+        self._has_object = False
         # The first view's residual in each row, for the report.
         self.first_view: dict[int, Floats] = {}
 
@@ -64,7 +64,7 @@ class ResidualCheck:
             for row in rows:
                 at = slice(row - block.rows.start, row - block.rows.start + 1)
                 self._figures[row, _SUM] = np.abs(data.projections[at]).sum(dtype=np.float64)
-                self._held[row] = data._replace(projections=data.projections[at]), volume[at]
+                self._held[row] = data.with_rows(at), volume[at]
             self._held = {row: self._held[row] for row in self._samples() if row in self._held}
         densest = float(np.fmax.reduce(volume, axis=None, initial=0))
         found = {"rows": rows, "figures": self._figures[rows].tolist(), "densest": densest}
@@ -72,7 +72,7 @@ class ResidualCheck:
         return found
 
     def take(self, found: dict[str, Any]) -> None:
-        self._figures[found["rows"]] = np.reshape(found["figures"], (-1, 3))
+        self._figures[found["rows"]] = np.reshape(found["figures"], (-1, _SUM + 1))
         self._densest = max(self._densest, found["densest"])
         if not self._judged and any(map(self._has_signal, found["rows"])):
             self._judge(self._measured_rows() if self._overview else found["rows"][:1])
@@ -91,6 +91,9 @@ class ResidualCheck:
             for row in samples:
                 self._judge([row])
             rows, number, blank = samples[:1], scan.slice_numbers[samples[0]], self._name_blanks()
+        if self._judged and not self._has_object:
+            text = "the scan is empty: nothing in these slices stands out from the noise"
+            scan.notify(warning("empty-scan", f"{text}. Check the file, --key and --slices"))
         if water and 0 < self._densest < water / 2:
             text = (
                 f"nothing in the image is half as dense as --water {water:g}; its densest is "
@@ -117,8 +120,7 @@ class ResidualCheck:
     def _solved(self, row: int) -> tuple[BlockScan, Floats]:
         """A slice that an earlier run finished is solved again."""
         if row not in self._held:
-            data = BlockScan(self._scan.scanner, self._plan.reader.read_one(row)[None])
-            self._held[row] = next(self._plan.workers.solve([data]))
+            self._held[row] = next(self._plan.workers.solve([self._plan.read(chunk(row))]))
         return self._held[row]
 
     def _measured_rows(self) -> list[int]:
@@ -140,13 +142,15 @@ class ResidualCheck:
         if step > 1:
             scanner = scanner.replace(angles_deg=scanner.view_angles_deg[::step])
         predicted = Projector(scanner, self._options.threads).forward(volume) if rows else volume
+        order = np.argsort(scanner.view_angles_deg, kind="stable")
         for row in rows:
-            measured = self._plan.measured(data.projections[row - block.rows.start, ::step])
-            misfit = predicted[row - block.rows.start] - measured
+            at = row - block.rows.start
+            measured = self._plan.measured(data.projections[at, ::step])
+            misfit = predicted[at] - measured
+            if data.is_measured is not None:
+                misfit *= self._plan.measured(data.is_measured[at])
             self.first_view[row] = misfit[0].copy()
-            self._figures[row, :_SUM] = [
-                np.square(one, dtype=float).mean() for one in (misfit, measured)
-            ]
+            self._figures[row, :_SUM] = residual.sizes_of(misfit, measured, order)
         return rows
 
     def _has_signal(self, row: int) -> bool:
@@ -154,39 +158,36 @@ class ResidualCheck:
 
     def _sizes(self, rows: list[int]) -> tuple[float, float]:
         """The root mean squares of the misfit and of the data."""
-        misfit, signal = np.sqrt(self._figures[rows, :_SUM].mean(0)) if rows else [math.nan] * 2
+        misfit, signal = (
+            np.sqrt(self._figures[rows][:, [_MISFIT, _SIGNAL]].mean(0)) if rows else [math.nan] * 2
+        )
         return float(misfit), float(signal)
 
     def _judge(self, rows: list[int]) -> None:
         """These rows together. Each cause is named once."""
-        scan, overview, is_first = self._scan, self._overview, not self._judged
+        scan, overview = self._scan, self._overview
         if not rows or tuple(rows) in self._judged or (overview and self._causes):
             return
         self._judged.add(tuple(rows))
-        row, is_fan, harmless = rows[0], True, 0.0
-        if overview:  # only the row in the orbit's plane is a fan, whose views check each other
-            is_fan = self._has_signal(row := round(orbit_row(scan.scanner)))
-            row = row if is_fan else overview.rows[overview.energies.argmax()]
+        row, harmless = rows[0], 0.0
+        if overview:
+            row = overview.rows[overview.energies.argmax()]
             harmless = residual.edge_error(overview.frame.T, rows_per_slice(scan.scanner))
-            sinogram, is_fan = self._plan.reader.read_one(row), is_fan and is_first
+            sinogram = self._plan.reader.read_one(row)
         else:
             data, image = self._solved(row)
             self._measure(chunk(row), data, image, rows)
             sinogram = data.projections[0]
-        misfit, signal = self._sizes(rows)
-        if not signal:
+        sinogram, sizes = self._plan.measured(sinogram), self._figures[rows, :_SUM].mean(0)
+        self._has_object = self._has_object or not is_empty(sinogram)
+        # A direct method does not fit the data, so its residual is large with right ones too.
+        if self._is_direct or not sizes[_SIGNAL] or is_empty(sinogram):
             return
-        sinogram = np.ascontiguousarray(self._plan.measured(sinogram))
-        fan = scan.scanner.in_plane.replace(detector_cells=sinogram.shape[1])
-        noise = estimate_noise(sinogram[None])
+        fan = scan.scanner
         harmless += residual.edge_error(sinogram, fan.pixel_mm * fan.magnification / fan.cell_mm)
-        harmless += residual.unresolved_error(sinogram, sigma := float(noise.sigma[0]))
-        sizes = residual.Sizes(misfit, signal, sigma, harmless)
-        white_sigma = float(noise.white_sigma[0])
-        find_cause = partial(residual.diagnose, fan, sinogram, white_sigma, scan.advice)
-        text = residual.judge_fit(
-            sizes, scan.advice, self._is_direct, find_cause if is_fan else lambda: None
-        )
+        text = residual.judge_image(sizes, np.ascontiguousarray(sinogram), harmless, scan.advice)
+        if any(one.code == "strong-rings" for one in scan.messages) and "rings" in (text or ""):
+            return
         if text and (cause := text.partition(": ")[2]) not in self._causes:
             self._causes.add(cause)
             place = f"slice {scan.slice_numbers[row]}: " if len(scan) > 1 and not overview else ""

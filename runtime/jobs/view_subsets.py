@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.views import direction_ranks
 
 
 def view_groups(scanner: Scanner, count: int) -> NDArray[np.intp]:
@@ -12,17 +13,12 @@ def view_groups(scanner: Scanner, count: int) -> NDArray[np.intp]:
 
     Views that measure the same lines stay together, or one would stand in for the other.
     """
-    turn_deg = 180 if scanner.beam == "parallel" else 360
-    tolerance_deg = 0.05 * turn_deg / scanner.views
-    directions_deg = (scanner.view_angles_deg + tolerance_deg) % turn_deg
-    order = np.argsort(directions_deg, kind="stable")
-    ranks = np.empty_like(order)
-    ranks[order] = np.cumsum(np.diff(directions_deg[order], prepend=-turn_deg) > tolerance_deg) - 1
-    return (ranks + count // 2) % count  # the ends of a limited arc are not in the first group
+    # The ends of a limited arc are not in the first group.
+    return (direction_ranks(scanner) + count // 2) % count
 
 
 def require_directions(scanner: Scanner, least: int, option: str) -> None:
-    if (count := len(set(view_groups(scanner, 2 * scanner.views).tolist()))) < least:
+    if (count := int(direction_ranks(scanner).max()) + 1) < least:
         raise InputError(
             f"{option} leaves views out, so it needs {least} different directions, and the scan "
             f"has {count}. Leave that option out."

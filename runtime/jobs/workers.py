@@ -25,12 +25,19 @@ class BlockScan(NamedTuple):
 
     scanner: Scanner
     projections: Floats  # [rows, views, cells]
-    survey: Floats | None = None  # the same rows for every slab of a cone beam
+    # The same rows for every slab of a cone beam: [rows, (values, is measured), views, cells].
+    survey: Floats | None = None
+    is_measured: NDArray[np.bool_] | None = None  # the other rays get no weight
 
     def with_views(self, is_kept: NDArray[np.bool_]) -> "BlockScan":
         scanner = self.scanner.replace(angles_deg=self.scanner.view_angles_deg[is_kept])
-        survey = None if self.survey is None else np.compress(is_kept, self.survey, axis=1)
-        return BlockScan(scanner, np.compress(is_kept, self.projections, axis=1), survey)
+        arrays: Any = (one if one is None else np.compress(is_kept, one, -2) for one in self[1:])
+        return BlockScan(scanner, *arrays)
+
+    def with_rows(self, rows: slice) -> "BlockScan":
+        """Of a stack."""
+        is_measured = None if self.is_measured is None else self.is_measured[rows]
+        return self._replace(projections=self.projections[rows], is_measured=is_measured)
 
 
 Solved = Iterator[tuple[BlockScan, Floats]]
@@ -105,12 +112,14 @@ class LocalWorkers:
         if block.survey is None:
             with part(0, 0):  # loading projects too, which is no share of the solve
                 reconstruct = partial(self._clock.reconstruct, self._kept(block.scanner))
-            return block, reconstruct_usable(reconstruct, block.scanner, block.projections)
+            return block, reconstruct_usable(reconstruct, block)
         with self._clock.step("load"), part(0, 0):
             return_freed_memory()
-            reconstructor = load_reconstructor(block.scanner, self._options, block.survey)
+            reconstructor = load_reconstructor(
+                block.scanner, self._options, block.survey, block.is_measured is not None
+            )
             return_freed_memory()
-        volume = self._clock.reconstruct(reconstructor, block.projections)
+        volume = self._clock.reconstruct(reconstructor, block.projections, block.is_measured)
         del reconstructor
         return_freed_memory()
         return block, volume
@@ -120,20 +129,18 @@ def _placement_of(reconstructor: Reconstructor) -> Placement:
     return Placement(reconstructor.backend, reconstructor.device)
 
 
-def reconstruct_usable(
-    reconstruct: Callable[[Floats], Floats], scanner: Scanner, sinograms: Floats
-) -> Floats:
+def reconstruct_usable(reconstruct: Callable[[Floats, Any], Floats], block: BlockScan) -> Floats:
     """Reconstruct the finite slices. The rest, and any that overflow, become all NaN."""
-    usable = np.isfinite(sinograms).all(axis=(1, 2))
+    usable = np.isfinite(block.projections).all(axis=(1, 2))
     if usable.all():
         with suppress(InputError):  # one by one, below, shows which slice is to blame
-            return reconstruct(sinograms)
-    images = np.full((len(sinograms), *scanner.image_shape), np.nan, np.float32)
+            return reconstruct(block.projections, block.is_measured)
+    images = np.full((usable.size, *block.scanner.image_shape), np.nan, np.float32)
     for row in np.flatnonzero(usable):
-        sinogram = sinograms[row : row + 1]
+        _, sinogram, _, weights = block.with_rows(slice(row, row + 1))
         try:
-            images[row] = reconstruct(sinogram)[0]
+            images[row] = reconstruct(sinogram, weights)[0]
         except InputError:
             # If it fails at an ordinary size too, the fault is not this slice's: let that out.
-            reconstruct(sinogram / (np.abs(sinogram).max() or 1))
+            reconstruct(sinogram / (np.abs(sinogram).max() or 1), weights)
     return images

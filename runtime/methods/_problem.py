@@ -40,7 +40,9 @@ class Poser:
             weights = weights.reshape(f.shape)
             pairs = zip(f[:, None], weights[:, None], strict=True)
             f = np.concatenate([filled(*pair, np) for pair in pairs])
-        if (rows := self._survey) is None:
+        if self._survey is not None:
+            rows, measured = self._survey[:, 0], _end_to_end(self._survey[:, 1])
+        else:
             picked = survey_rows(row_energies(f))
             rows = f[picked, 0]
             if weights is not None:

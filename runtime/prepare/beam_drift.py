@@ -5,6 +5,7 @@ import numpy as np
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.estimate.air_level import LARGEST_OFFSET, air_offsets
 from ihqsp.runtime.estimate.filters import moving_mean
+from ihqsp.runtime.estimate.rays import is_empty
 from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.prepare import scope
 from ihqsp.runtime.prepare.repairs import Repairs
@@ -17,8 +18,8 @@ _LEFT = note(
 )
 _FAR = warning(
     "air-unlike-flats",
-    "in {} slices the air differs from the flats by over a factor of 2; check their exposure. If "
-    "the object lies in a medium, values are relative to it, unless you pass --no-repair",
+    "in {} slices the air is off by over a factor of 2. If there are flats, check their exposure. "
+    "If the object lies in a medium, values are relative to it, unless you pass --no-repair",
 )
 _SCATTER_SHARE = 0.04  # of the range; an offset this large changes the image by about 2%
 
@@ -30,14 +31,15 @@ def beam_offsets(
     """What to subtract from the views, [views, 1].
 
     Without flats, other software has normalised the data. A small, steady excess may then be
-    scatter, which its owner has chosen to keep, and one above all contrast may be a medium.
+    scatter, which its owner has chosen to keep, also in the slices that hold only air.
     `contrast` is the range of other rows of the same frames, since this one may hold only air.
     """
     offsets = air_offsets(sinogram, angles_deg, has_flats, contrast)
     if offsets is None:
         return 0.0
     share = offsets[0] / max(float(np.ptp(moving_mean(sinogram, 2))), contrast, 1e-9)
-    if not has_flats and not np.ptp(offsets) and (0 < share < _SCATTER_SHARE or share > 1):
+    is_kept = 0 < share < _SCATTER_SHARE or (share > 1 and is_empty(sinogram - offsets[0]))
+    if is_kept and not has_flats and not np.ptp(offsets):
         repairs[_LEFT] = 1
         return 0.0
     repairs[_CORRECTED] = 1

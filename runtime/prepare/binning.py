@@ -166,9 +166,11 @@ class Binned:
         seen = panel_defects.extremes_of(frame for frame in frames if np.any(frame > 0))
         if seen.frames < 2:
             return np.zeros(self._stack.shape[::2], bool)
-        return panel_defects.stuck_or_dark(
-            seen, self._is_counts, None, self._corrects("dead-pixels")
-        )
+        settings = self._is_counts, None, self._corrects("dead-pixels")
+        is_dead, cells = panel_defects.stuck_or_dark(seen, *settings), self._stack.shape[2]
+        if self._is_counts:  # the axis is not yet known, but it is usually near the middle
+            is_dead &= ~panel_defects.behind_metal(seen, is_dead, (cells - 1) / 2, 0.05 * cells)
+        return is_dead
 
 
 def _stays_dark(counts: Floats) -> NDArray[np.bool_]:

@@ -1,4 +1,4 @@
-"""Extrapolate truncated projections beyond the detector."""
+"""Stand-ins for the rays beyond the detector, for a method that cannot leave them out."""
 
 from functools import cache
 
@@ -10,7 +10,6 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate import preview
 from ihqsp.runtime.estimate.rays import bin_cells, edges
 from ihqsp.runtime.prepare import scope
-from ihqsp.runtime.prepare.interpolation import noise_like
 
 _COARSE, _FINE = (preview.CELLS, 40), (128, 80)  # the pixels along a side, and the iterations
 _AIR, _AIR_IN_ROWS = 0.03, 0.01  # of the peak
@@ -53,7 +52,7 @@ def extrapolate_rows(
         gains = np.minimum((_levels(sinogram) + air) / (blended + air), _MOST_GAIN)
         smooth[:, : extra + 1] *= gains[0, :, None]
         smooth[:, -extra - 1 :] *= gains[1, :, None]
-        extended[:] = _joined(smooth, sinogram, seed=row)
+        extended[:] = _joined(smooth, sinogram)
     return result
 
 
@@ -89,13 +88,12 @@ def _continued(wide_scanner: Scanner, sinogram: Floats, is_fine: bool) -> Floats
     return np.asarray(smooth * scale, np.float32)
 
 
-def _joined(smooth: Floats, sinogram: Floats, seed: int = 0) -> Floats:
-    """In place: the added cells meet the measured ones without a step, and get their noise."""
+def _joined(smooth: Floats, sinogram: Floats) -> Floats:
+    """In place: the added cells meet the measured ones without a step."""
     extra = (smooth.shape[1] - sinogram.shape[1]) // 2
     sides, fade = (smooth[:, extra::-1], smooth[:, -extra - 1 :]), np.linspace(1, 0, extra) ** 4
     for side, level in zip(sides, _levels(sinogram), strict=True):
         side[:, 1:] += (level - side[:, 0])[:, None] * fade
-    smooth += noise_like(sinogram, smooth.shape, seed)
     smooth[:, extra:-extra] = sinogram
     return smooth
 

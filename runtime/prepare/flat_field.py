@@ -34,13 +34,17 @@ def as_readings(recorded: NDArray[Any], dark: Floats | None = None) -> Floats:
 @scope("sinogram")
 def mark_dark_cells(signal: Floats, open_beam: Floats | None) -> None:
     """Set to NaN the cells and the views that count almost nothing above the dark."""
-    if open_beam is not None:
-        # Within a wide gap the neighbours are dead too, and read only their own noise.
-        typical = max(quantile(np.nan_to_num(open_beam), 0.75), 0)
-        signal[:, _is_dead(open_beam, _DIMMEST_BEAM * typical)] = np.nan
     brightest = np.fmax.reduce(signal, axis=0)
-    signal[:, _is_dead(brightest) | _is_dead_run(signal, brightest)] = np.nan
+    is_dark = _is_dead(brightest) | _is_dead_run(signal, brightest)
+    signal[:, is_dark | is_dead_in_flat(open_beam)] = np.nan
     signal[~(signal > 0).any(1)] = np.nan
+
+
+def is_dead_in_flat(open_beam: Floats | None) -> Mask | bool:
+    if open_beam is None:
+        return False
+    # Within a wide gap the neighbours are dead too, and read only their own noise.
+    return _is_dead(open_beam, _DIMMEST_BEAM * max(quantile(np.nan_to_num(open_beam), 0.75), 0))
 
 
 @scope("frame")
@@ -86,12 +90,12 @@ def _is_dead(response: Floats, least: float = 0) -> Mask:
 
 
 def _is_dead_run(signal: Floats, brightest: Floats) -> Mask:
-    """Dark in every view, between cells that never are. Only on the axis can metal do that."""
+    """Dark in every view, between cells that never are."""
     cells = len(brightest)
     is_dead = np.zeros(cells, bool)
     is_dark = brightest < _DEAD_RESPONSE * _DIMMEST_BEAM * np.fmax.reduce(brightest)
     for start, stop in zip(*runs(is_dark)[1:], strict=True):
-        if start > 0 and stop < cells and not (start < 0.55 * cells and stop > 0.45 * cells):
+        if start > 0 and stop < cells:
             beside = quantile(np.nan_to_num(signal[:, [start - 1, stop]]), 0.1)
             is_dead[start:stop] = brightest[start:stop].max() < _DEAD_RESPONSE * beside
     return is_dead

@@ -1,7 +1,7 @@
-"""Fill wide gaps with what the other rays imply.
+"""Stand-ins for wide gaps, for a method that cannot leave their rays out.
 
-A method takes every ray as measured, and turns a gap that was only interpolated into a ring. So a
-quick solve, in which the missing rays have no weight, finds an image, whose projection fills them.
+It would turn a gap that was only interpolated into a ring. So a quick solve, in which the missing
+rays have no weight, finds an image, whose projection fills them.
 """
 
 import math
@@ -17,17 +17,16 @@ from ihqsp.runtime.estimate.preview import preview_projector
 from ihqsp.runtime.estimate.rays import bin_cells, is_full_turn, largest_half_width_mm
 from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.prepare import scope
-from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, bridge_cells, noise_like, runs_along
+from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, bridge_cells, runs_along
 from ihqsp.runtime.prepare.repairs import Repairs
 
-_SOLVED = note("gaps-filled", "filled {} readings in wide gaps with what the other rays imply")
+_SOLVED = note("gaps-filled", "{} readings in wide gaps get no weight in the solve")
 _UNSEEN = warning(
     "gap-unmeasured",
     "in {} slices a wide gap hides rays that no other view measures, "
     "so detail near its ring may be wrong",
 )
 
-_WIDEST_UNSEEN_SHARE = 0.05  # of the cells
 MATTER_SHARE = 0.03  # of the peak
 _SIGNED_SHARE = 0.1  # of the peak; rays below minus this show an object of both signs
 _MOST_BINS, _MOST_VIEWS = 300, 200
@@ -35,7 +34,6 @@ _ITERATIONS, _CG_ITERATIONS, _GAMMA = 20, 4, 1.0
 # In the object's bulk value. A high threshold fixes the shapes, and a low one the detail.
 _FIRST_TAU, _LAST_TAU = 0.08, 0.002
 _SEAM_CELLS = 6
-_NOISE_SHARE = 0.8
 
 
 def wide_gaps(sinogram: Floats, is_missing: Mask) -> Mask:
@@ -50,30 +48,17 @@ def wide_gaps(sinogram: Floats, is_missing: Mask) -> Mask:
 
 
 @scope("sinogram")
-def fill_gaps(
-    scanner: Scanner, sinogram: Floats, is_missing: Mask, repairs: Repairs, seed: int = 0
-) -> Floats:
+def fill_gaps(scanner: Scanner, sinogram: Floats, is_gap: Mask, repairs: Repairs) -> Floats:
     """Improve on the interpolated gaps. The scanner may have more cells, as many at each end."""
-    is_gap = wide_gaps(sinogram, is_missing)
-    if not is_gap.any():
-        return sinogram
     repairs[_SOLVED] += int(is_gap.sum())
-    repairs[_UNSEEN] += _unseen_share(scanner, sinogram, is_gap) > _WIDEST_UNSEEN_SHARE
+    repairs[_UNSEEN] += _hides_rays(scanner, sinogram, is_gap)
 
     implied = _implied(scanner, sinogram, is_gap)
     # Meet the measured cells without a step.
     misfit = moving_mean((sinogram - implied) * ~is_gap, _SEAM_CELLS)
     misfit /= np.maximum(moving_mean(1.0 - is_gap, _SEAM_CELLS), 1e-6)
     bridge_cells(misfit, is_gap)
-    implied += misfit
-    implied += _NOISE_SHARE * noise_like(np.where(is_gap, 0, sinogram), implied.shape, seed)
-    return np.where(is_gap, implied, sinogram)
-
-
-def measured_misfit(scanner: Scanner, sinogram: Floats, is_missing: Mask) -> float:
-    """What the solve leaves unexplained of the rays that were measured."""
-    misfit = _implied(scanner, sinogram, is_missing).astype(np.float64) - sinogram
-    return float(np.linalg.norm(misfit[~is_missing]))
+    return np.where(is_gap, implied + misfit.astype(np.float32), sinogram)
 
 
 def _implied(scanner: Scanner, sinogram: Floats, is_gap: Mask) -> Floats:
@@ -89,15 +74,15 @@ def _has_matter(sinogram: Floats) -> Mask:
     return np.asarray(np.abs(sinogram) > MATTER_SHARE * np.abs(sinogram).max())
 
 
-def _unseen_share(scanner: Scanner, sinogram: Floats, is_gap: Mask) -> float:
-    """Of the cells. In a full turn, the cell across the axis measures the same rays."""
+def _hides_rays(scanner: Scanner, sinogram: Floats, is_gap: Mask) -> bool:
+    """In a full turn, the cell across the axis measures the same rays."""
     is_dead = is_gap.mean(0) > 0.5
     is_unseen = is_dead & _has_matter(sinogram).any(0)
     if is_full_turn(scanner.view_angles_deg):
         cells = np.arange(len(is_dead))
         opposite = cells[::-1] + 2 * scanner.center_offset_cells
         is_unseen &= np.interp(opposite, cells, is_dead, 1, 1) > 0.5
-    return float(is_unseen.mean())
+    return bool(is_unseen.any())
 
 
 def _solve(scanner: Scanner, sinogram: Floats, is_gap: Mask, half_width_mm: float) -> Floats:

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.estimate.filters import Mask, Places, runs
-from ihqsp.runtime.estimate.noise import estimate_noise
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.prepare import scope
 
@@ -125,12 +124,3 @@ def fill_frames(values: Floats, is_missing: Mask) -> Mask:
         fill_missing(values[row], np.broadcast_to(is_lost[row, :, None], values[row].shape))
     np.nan_to_num(values, copy=False)
     return is_gap
-
-
-def noise_like(measured: Floats, shape: tuple[int, ...], seed: int = 0) -> Floats:
-    """As strong as that of a sinogram, in which zeros do not count. The seed decides it.
-
-    The methods estimate the noise from all rays. Smooth ones would make them smooth too little.
-    """
-    sigma = float(estimate_noise(measured[None]).sigma[0])
-    return np.random.default_rng(seed).normal(0, sigma, shape).astype(np.float32)

@@ -1,7 +1,7 @@
 """Find the dead pixels, rows and columns of a panel, from a few frames across the scan.
 
-A dead pixel keeps one value, or stays dark. So does air with no noise, a centred cylinder, and the
-shadow of metal on the axis. Only what breaks with the pixels on both sides of it is a fault.
+A dead pixel keeps one value, or stays dark. So does air with no noise, and a centred cylinder.
+Only what breaks with the pixels on both sides of it is a fault.
 """
 
 from collections.abc import Iterable
@@ -9,18 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.estimate.filters import Mask
+from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.runtime.estimate.filters import Mask, runs
 from ihqsp.runtime.estimate.rays import quantile
 from ihqsp.runtime.messages import Message, note
 from ihqsp.runtime.prepare import scope
 from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, ALONG_ROWS, runs_along
+from ihqsp.runtime.prepare.steady import SLACK_CELLS
 
 SAMPLE_FRAMES = 12
 _LEAST_FRAMES = 4
 _NARROW = 3  # pixels
 _LEAST_STEP = 0.02  # of the range
 _CLIFF = 8  # such steps
+_SHADED = 0.7
 _DARK = 0.01  # of the open beam
 _DEAD_RESPONSE = 0.05  # of the neighbours'
 
@@ -89,6 +91,25 @@ def stuck_or_dark(
     return is_dead
 
 
+def behind_metal(
+    seen: Extremes, is_dead: Mask, axis: Doubles | float, slack_cells: float = SLACK_CELLS
+) -> Mask:
+    """Those of the dead pixels that an opaque object on the axis explains, in counts.
+
+    Some light passes its rim, so its pixels count something, or it shades the next ones.
+    """
+    is_dark = is_dead & (seen.highest < _DEAD_RESPONSE * quantile(np.nan_to_num(seen.mean), 0.99))
+    is_metal, axes = np.zeros_like(is_dark), np.broadcast_to(axis, len(is_dark))
+    for row, start, stop in zip(*runs(is_dark), strict=True):
+        is_inside = start > 1 and stop < is_dark.shape[1] - 1
+        if is_inside and abs((start + stop - 1) / 2 - axes[row]) <= slack_cells:
+            rim, outside = seen.mean[row, [[start - 1, stop], [start - 2, stop + 1]]]
+            counts = seen.mean[row, start:stop] > (seen.highest - seen.lowest)[row, start:stop] / 10
+            is_alive = counts & (seen.highest > seen.lowest)[row, start:stop]
+            is_metal[row, start:stop] = is_alive.any() or (rim < _SHADED * outside).any()
+    return is_metal
+
+
 def _breaks(
     seen: Extremes, mask: Mask, is_dark: Mask, is_air: Mask, orbit_row: float | None, least: float
 ) -> Mask:
@@ -110,8 +131,6 @@ def _breaks(
         is_level = (is_level | np.roll(is_level, 1, direction))[mask] | is_dark
         is_step = on_both_sides(mean > least, in_line) | on_both_sides(mean < -least, in_line)
         is_found |= is_level & is_step
-        may_be_line = in_line & (is_narrow | (direction == ALONG_ROWS))
-        is_found &= ~(is_dark & is_on_axis) | may_be_line | is_isolated
 
         # Air can lie between matter in every view, but only about the axis or in the orbit's plane.
         clearance = np.maximum(lowest, -highest)

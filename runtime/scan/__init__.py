@@ -71,7 +71,8 @@ class Scan:
         self.protected_paths = raw.protected_paths
         self.path = next(iter(files_among(data)), None)
         self.recorded_scanner, self.kept_views = raw.scanner, preparer.kept_views
-        self.selection = raw.kept
+        self.selection, self.orbit_row = raw.kept, preparer.orbit_row
+        self.measured, self.lacks_rays = preparer.measured, preparer.lacks_rays
         self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg
 
     def __enter__(self) -> Self:
@@ -98,20 +99,29 @@ class Scan:
 
     def __getitem__(self, index: int | slice) -> Floats:
         """One sinogram, or a stack for a slice. A sinogram that cannot be used is all NaN."""
-        if not isinstance(index, slice | SupportsIndex):
-            raise InputError(
-                f"a scan takes one number or slice as its index, got {index!r:.80}; "
-                "index the sinogram that it gives, or choose slices with the option slices"
-            )
-        chosen = range(len(self))[index]
-        rows = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
+        rows = self._rows_at(index)
         sinograms = self.prepare(rows)
         for line in self._repairs.news():
             self._listener(line)
         for row in np.compress(np.isnan(sinograms[:, 0, 0]), rows):
             text = f"slice {self.slice_numbers[row]} is unusable, and is all NaN"
             self.notify(warning("slice-unusable", text))
-        return sinograms if isinstance(chosen, range) else sinograms[0]
+        return sinograms if isinstance(index, slice) else sinograms[0]
+
+    def weights(self, index: int | slice) -> Floats:
+        """For `scan[index]`: 0 where it only stands in for an unmeasured ray, and else 1."""
+        weights = np.ones_like(self.prepare(rows := self._rows_at(index)))
+        weights *= True if (is_measured := self.measured(rows)) is None else is_measured
+        return weights if isinstance(index, slice) else weights[0]
+
+    def _rows_at(self, index: int | slice) -> range:
+        if not isinstance(index, slice | SupportsIndex):
+            raise InputError(
+                f"a scan takes one number or slice as its index, got {index!r:.80}; "
+                "index the sinogram that it gives, or choose slices with the option slices"
+            )
+        chosen = range(len(self))[index]
+        return chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
 
     @property
     def messages(self) -> list[Message]:

@@ -25,7 +25,6 @@ from ihqsp.runtime.scan.sinograms import to_line_integrals
 _AXIS, _SIGNS = "center_offset_cells", (0, 1, -1)
 _SAMPLE_VIEWS = 48
 _LEAST_PIXELS = 0.25  # a smaller drift, or difference between two axes, does not matter
-_SEARCH_SHARE = 0.05  # of the cells, to each side of an axis that is not known
 
 
 def settle_choices(metadata: Metadata, options: ScanOptions, notify: Notify) -> None:
@@ -80,10 +79,7 @@ class _Trial:
         """For the better direction, unless that is stated. An axis of None is searched for."""
         if self._row is None:
             return np.inf
-        (scanner, sinogram), reach_cells = self._row, 0.0
-        if axis is None:
-            axis = (scanner.detector_cells - 1) / 2 + scanner.center_offset_cells
-            reach_cells = _SEARCH_SHARE * scanner.detector_cells
+        scanner, sinogram = self._row
         if shifts is not None:
             views = zip(sinogram, shifts, strict=True)
             sinogram = np.concatenate([shift_cells(view[None], -shift) for view, shift in views])
@@ -92,7 +88,7 @@ class _Trial:
         turning = (
             scanner.replace(angles_deg=sense * angles_deg) for sense in (1, -1)[: 2 - is_known]
         )
-        return min(misfit(one, sinogram, axis, reach_cells) for one in turning)
+        return min(misfit(one, sinogram, axis) for one in turning)
 
     def sign_of_cell_drift(self) -> int | None:
         if (drift := self.cell_drift) is None or np.ptp(drift) < _LEAST_PIXELS:

@@ -4,16 +4,17 @@ import numpy as np
 
 from ihqsp.engine.geometry.extent import orbit_row, with_rows
 from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks import raw_counts
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.air_level import mean_of_clearest_rows, open_beam_from_air
 from ihqsp.runtime.estimate.filters import Mask, Places, bend_sigma, least_detail, moving_mean, runs
 from ihqsp.runtime.estimate.geometry import FoundGeometry
-from ihqsp.runtime.estimate.nominal import NominalGeometry
 from ihqsp.runtime.estimate.rays import bin_cells, edges, quantile
+from ihqsp.runtime.estimate.sample import Sample, fine_sizes, spread_views
 from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.prepare import flat_field, frame_outliers, outliers, panel_defects, rings
+from ihqsp.runtime.prepare import flat_field, frame_outliers, outliers, panel_defects, rings, steady
 from ihqsp.runtime.prepare.beam_drift import beam_offsets
 from ihqsp.runtime.prepare.interpolation import (
     FILLED_VALUES,
@@ -32,12 +33,9 @@ from ihqsp.runtime.scan.bands import (
     unusable,
     with_progress,
 )
-from ihqsp.runtime.scan.geometry import with_plane
-from ihqsp.runtime.scan.orbit_plane import OrbitPlane
 
 _NO_BEAM = 0.02  # of the counts in a typical frame
 _LEAST_SPIKE_SIGMAS = 4  # of the least noise
-_STEADY_SHARE = 0.7  # of the frames
 _FILL_ROWS = 4  # beyond a band, from which a dead pixel may be filled
 _NO_AIR = warning(
     "no-air",
@@ -56,6 +54,7 @@ class Frames:
         row_count, view_count, cells = raw.scanner.sinogram_shape
         self.rows, self._is_dead = range(row_count), np.zeros((row_count, cells), bool)
         self._open_beam = raw.flat if raw.flat is None or raw.dark is None else raw.flat - raw.dark
+        self._shape: Floats | None = None
         step = -(-row_count // sample_count(raw))
         rows = self.rows[(row_count - 1) % step // 2 :: step]
         clock.progress("sample rows", 0)
@@ -68,10 +67,15 @@ class Frames:
             raise unusable(raw, "frames")
 
         frames = map(self._raw_frame, with_progress(views, "find dead pixels", clock))
+        seen = self._seen = panel_defects.extremes_of(frames)
         settings = raw.is_counts, orbit_row(raw.scanner), options.corrects("dead-pixels")
-        self._is_dead = panel_defects.stuck_or_dark(panel_defects.extremes_of(frames), *settings)
+        self._is_dead = panel_defects.stuck_or_dark(seen, *settings)
+        self._is_dead_in_flat = np.zeros_like(self._is_dead)
         if self._open_beam is not None:
-            self._is_dead |= panel_defects.unresponsive(self._open_beam)
+            self._is_dead_in_flat = panel_defects.unresponsive(self._open_beam)
+        self._is_dead |= self._is_dead_in_flat
+        if options.corrects("beam-drift") and len(views) >= steady.LEAST_VIEWS // 2:
+            self._even_out(notify)
         samples = self._flattened(samples, rows)[:, measured]
         is_usable = np.isnan(samples).sum((1, 2)) < 0.6 * samples[0].size
         is_dropped = np.isnan(samples) & ~_part(self._is_dead, rows)
@@ -86,16 +90,28 @@ class Frames:
         """Of each row."""
         return np.asarray(self._contrasts * ~self._is_dead.all(1))
 
-    def estimate_geometry(self, nominal: NominalGeometry, notify: Notify) -> FoundGeometry:
-        return OrbitPlane(self, nominal, notify, self._clock).estimate_geometry()
+    def samples(self, scanner: Scanner) -> dict[int, Sample]:
+        views = spread_views(self.is_lost, fine_sizes(scanner)[2] * 3 // 2)
+        is_dead, self._is_dead = self._is_dead, self._is_dead | self._weak_pixels(None)
+        bands = map(self._band_of, with_progress(views.tolist(), "sample views", self._clock))
+        sample = Sample.of(scanner, views, ((one.values, one.is_missing) for one in bands))
+        self._is_dead = is_dead
+        return {0: sample}
+
+    def _weak_pixels(self, axes: Doubles | None) -> Mask | bool:
+        angles_deg = self._raw.scanner.view_angles_deg[~self.is_lost]
+        is_sought = self._options.corrects("dead-pixels") and steady.shows_pixels(angles_deg)
+        return is_sought and steady.weak_pixels(self._steady_steps, axes, self._span)
 
     def use(self, found: FoundGeometry, kept_views: Places, notify: Notify) -> dict[int, Floats]:
         """From now on. Returns rows across the object, and its widest ones, by their numbers."""
-        self._panel = with_plane(self._raw.scanner, found.scanner)
-        self._roll_deg, self._kept = found.roll_deg, kept_views
-        axis = found.axis.at(np.array(self.rows)[:, None])
-        is_off_axis = np.abs(np.arange(self._panel.detector_cells) - axis) > rings.NEAR_AXIS_CELLS
-        self._is_dead |= self._is_steady_spike & is_off_axis
+        self._panel, self._roll_deg, self._kept = found.scanner, found.roll_deg, kept_views
+        axes = np.broadcast_to(found.axis.at(np.array(self.rows)), len(self.rows))
+        if self._raw.is_counts:
+            suspects = self._is_dead & ~self._is_dead_in_flat
+            self._is_dead &= ~panel_defects.behind_metal(self._seen, suspects, axes)
+        self._is_dead |= self._weak_pixels(axes)
+        del self._seen, self._steady_steps
         self._leave_out_dead_rows(notify)
 
         contrasts, samples = self.contrasts, {}
@@ -133,12 +149,20 @@ class Frames:
             band.repairs[outliers.REPLACED] = int(replaced[band.within(own)].sum())
         return band
 
-    def band(self, rows: range, views: slice) -> Band:
-        """With the corrections that need no geometry."""
-        return self._corrected(self._signal(rows, views), rows, rows, self._offsets[views])
+    def _band_of(self, view: int) -> Band:
+        """A whole frame, with the corrections that need no geometry."""
+        views = slice(view, view + 1)
+        return self._corrected(
+            self._signal(self.rows, views), self.rows, self.rows, self._offsets[views]
+        )
 
-    def frame(self, view: int) -> Floats:
-        return self.band(self.rows, slice(view, view + 1)).values[:, 0]
+    def _even_out(self, notify: Notify) -> None:
+        raw, seen, repairs = self._raw, self._seen, Repairs()
+        ends = seen.highest if raw.is_counts else seen.lowest, seen.mean
+        clearest, mean = (self._flattened(one[:, None].copy(), self.rows)[:, 0] for one in ends)
+        may_bend = raw.is_counts and raw.flat is None
+        self._shape = steady.beam_shape(clearest, mean, raw.is_counts, may_bend, repairs)
+        _tell(repairs, notify)
 
     def _signal(self, rows: range, views: slice) -> Floats:
         dark = None if self._raw.dark is None else _part(self._raw.dark, rows)
@@ -148,11 +172,15 @@ class Frames:
         return self._signal(self.rows, slice(view, view + 1))[:, 0]
 
     def _flattened(self, signal: Floats, rows: range) -> Floats:
-        """In place: over the flats, if there are any, and NaN in dead pixels."""
+        """In place: over any flats and the beam's shape, and NaN in dead pixels."""
         if self._open_beam is not None:
             with np.errstate(all="ignore"):
                 signal /= _part(self._open_beam, rows)
             signal[np.isinf(signal)] = np.nan
+        if self._shape is not None and self._raw.is_counts:
+            signal *= np.exp(_part(self._shape, rows))
+        elif self._shape is not None:
+            signal -= _part(self._shape, rows)
         if self._is_dead.any():
             np.copyto(signal, np.nan, where=_part(self._is_dead, rows))
         return signal
@@ -221,30 +249,29 @@ class Frames:
         if self._options.corrects("beam-drift"):
             angles_deg = raw.scanner.view_angles_deg[~self.is_lost]
             levels += beam_offsets(air, angles_deg, has_flats, repairs, span)
-        for line in +repairs:
-            notify(reworded(line, line.replace("{} slices", "the frames")))
+        _tell(repairs, notify)
         return levels[:, 0]
 
     def _measure_object(self, views: list[int]) -> None:
-        """Each row's contrast, the rows where it reaches furthest, and the pixels that spike."""
-        (rows, cells), leasts = self._is_dead.shape, []
+        """Each row's contrast, the rows where it reaches furthest, and what the frames share."""
+        (rows, cells), leasts, spans = self._is_dead.shape, [], []
         self._contrasts, at_edges = np.zeros((2, rows))
-        spikes, outline = np.zeros((rows, cells), np.uint8), np.zeros((rows, cells), np.float32)
-        for frame in map(self.frame, with_progress(views, "sample frames", self._clock)):
+        outline, steps = np.zeros((rows, cells), np.float32), steady.SharedSteps(len(views))
+        for band in map(self._band_of, with_progress(views, "sample frames", self._clock)):
+            frame = band.values[:, 0]
             binned = bin_cells(frame, 32)[0]
             self._contrasts += np.maximum(binned.std(1), binned.mean(1) / 4) / len(views)
             at_edges += edges(frame).mean(2).max(0)
             np.maximum(outline, moving_mean(frame, 2), out=outline, casting="same_kind")
-            least = least_detail(frame, float(np.ptp(binned)), outliers.LEAST_SHARE)
+            spans.append(float(np.ptp(binned)))
+            least = least_detail(frame, spans[-1], outliers.LEAST_SHARE)
             leasts.append(max(least, _LEAST_SPIKE_SIGMAS * bend_sigma(frame[::4])))
-            if self._options.corrects("dead-pixels"):
-                spikes[frame_outliers.find_spikes(frame, leasts[-1])[:2]] += 1
+            steps.add(band.values)
         from_middle = np.abs(np.arange(cells) - (cells - 1) / 2)
         reaches = ((outline > 0.05 * outline.max()) * from_middle).max(1)
         self._widest = at_edges.argmax(), np.lexsort((self._contrasts, reaches))[-1]
-        self._least_spike = quantile(np.array(leasts))
-        # A faulty pixel, unless it is on the axis.
-        self._is_steady_spike = spikes >= max(_STEADY_SHARE * len(views), 4)
+        self._least_spike, self._span = (quantile(np.array(one)) for one in (leasts, spans))
+        self._steady_steps = steps
 
     def _leave_out_dead_rows(self, notify: Notify) -> None:
         first, last = np.flatnonzero(~self._is_dead.all(1))[[0, -1]]
@@ -256,6 +283,11 @@ class Frames:
             notify(panel_defects.describe(is_dead))
         _, starts, stops = runs(np.asarray(is_dead.all(1)))
         self._fill_rows = _FILL_ROWS + int(np.max(stops - starts, initial=0))
+
+
+def _tell(repairs: Repairs, notify: Notify) -> None:
+    for line in +repairs:
+        notify(reworded(line, line.replace("{} slices", "the frames")))
 
 
 def _part(frame: np.ndarray, rows: range) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.layout import find_layout, without_spare_axes
@@ -161,7 +160,7 @@ def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify)
     values |= {"cell_mm": used.cell_mm / options.bin, "center_offset_cells": round(offset, 10)}
     if used.is_cone:  # before any dead rows are left out
         row_bin = min(options.bin, len(part.rows))
-        row = part.rows.start + unbinned_place(orbit_row(recorded), row_bin)
+        row = part.rows.start + unbinned_place(scan.orbit_row, row_bin)
         offset = row - (found.rows - 1) / 2
         values |= {"detector_rows": found.rows, "row_mm": recorded.row_mm / row_bin}
         values["center_offset_rows"], found.roll_deg = round(offset, 10), scan.roll_deg

@@ -8,22 +8,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.geometry.extent import with_rows
+from ihqsp.engine.geometry.extent import orbit_row, with_rows
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.progress import part
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.checks import raw_counts
+from ihqsp.runtime.checks import raw_counts, residual
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.estimate.filters import Mask
+from ihqsp.runtime.estimate.geometry import settle_geometry
 from ihqsp.runtime.estimate.nominal import NominalGeometry
 from ihqsp.runtime.estimate.rays import axis_cell, with_axis
 from ihqsp.runtime.estimate.truncation import is_too_wide
 from ihqsp.runtime.estimate.views import keep_views
 from ihqsp.runtime.messages import Notify, warning
 from ihqsp.runtime.prepare import alignment, extrapolation, gaps, rings
-from ihqsp.runtime.prepare.repairs import RepairLog, Repairs
+from ihqsp.runtime.prepare.interpolation import MOST_DEAD
+from ihqsp.runtime.prepare.repairs import RepairLog, Repairs, reworded
 from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.scan.bands import BAND_VALUES, Band, around
-from ihqsp.runtime.scan.geometry import choose_grid, with_plane
+from ihqsp.runtime.scan.grid import choose_grid, with_plane
 from ihqsp.runtime.scan.sinograms import Sinograms
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
 _LEAST_BAND_ROWS = 16
 _BRIDGED = warning(
     "rows-interpolated",
-    "interpolated {} rows across a wide gap, so detail at their height may be wrong",
+    "{} rows lie in a wide gap, so detail at their height may be wrong",
 )
 _TOO_WIDE = warning(
     "slices-too-wide",
@@ -64,27 +67,39 @@ class Preparer:
         raw_counts.check_frames(raw.flat, raw.dark)
         source = self._source = _source_type(raw.scanner)(raw, self._options, notify, clock)
         self._is_2d = isinstance(source, Sinograms)
-        found = source.estimate_geometry(nominal, notify)
-        in_plane, self.kept_views = keep_views(found.scanner, source.is_lost, self._options, notify)
+        fitted = source.samples(nominal.with_flags())
+        found = settle_geometry(fitted, nominal, notify, clock)
+        if found.fit and (message := residual.judge_views(found.fit, nominal)):
+            nominal.has_alarm = message.is_warning
+            place = f"slice {sorted(fitted)[len(fitted) // 2]}: " * (len(fitted) > 1)
+            notify(reworded(message, message.replace("the views", f"{place}the views", 1)))
+        turning = found.scanner.in_plane
+        in_plane, self.kept_views = keep_views(turning, source.is_lost, self._options, notify)
+        self._panel = with_plane(found.scanner, in_plane)
+        self.orbit_row = orbit_row(self._panel)  # before any dead rows are left out
         self._axis, self.roll_deg = found.axis, found.roll_deg
         self.is_axis_tilted = bool(found.axis.cells_per_row and not found.roll_deg)
-        samples = source.use(found._replace(scanner=in_plane), self.kept_views, notify)
+        samples = source.use(found._replace(scanner=self._panel), self.kept_views, notify)
         if self.is_axis_tilted:
             samples = {
                 row: alignment.shift_cells(samples[row], self._shift(row)) for row in samples
             }
         self._grid = choose_grid(in_plane, samples, nominal, notify)
-        self.output_scanner = self._panel = with_plane(raw.scanner, in_plane)
+        self.output_scanner = self._panel
         if len(source.rows) < len(raw.rows):
             self.output_scanner = with_rows(self._panel, source.rows)
         self.scanner = with_plane(self.output_scanner, self._grid.scanner)
         self.repairs = RepairLog(len(raw.rows), "slices" if self._is_2d else "rows")
 
         is_widened = self._is_widened = self.scanner.detector_cells > in_plane.detector_cells
+        added = (self.scanner.detector_cells - in_plane.detector_cells) // 2
+        self._own_cells = slice(added, added + in_plane.detector_cells)
         self._is_fine = is_widened and all(map(extrapolation.is_mostly_whole, samples.values()))
         self._margin = extrapolation.MARGIN_ROWS * is_widened  # rows beyond those of a band
         self._margin += alignment.margin_rows(self._panel, self.roll_deg) if self.roll_deg else 0
         self._bands: dict[range, Floats] = {}  # the last two
+        self._gaps: dict[int, NDArray[np.uint8]] = {}  # a bit for each reading of the rows with any
+        self.lacks_rays = is_widened or any(one.missing.any() for one in fitted.values())
 
     def prepare(self, rows: range) -> Floats:
         prepared = np.empty((len(rows), *self._grid.scanner.sinogram_shape), np.float32)
@@ -108,6 +123,18 @@ class Preparer:
                 self._bands = dict([*self._bands.items()][-1:]) | {own: band}
             prepared[done] = self._bands[own][row - own.start]
         return prepared
+
+    def measured(self, rows: range) -> Mask | None:
+        """Which rays of these prepared rows count. None if all do."""
+        gaps = [self._gaps.get(self._source.rows[row]) for row in rows]
+        if not self._is_widened and all(one is None for one in gaps):
+            return None
+        is_measured = np.zeros((len(rows), *self._grid.scanner.sinogram_shape), bool)
+        for own, bits in zip(is_measured, gaps, strict=True):
+            own[:, self._own_cells] = bits is None or ~np.unpackbits(
+                bits, 1, self._panel.detector_cells
+            ).view(bool)
+        return is_measured
 
     def close(self) -> None:
         self._bands.clear()
@@ -153,14 +180,26 @@ class Preparer:
         return with_axis(wide, axis_cell(wide) - shift) if shift else wide
 
     def _fill_gaps(self, band: Band) -> None:
+        """They get stand-ins, and are kept for `measured`. A narrow one is only interpolated."""
         for row, sinogram, is_gap in zip(band.rows, band.values, band.is_missing, strict=True):
-            repairs = band.repairs if row in band.own else Repairs()
-            if self._is_2d:
-                sinogram[:] = gaps.fill_gaps(self._scanner_at(row), sinogram, is_gap, repairs)
-            elif is_gap.all(1).any():
+            repairs, is_lost = band.repairs if row in band.own else Repairs(), is_gap.all(1)
+            is_wide = gaps.wide_gaps(sinogram, is_gap)
+            if not self._is_2d and is_lost.any():
                 repairs[_BRIDGED] += 1
-            elif is_gap.any() and np.abs(sinogram).max() > gaps.MATTER_SHARE * self._grid.peak:
-                sinogram[:] = gaps.fill_gaps(self._grid.scanner, sinogram, is_gap, repairs, row)
+            elif is_wide.any() and np.abs(sinogram).max() > gaps.MATTER_SHARE * self._grid.peak:
+                sinogram[:] = gaps.fill_gaps(self._scanner_at(row), sinogram, is_wide, repairs)
+            # Near the orbit's plane, no other row sees the slices of a dead one.
+            is_gap[:] = (is_wide | is_lost[:, None]) & (is_lost.mean() <= MOST_DEAD)
+        if band.is_missing.any():
+            shares = band.is_missing.astype(np.float32)
+            if self.roll_deg:
+                alignment.unroll(shares, with_rows(self._panel, band.rows), self.roll_deg)
+            for row, share in zip(band.own, shares[band.within(band.own)], strict=True):
+                share = (
+                    alignment.shift_cells(share, shift) if (shift := self._shift(row)) else share
+                )
+                if (is_gap := share > 0.5).any():
+                    self._gaps[row] = np.packbits(is_gap, 1)
 
     def _extrapolated(self, band: Band) -> Floats:
         """The band's own rows."""

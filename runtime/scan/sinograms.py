@@ -6,16 +6,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks import raw_counts
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.air_level import open_beam_from_air
 from ihqsp.runtime.estimate.filters import Mask, Places
 from ihqsp.runtime.estimate.geometry import FoundGeometry
-from ihqsp.runtime.estimate.nominal import NominalGeometry
 from ihqsp.runtime.estimate.rays import bin_cells
+from ihqsp.runtime.estimate.sample import Sample
 from ihqsp.runtime.messages import Notify, warning
 from ihqsp.runtime.options import ScanOptions
-from ihqsp.runtime.prepare import dead_pixels, flat_field, interpolation, outliers, rings
+from ihqsp.runtime.prepare import (
+    dead_pixels,
+    flat_field,
+    interpolation,
+    outliers,
+    panel_defects,
+    rings,
+    steady,
+)
 from ihqsp.runtime.prepare.beam_drift import beam_offsets
 from ihqsp.runtime.prepare.interpolation import MOST_DEAD, MOST_MISSING, fill_missing, lost_views
 from ihqsp.runtime.prepare.repairs import Repairs
@@ -28,7 +37,6 @@ from ihqsp.runtime.scan.bands import (
     unusable,
     with_progress,
 )
-from ihqsp.runtime.scan.geometry import estimate_with_gaps
 
 _NO_AIR = warning(
     "no-air",
@@ -65,23 +73,30 @@ class Sinograms:
         raw_counts.check_values(strongest, raw, options, notify)
         self.is_lost: Mask = np.all([lost_views(band.is_missing[0]) for band in samples], axis=0)
 
-    def estimate_geometry(self, nominal: NominalGeometry, notify: Notify) -> FoundGeometry:
-        held = {self._raw.rows[row]: self._samples[row] for row in self._with_object()}
-        return estimate_with_gaps(held, self.is_lost, nominal, notify, self._clock)
+    def samples(self, scanner: Scanner) -> dict[int, Sample]:
+        """Of the slices that hold the object, by their rows in the file."""
+        bands = {self._raw.rows[row]: self._samples[row] for row in self._with_object()}
+        return {
+            row: Sample.of_sinogram(scanner, band.values[0], band.is_missing[0])
+            for row, band in bands.items()
+        }
 
     def use(self, found: FoundGeometry, kept_views: Places, notify: Notify) -> dict[int, Floats]:
         """From now on. Returns the kept views of the samples, by their rows."""
         self._axis, self._kept = found.axis, kept_views
         samples = {row: band.values[0, kept_views] for row, band in self._samples.items()}
         self._samples.clear()
+        for row, sinogram in samples.items() if self._options.corrects("dead-pixels") else ():
+            axis = found.axis.at(self._raw.rows[row])
+            steady.level_weak_cells(sinogram, found.scanner.view_angles_deg, axis)
         return samples
 
     def line_integrals(self, recorded: NDArray[Any], rows: range, own: range) -> Band | None:
-        band = to_line_integrals(self._raw, rows.start, recorded, self._options)
+        axis = self._axis.at(self._raw.rows[rows.start])
+        band = to_line_integrals(self._raw, rows.start, recorded, self._options, axis)
         if not band or (lost := lost_views(band.is_missing[0])[self._kept]).mean() > MOST_MISSING:
             return None
         if not self._options.remove_rings:
-            axis = self._axis.at(self._raw.rows[rows.start])
             band.repairs[_RINGS] = rings.has_strong_rings(band.values[0], axis)
         band.repairs[_FILLED_VIEWS] = int(lost.sum())
         return band
@@ -119,9 +134,12 @@ class Sinograms:
 
 @np.errstate(all="ignore")
 def to_line_integrals(
-    raw: RawScan, row: int, recorded: NDArray[Any], options: ScanOptions
+    raw: RawScan, row: int, recorded: NDArray[Any], options: ScanOptions, axis: float | None = None
 ) -> Band | None:
-    """The corrections of [1, views, cells] that need no geometry. None if too much is missing."""
+    """Of [1, views, cells], or None if too much is missing.
+
+    The axis tells faulty cells from an object. Without it, both are left out.
+    """
     values, repairs = flat_field.as_readings(recorded), Repairs()
     sinogram, has_flats = values[0], raw.flat is not None
     if options.corrects("dead-pixels"):
@@ -133,10 +151,20 @@ def to_line_integrals(
         sinogram -= dark
         open_beam = None if raw.flat is None else raw.flat[row] - dark
         flat_field.mark_dark_cells(sinogram, open_beam)
-        if open_beam is None:
+        if axis is not None and (is_dead := np.isnan(sinogram).all(0)).any():
+            counts = flat_field.as_readings(recorded[0]) - dark
+            is_dead &= ~np.asarray(flat_field.is_dead_in_flat(open_beam))
+            seen = panel_defects.extremes_of(counts[:, None])
+            is_metal = panel_defects.behind_metal(seen, is_dead[None], axis)
+            np.copyto(sinogram, counts, where=is_metal & ~np.isnan(sinogram).all(1, keepdims=True))
+        sinogram /= 1 if open_beam is None else open_beam
+    if options.corrects("beam-drift"):
+        steady.even_out(sinogram, raw.is_counts, raw.is_counts and not has_flats, repairs)
+    if raw.is_counts:
+        if not has_flats:
             open_beam, has_air = open_beam_from_air(sinogram)
+            sinogram /= open_beam
             repairs[_NO_AIR] = not has_air
-        sinogram /= open_beam
         repairs[flat_field.FLOORED] = int(flat_field.take_log(values)[0])
     is_missing = ~np.isfinite(sinogram)
     has_view, is_dead = ~lost_views(is_missing), np.asarray(is_missing.all(0))
@@ -147,6 +175,9 @@ def to_line_integrals(
         repairs[interpolation.FILLED_VALUES] = int(scattered.sum())
         fill_missing(sinogram, is_missing)
     measured, angles_deg = sinogram[has_view], raw.scanner.view_angles_deg[has_view]
+    if options.corrects("dead-pixels"):
+        is_weak = steady.level_weak_cells(measured, angles_deg, axis)
+        is_dead, is_missing = is_dead | is_weak, is_missing | is_weak
     if options.corrects("outliers"):
         repairs[outliers.REPLACED] = outliers.replace_outliers(measured, angles_deg)
     # Without flats, the air already gave each view's open beam.

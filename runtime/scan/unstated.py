@@ -1,17 +1,29 @@
 """The order of the axes and the kind of beam, where nothing states them and the data settle them.
 
-A scan cannot be opened without these two, so each candidate is opened for one slice and tested.
+A scan cannot be opened without these two, so each candidate is opened for one slice and fitted.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.estimate.geometry_search import GeometrySearch
-from ihqsp.runtime.estimate.layout import OpenLayout, find_layout, without_spare_axes
-from ihqsp.runtime.messages import Notify, note
+from ihqsp.runtime.estimate.choices import shows_parallel_beam
+from ihqsp.runtime.estimate.fit import Fitter
+from ihqsp.runtime.estimate.layout import (
+    CLEAR_DRIFT,
+    find_layout,
+    other_layouts,
+    rival_layouts,
+    without_spare_axes,
+)
+from ihqsp.runtime.estimate.misfit import Fit
+from ihqsp.runtime.estimate.sample import LEAST_VIEWS, Sample
+from ihqsp.runtime.estimate.unknowns import Values, unknowns_of
+from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.arrays import Layout
 from ihqsp.runtime.read.geometry import PAPER_CELLS, describes_scanner
@@ -22,6 +34,8 @@ from ihqsp.runtime.scan.opening import open_raw_scan
 from ihqsp.runtime.scan.sinograms import to_line_integrals
 
 _PARALLEL = {"beam": "parallel"}
+_EACH_CHANGE = 1.2
+_CERTAIN, _PLAUSIBLE = 0.15, 0.5  # of `_Trial.doubt`
 
 
 def complete_metadata(
@@ -49,44 +63,94 @@ def _with_layout_and_beam(
 ) -> Metadata:
     if metadata.problems:
         return metadata
+    scan = metadata.scan
+    is_free = options.layout is None and (scan.layout is None or scan.file_pattern is not None)
     with reading(metadata.name):
-        array = without_spare_axes(metadata.scan.array, metadata.name)
-        try:
-            layouts, is_open = [find_layout(array, _copy(metadata), options, _ignore)], False
-        except OpenLayout as error:
-            layouts, is_open = error.likely, True
-
-    trials = []
-    for layout in layouts:
-        lengths = dict(zip(layout, array.shape, strict=True))
-        has_beam = describes_scanner(metadata.fields) or lengths["cells"] == PAPER_CELLS
-        if has_beam and not is_open:
-            return metadata
-        trial = _copy(metadata, layout if is_open else None, {} if has_beam else _PARALLEL)
-        trials.append((trial, has_beam, lengths.get("slices", 1)))
-    # A trial reads a row of every frame, which is too much for a job that cannot be done.
-    refusals = [_refusal(trial, options, admit) for trial, *_ in trials]
-    if all(refusals) and (refusal := next(iter(refusals), None)):
+        array = without_spare_axes(scan.array, metadata.name)
+        first = find_layout(array, _copy(metadata), options, _ignore)
+        own = _Trial(metadata, options, first, array.shape)
+        others = other_layouts(array, first, metadata, is_free or bool(options.layout))
+        trials = {layout: _Trial(metadata, options, layout, array.shape) for layout in others}
+        # A trial reads a row of every frame, which is too much for a job that cannot be done.
+        if refusal := _refusal(own.metadata, options, admit):
+            others = [one for one in others if _can_run(trials[one].metadata, options, admit)]
+        rivals = rival_layouts(array, first, others)
+    if refusal and not rivals:
         raise refusal
-    settled = []
-    for trial, has_beam, slices in trials:
-        search = _search_middle_slice(trial, options, slices)
-        if search and (search.is_a_scan() if has_beam else search.is_parallel_beam()):
-            settled.append((trial, has_beam))
-    if len(settled) != 1:
+    if own.has_beam and not rivals:
         return metadata
-
-    ((metadata, has_beam),) = settled
-    if is_open:
-        metadata.origins["layout"] = "data"
-        order = ", ".join(metadata.scan.layout or ())
-        text = f"nothing states the order of the axes, and the data show [{order}]"
-        notify(note("layout-found", text))
-    if not has_beam:
-        metadata.origins["beam"] = "data"
+    best, fits = own, own.doubt < math.inf and own.fit and own.fit.needs_no_search
+    for trial in map(trials.__getitem__, rivals):
+        # An order that fits may still run along the object's length, with no turn in it.
+        if best.doubt > _CERTAIN and not (fits and rivals[trial.layout] > CLEAR_DRIFT):
+            best = min(best, trial, key=lambda one: one.doubt)
+    if best.doubt > _PLAUSIBLE or (best is not own and best.doubt > own.doubt / 2):
+        is_odd = array.shape[first.index("views")] < LEAST_VIEWS or first[-1] != "cells"
+        if is_free and rivals and (is_odd or (not fits and min(rivals.values()) < CLEAR_DRIFT)):
+            text = (
+                f"nothing settles the order of the axes, so it is taken as [{', '.join(first)}]. "
+                f"If that is wrong, name it, as in --layout {','.join(next(iter(rivals)))}"
+            )
+            notify(warning("layout-doubtful", text))
+        return metadata
+    if best is not own:
+        order, is_sideways = best.layout, best.layout.index("views") == first.index("views")
+        found = f"the data show [{', '.join(order)}]" + ", a horizontal axis" * is_sideways
+        if options.layout is not None or (not is_free and describes_scanner(scan.fields)):
+            text = f"{found}: pass --layout {','.join(order)}. That lowers the misfit"
+            misfits = (
+                f"from {min(own.doubt, 1):.0%} to {best.doubt:.0%} of the change between views"
+            )
+            notify(warning("layout-contradicted", f"{text} {misfits}"))
+            return metadata
+        text = f"nothing states the order of the axes, and {found}"
+        mirror = ". If the frames were turned by 90 degrees, the volume is a mirror image"
+        notify(note("layout-found", text + mirror * is_sideways))
+        best.metadata.origins["layout"] = "data"
+    if not best.has_beam:
+        best.metadata.origins["beam"] = "data"
         text = "no scanner is given, and the data show a parallel beam; 1 mm stands for one cell"
         notify(note("parallel-beam-found", text))
-    return metadata
+    return best.metadata if best is not own else _with_beam_of(best, metadata)
+
+
+def _with_beam_of(trial: "_Trial", metadata: Metadata) -> Metadata:
+    """The first order keeps its own origin and message."""
+    return replace(trial.metadata, scan=metadata.scan)
+
+
+class _Trial:
+    """The middle slice in one order. With no scanner, it is taken as a parallel beam."""
+
+    def __init__(
+        self, metadata: Metadata, options: ScanOptions, layout: Layout, shape: tuple[int, ...]
+    ) -> None:
+        lengths = dict(zip(layout, shape, strict=True))
+        self.has_beam = describes_scanner(metadata.fields) or lengths["cells"] == PAPER_CELLS
+        self.layout = layout
+        self.metadata = _copy(metadata, layout, {} if self.has_beam else _PARALLEL)
+        middle = str(lengths.get("slices", 1) // options.bin // 2)
+        self._options = replace(options, layout=None, slices=middle, crop=None, roll=None)
+
+    @cached_property
+    def fit(self) -> Fit | None:
+        with ExitStack() as resources, suppress(InputError):
+            raw = open_raw_scan(
+                _copy(self.metadata).row_by_row(), self._options, resources, _ignore
+            )
+            if band := to_line_integrals(raw, 0, raw.read(range(1)), self._options):
+                self._sample = Sample.of_sinogram(raw.scanner, band.values[0], band.is_missing[0])
+                if self._sample.can_fit:
+                    given = Values.of(raw.scanner)
+                    return Fitter(self._sample, given, unknowns_of(raw.scanner)).fit()
+        return None
+
+    @cached_property
+    def doubt(self) -> float:
+        """The misfit, over the change between views. It is about 1 if that is only noise."""
+        if not (fit := self.fit) or not (self.has_beam or shows_parallel_beam(self._sample, fit)):
+            return math.inf
+        return max(fit.share_of_change, fit.bluntness) * _EACH_CHANGE**fit.price
 
 
 def _copy(
@@ -111,16 +175,11 @@ def _refusal(
     return None
 
 
-def _search_middle_slice(
-    metadata: Metadata, options: ScanOptions, slices: int
-) -> GeometrySearch | None:
-    one_slice = replace(options, slices=str(slices // options.bin // 2), crop=None)
+def _can_run(metadata: Metadata, options: ScanOptions, admit: Callable[[RawScan], None]) -> bool:
     with ExitStack() as resources, suppress(InputError):
-        raw = open_raw_scan(_copy(metadata).row_by_row(), one_slice, resources, _ignore)
-        recorded = raw.read(range(1))
-        if found := to_line_integrals(raw, 0, recorded, options):
-            return GeometrySearch(raw.scanner, found.values[0])
-    return None
+        admit(open_raw_scan(_copy(metadata), options, resources, _ignore))
+        return True
+    return False
 
 
 def _ignore(message: str) -> None:

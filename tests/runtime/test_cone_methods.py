@@ -74,6 +74,7 @@ def test_a_long_object_is_right_in_python_and_in_a_bound_graph():
 def test_a_given_survey_replaces_the_scans_own(options):
     own = PROJECTIONS[survey_rows(row_energies(PROJECTIONS))]
     noisier = np.random.default_rng(1).normal(own, 0.05).astype(np.float32)
+    own, noisier = (np.stack([one, np.ones_like(one)], 1) for one in (own, noisier))
     default, same, other = (
         load_reconstructor(CONE, MethodOptions(**options), survey)(PROJECTIONS)
         for survey in (None, own, noisier[:5])

@@ -182,10 +182,12 @@ def test_a_truncated_scan_gives_the_right_image_through_a_reconstructor():
     sinogram = sinogram_of(scanner, noise=0.003)
     with ihqsp.open_scan(sinogram, scanner=scanner) as scan, warnings.catch_warnings():
         warnings.simplefilter("error")
-        image = scan.crop(ihqsp.Reconstructor(scan.scanner, threads=1)(scan[0]))
-    np.testing.assert_array_equal(image, reconstruct(sinogram, scanner=scanner, method="net").image)
+        reconstructor = ihqsp.Reconstructor(scan.scanner, threads=1)
+        image, exact = (scan.crop(reconstructor(scan[0], w)) for w in (None, scan.weights(0)))
+    np.testing.assert_array_equal(exact, reconstruct(sinogram, scanner=scanner, method="net").image)
     truth = image_of(scanner)
-    assert np.abs(image - truth)[10:-10, 10:-10].mean() < 0.15 * truth.mean()
+    errors = np.abs([image, exact] - truth)[:, 10:-10, 10:-10]
+    assert errors.mean((1, 2)).max() < 0.15 * truth.mean()
 
 
 def test_a_new_module_is_a_new_format(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ def profile(monkeypatch):
     clock = SimpleNamespace(now_s=100.0)
     monkeypatch.setattr(profiling, "time", SimpleNamespace(perf_counter=lambda: clock.now_s))
 
-    def timed(sinogram):
+    def timed(sinogram, weights):
         clock.now_s += 10
         return sinogram, [
             NodeTime("fbp/Fbp_1", 1, 1),
@@ -54,5 +54,5 @@ def test_a_scalar_node_that_runs_early_does_not_move_its_row():
         NodeTime("stage2/prox/FrameletProx_3", 2, 1),
     ]
     recorder = profiling.Recorder()
-    recorder.reconstruct(SimpleNamespace(timed=lambda sinogram: (sinogram, nodes)), None)
+    recorder.reconstruct(SimpleNamespace(timed=lambda sinogram, _: (sinogram, nodes)), None)
     assert list(recorder.profile.steps) == ["stage1/cg", "stage2/prox", "overhead", "other"]

@@ -61,7 +61,7 @@ SCANS = {"fan": (stack_of(fan(), 3), FAN), "cone": (projections_of(cone(views=24
 
 @pytest.mark.parametrize(
     ("beam", "step"),
-    [("fan", "sample slices"), ("cone", "sample frames"), ("cone", "average frames")],
+    [("fan", "sample slices"), ("cone", "sample frames"), ("cone", "sample views")],
 )
 def test_long_steps_report_their_progress_to_the_end(beam, step):
     clock, shares = Clock(), defaultdict(list)
@@ -69,7 +69,6 @@ def test_long_steps_report_their_progress_to_the_end(beam, step):
     values, scanner = SCANS[beam]
     Scan(values, ScanOptions(scanner=scanner, center="auto"), lambda _: None, clock).close()
     assert len(shares[step]) > 2 and shares[step] == sorted(shares[step])
-    assert {"search the geometry", "find the axis"} < {*shares}
     assert all(min(one) >= 0 and max(one) == one[-1] == 1 for one in shares.values())
 
 

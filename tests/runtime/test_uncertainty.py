@@ -44,7 +44,7 @@ def test_the_file_has_the_image_s_shape_and_unit():
 
 def test_a_job_that_stops_in_the_map_keeps_its_image(spy, monkeypatch):
     flags = "stack.npy", "-o", "a.npy", "--uncertainty", "u.npy"
-    sizes = spy(workers, "reconstruct_usable", lambda _, scanner, sinograms: len(sinograms))
+    sizes = spy(workers, "reconstruct_usable", lambda _, block: len(block.projections))
     counted = workers.reconstruct_usable
 
     def stops(*arguments):

@@ -50,14 +50,12 @@ def test_metal_starves_its_rays_and_no_others():
 
 @pytest.mark.parametrize("scanner", [FAN, CONE], ids=["fan", "cone"])
 def test_a_truncated_scan_loses_its_outer_cells(scanner):
-    before, kinds = cylinder(scanner), set()
+    before = cylinder(scanner)
     for seed in range(5):
         after = troubles.truncated(before, np.random.default_rng(seed))
-        is_lost = (after.sinogram != before.sinogram) | (after.weights == 0)
+        is_lost = np.broadcast_to(after.weights == 0, before.sinogram.shape)
         assert is_lost[..., :6].mean() > 0.9 and not is_lost[..., 24:48].any()
         assert after.care[36, 36] == 1 > after.care[36, 6]
-        kinds.add(np.ndim(after.weights))
-    assert len(kinds) == 2, "some get no weight, and others are extrapolated"
 
 
 @pytest.mark.parametrize("shape", [(128, 128), (12, 128, 128)])

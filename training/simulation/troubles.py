@@ -11,7 +11,6 @@ from scipy.ndimage import maximum_filter
 from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
-from ihqsp.runtime.prepare.extrapolation import extrapolate, extrapolate_rows
 from ihqsp.training.config import Config
 from ihqsp.training.simulation.detector import photon_noise
 from ihqsp.training.simulation.draws import ellipsoid, happens, log_uniform
@@ -86,7 +85,7 @@ def with_metal(sample: Sample, rng: np.random.Generator) -> Sample:
 
 
 def truncated(sample: Sample, rng: np.random.Generator) -> Sample:
-    """The outer cells get no weight, or are extrapolated as the pipeline does it."""
+    """The outer cells get no weight."""
     scanner, cells = sample.scanner, sample.scanner.detector_cells
     profile = abs(sample.noise_free).reshape(-1, cells).max(0)
     shadow = np.flatnonzero(profile > 0.05 * profile.max()) - (cells - 1) / 2
@@ -97,16 +96,7 @@ def truncated(sample: Sample, rng: np.random.Generator) -> Sample:
     x_mm = (np.arange(scanner.image_size) - (scanner.image_size - 1) / 2) * scanner.pixel_mm
     is_seen = np.hypot(x_mm, x_mm[:, None]) < reach_mm(narrow)
     sample = sample._replace(care=sample.care * np.where(is_seen, 1, _LEAST_CARE))
-    if rng.random() < 0.55:
-        return _without(sample, abs(np.arange(cells) - (cells - 1) / 2) > cells / 2 - extra)
-    seen = np.ascontiguousarray(sample.sinogram[..., extra : cells - extra])
-    if scanner.is_cone:
-        rows = range(len(seen))
-        whole = extrapolate_rows(scanner.in_plane, seen, rows, rows, float(seen.max()), False)
-    else:
-        whole = extrapolate(scanner, seen)
-    invented = whole - sample.sinogram
-    return sample._replace(sinogram=whole, noise_free=sample.noise_free + invented)
+    return _without(sample, abs(np.arange(cells) - (cells - 1) / 2) > cells / 2 - extra)
 
 
 def with_holes(sample: Sample, rng: np.random.Generator) -> Sample:

@@ -6,6 +6,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from ihqsp import reconstruct
 from ihqsp.engine.projector import Projector
+from tests.engine.reference import ellipse_sinogram
+from tests.runtime.cone_scans import cone, projections_of
 from tests.runtime.scans import FAN, fan, load_array, parallel, sinogram_of, stack_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -62,14 +64,55 @@ def test_shuffled_views_are_warned_of():
     assert "contradict each other" in warnings_for(fan(), shuffled)[0]
 
 
-def test_a_residual_far_above_the_noise_gets_a_warning_with_no_known_cause():
+def test_a_flickering_gain_is_named_once():
     sinogram = sinogram_of(parallel(views=90), noise=0.003)
     assert not warnings_for(parallel(views=90), sinogram, "net-lite")
     sinogram *= np.random.default_rng(0).normal(1, 0.04, (90, 1))
-    options = {"layout": "views,cells", "center": "auto"}
-    (warning,) = warnings_for(parallel(views=90), sinogram, "net-lite", **options)
-    assert "far above the noise" in warning
+    (warning,) = warnings_for(parallel(views=90), sinogram, "net-lite")
+    assert "level of whole views" in warning
     assert "--" not in warning
+
+
+def moved(scanner, shifts):
+    each = [scanner.replace(center_offset_cells=shift) for shift in shifts]
+    return np.stack([sinogram_of(one)[view] for view, one in enumerate(each)])
+
+
+def test_a_wobble_is_named_though_it_inflates_the_noise():
+    scanner, rng = fan(views=60), np.random.default_rng(0)
+    sinogram = moved(scanner, rng.normal(0, 1, 60)) + rng.normal(0, 0.01, (60, 96))
+    (warning,) = warnings_for(scanner, sinogram, "net-lite")
+    assert "shifts from view to view" in warning and "--" not in warning
+
+
+def test_a_cone_beam_whose_views_are_shifted_is_named():
+    values, rng = projections_of(cone(), noise=0.005), np.random.default_rng(0)
+    for view in range(48):
+        values[:, view] = np.roll(values[:, view], rng.integers(-1, 2), 1)
+    (warning,) = warnings_for(cone(), values, slices="28")
+    assert "shifts from view to view" in warning
+
+
+def test_metal_is_named_and_gets_no_advice_on_the_geometry():
+    scanner = fan(views=90)
+    rods = sum(ellipse_sinogram(scanner, at, (4, 4)) for at in ((14, 3), (-12, -6)))
+    depth = sinogram_of(scanner) / 2 + 0.3 * rods
+    hardened = -np.log(0.4 * np.exp(-2 * depth) + 0.6 * np.exp(-depth / 3))
+    result = reconstruct(hardened, scanner=scanner, method="fbp")
+    (message,) = (one for one in result.messages if one.code != "geometry")
+    assert "beam hardening or metal" in message
+
+
+@pytest.mark.parametrize("scanner", [fan(), cone(views=24, detector_rows=12)])
+def test_an_empty_scan_is_named(scanner):
+    noise = np.random.default_rng(0).normal(0, 0.01, scanner.sinogram_shape)
+    assert [one.code for one in warnings_for(scanner, noise)] == ["empty-scan"]
+
+
+def test_many_faint_views_are_not_empty():
+    scanner = parallel(views=720)
+    grains = sum(ellipse_sinogram(scanner, at, (3, 3)) for at in ((25, 3), (-12, -26), (4, 30)))
+    assert not warnings_for(scanner, np.random.default_rng(0).normal(0.012 * grains, 0.05))
 
 
 def test_correlated_noise_is_not_taken_for_a_bad_fit():

@@ -49,7 +49,7 @@ sys.exit(main())
 @pytest.fixture
 def reconstructed(spy):
     """The size of each chunk that was reconstructed."""
-    return spy(workers, "reconstruct_usable", lambda _, scanner, sinograms: len(sinograms))
+    return spy(workers, "reconstruct_usable", lambda _, block: len(block.projections))
 
 
 def fill_the_disk(*words):

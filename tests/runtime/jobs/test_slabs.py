@@ -115,7 +115,7 @@ def test_the_residual_is_that_of_whole_frames():
 def test_frames_that_no_volume_explains_get_one_warning():
     moved = projections_of(EGG).copy()
     moved[:, 12:] = np.roll(moved[:, 12:], 5, axis=0)  # the object rose half way through
-    with pytest.warns(UserWarning, match="far above the noise") as caught:
+    with pytest.warns(UserWarning, match="views contradict each other") as caught:
         ihqsp.reconstruct(moved, scanner=CONE, memory=room_for(38), **QUICK)
     assert sum("residual" in str(one.message) for one in caught) == 1
 

@@ -45,10 +45,11 @@ def test_the_axis_and_the_roll_are_found_and_the_noise_stays(shapes, roll_deg):
     assert "warning" not in found.messages
 
 
-def test_a_stated_axis_is_only_questioned_and_a_flag_sets_the_roll():
+def test_a_stated_roll_is_only_questioned_and_a_flag_sets_it():
     rolled = projections_of(cone(), BODY, NOISE, 2)
-    found = opened(rolled, cone())
-    assert "looks rolled by 2.0" in found.messages and np.array_equal(found.sinograms, rolled)
+    found = opened(rolled, cone(), roll=0)
+    assert float(found.messages.split("looks rolled by ")[1][:4]) == pytest.approx(2, abs=0.05)
+    assert np.array_equal(found.sinograms, rolled)
     found = opened(rolled, cone(), roll=2)
     assert rms(found.sinograms - CLEAN) < rms(rolled - CLEAN) / 2
     assert "rolled by 2 degrees (user)" in found.messages and "warning" not in found.messages

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from ihqsp import open_scan
+from ihqsp import Reconstructor, open_scan, reconstruct
 from ihqsp.engine.projector import Projector
-from ihqsp.runtime.estimate.noise import estimate_noise
 from ihqsp.runtime.prepare.dead_pixels import mark_stuck
 from tests.engine.reference import ellipse_sinogram
+from tests.runtime.cone_scans import TALL, cone, projections_of, volume_of
 from tests.runtime.scans import FAN, PARALLEL, fan, load_array, parallel, sinogram_of
 
 SCANNER = fan(views=60)
@@ -45,15 +45,17 @@ def test_runs_that_fail_in_some_views_only(tmp_path):
     counts[10:14, 30:50], counts[40, 45:60] = 65535, 0
     loaded = load_array(tmp_path, counts, flat=FLAT)
     assert error_of(loaded.sinograms[0], (counts == 0) | (counts == 65535)) < 0.04
-    assert "filled 95 readings" in loaded.messages
+    assert "95 readings in wide gaps get no weight" in loaded.messages
 
 
-def test_a_masked_gap_leaves_the_noise_estimate_as_it_was():
+def test_a_masked_gap_gets_no_weight():
     masked = np.ma.masked_array(sinogram_of(SCANNER, noise=0.04))
-    before = estimate_noise(masked.data[None]).sigma
     masked[:, 25:45] = np.ma.masked
     with open_scan(masked, scanner=FAN) as scan:
-        assert estimate_noise(scan[:]).sigma == pytest.approx(before, rel=0.12)
+        np.testing.assert_array_equal(scan.weights(0), ~masked.mask)
+    image = Reconstructor(SCANNER, "net-lite")(masked.filled(7), weights=~masked.mask)
+    found = reconstruct(masked, scanner=FAN, method="net-lite").image
+    np.testing.assert_allclose(found, image, atol=1e-6)
 
 
 def test_rays_that_no_view_measures_get_a_warning(tmp_path):
@@ -74,6 +76,15 @@ def test_interpolation_alone_bridges_a_narrow_gap(tmp_path):
     damaged = NOISY.copy()
     damaged[:, 40:42] = 0
     assert load_array(tmp_path, damaged).messages == "repaired 2 dead cells (number 40, 41)"
+
+
+def test_the_slices_of_dead_rows_are_not_left_black():
+    scanner = cone(views=24, detector_rows=20)
+    values = projections_of(scanner, TALL, 0.005)
+    values[8:13] = np.nan
+    with pytest.warns(UserWarning, match="rows lie in a wide gap"):
+        image = reconstruct(values, scanner=scanner, method="net-lite", slices="10").image
+    assert image.mean() == pytest.approx(volume_of(scanner, TALL)[10].mean(), rel=0.05)
 
 
 def test_masked_air_is_no_gap():

@@ -10,8 +10,14 @@ NOISY = sinogram_of(SCANNER, noise=0.005)
 GAINS = np.random.default_rng(0).normal(0, 1, 96)
 
 
-@pytest.mark.parametrize("stripes", [0.03 * GAINS, 0.2 * (np.arange(96) == 60)])
-def test_strong_rings_name_the_option_unless_it_was_given(tmp_path, stripes):
+def test_one_strong_stripe_is_repaired(tmp_path):
+    loaded = load_array(tmp_path, NOISY + 0.2 * (np.arange(96) == 60), PARALLEL)
+    assert loaded.messages == "repaired 1 dead cell (number 60)"
+    assert np.abs(loaded.sinograms[0] - NOISY).mean(0).max() < 0.03
+
+
+def test_strong_rings_name_the_option_unless_it_was_given(tmp_path):
+    stripes = 0.03 * GAINS
     assert "try --remove-rings" in load_array(tmp_path, NOISY + stripes, PARALLEL).messages
     assert not load_array(tmp_path, NOISY + stripes, PARALLEL, remove_rings=True).messages
 

@@ -37,8 +37,7 @@ def test_another_order_that_the_data_settle_is_taken(tmp_path, values, axes, lay
 
 def test_an_order_that_the_data_leave_in_doubt_is_named(tmp_path):
     shuffled = np.random.default_rng(0).permutation(STACK[0])
-    with pytest.raises(InputError, match="Pass --layout cells,views,"):
-        load_array(tmp_path, shuffled.T)
+    assert "warning: nothing settles the order" in load_array(tmp_path, shuffled.T).messages
     loaded = load_array(tmp_path, shuffled.T, layout="cells,views")
     np.testing.assert_array_equal(loaded.sinograms[0], shuffled)
 

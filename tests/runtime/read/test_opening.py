@@ -2,6 +2,7 @@
 
 import shutil
 import struct
+from itertools import permutations
 
 import h5py
 import numpy as np
@@ -11,6 +12,7 @@ import tifffile
 import ihqsp
 from ihqsp.engine.errors import InputError
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.estimate.layout import rival_layouts
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read import frame_files
 from ihqsp.runtime.scan import Scan
@@ -127,6 +129,10 @@ def test_the_order_of_the_axes_is_found_from_a_few_frames(tmp_path, monkeypatch)
     monkeypatch.setattr("ihqsp.runtime.estimate.layout._MANY_VALUES", 1000)
     with pytest.raises(InputError, match="no room"):
         Scan(tmp_path / "a.h5", ScanOptions(scanner=FAN), print, Clock(), refuse)
+    assert not read
+    with h5py.File(tmp_path / "a.h5") as file:
+        first, *others = permutations(("slices", "views", "cells"))
+        assert next(iter(rival_layouts(file["a"], first, others))) == ("views", "slices", "cells")
     assert 0 < len(read) < 120
 
 

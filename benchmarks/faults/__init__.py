@@ -1,0 +1,1 @@
+"""Random scans with faults: how many come out right, are named, or are wrong in silence."""
