@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.graph_steps import nodes_of, remove_unused
 from ihqsp.engine.kernels import Floats
-from ihqsp.engine.onnx_schema import GraphProto, TensorProto
+from ihqsp.engine.onnx_schema import GraphProto, NodeProto, TensorProto
 from ihqsp.engine.scanner import Scanner
 
 NEIGHBOURS = (-1, 1, -2, 2)  # the slices that a network sees beside its own
 SURVEY_STEP = "survey"
 _SURVEY_ROWS = 8
+_RUNS = "fbp/runs"
 _CHUNK_PIXELS, _MOST_CHUNK_SLICES = 512 * 512, 16
 
 
@@ -59,6 +60,7 @@ def fix_survey(graph: GraphProto, survey: Floats) -> None:
     A graph that takes weights has a second channel, which says that each ray was measured.
     The rows may bring that along.
     """
+    _join_survey(graph)
     if tensor := fixed_survey(graph):
         channels = tensor.dims[1]
     else:
@@ -74,3 +76,30 @@ def fix_survey(graph: GraphProto, survey: Floats) -> None:
     tensor.data_type, tensor.raw_data = TensorProto.FLOAT, rows.tobytes()
     tensor.dims[:] = rows.shape
     remove_unused(graph, {})
+
+
+def split_survey(graph: GraphProto, scanner: Scanner) -> int:
+    """Give the survey's FBP a sinogram for each run of a long scan's views. Returns how many."""
+    _join_survey(graph)
+    runs = geometry_of(scanner).sample_runs
+    if runs.shape[1] == scanner.views:
+        return 1
+    index, fbp = next(pair for pair in enumerate(graph.node) if pair[1].op_type == "Fbp")
+    tables = {"Reshape": [-1, 1, runs.shape[1], scanner.detector_cells], "Gather": runs.ravel()}
+    source, fbp.input[0] = fbp.input[0], f"{_RUNS}_Reshape:0"
+    for (kind, table), values in zip(tables.items(), (f"{_RUNS}_Gather:0", source), strict=True):
+        name, data = f"{_RUNS}_{kind}", np.asarray(table, np.int64).tobytes()
+        graph.initializer.add(
+            name=f"{name}.table", data_type=TensorProto.INT64, dims=[len(data) // 8], raw_data=data
+        )
+        inputs = [values, f"{name}.table"]
+        graph.node.insert(
+            index, NodeProto(name=name, op_type=kind, input=inputs, output=[f"{name}:0"])
+        )
+    graph.node[index].attribute.add(name="axis", type="INT", i=2)
+    return len(runs)
+
+
+def _join_survey(graph: GraphProto) -> None:
+    if added := [node for node in graph.node if node.name.startswith(_RUNS)]:
+        remove_unused(graph, {added[-1].output[0]: added[0].input[0]})

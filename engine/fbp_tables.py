@@ -1,4 +1,4 @@
-"""The tables of core/fbp_tables.hpp and core/cone.hpp, which have the formulas, in NumPy.
+"""The tables of core/fbp_tables.hpp, cone.hpp and orbit.hpp, which have the formulas, in NumPy.
 
 The kernels keep their tables to themselves, and FBP's transpose needs them. A change to one
 side must go into the other: the dot-product test of `ihqsp.torch` holds them equal.
@@ -9,8 +9,10 @@ import math
 import numpy as np
 
 from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_per_slice
+from ihqsp.engine.geometry.orbit import orbit_of
+from ihqsp.engine.geometry.vectors import unit, view_matrices
 from ihqsp.engine.kernels import Doubles, geometry_attributes
-from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.scanner import MAX_VIEWS, Scanner
 
 
 def _wrap(angles: Doubles, period: float) -> Doubles:
@@ -75,7 +77,8 @@ class FbpTables:
         self.angles_rad = geometry["angles_deg"] * np.pi / 180
         fan_rad = (np.arange(cells) - axis_cell) * cell_rad
         fan_rad = fan_rad if self.curved else np.arctan(fan_rad)
-        self.weights = _ray_weights(self.angles_rad, fan_rad, offset, fan)
+        self.of_turn, self.of_line = _ray_shares(self.angles_rad, fan_rad, offset, fan)
+        self.weights = self.of_turn * self.of_line * np.cos(fan_rad)
         taps = _ramp(cells + margin, cell_rad if self.curved else 0) / pitch_mm
         self.filter = np.convolve(
             taps, (0.25, 0.5, 0.25) if window == "hann" else (0, 1, 0), "valid"
@@ -107,10 +110,62 @@ class FdkTables(FbpTables):
         return np.clip(1 - np.maximum(below, above), 0, 1)
 
 
-def _ray_weights(angles: Doubles, fan_rad: Doubles, offset: float, is_fan: bool) -> Doubles:
+class OrbitFdkTables(FbpTables):
+    """Those of core/orbit.hpp."""
+
+    def __init__(self, scanner: Scanner, window: str) -> None:
+        super().__init__(scanner.in_plane, window)
+        self.scanner, self.weights, self._orbit = scanner, self.of_line, orbit_of(scanner)
+        places = (np.arange(self.size) - (self.size - 1) / 2) * scanner.pixel_mm
+        slices = np.arange(scanner.image_slices) - (scanner.image_slices - 1) / 2
+        self.voxels_mm = places, -places[:, None], slices[:, None, None] * scanner.slice_mm
+        self._vectors, is_parallel = self._orbit.vectors.copy(), self._orbit.is_parallel
+        self._vectors[:, int(is_parallel) : 2, 2] += scanner.center_offset_slices * scanner.slice_mm
+        matrices = view_matrices(self._vectors, is_parallel)
+        self._depths = matrices[:, 2, 3]  # of the grid's middle, where the detector's is 1
+        self.matrices = matrices / self._depths[:, None, None]
+
+    @property
+    def sectors(self) -> list[tuple[float, dict[int, float]]]:
+        """Each one's share of the turn, and the part that each of its views has in it."""
+        turns = (self.angles_rad - self.angles_rad[0]) / (2 * np.pi)
+        steps = np.sort(np.abs((np.diff(turns) + 0.5) % 1 - 0.5)) if len(turns) > 1 else [0.5]
+        count = int(1 / max(steps[len(steps) // 2], 1 / MAX_VIEWS) + 0.47)
+        sectors: dict[int, dict[int, float]] = {}
+        for view, place in enumerate((turns % 1 * count).tolist()):
+            for sector in (int(place), int(place) + 1):
+                if (part := 1 - abs(place - sector)) > 1e-3:
+                    sectors.setdefault(sector % count, {})[view] = part
+        shares = self.of_turn.ravel()
+        return [(float(shares[[*one]] @ [*one.values()]), one) for one in sectors.values()]
+
+    def ray_gains(self, view: int) -> Doubles:
+        """[rows, cells]."""
+        (source, middle, cell, row), scanner = self._vectors[view], self.scanner
+        across, up = (np.arange(n) - (n - 1) / 2 for n in scanner.sinogram_shape[::-2])
+        if self._orbit.is_parallel:
+            rays = along = unit(source)
+            travel, gain = np.cross(self._orbit.axis, along), 1.0
+            cell = cell - along * (along @ cell)
+        else:
+            rays = unit(middle - source + across[:, None] * cell + up[:, None, None] * row)
+            normal = unit(np.cross(cell, row))
+            normal *= np.sign(normal @ (middle - source))
+            travel = np.cross(self._orbit.axis, source)
+            gain = 1 / (scanner.magnification * (normal @ -source) * self._depths[view])
+            along = unit(normal - unit(travel) * (normal @ unit(travel)))
+        rise = float(unit(cell) @ np.cross(along, unit(travel)))
+        gain *= scanner.cell_mm * np.linalg.norm(travel) / np.linalg.norm(cell)
+        return np.asarray(rays @ along * gain / math.sqrt(max(1 - rise**2, 0.7**2)))
+
+
+def _ray_shares(
+    angles: Doubles, fan_rad: Doubles, offset: float, is_fan: bool
+) -> tuple[Doubles, Doubles]:
+    """Each view's of the turn, and each ray's of its line."""
     arc = _Arc(angles, 2 * np.pi)
     if not is_fan and not arc.closed:  # opposite parallel views are one view
-        return _Arc(angles, np.pi).shares * np.ones_like(fan_rad)
+        return _Arc(angles, np.pi).shares, np.ones((len(angles), len(fan_rad)))
     cells = len(fan_rad)
     taper_cells = max(min(2 * abs(offset), cells / 2 - abs(offset)), 0.5)
     own, opposite = (
@@ -120,7 +175,7 @@ def _ray_weights(angles: Doubles, fan_rad: Doubles, offset: float, is_fan: bool)
     # A line that was measured twice is split between its two rays.
     own = own * np.maximum(arc.coverage(angles[:, None]), 1e-12)
     opposite = opposite * arc.coverage(angles[:, None] + np.pi - 2 * fan_rad)
-    return arc.shares * own / (own + opposite) * np.cos(fan_rad)
+    return arc.shares, own / (own + opposite)
 
 
 def _ramp(reach: int, cell_rad: float) -> Doubles:

@@ -9,16 +9,32 @@ from google.protobuf.message import DecodeError
 
 from ihqsp.engine import graph_steps as steps
 from ihqsp.engine.arguments import check_strength
-from ihqsp.engine.cone_graph import cone_constants, fix_survey, slices_covering_beam, survey_shares
+from ihqsp.engine.cone_graph import (
+    cone_constants,
+    fix_survey,
+    fixed_survey,
+    slices_covering_beam,
+    split_survey,
+    survey_shares,
+)
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.coverage import log_gap_ratio
-from ihqsp.engine.geometry.extent import with_slices
-from ihqsp.engine.kernels import Floats, geometry_attributes
-from ihqsp.engine.onnx_schema import GraphProto, ModelProto, TensorProto, ValueInfoProto
+from ihqsp.engine.geometry.extent import rows_per_slice, with_slices
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.kernels import (
+    CONE_OPERATORS,
+    ORBIT_ATTRIBUTES,
+    VOLUME_JOBS,
+    Attributes,
+    Floats,
+    geometry_attributes,
+    operator_for,
+)
+from ihqsp.engine.onnx_schema import GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto
 from ihqsp.engine.projector import Projector, data_weight, noise_gain
 from ihqsp.engine.scanner import Scanner
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SINCE_FORMAT_2 = "bound.log_gap_ratio"  # a reader of format 1 would not bind this initializer
 SINCE_FORMAT_3 = "bound.chunks"  # which only a cone beam's graph has
 SINCE_FORMAT_4 = {"bound.cells_per_pixel", steps.WEIGHTS}  # either
@@ -70,6 +86,8 @@ def seal(model: ModelProto) -> None:
     version = 3 if is_cone_model(model) else 2 if _has(model, SINCE_FORMAT_2) else 1
     if any(_has(model, name) for name in SINCE_FORMAT_4):
         version = 4
+    if {node.op_type for node in model.graph.node} & (VOLUME_JOBS.keys() - CONE_OPERATORS.values()):
+        version = 5
     set_metadata(model, {VERSION_KEY: str(version), CHECKSUM_KEY: _checksum(model)})
 
 
@@ -103,22 +121,29 @@ def load_model(path: str | Path) -> ModelProto:
 
 
 def scanner_constants(
-    scanner: Scanner, strength: float = 1.0, threads: int | None = None, wanted: range | None = None
+    scanner: Scanner,
+    strength: float = 1.0,
+    threads: int | None = None,
+    wanted: range | None = None,
+    plane: Scanner | None = None,
 ) -> dict[str, np.ndarray]:
     """The initializers through which a graph knows its scanner, by name.
 
-    A cone beam's graph returns the `wanted` slices, or else all.
+    A cone beam's graph returns the `wanted` slices, or else all. A part of a long scan takes the
+    typical `plane` of the whole.
     """
     check_strength(strength)
     size = scanner.image_size
     extra = -size % SIZE_MULTIPLE
-    weight = data_weight(Projector(scanner, threads))
+    plane = plane or geometry_of(scanner).typical_plane
+    weight = data_weight(Projector(plane, threads))
+    weight /= rows_per_slice(scanner) if scanner.is_cone else 1
     scalars = {
         "bound.data_weight": weight,
         "bound.noise_gain": noise_gain(weight, size),
         "bound.log_size": math.log(size),
-        "bound.log_views_per_pixel": math.log(scanner.views / size),
-        "bound.log_gap_ratio": log_gap_ratio(scanner),
+        "bound.log_views_per_pixel": math.log(plane.views / size),
+        "bound.log_gap_ratio": log_gap_ratio(plane),
         "bound.strength": strength,
         steps.DETAIL: 1,
         "bound.cells_per_pixel": scanner.pixel_mm * scanner.magnification / scanner.cell_mm,
@@ -157,6 +182,7 @@ def bind(
     *,
     covers_beam: bool = False,
     survey: Floats | None = None,
+    plane: Scanner | None = None,
     detail: float | None = None,
     stacks_weights: bool = False,
     is_lean: bool = False,
@@ -165,6 +191,7 @@ def bind(
 
     For a cone beam, `covers_beam` makes it solve on every slice that a ray meets, which a long
     object needs, and crop. A `survey` of rows replaces those that it would pick from its input.
+    They are sinograms of `plane`, which defaults to the scanner's typical plane.
     `detail` defaults to 1, if the model has that step. `graph_steps` explains `stacks_weights`.
     A lean graph lacks the steps that these settings leave idle, so it cannot take others later.
     """
@@ -189,19 +216,14 @@ def bind(
     steps.give_unit_weights(graph)
     if stacks_weights:
         steps.stack_weights(graph, scanner.views)
-    geometry = geometry_attributes(working)
+    plane = plane or geometry_of(scanner).typical_plane
+    in_volume, in_plane = geometry_attributes(working), geometry_attributes(plane)
     for node in graph.node:
-        for attribute in node.attribute if node.domain == OP_DOMAIN else ():
-            value = geometry.get(attribute.name)
-            if isinstance(value, tuple):
-                attribute.floats[:] = value
-            elif isinstance(value, int):
-                attribute.i = value
-            elif value is not None:
-                attribute.f = value
-    constants = scanner_constants(working, strength, threads, wanted)
+        if node.domain == OP_DOMAIN:
+            _set_geometry(node, in_volume if node.op_type in VOLUME_JOBS else in_plane)
+    constants = scanner_constants(working, strength, threads, wanted, plane)
     constants |= steps.view_constants(scanner.views)
-    constants |= filter_constants(scanner) if _has(model, _COSINES) else {}
+    constants |= filter_constants(plane) if _has(model, _COSINES) else {}
     constants[steps.DETAIL] *= 1 if detail is None else detail
     for tensor in graph.initializer:
         if tensor.name in constants:
@@ -209,13 +231,33 @@ def bind(
             tensor.dims[:] = constants[tensor.name].shape
     if survey is not None:
         fix_survey(graph, survey)
+    surveyed = len(survey_shares(scanner.detector_rows) if survey is None else survey)
+    if scanner.is_cone and not fixed_survey(graph):
+        surveyed *= split_survey(graph, scanner)
     if is_lean:
         steps.skip_idle_steps(graph)
-    surveyed = len(survey_shares(scanner.detector_rows) if survey is None else survey)
     _declare_shapes(graph, scanner, working.image_slices, surveyed)
     set_metadata(bound, {SCANNER_KEY: scanner.model_dump_json(), STRENGTH_KEY: repr(strength)})
     seal(bound)
     return bound
+
+
+def _set_geometry(node: NodeProto, geometry: Attributes) -> None:
+    """A volume's operator also becomes that of the orbit's family."""
+    if job := VOLUME_JOBS.get(node.op_type):
+        node.op_type = operator_for(geometry, job)
+        for attribute in [one for one in node.attribute if one.name in ORBIT_ATTRIBUTES]:
+            node.attribute.remove(attribute)
+        for name in filter(geometry.__contains__, ORBIT_ATTRIBUTES):
+            node.attribute.add(name=name, type="FLOATS")
+    for attribute in node.attribute:
+        value = geometry.get(attribute.name)
+        if isinstance(value, tuple):
+            attribute.floats[:] = value
+        elif isinstance(value, int):
+            attribute.i = value
+        elif value is not None:
+            attribute.f = value
 
 
 def _declare_shapes(graph: GraphProto, scanner: Scanner, slices: int, surveyed: int) -> None:
@@ -245,6 +287,6 @@ def _declare_shapes(graph: GraphProto, scanner: Scanner, slices: int, surveyed: 
 
 
 def output_shape(operator: str, scanner: Scanner, slices: int) -> tuple[int, ...]:
-    if operator in ("Project", "ConeProject"):
+    if VOLUME_JOBS.get(operator, operator) == "Project":
         return scanner.detector_rows or slices, 1, scanner.views, scanner.detector_cells
     return slices, 8 if operator in ("Framelet", "LpProx") else 1, *scanner.image_shape[-2:]

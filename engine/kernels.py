@@ -24,6 +24,13 @@ CONE_OPERATORS = {
     "Fbp": "Fdk",
     "CgSolve": "ConeCgSolve",
 }
+# By family of orbits, and by the name of the same operator in 2D.
+VOLUME_OPERATORS = {"Cone": CONE_OPERATORS} | {
+    family: {job: family + name.removeprefix("Cone") for job, name in CONE_OPERATORS.items()}
+    for family in ("Helix", "Orbit")
+}
+VOLUME_JOBS = {name: job for one in VOLUME_OPERATORS.values() for job, name in one.items()}
+ORBIT_ATTRIBUTES = ("heights_mm", "view_vectors", "orbit_axis")
 FULL_SPEED_SLICES = 8  # the kernels gain nothing from larger batches
 
 
@@ -38,7 +45,7 @@ class _Tensor(ctypes.Structure):
 def geometry_attributes(scanner: Scanner) -> Attributes:
     """A scanner as the attributes of an operator."""
     attributes: Attributes = {
-        "beam": BEAMS.index("fan-flat" if scanner.is_cone else scanner.beam),
+        "beam": BEAMS.index(scanner.beam.replace("cone", "fan")),
         "detector_cells": scanner.detector_cells,
         "image_size": scanner.image_size,
         "source_to_center_mm": float(scanner.source_to_center_mm or 0),
@@ -59,12 +66,39 @@ def geometry_attributes(scanner: Scanner) -> Attributes:
         "center_offset_rows": float(scanner.center_offset_rows),
         "slice_mm": float(scanner.slice_mm),
         "center_offset_slices": float(scanner.center_offset_slices),
+        **_orbit_attributes(scanner),
     }
+
+
+def _orbit_attributes(scanner: Scanner) -> Attributes:
+    if scanner.is_circular:
+        return {}
+    from ihqsp.engine.geometry.orbit import orbit_of
+
+    orbit = orbit_of(scanner)
+    arrays = {
+        "Cone": {},
+        "Helix": {"heights_mm": orbit.heights_mm},
+        "Orbit": {"view_vectors": orbit.vectors, "orbit_axis": orbit.axis},
+    }
+    return {name: tuple(one.ravel().tolist()) for name, one in arrays[orbit.family].items()}
+
+
+def operator_for(attributes: Attributes, job: str) -> str:
+    """As `operator_name`, from the attributes of a geometry."""
+    if "image_slices" not in attributes:
+        return job
+    family = "Helix" if "heights_mm" in attributes else "Cone"
+    return VOLUME_OPERATORS["Orbit" if "view_vectors" in attributes else family][job]
 
 
 def operator_name(scanner: Scanner, name: str) -> str:
     """The operator that does the job of Project, Backproject, Fbp or CgSolve for this beam."""
-    return CONE_OPERATORS[name] if scanner.is_cone else name
+    if scanner.is_circular:
+        return CONE_OPERATORS[name] if scanner.is_cone else name
+    from ihqsp.engine.geometry.orbit import orbit_of
+
+    return VOLUME_OPERATORS[orbit_of(scanner).family][name]
 
 
 class Operator:

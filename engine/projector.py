@@ -79,9 +79,10 @@ def data_weight(projector: Projector) -> float:
     scanner = projector.scanner
     if scanner.is_cone:
         from ihqsp.engine.geometry.extent import rows_per_slice
+        from ihqsp.engine.geometry.table import geometry_of
 
         # Each slice meets this many rows. The orbit's plane gives every slab the same weight.
-        in_plane = Projector(scanner.in_plane, projector._requested_threads)
+        in_plane = Projector(geometry_of(scanner).typical_plane, projector._requested_threads)
         return data_weight(in_plane) / rows_per_slice(scanner)
     chords = projector.forward(np.full(scanner.image_shape, 1 / scanner.pixel_mm))
     if not chords.any():

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pydantic import (
     BaseModel,
     ConfigDict,
@@ -18,11 +18,13 @@ from pydantic import (
 
 from ihqsp.engine import scanner_checks
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.vectors import CIRCLE_FIELDS, DETECTOR_FIELDS, with_detector
 
 MAX_IMAGE_SIZE = 8192
 MAX_VIEWS = 16384
 MAX_CELLS = 16384
 MAX_ROWS = MAX_SLICES = 16384
+_VOLUME_FIELDS = (*scanner_checks.CONE_FIELDS, *scanner_checks.ORBIT_FIELDS)
 
 
 class Scanner(BaseModel):
@@ -34,6 +36,13 @@ class Scanner(BaseModel):
     A cone beam adds rows and slices, whose numbers grow together. The orbit's plane meets row
     ``(detector_rows − 1)/2 + center_offset_rows``, and slice
     ``(image_slices − 1)/2 + center_offset_slices``. For other beams those fields are 0.
+
+    ``feed_mm_per_turn`` makes a helix that rises with the angle, centred on the grid, and
+    ``heights_mm`` lifts each view by any height. ``tilt_deg`` makes the central ray rise against
+    the plane of rotation. ``view_vectors`` give each view as in ASTRA's ``cone_vec``, in mm from
+    the grid's centre; the distances, pitches, angles and detector's offsets then read as those of
+    the nearest circle. With any of these four, a parallel beam has rows and slices too.
+
     Fields left out are filled in at construction, so every attribute holds its real value.
     A geometry that cannot be right raises `InputError`.
     """
@@ -58,6 +67,12 @@ class Scanner(BaseModel):
     image_slices: int = Field(default=0, gt=0, le=MAX_SLICES)
     slice_mm: float = Field(default=0, gt=0)
     center_offset_slices: float = Field(default=0, ge=-MAX_SLICES, le=MAX_SLICES)
+    feed_mm_per_turn: float = 0
+    heights_mm: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=MAX_VIEWS)
+    tilt_deg: float = Field(default=0, gt=-85, lt=85)
+    view_vectors: tuple[tuple[float, ...], ...] | None = Field(
+        default=None, min_length=1, max_length=MAX_VIEWS
+    )
 
     def __init__(self, /, **fields: Any) -> None:
         try:
@@ -67,6 +82,8 @@ class Scanner(BaseModel):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.view_vectors:
+            self.__dict__.update(scanner_checks.fields_of_vectors(self))
         scanner_checks.check_complete(self)
         cell_mm = self.cell_mm or 1.0
         self.__dict__.update(
@@ -80,7 +97,6 @@ class Scanner(BaseModel):
             row_mm = self.row_mm or cell_mm
             self.__dict__.update(
                 row_mm=row_mm,
-                image_slices=self.image_slices or self.detector_rows,
                 slice_mm=self.slice_mm or row_mm / self.magnification,
             )
         if self.image_size > MAX_IMAGE_SIZE:
@@ -89,8 +105,27 @@ class Scanner(BaseModel):
                 f"{MAX_IMAGE_SIZE}; give image_size and pixel_mm"
             )
         scanner_checks.check_angles(self)
+        if self.is_cone and not self.image_slices:
+            self.__dict__.update(image_slices=self._default_slices())
         scanner_checks.check_lengths(self)
+        if self.view_vectors:
+            self.__dict__.update(scanner_checks.with_source_outside(self))
         return self
+
+    def _default_slices(self) -> int:
+        """One for each row, and as many as the orbit travels. A helix's two ends see too little."""
+        if self.is_circular:
+            return self.detector_rows
+        from ihqsp.engine.geometry.orbit import orbit_of
+
+        travel = int(2 * np.abs(orbit_of.__wrapped__(self).heights_mm).max() / self.slice_mm + 0.5)
+        rows = self.detector_rows
+        if (slices := max(travel, rows) if self.feed_mm_per_turn else travel + rows) > MAX_SLICES:
+            raise InputError(
+                f"the orbit passes {slices} slices, but the limit is {MAX_SLICES}; give "
+                f"image_slices and slice_mm. {scanner_checks.MIXED_UNITS}"
+            )
+        return slices
 
     @model_serializer(mode="wrap")
     def _dump(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
@@ -103,12 +138,16 @@ class Scanner(BaseModel):
         return ((name, value) for name, value in super().__iter__() if self._has(name))
 
     def _has(self, field: str) -> bool:
+        if field in scanner_checks.ORBIT_FIELDS:
+            return bool(getattr(self, field))
+        if self.view_vectors and field in CIRCLE_FIELDS:
+            return False
         return self.is_cone or field not in scanner_checks.CONE_FIELDS
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A scanner that release 0.1.0 pickled has no cone fields."""
-        fields = dict.fromkeys(scanner_checks.CONE_FIELDS, 0) | state["__dict__"]
-        super().__setstate__(state | {"__dict__": fields})
+        """A scanner that an earlier release pickled lacks the later fields."""
+        defaults = {name: field.default for name, field in Scanner.model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     @classmethod
     def paper(cls, views: int = 90) -> Self:
@@ -145,22 +184,39 @@ class Scanner(BaseModel):
     def from_astra(
         cls, proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any] | None = None
     ) -> Self:
-        """Convert ASTRA's 2D or cone-beam geometry dictionaries, with lengths in mm.
+        """Convert ASTRA's geometry dictionaries, with lengths in mm.
 
-        The vector forms are accepted where they describe one rigid scanner that turns about the
-        origin, as after ``astra.geom_postalignment``. ASTRA's 3D volumes have y down, unlike its
-        2D images, so its volume is our ``volume[:, ::-1]``. The projections are the same.
+        Any 3D geometry is accepted. The 2D vector forms must describe one rigid scanner that turns
+        about the origin. ASTRA's 3D volumes have y down, unlike its 2D images, so its volume is
+        our ``volume[:, ::-1]``. The projections are the same.
         """
         from ihqsp.engine.geometry.astra import fields_from_astra
 
         return cls(**fields_from_astra(proj_geom, vol_geom))
 
+    @classmethod
+    def from_matrices(cls, matrices: ArrayLike, **fields: Any) -> Self:
+        """A cone beam from a 3 x 4 projection matrix for each view, and the other fields.
+
+        A matrix takes (x, y, z, 1), in mm from the grid's centre, to (cell, row, 1) times any
+        factor. Cells and rows count from 0. ``cell_mm`` sets the detector's distance, which
+        changes no ray.
+        """
+        from ihqsp.engine.geometry.matrices import fields_from_matrices
+
+        return cls(**fields_from_matrices(matrices, fields))
+
     def replace(self, **fields: Any) -> Self:
         """A checked copy with some fields changed. A field set to None takes its default again."""
         kept = self.model_dump()
-        if fields.get("beam", self.beam) != "cone-flat":
-            kept = {name: kept[name] for name in kept if name not in scanner_checks.CONE_FIELDS}
-        if fields.get("angles_deg") is not None:
+        if self.view_vectors:
+            fields = self._with_vectors_moved(fields)
+        elif fields.get("view_vectors") is not None:
+            replaced = (*CIRCLE_FIELDS, *scanner_checks.ORBIT_FIELDS)
+            kept = {name: kept[name] for name in kept if name not in replaced}
+        if not scanner_checks.has_rows(kept | fields):
+            kept = {name: kept[name] for name in kept if name not in _VOLUME_FIELDS}
+        if fields.get("angles_deg") is not None or fields.get("view_vectors") is not None:
             del kept["views"]
         elif (
             self.angles_deg and "angles_deg" not in fields and {"start_deg", "arc_deg"} & {*fields}
@@ -171,14 +227,32 @@ class Scanner(BaseModel):
             )
         return type(self)(**kept | fields)
 
+    def _with_vectors_moved(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """New pitches and offsets act on the vectors."""
+        moved = {name: fields[name] for name in DETECTOR_FIELDS if fields.get(name) is not None}
+        if not moved or "view_vectors" in fields:
+            return fields
+        old = {name: getattr(self, name) for name in DETECTOR_FIELDS}
+        vectors = with_detector(np.reshape(self.view_vectors or (), (-1, 4, 3)), old, old | moved)
+        return {k: v for k, v in fields.items() if k not in moved} | {"view_vectors": vectors}
+
     @property
     def is_cone(self) -> bool:
-        return self.beam == "cone-flat"
+        """Whether it has rows and slices: a cone beam, or a parallel beam that leaves its plane."""
+        return self.beam == "cone-flat" or not self.is_circular
+
+    @property
+    def is_circular(self) -> bool:
+        """Whether it has no feed, heights, tilt or vectors."""
+        return not (self.feed_mm_per_turn or self.heights_mm or self.tilt_deg or self.view_vectors)
 
     @property
     def in_plane(self) -> Self:
         """The 2D scanner of the orbit's plane: a cone beam's flat fan, or else this scanner."""
-        return self.replace(beam="fan-flat") if self.is_cone else self
+        if not self.is_cone:
+            return self
+        flat = {name: Scanner.model_fields[name].default for name in _VOLUME_FIELDS}
+        return self.model_copy(update=flat | {"beam": self.beam.replace("cone", "fan")})
 
     @property
     def magnification(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.vectors import CIRCLE_FIELDS, check_vectors, nearest_circle
 
 if TYPE_CHECKING:
     from ihqsp.engine.scanner import Scanner
@@ -16,10 +17,11 @@ if TYPE_CHECKING:
 RADIAN_SPAN = 6.5
 _MOST_HALF_FAN_DEG = 75
 _MOST_SCALE_RATIO = 50
+_MOST_OFFSET = 16384
 MIXED_UNITS = "Are the lengths in mixed units? Every length is in mm"
-_ONLY_CIRCLES = "is not supported: the source must go round one circle, about an upright axis"
-HELICAL_ORBIT = f"A helical orbit {_ONLY_CIRCLES}"
-TILTED_ORBIT = f"A tilted orbit, as in laminography, {_ONLY_CIRCLES}"
+HELICAL_ORBIT = 'For a helix, give feed_mm_per_turn or heights_mm, with beam = "cone-flat"'
+TILTED_ORBIT = "For a tilted orbit, as in laminography, give tilt_deg"
+ORBIT_FIELDS = ("feed_mm_per_turn", "heights_mm", "tilt_deg", "view_vectors")
 CONE_FIELDS = (
     "detector_rows",
     "row_mm",
@@ -46,6 +48,7 @@ _OTHER_NAMES = {
     "row_mm": "row_pitch row_spacing det_height",
     "image_slices": "slices n_slices num_slices",
     "slice_mm": "slice_thickness slice_spacing",
+    "view_vectors": "vectors cone_vec",
 }
 
 
@@ -55,6 +58,8 @@ def plain_fields(fields: Mapping[str, Any], known: Collection[str]) -> dict[str,
         raise InputError("; ".join(_unknown_field(name, known) for name in unknown))
     plain = {}
     for name, value in fields.items():
+        if name == "view_vectors" and value is not None:
+            value = _vector_rows(value, fields.get("beam") == "parallel")
         if isinstance(value, np.ndarray | np.generic):
             value = (value.ravel() if value.size in value.shape else value).tolist()
         if isinstance(value, bool):
@@ -65,11 +70,62 @@ def plain_fields(fields: Mapping[str, Any], known: Collection[str]) -> dict[str,
             raise InputError("arc_deg is 0; give the angle that the scan turns through")
         if value is not None:
             plain[name] = value
-    return plain
+    return {"beam": "cone-flat"} | plain if "view_vectors" in plain else plain
+
+
+def _vector_rows(value: Any, is_parallel: bool) -> list[list[float]]:
+    try:
+        vectors = np.array(value, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        vectors = np.zeros(())
+    if vectors.shape[1:] not in ((12,), (4, 3)) or not len(vectors):
+        got = f"the shape {vectors.shape}" if vectors.ndim else f"{value!r:.40}"
+        raise InputError(f"view_vectors needs a list of 12 numbers for each view, got {got}")
+    check_vectors(vectors.reshape(-1, 4, 3), is_parallel)
+    return list(vectors.reshape(-1, 12).tolist())
+
+
+def has_rows(fields: Mapping[str, Any]) -> bool:
+    """`Scanner.is_cone`, from fields that may be incomplete."""
+    has_orbit = any(
+        np.size(one) > 1 or one for one in (fields.get(name, 0) for name in ORBIT_FIELDS)
+    )
+    return fields.get("beam") == "cone-flat" or (fields.get("beam") == "parallel" and has_orbit)
+
+
+def fields_of_vectors(scanner: "Scanner") -> dict[str, Any]:
+    """Those of the nearest circle."""
+    if given := sorted(scanner.model_fields_set & {*CIRCLE_FIELDS, *ORBIT_FIELDS[:-1]}):
+        raise InputError(
+            f"view_vectors replace {', '.join(given)}; leave that out, or change the vectors"
+        )
+    vectors = np.reshape(scanner.view_vectors or (), (-1, 4, 3))
+    if scanner.views not in (0, len(vectors)):
+        raise InputError(f"there are {len(vectors)} view_vectors for {scanner.views} views")
+    fields = nearest_circle(vectors, scanner.beam == "parallel").fields
+    offsets = ("center_offset_cells", "center_offset_rows")
+    return fields | {
+        name: float(np.clip(fields[name], -_MOST_OFFSET, _MOST_OFFSET)) for name in offsets
+    }
+
+
+def with_source_outside(scanner: "Scanner") -> dict[str, float]:
+    """Distances for the nearest circle. A source above the grid may be nearer than its corners."""
+    least_mm = 0.75 * scanner.image_size * scanner.pixel_mm
+    to_center, to_detector = scanner.source_to_center_mm, scanner.source_to_detector_mm
+    if (
+        not (to_center and to_detector)
+        or to_center > scanner.image_size * scanner.pixel_mm * 0.7072
+    ):
+        return {}
+    return {
+        "source_to_center_mm": least_mm,
+        "source_to_detector_mm": to_detector * least_mm / to_center,
+    }
 
 
 def other_orbit(words: str) -> str | None:
-    """Why an orbit that these words name cannot be used."""
+    """How to describe the orbit that these words name."""
     words = words.lower()
     if any(word in words for word in ("helic", "helix", "spiral", "feed")):
         return HELICAL_ORBIT
@@ -87,7 +143,8 @@ def explain(error: ValidationError) -> str:
         elif finding["type"] == "missing":
             problem = f"{name} is missing"
         elif finding["type"] == "finite_number" and index:
-            problem = f"angle {index[0]} is {got}; NaN or infinite angles cannot be used"
+            noun = "angle" if name == "angles_deg" else "height"
+            problem = f"{noun} {index[0]} is {got}; NaN or infinite {noun}s cannot be used"
         elif finding["type"] == "less_than_equal":
             problem = f"{name} is {got}, past the limit of {finding['ctx']['le']}"
         else:
@@ -104,8 +161,15 @@ def check_complete(scanner: "Scanner") -> None:
             f"a {scanner.beam.partition('-')[0]} beam needs {', '.join(missing)}; "
             'for a parallel beam, set beam = "parallel"'
         )
+    if scanner.beam.startswith("fan") and not scanner.is_circular:
+        given = [name for name in ORBIT_FIELDS if getattr(scanner, name)]
+        raise InputError(f'a fan beam has no {given[0]}; set beam = "cone-flat", or leave that out')
+    if scanner.feed_mm_per_turn and scanner.heights_mm:
+        raise InputError("feed_mm_per_turn and heights_mm both give the heights; leave one out")
     if scanner.is_cone and not scanner.detector_rows:
-        raise InputError("a cone beam needs detector_rows")
+        raise InputError(
+            f"{'a cone beam' if scanner.is_circular else 'this orbit'} needs detector_rows"
+        )
     if not scanner.is_cone and (given := [name for name in CONE_FIELDS if getattr(scanner, name)]):
         raise InputError(
             f'only a cone beam has {", ".join(given)}; set beam = "cone-flat", or leave that out'
@@ -115,6 +179,13 @@ def check_complete(scanner: "Scanner") -> None:
 
 
 def check_angles(scanner: "Scanner") -> None:
+    if scanner.view_vectors:
+        return
+    if scanner.heights_mm and len(scanner.heights_mm) != scanner.views:
+        raise InputError(
+            f"there are {len(scanner.heights_mm)} heights for {scanner.views} views; "
+            "heights_mm needs one height for each view"
+        )
     if scanner.angles_deg is None:
         name, span = "arc_deg", abs(scanner.arc_deg)
     else:
@@ -135,7 +206,9 @@ def check_angles(scanner: "Scanner") -> None:
 
 def check_lengths(scanner: "Scanner") -> None:
     image_mm = scanner.image_size * scanner.pixel_mm
-    if scanner.beam != "parallel":
+    if scanner.beam == "cone-flat" and (scanner.view_vectors or scanner.tilt_deg):
+        _check_sources(scanner)
+    if scanner.beam != "parallel" and not scanner.view_vectors:
         _check_fan(scanner, image_mm)
     if scale_mismatch(scanner) > _MOST_SCALE_RATIO:
         raise InputError(describe_scale_mismatch(scanner))
@@ -184,6 +257,23 @@ def _check_fan(scanner: "Scanner", image_mm: float) -> None:
         )
 
 
+def _check_sources(scanner: "Scanner") -> None:
+    """Interpolation reaches half a voxel past the grid."""
+    from ihqsp.engine.geometry.orbit import orbit_of
+
+    depths = orbit_of.__wrapped__(scanner).matrices[:, 2]
+    across_mm = (scanner.image_size + 1) * scanner.pixel_mm / 2
+    reaches_mm = across_mm, across_mm, (scanner.image_slices + 1) * scanner.slice_mm / 2
+    middles = depths[:, 3] - depths[:, 2] * scanner.center_offset_slices * scanner.slice_mm
+    if (is_behind := middles <= 1.0001 * np.abs(depths[:, :3]) @ reaches_mm).any():
+        raise InputError(
+            f"the source is inside the grid in view {is_behind.argmax()}, or a part of the grid "
+            f"lies behind it. The grid is {2 * across_mm:.4g} mm wide and {2 * reaches_mm[2]:.4g} "
+            f"mm high. {MIXED_UNITS}, from the grid's centre; if they are right, lower image_size, "
+            "pixel_mm or image_slices"
+        )
+
+
 def _check_cone(scanner: "Scanner") -> None:
     row_at_axis_mm = scanner.row_mm / scanner.magnification
     if not 1 / _MOST_SCALE_RATIO <= scanner.slice_mm / row_at_axis_mm <= _MOST_SCALE_RATIO:
@@ -191,6 +281,8 @@ def _check_cone(scanner: "Scanner") -> None:
             f"slice_mm is {scanner.slice_mm:.4g}, but a row is {row_at_axis_mm:.4g} mm high at the "
             f"axis (row_mm = {scanner.row_mm:.4g}). {MIXED_UNITS}"
         )
+    if scanner.view_vectors or scanner.beam == "parallel":
+        return
     reach_mm = (scanner.detector_rows / 2 + abs(scanner.center_offset_rows)) * scanner.row_mm
     half_cone_deg = math.degrees(math.atan(reach_mm / (scanner.source_to_detector_mm or 1)))
     if half_cone_deg > _MOST_HALF_FAN_DEG:

@@ -8,10 +8,10 @@ from typing import Any
 
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.scanner_checks import plain_fields
+from ihqsp.engine.scanner_checks import ORBIT_FIELDS, plain_fields
 from ihqsp.engine.text import read_text, reads_both_ways
 
-FORMAT_VERSION = 2  # adds the cone beam; other beams are still written as 1
+FORMAT_VERSION = 3  # a file has the lowest version that holds its scanner
 _MOST_BYTES = 16 << 20
 
 
@@ -23,6 +23,10 @@ def read_scanner_fields(path: Path, known: Collection[str]) -> dict[str, Any]:
         if list(fields) == ["scanner"] and isinstance(fields["scanner"], dict):
             fields = fields["scanner"]
         _check_version(fields.pop("format_version", FORMAT_VERSION))
+        if "view_matrices" in fields:
+            from ihqsp.engine.geometry.matrices import fields_from_matrices
+
+            fields = fields_from_matrices(fields.pop("view_matrices"), fields)
         fields = plain_fields(fields, known)
         if not fields:
             raise InputError("it gives no scanner field")
@@ -32,6 +36,8 @@ def read_scanner_fields(path: Path, known: Collection[str]) -> dict[str, Any]:
 
 
 def format_version(fields: dict[str, Any]) -> int:
+    if fields.keys() & ORBIT_FIELDS:
+        return 3
     return 2 if fields.get("beam") == "cone-flat" else 1
 
 
@@ -41,6 +47,9 @@ def write_scanner_fields(path: Path, fields: dict[str, Any]) -> None:
         text = "".join(f"{name} = {json.dumps(value)}\n" for name, value in fields.items())
     else:
         text = json.dumps(fields, indent=2) + "\n"
+        text = re.sub(
+            r"\[\n {6}([^][]*)\n {4}]", lambda view: f"[{' '.join(view[1].split())}]", text
+        )
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
@@ -89,7 +98,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _check_version(version: object) -> None:
     if not str(version).removesuffix(".0").isdecimal() or float(str(version)) < 1:
-        raise InputError(f"format_version should be 1 or {FORMAT_VERSION}, got {version!r}")
+        raise InputError(f"format_version should be from 1 to {FORMAT_VERSION}, got {version!r}")
     if float(str(version)) > FORMAT_VERSION:
         raise InputError(
             f"format_version {version} is newer than this ihqsp reads ({FORMAT_VERSION}); "
@@ -98,8 +107,8 @@ def _check_version(version: object) -> None:
 
 
 def _tidy(name: str, value: Any) -> Any:
-    if isinstance(value, list) and name == "angles_deg":
-        return [_tidy("an angle", angle) for angle in value]
+    if isinstance(value, list) and name in ("angles_deg", "heights_mm"):
+        return [_tidy("an angle" if name == "angles_deg" else "a height", one) for one in value]
     if not isinstance(value, str):
         return value
     value = value.strip()

@@ -23,7 +23,7 @@ from ihqsp.engine.graph import (
     set_metadata,
 )
 from ihqsp.engine.graph_steps import WEIGHTS
-from ihqsp.engine.kernels import Attributes
+from ihqsp.engine.kernels import VOLUME_JOBS, Attributes
 from ihqsp.engine.native import VERSION
 from ihqsp.engine.scanner import Scanner
 from ihqsp.export.slice_loops import CHUNK_MARK, GATHER_MARK, fold_into_scans
@@ -75,7 +75,7 @@ class _SymbolicOperators(Operators):
     _loops = 0
 
     def run(self, name: str, attributes: Attributes, *inputs: Tensor) -> Tensor:
-        slices = self.scanner.image_slices if name.startswith(("Cone", "Fdk")) else len(inputs[0])
+        slices = self.scanner.image_slices if name in VOLUME_JOBS else len(inputs[0])
         shape = output_shape(name, self.scanner, slices)
         fields = {key: list(v) if isinstance(v, tuple) else v for key, v in attributes.items()}
         plugin = {"plugin_version": "1", "plugin_namespace": OP_DOMAIN}  # for TensorRT's parser

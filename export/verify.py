@@ -31,6 +31,7 @@ _OTHER_CONE = Scanner(
     detector_rows=27,
     image_slices=19,
 )
+_OTHER_HELIX = _OTHER_CONE.replace(views=75, arc_deg=1080, detector_rows=7, feed_mm_per_turn=40)
 
 
 def largest_difference(
@@ -50,6 +51,9 @@ def largest_difference(
 def _trials(scanner: Scanner) -> Iterator[tuple[Scanner, Floats]]:
     rng = np.random.default_rng(0)
     if scanner.is_cone:  # a whole volume would take PyTorch long, and far more memory
+        if not scanner.is_circular:  # whose rows each meet many slices
+            yield _OTHER_HELIX, scan_phantom("body", _OTHER_HELIX, "mixed", rng)[0]
+            scanner = _OTHER_CONE.replace(tilt_deg=10)
         middle = int(np.clip(orbit_row(scanner), 0, scanner.detector_rows - 1))
         rows = range(max(middle - 3, 0), min(middle + 4, scanner.detector_rows))
         slab = with_slices(with_rows(scanner, rows), geometry_of(scanner).slices_met(rows))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import ihqsp
 from ihqsp import InputError, Scanner
 from ihqsp.torch import Projector
+from tests.engine.orbits import anywhere
 from tests.small_scan import run_python
 
 BEAMS = ["fan-flat", "fan-curved", "parallel"]
@@ -25,7 +26,7 @@ def scanner_for(beam="fan-flat", **fields):
 
 def cone_for(**fields):
     small = {"views": 5, "detector_cells": 11, "detector_rows": 6, "image_size": 8}
-    return scanner_for("cone-flat", **{**small, "image_slices": 5, **fields})
+    return scanner_for(**{"beam": "cone-flat", **small, "image_slices": 5, **fields})
 
 
 SCANNER, CONE = scanner_for(views=9), cone_for()
@@ -82,12 +83,16 @@ def test_a_cone_equals_the_numpy_projector_scan_by_scan(call, batch):
         {"center_offset_cells": 4, "row_mm": 3, "slice_mm": 2.5, "center_offset_slices": -0.7},
         {"image_slices": 14, "image_size": 6, "pixel_mm": 3},
         {"detector_rows": 1, "image_slices": 1},
+        {"views": 17, "arc_deg": 800, "feed_mm_per_turn": 3, "center_offset_slices": 0.4},
+        {"tilt_deg": 12, "arc_deg": -220, "center_offset_cells": -1.3, "center_offset_rows": 1},
+        {"beam": "parallel", "tilt_deg": -30},
+        {"view_vectors": anywhere(np.random.default_rng(0), 5)},
     ],
-    ids=["full", "short", "offset", "past-the-beam", "one-row"],
+    ids=["full", "short", "offset", "past-the-beam", "one-row", "helix", "tilt", "parallel", "any"],
 )
 def test_a_cones_gradients_are_the_transposes(fields, monkeypatch):
     monkeypatch.setattr("ihqsp.training.fbp_adjoint.VALUES_PER_PASS", 300)  # several passes
-    scanner = cone_for(**fields)
+    scanner = cone_for().replace(**fields) if "view_vectors" in fields else cone_for(**fields)
     project = Projector(scanner)
     assert_gradient_is_the_transpose(project, scanner.image_shape)
     for function in (project.adjoint, project.fbp, lambda values: project.fbp(values, "hann")):

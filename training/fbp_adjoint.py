@@ -19,10 +19,10 @@ def fbp_adjoint(tables: FbpTables, images: Tensor) -> Tensor:
     views, cells = tables.weights.shape
     if not len(images):
         return images.new_zeros(0, 1, views, cells)
-    angles = _beside(images, tables.angles_rad, torch.float64)
+    angles = beside(images, tables.angles_rad, torch.float64)
     passes = angles.split(max(1, VALUES_PER_PASS // images.numel()))
     spread = torch.cat([_project_pixels(tables, images.flatten(2), part) for part in passes], 1)
-    return _filter_adjoint(tables, spread, slice(None))[:, None]
+    return filter_adjoint(tables, spread, slice(None))[:, None]
 
 
 def fdk_adjoint(tables: FdkTables, volumes: Tensor) -> Tensor:
@@ -33,22 +33,22 @@ def fdk_adjoint(tables: FdkTables, volumes: Tensor) -> Tensor:
         return projections
     voxels = volumes.flatten(2).clone()
     for index in range(voxels.shape[1]):
-        voxels[:, index] *= _beside(voxels, tables.visibility(index).ravel())
-    for view, angle in enumerate(_beside(volumes, tables.angles_rad, torch.float64)):
+        voxels[:, index] *= beside(voxels, tables.visibility(index).ravel())
+    for view, angle in enumerate(beside(volumes, tables.angles_rad, torch.float64)):
         spread = _project_voxels(tables, voxels, angle[None])
-        projections[:, :, 0, view] = _filter_adjoint(tables, spread, view)
-    return projections.div_(_beside(projections, tables.secants)[:, None, None])
+        projections[:, :, 0, view] = filter_adjoint(tables, spread, view)
+    return projections.div_(beside(projections, tables.secants)[:, None, None])
 
 
-def _beside(values: Tensor, table: ArrayLike, dtype: torch.dtype | None = None) -> Tensor:
+def beside(values: Tensor, table: ArrayLike, dtype: torch.dtype | None = None) -> Tensor:
     """A table on the device of `values`, and by default of its type."""
     return to_device(np.array(table), values.device).to(dtype or values.dtype)
 
 
-def _filter_adjoint(tables: FbpTables, spread: Tensor, views: int | slice) -> Tensor:
+def filter_adjoint(tables: FbpTables, spread: Tensor, views: int | slice) -> Tensor:
     """Filter with the filter reversed, and weigh. No value that is kept wraps around."""
     taps, weights = (
-        _beside(spread, table, torch.float64) for table in (tables.filter, tables.weights[views])
+        beside(spread, table, torch.float64) for table in (tables.filter, tables.weights[views])
     )
     spectrum = torch.fft.rfft(spread.double(), len(taps)) * torch.fft.rfft(taps.flip(0))
     filtered = torch.fft.irfft(spectrum, len(taps))[..., -weights.shape[-1] :]
@@ -72,7 +72,7 @@ def _project_voxels(tables: FdkTables, voxels: Tensor, angle: Tensor) -> Tensor:
     rows, stride = len(tables.secants), tables.width + 3
     spread = voxels.new_zeros(len(voxels), (rows + 1) * stride)
     step = max(1, VALUES_PER_PASS // voxels[:, 0].numel())
-    heights = _beside(voxels, tables.rows_on_axis)[:, None]
+    heights = beside(voxels, tables.rows_on_axis)[:, None]
     for part, part_heights in zip(voxels.split(step, 1), heights.split(step), strict=True):
         row = (tables.orbit_row + part_heights / depth).clamp(0, rows - 1)
         corner = (row.long() * stride + place.long()).flatten().expand(len(voxels), -1)

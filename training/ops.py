@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.graph import filter_constants, scanner_constants
 from ihqsp.engine.kernels import WINDOWS, Attributes, geometry_attributes, operator_name
 from ihqsp.engine.scanner import Scanner
@@ -75,7 +76,8 @@ class Operators(NativeOperators):
     ) -> None:
         """`constants` are the result of `scanner_constants`, if that is already at hand."""
         super().__init__(scanner)
-        constants = (constants or scanner_constants(scanner, strength)) | filter_constants(scanner)
+        constants = constants or scanner_constants(scanner, strength)
+        constants = constants | filter_constants(geometry_of(scanner).typical_plane)
         self.fused, self._padding_px = fused, int(constants["bound.padding"][-1])
         self.constants = {
             name.removeprefix("bound."): to_device(value, device)
@@ -114,7 +116,11 @@ class Operators(NativeOperators):
 
     def fan_fbp(self, rows: Tensor) -> Tensor:
         """Of slices, or of a cone beam's rows as if each lay in the orbit's plane."""
-        return self.run("Fbp", {**geometry_attributes(self.scanner.in_plane), **_HANN}, rows)
+        geometry = geometry_of(self.scanner)
+        if geometry.run_views < self.scanner.views:
+            runs = to_device(geometry.sample_runs, rows.device)
+            rows = rows[:, 0, runs].flatten(0, 1).unsqueeze(1)
+        return self.run("Fbp", {**geometry_attributes(geometry.typical_plane), **_HANN}, rows)
 
     def survey(self, projections: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The few rows from which a cone beam's noise and scale are estimated.

@@ -17,7 +17,7 @@ from ihqsp.engine.cone_graph import fixed_survey
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import SCANNER_KEY, bind, is_cone_model, metadata
 from ihqsp.engine.graph_steps import stacks_weights
-from ihqsp.engine.kernels import Attributes, Floats, Operator, geometry_attributes
+from ihqsp.engine.kernels import Attributes, Floats, Operator, geometry_attributes, operator_for
 from ihqsp.engine.scanner import Scanner
 
 # Relative L2. Rounding differs between devices, and the prox and quantisers amplify it.
@@ -37,6 +37,7 @@ _SMALL_PLANE = {"source_to_center_mm": 300, "source_to_detector_mm": 450, "views
 _SMALL_PLANE |= {"detector_cells": 75, "cell_mm": 3, "image_size": 50, "pixel_mm": 3}
 _SMALL_CONE = {"views": 24, "detector_cells": 39, "cell_mm": 6, "image_size": 26, "pixel_mm": 6}
 _SMALL_CONE |= {"detector_rows": 261, "row_mm": 1, "image_slices": 131, "slice_mm": 1}
+_SMALL_ORBITS = {"HelixProject": {"feed_mm_per_turn": 30}, "OrbitProject": {"tilt_deg": 12}}
 
 
 class SelfCheckError(InputError):
@@ -55,7 +56,7 @@ def _phantom(slices: int, size: int) -> Floats:
 
 def _phantom_scan(geometry: Attributes, slices: int, threads: int) -> Floats:
     """A cone beam takes its own number of slices, which may be more than its graph returns."""
-    name = "ConeProject" if "image_slices" in geometry else "Project"
+    name = operator_for(geometry, "Project")
     slices, size = np.array([geometry.get("image_slices", slices), geometry["image_size"]]).tolist()
     exact = Operator(name, geometry)(_phantom(slices, size), threads=threads)[:, 0]
     noise = np.random.default_rng(0).standard_normal(exact.shape, np.float32)
@@ -67,9 +68,10 @@ def is_quick_to_check(graph: onnx.ModelProto) -> bool:
 
 
 def on_small_scanner(graph: onnx.ModelProto, threads: int) -> onnx.ModelProto:
-    """The same model and kind of beam. One TensorRT engine serves all scanners of that kind."""
+    """The same model, beam and family of orbits. One TensorRT engine serves all such scanners."""
     beam = Scanner.model_validate_json(metadata(graph)[SCANNER_KEY]).beam
     fields: dict[str, Any] = _SMALL_PLANE | (_SMALL_CONE if is_cone_model(graph) else {})
+    fields |= _SMALL_ORBITS.get(operator_for(geometry_of(graph), "Project"), {})
     scanner, survey = Scanner(beam=beam, **fields), None
     if fixed_survey(graph.graph):
         rows = _phantom_scan(geometry_attributes(scanner), 1, threads)

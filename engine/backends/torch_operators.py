@@ -150,9 +150,11 @@ def _slice(node: Node) -> Function:
 
 
 def _gather(node: Node) -> Function:
-    node.require("axis", 0, 0)
-    return lambda values, indices: values.index_select(0, indices.flatten()).reshape(
-        indices.shape + values.shape[1:]
+    axis = node.attributes.get("axis", 0)
+    if axis < 0:
+        raise node.unsupported(f"axis = {axis}")
+    return lambda values, indices: values.index_select(axis, indices.flatten()).reshape(
+        values.shape[:axis] + indices.shape + values.shape[axis + 1 :]
     )
 
 

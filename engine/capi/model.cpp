@@ -17,7 +17,7 @@
 namespace ihqsp::capi {
 namespace {
 
-constexpr uint64_t kFormatVersion = 4;
+constexpr uint64_t kFormatVersion = 5;
 constexpr uintmax_t kLargestModelBytes = 0x7FFFFFFF;  // the limit of Protocol Buffers
 
 [[noreturn]] void refuse(const std::string& path, const std::string& cause) {
@@ -124,7 +124,7 @@ std::vector<Message> all_in(std::span<const Message> graphs, int field) {
 
 // The node that makes the first image. A cone beam's graph has an Fbp too, for a few of its rows.
 Node find_first_image(std::span<const Message> nodes) {
-  for (const char* name : {"Fdk", "Fbp"}) {
+  for (const char* name : {"Fdk", "HelixFdk", "OrbitFdk", "Fbp"}) {
     for (const Message& node : nodes) {
       if (node.bytes(kNodeDomain) == kOpDomain && node.bytes(kNodeType) == name) {
         return Node(find_op(name), StoredAttributes(node));

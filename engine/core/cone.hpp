@@ -14,6 +14,7 @@
 // The back-projector is the transpose. Both are gathers: row j needs the slices from
 // (j - 0.5 - orbit_row) / height to (j + 0.5 - orbit_row) / height, counted from orbit_slice.
 // A weight depends on heights above the orbit's plane alone, so a slab has those of the whole.
+// In a helix, each view has its own orbit_slice, which is higher by its lift.
 //
 // FDK. Each row, divided by secant(j, cell), is weighted and filtered as FbpTables says. A voxel
 // adds each view as a pixel of the flat fan does there, and also interpolates linearly at
@@ -50,9 +51,21 @@ struct RayDepth {
   double per_line;
 };
 
+// How the views leave the circle. A helix has heights, and any other orbit has vectors. With
+// those, the rest of a ConeGeometry is only the nearest circle; see orbit.hpp.
+struct Orbit {
+  std::vector<float> heights_mm;  // of the source and the detector in each view
+  std::vector<float> vectors;     // 12 for each view, as in the scanner's view_vectors
+  std::vector<float> axis = {0, 0, 1};
+
+  bool is_circle() const { return heights_mm.empty() && vectors.empty(); }
+  bool operator==(const Orbit&) const = default;
+};
+
 struct ConeGeometry {
   Geometry plane;
   Axial axial;
+  Orbit orbit = {};
 
   int64_t voxels() const { return axial.slices * plane.pixels(); }
   int64_t rays() const { return axial.rows * plane.rays(); }
@@ -60,6 +73,8 @@ struct ConeGeometry {
 
   // On the axis.
   double rows_per_slice() const;
+  // How many slices each view of a helix lies above orbit_slice.
+  std::vector<float> lifts() const;
   // The tangent of a ray's angle to the orbit's plane is (row - orbit_row) times this.
   double tilt_per_row(int cell) const;
   // `ray` is trace_ray(plane, view, cell).

@@ -61,24 +61,13 @@ double detector_coverage(const Geometry& geometry, double cell) {
 }
 
 std::vector<float> ray_weights(const Geometry& geometry) {
-  Arc arc(geometry.angles_rad, 2 * kPi);
-  // Opposite parallel views are one view, so a half turn closes the circle.
-  const bool folded = geometry.beam == Beam::parallel && !arc.closed;
-  if (folded) arc = Arc(geometry.angles_rad, kPi);
-  std::vector<float> weights(static_cast<size_t>(geometry.rays()));
+  const RayShares shares(geometry);
+  std::vector<float> weights(shares.of_line.size());
   for (int cell = 0; cell < geometry.cells; ++cell) {
-    const double fan_angle = geometry.fan_angle_rad(cell);
-    const double obliquity = std::cos(fan_angle);
-    const double own_cell = detector_coverage(geometry, cell);
-    const double opposite_cell = detector_coverage(geometry, 2 * geometry.axis_cell() - cell);
+    const double obliquity = std::cos(geometry.fan_angle_rad(cell));
     for (int view = 0; view < geometry.views(); ++view) {
-      double share = arc.shares[view];
-      if (!folded) {  // a line that was measured twice is split between its two rays
-        const double angle = geometry.angles_rad[view];
-        const double own = own_cell * std::max(arc.coverage(angle), 1e-12);
-        share *= own / (own + opposite_cell * arc.coverage(angle + kPi - 2 * fan_angle));
-      }
-      weights[int64_t{view} * geometry.cells + cell] = static_cast<float>(share * obliquity);
+      const int64_t ray = int64_t{view} * geometry.cells + cell;
+      weights[ray] = static_cast<float>(shares.of_turn[view] * shares.of_line[ray] * obliquity);
     }
   }
   return weights;
@@ -94,6 +83,24 @@ double ramp_tap(int lag, double cell_rad) {
 }
 
 }  // namespace
+
+RayShares::RayShares(const Geometry& geometry) : of_line(static_cast<size_t>(geometry.rays()), 1) {
+  const Arc arc(geometry.angles_rad, 2 * kPi);
+  // Opposite parallel views are one view, so a half turn closes the circle.
+  const bool folded = geometry.beam == Beam::parallel && !arc.closed;
+  of_turn = folded ? Arc(geometry.angles_rad, kPi).shares : arc.shares;
+  for (int cell = 0; cell < geometry.cells && !folded; ++cell) {
+    const double fan_angle = geometry.fan_angle_rad(cell);
+    const double own_cell = detector_coverage(geometry, cell);
+    const double opposite_cell = detector_coverage(geometry, 2 * geometry.axis_cell() - cell);
+    for (int view = 0; view < geometry.views(); ++view) {
+      const double angle = geometry.angles_rad[view];
+      const double own = own_cell * std::max(arc.coverage(angle), 1e-12);
+      of_line[int64_t{view} * geometry.cells + cell] =
+          own / (own + opposite_cell * arc.coverage(angle + kPi - 2 * fan_angle));
+    }
+  }
+}
 
 FbpTables::FbpTables(const Geometry& geometry, Window window) : weights(ray_weights(geometry)) {
   const bool fan = geometry.beam != Beam::parallel, curved = geometry.beam == Beam::fan_curved;

@@ -9,6 +9,14 @@ namespace ihqsp {
 
 enum class Window : int { ramp = 0, hann = 1 };
 
+// What counts each line through the object once.
+struct RayShares {
+  explicit RayShares(const Geometry& geometry);
+
+  std::vector<double> of_turn;  // [views], in radians
+  std::vector<double> of_line;  // [views][cells]: a line may be measured from both its ends
+};
+
 // Filtering runs past both ends of the detector by `margin` cells, because pixels outside the
 // field of view need the filter's tails. For j in [0, width):
 //   filtered[view][j] = sum over cell of

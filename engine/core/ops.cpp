@@ -1,9 +1,12 @@
 #include "core/ops.hpp"
 
 #include <algorithm>
+#include <array>
 #include <stdexcept>
 #include <string>
 #include <utility>
+
+#include "core/require.hpp"
 
 namespace ihqsp {
 namespace {
@@ -73,12 +76,10 @@ std::string describe(const Shape& shape) {
   return "[" + text + "]";
 }
 
-}  // namespace
-
-const std::vector<OpSpec>& op_specs() {
+std::vector<OpSpec> all_specs() {
   using enum Tensor;
   using enum AttributeType;
-  static const std::vector<OpSpec> specs = {
+  std::vector<OpSpec> specs = {
       {Op::project, "Project", {image}, sinogram, geometry_and({})},
       {Op::backproject, "Backproject", {sinogram}, image, geometry_and({})},
       {Op::fbp, "Fbp", {sinogram}, image, geometry_and({{"window", integer}})},
@@ -91,15 +92,33 @@ const std::vector<OpSpec>& op_specs() {
        {image, sinogram, sinogram, image, scalar},
        image,
        geometry_and({{"iterations", integer}})},
-      {Op::cone_project, "ConeProject", {volume}, projections, cone_and({})},
-      {Op::cone_backproject, "ConeBackproject", {projections}, volume, cone_and({})},
-      {Op::fdk, "Fdk", {projections}, volume, cone_and({{"window", integer}})},
-      {Op::cone_cg_solve,
-       "ConeCgSolve",
-       {volume, projections, projections, volume, volume_scalar},
-       volume,
-       cone_and({{"iterations", integer}})},
   };
+  const auto add_cone = [&](std::array<const char*, 4> names, std::vector<AttributeSpec> orbit) {
+    const auto with = [&](std::vector<AttributeSpec> own) {
+      own.insert(own.end(), orbit.begin(), orbit.end());
+      return cone_and(std::move(own));
+    };
+    specs.push_back({Op::cone_project, names[0], {volume}, projections, with({})});
+    specs.push_back({Op::cone_backproject, names[1], {projections}, volume, with({})});
+    specs.push_back({Op::fdk, names[2], {projections}, volume, with({{"window", integer}})});
+    specs.push_back({Op::cone_cg_solve,
+                     names[3],
+                     {volume, projections, projections, volume, volume_scalar},
+                     volume,
+                     with({{"iterations", integer}})});
+  };
+  add_cone({"ConeProject", "ConeBackproject", "Fdk", "ConeCgSolve"}, {});
+  add_cone({"HelixProject", "HelixBackproject", "HelixFdk", "HelixCgSolve"},
+           {{"heights_mm", reals}});
+  add_cone({"OrbitProject", "OrbitBackproject", "OrbitFdk", "OrbitCgSolve"},
+           {{"view_vectors", reals}, {"orbit_axis", reals}});
+  return specs;
+}
+
+}  // namespace
+
+const std::vector<OpSpec>& op_specs() {
+  static const std::vector<OpSpec> specs = all_specs();
   return specs;
 }
 
@@ -117,6 +136,10 @@ Node::Node(const OpSpec& op_spec, const AttributeSource& source) : spec(&op_spec
   if (has("beam")) geometry = read_geometry(source);
   if (has("detector_rows")) {
     axial = read_axial(source);
+    if (has("heights_mm")) orbit.heights_mm = source.reals("heights_mm");
+    if (has("view_vectors")) orbit = {{}, source.reals("view_vectors"), source.reals("orbit_axis")};
+    require(!orbit.is_circle() || !(has("heights_mm") || has("view_vectors")),
+            "the orbit has no views");
     cone().validate();
   }
   if (has("window")) window = static_cast<Window>(read_integer(source, "window", 0, 1));

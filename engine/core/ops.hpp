@@ -31,7 +31,8 @@ enum class Op {
   // (start, f, d, prior, gamma): conjugate gradients from `start`, slice by slice, on
   //   (A' diag(d) A + gamma W'W) u = A' diag(d) f + gamma prior
   cg_solve,
-  // The same for one scan of a cone beam; see cone.hpp.
+  // The same for one scan of a cone beam; see cone.hpp and orbit.hpp. Each has three names: for a
+  // circle (Cone), with heights_mm (Helix), and with view_vectors (Orbit).
   cone_project,
   cone_backproject,
   fdk,
@@ -90,11 +91,12 @@ struct Node {
   // Checks the inputs' shapes against each other and against the geometry.
   Extent check(std::span<const Shape> inputs) const;
   Shape shape_of(Tensor tensor, Extent extent) const;
-  ConeGeometry cone() const { return {geometry.value(), axial.value()}; }
+  ConeGeometry cone() const { return {geometry.value(), axial.value(), orbit}; }
 
   const OpSpec* spec;
   std::optional<Geometry> geometry;  // of the orbit's plane, for a cone beam
   std::optional<Axial> axial;
+  Orbit orbit;
   Window window = Window::ramp;
   float p = 1;
   int iterations = 0;

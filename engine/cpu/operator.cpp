@@ -12,8 +12,12 @@ Operator::Operator(Node node) : node_(std::move(node)) {
   if (node_.spec->op == Op::fbp) {
     fbp_tables_.emplace(*node_.geometry, node_.window);
     fbp_tables_->filter.resize(fbp_tables_->filter.size() + 2 * kWidestVector);
-  } else if (node_.spec->op == Op::fdk) {
+  } else if (node_.spec->op == Op::fdk && node_.orbit.is_circle()) {
     fdk_.emplace(node_.cone(), node_.window);
+  } else if (node_.spec->op == Op::fdk) {
+    orbit_fdk_ = std::make_shared<OrbitFdk>(node_.cone(), node_.window);
+  } else if (!node_.orbit.vectors.empty()) {
+    orbit_projector_ = shared_by_geometry<OrbitProjector>(node_.cone());
   } else if (node_.axial) {
     cone_projector_ = shared_by_geometry<ConeProjector>(node_.cone());
   } else if (node_.geometry) {
@@ -23,6 +27,14 @@ Operator::Operator(Node node) : node_(std::move(node)) {
 
 void Operator::run(std::span<const float* const> inputs, Extent extent, float* output,
                    const Executor& executor) const {
+  const auto run_cone = [&](const auto& projector) {
+    if (node_.spec->op == Op::cone_project) return projector.project(inputs[0], output, executor);
+    if (node_.spec->op == Op::cone_backproject) {
+      return projector.backproject(inputs[0], output, executor);
+    }
+    cg_solve(projector, {inputs[0], inputs[1], inputs[2], inputs[3], inputs[4]}, node_.iterations,
+             output, executor);
+  };
   switch (node_.spec->op) {
     case Op::project:
       return projector_->project(inputs[0], output, extent.batch, executor);
@@ -32,14 +44,12 @@ void Operator::run(std::span<const float* const> inputs, Extent extent, float* o
       return cg_solve(*projector_, {inputs[0], inputs[1], inputs[2], inputs[3], inputs[4]},
                       node_.iterations, extent.batch, output, executor);
     case Op::cone_project:
-      return cone_projector_->project(inputs[0], output, executor);
     case Op::cone_backproject:
-      return cone_projector_->backproject(inputs[0], output, executor);
     case Op::cone_cg_solve:
-      return cg_solve(*cone_projector_, {inputs[0], inputs[1], inputs[2], inputs[3], inputs[4]},
-                      node_.iterations, output, executor);
+      return cone_projector_ ? run_cone(*cone_projector_) : run_cone(*orbit_projector_);
     case Op::fdk:
-      return fdk_->run(inputs[0], output, executor);
+      return fdk_ ? fdk_->run(inputs[0], output, executor)
+                  : orbit_fdk_->run(inputs[0], output, executor);
     case Op::fbp:
       for (int64_t slice = 0; slice < extent.batch; ++slice) {
         fbp(inputs[0] + slice * node_.geometry->rays(), output + slice * node_.geometry->pixels(),

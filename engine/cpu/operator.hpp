@@ -7,6 +7,8 @@
 #include "cpu/cone/fdk.hpp"
 #include "cpu/cone/projector.hpp"
 #include "cpu/executor.hpp"
+#include "cpu/orbit/fdk.hpp"
+#include "cpu/orbit/projector.hpp"
 #include "cpu/projector.hpp"
 
 namespace ihqsp::cpu {
@@ -30,6 +32,8 @@ class Operator {
   std::optional<FbpTables> fbp_tables_;
   std::shared_ptr<const ConeProjector> cone_projector_;
   std::optional<Fdk> fdk_;
+  std::shared_ptr<const OrbitProjector> orbit_projector_;
+  std::shared_ptr<const OrbitFdk> orbit_fdk_;
   mutable ScratchPool scratch_;
 };
 

@@ -131,6 +131,16 @@ IHQSP_KERNEL cone_cg_direction_kernel(Columns columns, CgIteration iteration, Cg
   write_cumulative(columns, value_at, scratch.projector.pixels);
 }
 
+IHQSP_KERNEL orbit_cg_direction_kernel(int64_t unknowns, CgIteration iteration, CgScratch scratch) {
+  const Blend<1> next = next_direction<1>(iteration, scratch, 1);
+#pragma unroll 1
+  for (int64_t index = blockIdx.x * kBlockThreads + thread_in_block(); index < unknowns;
+       index += gridDim.x * kBlockThreads) {
+    const float earlier = next.earlier ? next.earlier[index] : 0;
+    next.kept[index] = fmaf(next.weights[0], earlier, next.image[index]);
+  }
+}
+
 // A system has `unknowns` values, which a row of blocks takes in turns.
 IHQSP_KERNEL cg_step_kernel(int64_t unknowns, CgIteration iteration, CgScratch scratch,
                             float* __restrict__ solution) {

@@ -92,10 +92,10 @@ __device__ inline Floats<4> mix(const PairCrossing pair, const char* quads, unsi
 // Adds a round's pairs to this lane's rows. `height` is that of this lane's pair, and
 // `crosses` says whether that pair has any weight. Rows that miss the segment are skipped.
 __device__ inline void add_pairs(const ConePlan& plan, const RowEdges& edges, int segment_number,
-                                 const float* sums, float height, bool crosses, RayScratch& scratch,
-                                 float (&rows)[kRowTurns]) {
+                                 float orbit_slice, const float* sums, float height, bool crosses,
+                                 RayScratch& scratch, float (&rows)[kRowTurns]) {
   const Segments& segments = plan.slice_segments;
-  const Segment segment = segment_of(segments, segment_number, plan.axis.orbit_slice);
+  const Segment segment = segment_of(segments, segment_number, orbit_slice);
   const unsigned turns = crosses ? edges.turns_meeting(height, segment) : 0;
   unsigned pairs = __ballot_sync(kWholeWarp, turns != 0), pairs_of_turn[kRowTurns];  // a bit each
   if (pairs == 0) return;
@@ -137,8 +137,8 @@ __device__ inline void add_pairs(const ConePlan& plan, const RowEdges& edges, in
 
 // Leaves one ray's sums in scratch.rows.
 __device__ inline void trace_rows(const ConePlan& plan, int size, const RowEdges& edges,
-                                  int ray_index, LineRange range, const float* sums,
-                                  RayScratch& scratch) {
+                                  int ray_index, float orbit_slice, LineRange range,
+                                  const float* sums, RayScratch& scratch) {
   float rows[kRowTurns] = {};
 #pragma unroll 1
   for (int first_line = range.first & ~1; first_line < range.end; first_line += 2 * kTileWidth) {
@@ -153,7 +153,7 @@ __device__ inline void trace_rows(const ConePlan& plan, int size, const RowEdges
     __syncwarp();
 #pragma unroll 1
     for (int segment = 0; segment < plan.slice_segments.count; ++segment) {
-      add_pairs(plan, edges, segment, sums, height, crosses, scratch, rows);
+      add_pairs(plan, edges, segment, orbit_slice, sums, height, crosses, scratch, rows);
     }
   }
   if (threadIdx.x >= kLevelsPerTurn) return;
@@ -165,10 +165,11 @@ __device__ inline void trace_rows(const ConePlan& plan, int size, const RowEdges
 
 // projections = ray_weights * (A volume - measured), where either of the two may be null.
 // `sums` comes from cone_slice_sums_kernel. The grid is cells, views, rows.
-IHQSP_KERNEL cone_project_kernel(ConePlan plan, int size, const float* __restrict__ sums,
-                                 const float* __restrict__ measured,
-                                 const float* __restrict__ ray_weights,
-                                 float* __restrict__ projections) {
+template <bool kIsHelix>
+__device__ inline void project_rows(const ConePlan& plan, int size, const float* __restrict__ sums,
+                                    const float* __restrict__ measured,
+                                    const float* __restrict__ ray_weights,
+                                    float* __restrict__ projections) {
   __shared__ RayScratch scratch[kTileHeight];
   const int cells = plan.plane.detector.cells, view = blockIdx.y;
   const int block_cell = blockIdx.x * kTileHeight, own_cell = block_cell + threadIdx.y;
@@ -176,7 +177,10 @@ IHQSP_KERNEL cone_project_kernel(ConePlan plan, int size, const float* __restric
   if (own_cell < cells) {
     const int warps = (cells + kTileWidth - 1) / kTileWidth;
     const LineRange range = plan.plane.lines[view * warps + block_cell / kTileWidth];
-    trace_rows(plan, size, edges, view * cells + own_cell, range, sums, scratch[threadIdx.y]);
+    const float orbit_slice =
+        kIsHelix ? plan.axis.orbit_slice + plan.lifts[view] : plan.axis.orbit_slice;
+    trace_rows(plan, size, edges, view * cells + own_cell, orbit_slice, range, sums,
+               scratch[threadIdx.y]);
   }
   __syncthreads();
   // Neighbouring threads take neighbouring warps' sums, which are neighbours in the output.
@@ -190,6 +194,20 @@ IHQSP_KERNEL cone_project_kernel(ConePlan plan, int size, const float* __restric
     if (measured) sum -= measured[index];
     projections[index] = ray_weights ? sum * ray_weights[index] : sum;
   }
+}
+
+IHQSP_KERNEL cone_project_kernel(ConePlan plan, int size, const float* __restrict__ sums,
+                                 const float* __restrict__ measured,
+                                 const float* __restrict__ ray_weights,
+                                 float* __restrict__ projections) {
+  project_rows<false>(plan, size, sums, measured, ray_weights, projections);
+}
+
+IHQSP_KERNEL helix_project_kernel(ConePlan plan, int size, const float* __restrict__ sums,
+                                  const float* __restrict__ measured,
+                                  const float* __restrict__ ray_weights,
+                                  float* __restrict__ projections) {
+  project_rows<true>(plan, size, sums, measured, ray_weights, projections);
 }
 
 // A square of 2 x 2 pixels lies on one pair of lines, whichever way a ray runs. So its pixels share
@@ -241,15 +259,17 @@ struct alignas(16) SquareCrossing {
   float weights[4];
   const float* sums;
   float height;
+  float lift_rows;  // by which a helix's view sees the slices lower
 };
 
 // Adds a ray from each lane that has one to this lane's slices. Slices that miss the detector are
 // skipped.
+template <bool kIsHelix>
 __device__ inline void add_rays(const ConePlan& plan, int size, const SliceEdges& edges,
                                 int ray_index, bool exists, const float* sums,
                                 SquareCrossing* crossings, float (&slices)[kSliceTurns][4]) {
   const Segments& segments = plan.row_segments;
-  float height = 0;
+  float height = 0, lift_rows = 0;
   bool crosses = false;
   __syncwarp();
   if (exists) {
@@ -257,8 +277,9 @@ __device__ inline void add_rays(const ConePlan& plan, int size, const SliceEdges
     const PackedRay ray = plan.plane.rays[ray_index];
     const int line = ray.transposed != 0 ? square.column(0) : square.row(0);
     height = reciprocal(row_height(plan, plan.depths[ray_index], line, size));
+    if (kIsHelix) lift_rows = plan.lifts[ray_index / plan.plane.detector.cells] * height;
     SquareCrossing own = {
-        {}, sums + int64_t{ray_index} * (segments.count * segments.pitch), height};
+        {}, sums + int64_t{ray_index} * (segments.count * segments.pitch), height, lift_rows};
 #pragma unroll
     for (int corner = 0; corner < 4; ++corner) {
       own.weights[corner] =
@@ -271,7 +292,10 @@ __device__ inline void add_rays(const ConePlan& plan, int size, const SliceEdges
 #pragma unroll 1
   for (int number = 0; number < segments.count; ++number) {
     const Segment segment = segment_of(segments, number, plan.axis.orbit_row);
-    const unsigned turns = crosses ? edges.turns_meeting(height, segment) : 0;
+    const auto lifted = [&](float rows) {
+      return kIsHelix ? Segment{segment.orbit - rows, segment.length} : segment;
+    };
+    const unsigned turns = crosses ? edges.turns_meeting(height, lifted(lift_rows)) : 0;
     unsigned rays_of_turns[kSliceTurns / kTurnsAtOnce], rays = 0;  // a bit for each
 #pragma unroll
     for (int turn = 0; turn < kSliceTurns; turn += kTurnsAtOnce) {
@@ -289,7 +313,7 @@ __device__ inline void add_rays(const ConePlan& plan, int size, const SliceEdges
         float at_edges[kTurnsAtOnce];
 #pragma unroll
         for (int turn = 0; turn < kTurnsAtOnce; ++turn) {
-          at_edges[turn] = edges.look_up(first + turn, ray.height, segment, own);
+          at_edges[turn] = edges.look_up(first + turn, ray.height, lifted(ray.lift_rows), own);
         }
 #pragma unroll
         for (int turn = first; turn < first + kTurnsAtOnce; ++turn) {
@@ -304,8 +328,10 @@ __device__ inline void add_rays(const ConePlan& plan, int size, const SliceEdges
 }
 
 // `sums` comes from cone_row_sums_kernel. The grid is image columns, image rows, slices.
-IHQSP_KERNEL cone_backproject_kernel(ConePlan plan, int size, const float* __restrict__ sums,
-                                     float* __restrict__ volume) {
+template <bool kIsHelix>
+__device__ inline void backproject_slices(const ConePlan& plan, int size,
+                                          const float* __restrict__ sums,
+                                          float* __restrict__ volume) {
   __shared__ SquareCrossing crossings[kTileHeight][kTileWidth];
   __shared__ float voxels[kTileHeight][4][SliceEdges::kLevels + 1];  // odd, against bank conflicts
   const Detector& detector = plan.plane.detector;
@@ -321,7 +347,7 @@ IHQSP_KERNEL cone_backproject_kernel(ConePlan plan, int size, const float* __res
     int ray = first + lane % kRaysPerView;
 #pragma unroll 1
     do {
-      add_rays(plan, size, edges, ray, ray <= last, sums, crossings[warp], slices);
+      add_rays<kIsHelix>(plan, size, edges, ray, ray <= last, sums, crossings[warp], slices);
       ray += kRaysPerView;
     } while (__ballot_sync(kWholeWarp, ray <= last) != 0);
   }
@@ -343,6 +369,16 @@ IHQSP_KERNEL cone_backproject_kernel(ConePlan plan, int size, const float* __res
     volume[(slice * size + stored.row(corner)) * size + stored.column(corner)] =
         voxels[lane / 4][corner][level] * plan.plane.step_mm;
   }
+}
+
+IHQSP_KERNEL cone_backproject_kernel(ConePlan plan, int size, const float* __restrict__ sums,
+                                     float* __restrict__ volume) {
+  backproject_slices<false>(plan, size, sums, volume);
+}
+
+IHQSP_KERNEL helix_backproject_kernel(ConePlan plan, int size, const float* __restrict__ sums,
+                                      float* __restrict__ volume) {
+  backproject_slices<true>(plan, size, sums, volume);
 }
 
 }  // namespace ihqsp::cuda

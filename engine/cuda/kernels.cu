@@ -5,6 +5,7 @@
 #include "cuda/fdk.cuh"
 #include "cuda/framelet.cuh"
 #include "cuda/kernels.hpp"
+#include "cuda/orbit.cuh"
 #include "cuda/projector.cuh"
 
 #ifndef IHQSP_MOST_SUMMING_BLOCKS  // the checks lower it, so that small images take turns too
@@ -100,8 +101,16 @@ void project_sums(Batch batch, const ConePlan& plan, const float* slice_sums, co
   const Detector& detector = plan.plane.detector;
   const Grid rays = {tiles(detector.cells, kTileHeight), detector.views,
                      tiles(plan.axis.rows, RowEdges::kLevels)};
-  launch(cone_project_kernel, batch, rays, plan, batch.image_size, slice_sums, measured,
-         ray_weights, projections);
+  launch(plan.lifts ? helix_project_kernel : cone_project_kernel, batch, rays, plan,
+         batch.image_size, slice_sums, measured, ray_weights, projections);
+}
+
+Grid ray_grid(const OrbitPlan& plan) {
+  return {tiles(plan.cells, kTileWidth), tiles(plan.rows, kTileHeight), plan.views};
+}
+
+Grid voxel_grid(Batch batch, const OrbitPlan& plan) {
+  return {pixel_grid(batch).across, pixel_grid(batch).down, plan.slices};
 }
 
 // The iterations, once scratch.product holds A' d (A start - f). multiply(iteration) finds the next
@@ -197,7 +206,8 @@ void backproject(Batch batch, const ConePlan& plan, const float* projections, fl
   const int size = batch.image_size;
   const Grid voxels = {tiles(size, 2 * kSquaresAcross), tiles(size, 2 * kSquaresDown),
                        tiles(plan.axis.slices, SliceEdges::kLevels)};
-  launch(cone_backproject_kernel, batch, voxels, plan, size, row_sums, volume);
+  launch(plan.lifts ? helix_backproject_kernel : cone_backproject_kernel, batch, voxels, plan, size,
+         row_sums, volume);
 }
 
 void fbp(Batch batch, const FdkPlan& plan, const float* projections, float* filtered,
@@ -226,6 +236,44 @@ void cg_solve(Batch batch, const ConePlan& plan, const CgProblem& problem, const
     launch(cone_cg_direction_kernel, batch, column_grid(columns), columns, iteration, scratch);
     there_and_back(nullptr);
     launch(cg_product_kernel, batch, summing_grid(tiling.count), tiling, problem.gamma, scratch);
+  });
+}
+
+void project(Batch batch, const OrbitPlan& plan, const float* volume, float*, float* projections) {
+  launch(orbit_project_kernel, batch, ray_grid(plan), plan, batch.image_size, volume, nullptr,
+         nullptr, projections);
+}
+
+void backproject(Batch batch, const OrbitPlan& plan, const float* projections, float* lengthened,
+                 float* volume) {
+  launch(orbit_lengthen_kernel, batch, ray_grid(plan), plan, projections, lengthened);
+  launch(orbit_backproject_kernel, batch, voxel_grid(batch, plan), plan, batch.image_size,
+         lengthened, volume);
+}
+
+void fbp(Batch batch, const OrbitFdkPlan& plan, const float* projections, float* filtered,
+         float* volume) {
+  const Grid outputs = {tiles(plan.plane.width, kBlockThreads), plan.orbit.views, plan.orbit.rows};
+  launch(orbit_filter_kernel, batch, outputs, plan, projections, filtered);
+  launch(orbit_fdk_kernel, batch, voxel_grid(batch, plan.orbit), plan, batch.image_size, filtered,
+         volume);
+}
+
+void cg_solve(Batch batch, const OrbitPlan& plan, const CgProblem& problem,
+              const CgScratch& scratch, float* solution) {
+  const Tiling tiling = tiling_of(batch, plan.slices);
+  const auto there_and_back = [&](const float* volume, const float* measured) {
+    launch(orbit_project_kernel, batch, ray_grid(plan), plan, batch.image_size, volume, measured,
+           problem.ray_weights, scratch.projections);
+    backproject(batch, plan, scratch.projections, scratch.projector.rays, scratch.product);
+  };
+  there_and_back(problem.start, problem.measured);
+  const int64_t unknowns = int64_t{plan.slices} * batch.image_size * batch.image_size;
+  const Grid blocks = summing_grid(tiling.count);
+  cg_iterate(batch, tiling, unknowns, problem, scratch, solution, [&](CgIteration iteration) {
+    launch(orbit_cg_direction_kernel, batch, blocks, unknowns, iteration, scratch);
+    there_and_back(scratch.direction, nullptr);
+    launch(cg_product_kernel, batch, blocks, tiling, problem.gamma, scratch);
   });
 }
 

@@ -7,6 +7,8 @@
 
 #include <cstdint>
 
+#include "core/orbit_terms.hpp"
+
 namespace ihqsp::cuda {
 
 // Every kernel runs in blocks of kTileWidth x kTileHeight threads, so a warp is one row.
@@ -136,11 +138,32 @@ struct ConePlan {
   Segments slice_segments;
   Segments row_segments;
   const PackedDepth* depths;  // [views][cells]
+  const float* lifts;         // [views], or null for a circle
 };
 
 struct FdkPlan {
   FbpPlan plane;
   ConeAxis axis;
+};
+
+// The terms of core/orbit.hpp.
+struct OrbitPlan {
+  int views;
+  int cells;
+  int rows;
+  int slices;
+  float pixel_mm;
+  float aspect;
+  const ViewRays* rays;
+  const ViewMatrix* matrices;
+};
+
+struct OrbitFdkPlan {
+  OrbitPlan orbit;
+  FbpPlan plane;
+  const ViewGain* gains;
+  const SectorEntry* entries;
+  int entry_count;
 };
 
 struct Prox {
@@ -194,5 +217,14 @@ void fbp(Batch batch, const FdkPlan& plan, const float* projections, float* filt
          float* volume);
 void cg_solve(Batch batch, const ConePlan& plan, const CgProblem& problem, const CgScratch& scratch,
               float* solution);
+
+void project(Batch batch, const OrbitPlan& plan, const float* volume, float* unused,
+             float* projections);
+void backproject(Batch batch, const OrbitPlan& plan, const float* projections, float* lengthened,
+                 float* volume);
+void fbp(Batch batch, const OrbitFdkPlan& plan, const float* projections, float* filtered,
+         float* volume);
+void cg_solve(Batch batch, const OrbitPlan& plan, const CgProblem& problem,
+              const CgScratch& scratch, float* solution);
 
 }  // namespace ihqsp::cuda

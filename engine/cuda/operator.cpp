@@ -40,6 +40,7 @@ int64_t packs_in(int64_t batch) { return (batch + kPackSlices - 1) / kPackSlices
 
 // The sizes of a ProjectorScratch's two arrays.
 int64_t pixel_scratch_floats(const Node& node, int64_t batch) {
+  if (!node.orbit.vectors.empty()) return 0;
   if (node.axial) return node.geometry->pixels() * floats_in(slice_segments(node.axial->slices));
   const int64_t side = node.geometry->image_size + kLinePadding;
   return 2 * side * side * (batch == 1 ? 1 : packs_in(batch) * kPackSlices);
@@ -95,8 +96,12 @@ size_t Operator::workspace_bytes(Extent extent) const {
 
 void Operator::upload_tables() const {
   const std::scoped_lock lock(upload_mutex_);
-  if (fbp_ || projector_ || cone_ || fdk_ || !node_.geometry) return;
-  if (node_.axial && fbp_tables_) {
+  if (fbp_ || projector_ || cone_ || fdk_ || orbit_ || orbit_fdk_ || !node_.geometry) return;
+  if (!node_.orbit.is_circle() && fbp_tables_) {
+    orbit_fdk_ = orbit_fdk_plan(node_.cone(), node_.window);
+  } else if (!node_.orbit.vectors.empty()) {
+    orbit_ = orbit_plan(node_.cone());
+  } else if (node_.axial && fbp_tables_) {
     fdk_ = fdk_plan(node_.cone(), *fbp_tables_);
   } else if (node_.axial) {
     cone_ = cone_plan(node_.cone());
@@ -145,13 +150,16 @@ void Operator::enqueue(Extent extent, const float* const* inputs, float* output,
     case Op::cg_solve:
       return solve(*projector_);
     case Op::cone_project:
-      return project(batch, *cone_, inputs[0], scratch, output);
+      return cone_ ? project(batch, *cone_, inputs[0], scratch, output)
+                   : project(batch, *orbit_, inputs[0], scratch, output);
     case Op::cone_backproject:
-      return backproject(batch, *cone_, inputs[0], scratch, output);
+      return cone_ ? backproject(batch, *cone_, inputs[0], scratch, output)
+                   : backproject(batch, *orbit_, inputs[0], scratch, output);
     case Op::fdk:
-      return fbp(batch, *fdk_, inputs[0], scratch, output);
+      return fdk_ ? fbp(batch, *fdk_, inputs[0], scratch, output)
+                  : fbp(batch, *orbit_fdk_, inputs[0], scratch, output);
     case Op::cone_cg_solve:
-      return solve(*cone_);
+      return cone_ ? solve(*cone_) : solve(*orbit_);
   }
 }
 

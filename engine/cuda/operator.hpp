@@ -38,6 +38,8 @@ class Operator {
   mutable std::shared_ptr<const FbpPlan> fbp_;
   mutable std::shared_ptr<const ConePlan> cone_;
   mutable std::shared_ptr<const FdkPlan> fdk_;
+  mutable std::shared_ptr<const OrbitPlan> orbit_;
+  mutable std::shared_ptr<const OrbitFdkPlan> orbit_fdk_;
 };
 
 }  // namespace ihqsp::cuda

@@ -177,10 +177,13 @@ struct ConeTables : ConePlan {
     slice_segments = cuda::slice_segments(axis.slices);
     row_segments = cuda::row_segments(axis.rows);
     depths = depth_tables->buffer.as<PackedDepth>();
+    if (!cone.orbit.is_circle()) lift_buffer = DeviceBuffer(cone.lifts());
+    lifts = lift_buffer.as<float>();
   }
 
   std::shared_ptr<const ProjectorTables> plane_tables;
   std::shared_ptr<const DepthTables> depth_tables;
+  DeviceBuffer lift_buffer;
   AxisTables axis_tables;
 };
 
@@ -193,6 +196,34 @@ struct FdkTables : FdkPlan {
 
   FilterTables plane_tables;
   AxisTables axis_tables;
+};
+
+struct ViewTables : OrbitPlan {
+  ViewTables(const ConeGeometry& cone, const OrbitTables& tables)
+      : ray_buffer(tables.rays), matrix_buffer(tables.matrices) {
+    views = cone.plane.views(), cells = cone.plane.cells;
+    rows = cone.axial.rows, slices = cone.axial.slices;
+    pixel_mm = static_cast<float>(cone.plane.pixel_mm), aspect = tables.aspect;
+    rays = ray_buffer.as<ViewRays>(), matrices = matrix_buffer.as<ViewMatrix>();
+  }
+
+  DeviceBuffer ray_buffer, matrix_buffer;
+};
+
+struct SectorTables : OrbitFdkPlan {
+  SectorTables(const ConeGeometry& cone, const OrbitFdkTables& tables)
+      : view_tables(cone, tables),
+        plane_tables(cone.plane, tables.plane),
+        gain_buffer(tables.gains),
+        entry_buffer(tables.entries) {
+    orbit = view_tables, plane = plane_tables;
+    gains = gain_buffer.as<ViewGain>(), entries = entry_buffer.as<SectorEntry>();
+    entry_count = static_cast<int>(tables.entries.size());
+  }
+
+  ViewTables view_tables;
+  FilterTables plane_tables;
+  DeviceBuffer gain_buffer, entry_buffer;
 };
 
 }  // namespace
@@ -211,6 +242,14 @@ std::shared_ptr<const ConePlan> cone_plan(const ConeGeometry& cone) {
 
 std::shared_ptr<const FdkPlan> fdk_plan(const ConeGeometry& cone, const FbpTables& tables) {
   return std::make_shared<const FdkTables>(cone, tables);
+}
+
+std::shared_ptr<const OrbitPlan> orbit_plan(const ConeGeometry& cone) {
+  return std::make_shared<const ViewTables>(cone, OrbitTables(cone));
+}
+
+std::shared_ptr<const OrbitFdkPlan> orbit_fdk_plan(const ConeGeometry& cone, Window window) {
+  return std::make_shared<const SectorTables>(cone, OrbitFdkTables(cone, window));
 }
 
 }  // namespace ihqsp::cuda

@@ -6,6 +6,7 @@
 #include "core/cone.hpp"
 #include "core/fbp_tables.hpp"
 #include "core/geometry.hpp"
+#include "core/orbit.hpp"
 #include "cuda/kernels.hpp"
 
 namespace ihqsp::cuda {
@@ -15,5 +16,7 @@ std::shared_ptr<const ProjectorPlan> projector_plan(const Geometry& geometry);
 std::shared_ptr<const FbpPlan> fbp_plan(const Geometry& geometry, const FbpTables& tables);
 std::shared_ptr<const ConePlan> cone_plan(const ConeGeometry& cone);
 std::shared_ptr<const FdkPlan> fdk_plan(const ConeGeometry& cone, const FbpTables& tables);
+std::shared_ptr<const OrbitPlan> orbit_plan(const ConeGeometry& cone);
+std::shared_ptr<const OrbitFdkPlan> orbit_fdk_plan(const ConeGeometry& cone, Window window);
 
 }  // namespace ihqsp::cuda

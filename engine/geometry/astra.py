@@ -1,14 +1,17 @@
 """ASTRA's geometry dictionaries, as the fields of a `Scanner`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.vectors import circle_vectors
 
-_KINDS = ("parallel", "fanflat", "cone", "parallel_vec", "fanflat_vec", "cone_vec")
+_KINDS: tuple[str, ...] = ("parallel", "fanflat", "cone", "parallel3d")
+_KINDS += tuple(f"{kind}_vec" for kind in _KINDS)
 _TOLERANCE = 1e-4  # ASTRA keeps its geometry in single precision
 _WIDE_STEP_RAD = 0.45  # under 14 views a turn
 _MOST_TURN_RAD = np.radians(5)  # of a detector; more is by design
@@ -26,10 +29,14 @@ def fields_from_astra(
             raise InputError(
                 f"ASTRA's {kind!r} geometry is not supported; these are: {', '.join(_KINDS)}"
             )
-        if kind.startswith("cone"):
+        if kind == "cone" and not (vol_geom and _middle_mm(vol_geom)[:2].any()):
             return _cone_fields(proj_geom, vol_geom, most_moved_cells)
+        if kind.startswith(("cone", "parallel3d")):
+            return _any_orbit_fields(proj_geom, vol_geom)
         if vol_geom and "GridSliceCount" in vol_geom:
-            raise InputError(f"the volume geometry should be 2D for {kind}; a 3D one needs a cone")
+            raise InputError(
+                f"the volume geometry should be 2D for {kind}; a 3D one needs a cone or parallel3d"
+            )
         fields = _projection_fields(proj_geom, most_moved_cells)
         return fields | (_volume_fields(vol_geom) if vol_geom else {})
     except KeyError as error:
@@ -84,40 +91,58 @@ def _cone_fields(
     return fields | (_slice_fields(volume, orbit_mm) | _volume_fields(volume) if volume else {})
 
 
+def _any_orbit_fields(
+    geometry: Mapping[str, Any], volume: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """A circle's fields where they hold every ray, and else vectors."""
+    is_parallel = geometry["type"].startswith("parallel")
+    sizes = {"detector_cells": geometry["DetectorColCount"]}
+    if geometry["type"].endswith("_vec"):
+        vectors = np.array(geometry["Vectors"], float)
+        if vectors.shape[1:] != (12,) or not vectors.size or not np.isfinite(vectors).all():
+            raise InputError("ASTRA's 3D Vectors should be twelve finite numbers for each view")
+        vectors = vectors.reshape(-1, 4, 3)
+    else:
+        plane = {"type": "parallel" if is_parallel else "fanflat", "DetectorCount": 1}
+        plane |= {"DetectorWidth": geometry["DetectorSpacingX"]}
+        circle = _projection_fields({**geometry, **plane}, 0) | {
+            "row_mm": geometry["DetectorSpacingY"]
+        }
+        vectors = circle_vectors(circle | {"center_offset_cells": 0, "center_offset_rows": 0})
+    middle_mm = _middle_mm(volume) if volume else np.zeros(3)
+    if not (is_parallel or middle_mm[:2].any()):
+        with suppress(InputError):
+            return _cone_fields(geometry, volume, 1)
+    vectors[:, int(is_parallel) : 2] -= middle_mm
+    grid = _slice_fields(volume, middle_mm[2]) | _volume_fields(volume, middle_mm) if volume else {}
+    rows, row_mm = geometry["DetectorRowCount"], vectors[0, 3, 2]
+    is_level = np.allclose(vectors[:, :, 2], (0, 0, 0, row_mm)) and np.allclose(
+        vectors[:, 3, :2], 0
+    )
+    slices = grid.get("image_slices", rows), grid.get("slice_mm", abs(row_mm))
+    if is_parallel and is_level and np.allclose(slices, (rows, row_mm), _TOLERANCE, 0):
+        with suppress(InputError):  # a stack of slices, which has the fastest kernels
+            plane = _vector_fields(vectors[:, :3, :2].reshape(-1, 6), "parallel_vec", 1, 0)
+            pixels = {name: grid[name] for name in ("image_size", "pixel_mm") if grid}
+            return {"beam": "parallel"} | sizes | plane | pixels
+    orbit = {"beam": "parallel" if is_parallel else "cone-flat", "view_vectors": vectors}
+    return orbit | sizes | {"detector_rows": rows} | grid
+
+
+def _middle_mm(volume: Mapping[str, Any]) -> NDArray[np.float64]:
+    window = _window(volume)
+    ends = [[window.get(f"Window{side}{axis}", 0) for axis in "XYZ"] for side in ("Min", "Max")]
+    return np.asarray(np.mean(ends, 0) * (np.abs(np.sum(ends, 0)) > _TOLERANCE * np.ptp(ends, 0)))
+
+
 def _heights_mm(vectors: NDArray[np.float64]) -> tuple[float, float, float]:
-    """A row's height, and the z of the source and of the detector's middle."""
-    if vectors.shape[1:] != (12,) or not vectors.size or not np.isfinite(vectors).all():
-        raise InputError("ASTRA's cone Vectors should be twelve finite numbers for each view")
+    """A row's height, and the z of the source and of the detector's middle, on a level circle."""
     source, detector, cell, row = vectors.reshape(-1, 4, 3).transpose(1, 0, 2)
-    if not (cell.any(axis=1) & row.any(axis=1)).all():
-        raise InputError("in Vectors, the step from cell to cell or from row to row is zero")
-    cell_mm, row_mm = (np.linalg.norm(step, axis=1).max() for step in (cell, row))
-    if np.ptp(source[:, 2]) > 10 * _TOLERANCE * row_mm:
-        # A tilted circle lies in one plane, and a helix does not.
-        spreads = np.linalg.svd(source - source.mean(axis=0), compute_uv=False)
-        is_flat = len(source) > 3 and spreads[-1] < 0.01 * np.ptp(source[:, 2])
-        raise InputError(
-            f"the orbit is {'tilted' if is_flat else 'helical, or not in one plane'}; "
-            "only a circular orbit about the z axis is supported"
-        )
-    if (roll := np.abs(cell[:, 2]).max() / cell_mm) > _TOLERANCE:
-        raise InputError(
-            f"the detector is rolled by {np.degrees(np.arcsin(roll)):.3g} degrees, which a scanner "
-            "cannot describe; turn the projections until their rows are level, and make Vectors "
-            "level too"
-        )
-    if np.abs(row[:, :2]).max() > _TOLERANCE * row_mm:
-        raise InputError(
-            "the detector is tilted against the axis, as in laminography, which is not supported"
-        )
-    row_mm = _constant(row[:, 2], row_mm, "the row size changes between views")
-    if row_mm < 0:
-        raise InputError(
-            "the rows run down the axis; negate the step from row to row in Vectors, "
-            "and reverse the rows of the projections"
-        )
-    detector_mm = _constant(detector[:, 2], 100 * row_mm, "the detector shifts between views")
-    return row_mm, float(source[:, 2].mean()), detector_mm
+    row_mm = float(row[:, 2].mean())
+    changes = np.ptp(source[:, 2]) / 10, np.ptp(detector[:, 2]) / 100, np.ptp(row[:, 2])
+    if not max(*changes, np.abs(cell[:, 2]).max(), np.abs(row[:, :2]).max()) < _TOLERANCE * row_mm:
+        raise InputError("the orbit is no level circle with an upright detector")
+    return row_mm, float(source[:, 2].mean()), float(detector[:, 2].mean())
 
 
 def _look_like_degrees(angles: NDArray[np.float64]) -> bool:
@@ -192,14 +217,14 @@ def _constant(values: NDArray[np.float64], scale: float, problem: str) -> float:
     return float(values.mean())
 
 
-def _volume_fields(geometry: Mapping[str, Any]) -> dict[str, Any]:
+def _volume_fields(geometry: Mapping[str, Any], middle_mm: Any = (0, 0)) -> dict[str, Any]:
     rows, columns = geometry["GridRowCount"], geometry["GridColCount"]
     if rows != columns:
         raise InputError("the volume geometry should have as many rows as columns")
     window = _window(geometry)
     reaches = [
-        sign * window.get(f"Window{side}{axis}", sign * rows / 2)
-        for axis in "XY"
+        sign * (window.get(f"Window{side}{axis}", sign * rows / 2) - middle)
+        for axis, middle in zip("XY", middle_mm, strict=False)
         for side, sign in (("Min", -1), ("Max", 1))
     ]
     if np.ptp(reaches) > _TOLERANCE * max(reaches):
@@ -209,7 +234,7 @@ def _volume_fields(geometry: Mapping[str, Any]) -> dict[str, Any]:
 
 def _slice_fields(geometry: Mapping[str, Any], orbit_mm: float) -> dict[str, Any]:
     if "GridSliceCount" not in geometry:
-        raise InputError("a cone beam needs a 3D volume geometry; give create_vol_geom its slices")
+        raise InputError("a 3D scan needs a 3D volume geometry; give create_vol_geom its slices")
     slices, window = geometry["GridSliceCount"], _window(geometry)
     low_mm, high_mm = window.get("WindowMinZ", -slices / 2), window.get("WindowMaxZ", slices / 2)
     if not (slices > 0 and high_mm > low_mm):

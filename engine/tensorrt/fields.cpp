@@ -38,7 +38,7 @@ Fields::Fields(const OpSpec& spec, const nvinfer1::PluginFieldCollection& given)
   for (size_t index = 0; index < fields_.size(); ++index) {
     PluginField& field = fields_[index];
     const PluginField& source = find_field(sources, field.name);
-    const int32_t longest = field.length == 1 ? 1 : kMaxViews;
+    const int32_t longest = field.length == 1 ? 1 : 12 * kMaxViews;
     if (source.type != field.type || !source.data || source.length < 1 || source.length > longest) {
       throw std::invalid_argument("the attribute " + std::string(field.name) +
                                   " has the wrong type or length");

@@ -15,12 +15,13 @@ from torch import Tensor
 
 from ihqsp.engine.arguments import check_shape
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.fbp_tables import FbpTables, FdkTables
+from ihqsp.engine.fbp_tables import FbpTables, FdkTables, OrbitFdkTables
 from ihqsp.engine.kernels import operator_name
 from ihqsp.engine.projector import window_index
 from ihqsp.engine.scanner import Scanner
 from ihqsp.training.fbp_adjoint import fbp_adjoint, fdk_adjoint
 from ihqsp.training.ops import LinearMap, NativeOperators
+from ihqsp.training.orbit_fdk_adjoint import orbit_fdk_adjoint
 
 __all__ = ["Projector"]
 
@@ -59,6 +60,8 @@ class Projector(torch.nn.Module):
         """Filtered back-projection (FDK for a cone) with the "ramp" or the smoother "hann"."""
 
         def transpose(images: Tensor) -> Tensor:
+            if operator_name(self.scanner, "Fbp") in ("HelixFdk", "OrbitFdk"):
+                return orbit_fdk_adjoint(OrbitFdkTables(self.scanner, window), images)
             if self.scanner.is_cone:
                 return fdk_adjoint(FdkTables(self.scanner, window), images)
             return fbp_adjoint(FbpTables(self.scanner, window), images)

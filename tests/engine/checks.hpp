@@ -58,6 +58,7 @@ inline Node make_node(const char* name, const Settings& settings) {
 
 // Checks this many random cone beams and some extreme ones, and numbers them from `trial`.
 void check_cones(int trial, int count);
+void check_orbits(int trial, int count);
 void check_networks(int trial, int count);
 void check_quotas();
 

@@ -23,7 +23,8 @@ double depth_at(const Geometry& plane, int view, double x, double y) {
 
 // Calls visit(row, slice, overlap) for slices that are `height` rows high.
 template <typename Visit>
-void for_each_overlap(const Axial& axial, double height, const Visit& visit) {
+void for_each_overlap(Axial axial, double lift, double height, const Visit& visit) {
+  axial.center_offset_slices += lift;
   for (int slice = 0; slice < axial.slices; ++slice) {
     const double low = axial.orbit_row() + 0.5 + (slice - 0.5 - axial.orbit_slice()) * height;
     for (int row = int(std::clamp<double>(low, 0, axial.rows));
@@ -39,6 +40,7 @@ std::pair<Values, Values> brute_force(const ConeGeometry& cone, const Values& vo
   const Geometry& plane = cone.plane;
   const int size = plane.image_size;
   const double middle = (size - 1) / 2.0;
+  const Values lifts = cone.lifts();
   std::vector<double> forward(cone.rays()), back(cone.voxels()), secants(cone.axial.rows);
   for (int index = 0; index < plane.rays(); ++index) {
     const int view = index / plane.cells, cell = index % plane.cells;
@@ -54,12 +56,15 @@ std::pair<Values, Values> brute_force(const ConeGeometry& cone, const Values& vo
       for (const double at : {std::floor(place), std::floor(place) + 1}) {
         if (at < 0 || at >= size) continue;
         const auto pixel = int64_t(ray.transposed ? at * size + line : line * size + at);
-        for_each_overlap(cone.axial, height, [&](int row, int slice, double overlap) {
-          const double weight = ray.step_mm * (1 - std::abs(place - at)) * overlap * secants[row];
-          const int64_t voxel = slice * plane.pixels() + pixel, value = row * plane.rays() + index;
-          forward[value] += weight * volume[voxel];
-          back[voxel] += weight * projections[value];
-        });
+        for_each_overlap(cone.axial, lifts.empty() ? 0 : lifts[view], height,
+                         [&](int row, int slice, double overlap) {
+                           const double weight =
+                               ray.step_mm * (1 - std::abs(place - at)) * overlap * secants[row];
+                           const int64_t voxel = slice * plane.pixels() + pixel,
+                                         value = row * plane.rays() + index;
+                           forward[value] += weight * volume[voxel];
+                           back[voxel] += weight * projections[value];
+                         });
       }
     }
   }
@@ -117,10 +122,10 @@ Values brute_force_fdk(const ConeGeometry& cone, Window window, const Values& pr
 
 Settings random_cone() {
   const int size = integer(0, 3) ? integer(1, 24) : integer(24, 70), cells = integer(1, size + 20);
-  const int usual_slices[] = {8, 16, 96, 97, 200};
+  const int usual_slices[] = {8, 16, 96, 97, 200, 300};
   const int slices = size > 24       ? integer(1, 20)
                      : integer(0, 1) ? integer(1, 50)
-                                     : usual_slices[integer(0, 4)];
+                                     : usual_slices[integer(0, 5)];
   const float source = size * (integer(0, 2) ? uniform(1.5, 6) : uniform(0.75, 1.5));
   const float detector = source * uniform(1, 2);
   const float rows_per_slice = std::exp(integer(0, 3) ? uniform(-0.8, 0.8) : uniform(-3.9, 3.9));
@@ -208,6 +213,18 @@ void check_cone(int trial, const Settings& settings) {
   });
   compare("Fdk", filtered, 1e-4, [&](float* output, const auto& executor) {
     cpu::Fdk(cone, node.window).run(projections.data(), output, executor);
+  });
+
+  ConeGeometry helix = cone;
+  helix.orbit.heights_mm = noise(cone.plane.views());
+  for (float& height : helix.orbit.heights_mm)
+    height *= cone.axial.slices * cone.axial.slice_mm / 2;
+  const auto [lifted, lowered] = brute_force(helix, volume, projections);
+  compare("HelixProject", lifted, 5e-5, [&](float* output, const auto& executor) {
+    cpu::ConeProjector(helix).project(volume.data(), output, executor);
+  });
+  compare("HelixBackproject", lowered, 5e-5, [&](float* output, const auto& executor) {
+    cpu::ConeProjector(helix).backproject(projections.data(), output, executor);
   });
 
   const Values weights = noise(cone.rays(), 0), gamma = noise(1, 0.01);

@@ -148,6 +148,7 @@ int main(int count, char** arguments) {
   }
   for (const Settings& settings : corner_settings()) check(trial++, settings, 3, 16);
   check_cones(trial, trials);
+  check_orbits(trial, trials);
   check_networks(trial, trials);
   check_quotas();
   std::printf("%s: %d passed, %d failed\n", cpu::vector_kernels().name, passed, failed);

@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.simulate.ellipsoids import Ellipsoid, project
+from tests.engine.orbits import rays_of
 from tests.engine.reference import relative_error
 from tests.runtime.scans import image_of, sinogram_of
 
@@ -38,7 +39,7 @@ def test_what_a_scanner_cannot_describe_is_refused():
     wobbling = astra.geom_2vec(fan)
     wobbling["Vectors"][1, :2] *= 1.1
     for arguments, message in [
-        ((astra.create_proj_geom("parallel3d", 1, 1, 8, 8, ANGLES),), "not supported"),
+        ((fan | {"type": "sparse_matrix"},), "not supported"),
         ((fan, astra.create_vol_geom(32, 32, 8)), "should be 2D"),
         ((fan, astra.create_vol_geom(32, 48)), "as many rows"),
         ((fan, astra.create_vol_geom(32, 32, 0, 32, 0, 32)), "centred"),
@@ -102,7 +103,39 @@ def test_a_cone_without_a_volume_gets_the_default_grid():
     assert Scanner.from_astra(CONE).image_shape == (36, 60, 60)
 
 
-def test_a_cone_that_a_scanner_cannot_describe_is_refused_by_name():
+def assert_sees_the_ball(geometry, rays, left_mm=-40):
+    """Of 12 mm, at (8, -16, 15) mm."""
+    volume = astra.create_vol_geom(96, 96, 20, left_mm, left_mm + 80, -40, 40, -15, 35)
+    ball = Ellipsoid(1, ((8 - left_mm) / 40 - 1, -0.4, 0.2), (0.3, 0.3, 0.48))
+    misses = np.linalg.norm(np.cross(rays[0] - (8, -16, 15), rays[1]), axis=3)
+    found = project([ball], Scanner.from_astra(geometry, volume), samples=1)
+    assert relative_error(found, 2 * np.sqrt(np.maximum(144 - misses**2, 0))) < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["cone", "parallel3d", "parallel3d_vec"])
+def test_any_3d_geometry_may_have_a_window_off_the_axis(kind):
+    geometry = (
+        CONE if kind == "cone" else astra.create_proj_geom("parallel3d", 1.8, 2.5, 36, 60, ANGLES)
+    )
+    vectors = astra.geom_2vec(geometry)["Vectors"].reshape(-1, 4, 3)
+    if kind.endswith("vec"):
+        vectors = vectors @ Rotation.from_euler("x", 30, degrees=True).as_matrix()
+        geometry = astra.create_proj_geom(kind, 36, 60, vectors.reshape(-1, 12))
+    assert_sees_the_ball(geometry, rays_of(vectors, 36, 60, kind != "cone"), -27)
+
+
+def test_parallel3d_with_a_slice_for_each_row_is_a_stack():
+    geometry = astra.create_proj_geom("parallel3d", 1.8, 2.5, 36, 60, ANGLES)
+    scanner = Scanner.from_astra(
+        geometry, astra.create_vol_geom(96, 96, 36, *(-40, 40) * 2, -45, 45)
+    )
+    assert not scanner.is_cone and (scanner.cell_mm, scanner.pixel_mm) == pytest.approx(
+        (1.8, 80 / 96)
+    )
+    np.testing.assert_allclose(np.radians(scanner.view_angles_deg) % (2 * np.pi), ANGLES)
+
+
+def test_any_cone_vec_keeps_its_rays():
     points = astra.geom_2vec(CONE)["Vectors"].reshape(-1, 4, 3)
     source, _, cell, row = points.transpose(1, 0, 2)
     up, wide = np.array([0, 0, 1]), np.array([1, 1, 2, 1])[:, None]
@@ -112,20 +145,21 @@ def test_a_cone_that_a_scanner_cannot_describe_is_refused_by_name():
         copy[:, index] = values
         return copy
 
-    for vectors, message in [
-        (changed(slice(2), points[:, :2] + ANGLES[:, None, None] * up), "orbit is helical"),
-        (points @ Rotation.from_euler("x", 3, degrees=True).as_matrix(), "orbit is tilted"),
-        (points[..., [0, 2, 1]], "orbit is tilted"),
-        (changed(2, cell + 0.018 * up), "rolled by 0.573 degrees"),
-        (changed(3, row + 1e-3 * source), "detector is tilted against the axis"),
-        (changed(0, source + 30 * cell), "detector is tilted against the central ray"),
-        (changed(slice(2), points[:, :2] + 7 * cell[:, None]) * wide, "outer cells by 1.7 pixels"),
-        (changed(1, points[:, 1] + ANGLES[:, None] * up), "shifts between views"),
-        (changed(2, -cell), "reverse the cells"),
-        (changed(3, -row), "reverse the rows"),
-        (changed(3, 0), "is zero"),
-        (changed(3, np.nan), "twelve finite numbers"),
+    for vectors in [
+        changed(slice(2), points[:, :2] + ANGLES[:, None, None] * up),
+        points @ Rotation.from_euler("x", 3, degrees=True).as_matrix(),
+        points[..., [0, 2, 1]],
+        changed(2, cell + 0.018 * up),
+        changed(3, row + 1e-3 * source),
+        changed(0, source + 30 * cell),
+        changed(slice(2), points[:, :2] + 7 * cell[:, None]) * wide,
+        changed(1, points[:, 1] + ANGLES[:, None] * up),
+        changed(2, -cell),
+        changed(3, -row),
     ]:
+        geometry = astra.create_proj_geom("cone_vec", 36, 60, vectors.reshape(-1, 12))
+        assert_sees_the_ball(geometry, rays_of(vectors, 36, 60))
+    for vectors, message in ((changed(3, 0), "no length"), (changed(3, np.nan), "twelve finite")):
         with pytest.raises(InputError, match=message):
             Scanner.from_astra(astra.create_proj_geom("cone_vec", 36, 60, vectors.reshape(-1, 12)))
     with pytest.raises(InputError, match="needs a 3D volume"):

@@ -1,5 +1,4 @@
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -52,14 +51,14 @@ def test_a_stacks_slices_each_need_only_their_own_row():
 
 
 @pytest.mark.parametrize("slices", [range(0, 3), range(40, 45), range(95, 99), range(200, 201)])
-def test_a_table_that_rises_from_view_to_view_agrees_with_traced_rays(slices):
-    circle = geometry_of(CONE.replace(views=30))
-    views = circle.views.copy()
-    views["source_slice"] += 3.3 * np.arange(30)
-    region = replace(circle, views=views).region_for(slices, 20)
+@pytest.mark.parametrize("tilt_deg", [0, 1e-6], ids=["heights", "matrices"])
+def test_a_table_that_rises_from_view_to_view_agrees_with_traced_rays(slices, tilt_deg):
+    heights_mm = 3.3 * np.arange(30)
+    helix = CONE.replace(views=30, heights_mm=heights_mm, tilt_deg=tilt_deg)
+    region = geometry_of(helix).region_for(slices, 20)
     # [views, rows, depths]: where the lower and upper edge of each row are, in mm or slices.
     on_panel_mm = 2 * (np.arange(31) - 0.5 - 17)[:, None]
-    edges = views["source_slice"][:, None, None] + on_panel_mm * np.linspace(80, 120, 99) / 200
+    edges = 14.5 + heights_mm[:, None, None] + on_panel_mm * np.linspace(80, 120, 99) / 200
     meets = ((edges[:, 1:] > slices.start - 0.5) & (edges[:, :-1] < slices.stop - 0.5)).any(2)
     assert list(region.views) == np.flatnonzero(meets.any(1)).tolist()
     assert list(region.rows) == np.flatnonzero(meets.any(0)).tolist()

@@ -109,7 +109,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
         ('{"views": 8', "not valid JSON"),
         ("views: 8", "not valid TOML"),
         ('{"views": 8, "views": 9}', "twice"),
-        ("format_version = 3\n" + TOML, "newer"),
+        ("format_version = 4\n" + TOML, "newer"),
         (TOML.replace("900", "1,200"), "could be 1.200 or 1200"),
         (TOML.replace("900", '"90 cm"'), "no unit"),
     ],

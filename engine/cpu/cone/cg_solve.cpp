@@ -7,9 +7,10 @@
 namespace ihqsp::cpu {
 namespace {
 
+template <class VolumeProjector>
 class VolumeSolver {
  public:
-  VolumeSolver(const ConeProjector& projector, const CgSystem& system, float* solution,
+  VolumeSolver(const VolumeProjector& projector, const CgSystem& system, float* solution,
                const Executor& executor)
       : projector_(projector),
         system_(system),
@@ -143,7 +144,7 @@ class VolumeSolver {
   }
 
   const VectorKernels& kernels_ = vector_kernels();
-  const ConeProjector& projector_;
+  const VolumeProjector& projector_;
   const CgSystem system_;
   const Executor& executor_;
   const ConeGeometry& cone_;
@@ -154,6 +155,11 @@ class VolumeSolver {
 }  // namespace
 
 void cg_solve(const ConeProjector& projector, const CgSystem& system, int iterations,
+              float* solution, const Executor& executor) {
+  VolumeSolver(projector, system, solution, executor).solve(iterations);
+}
+
+void cg_solve(const OrbitProjector& projector, const CgSystem& system, int iterations,
               float* solution, const Executor& executor) {
   VolumeSolver(projector, system, solution, executor).solve(iterations);
 }

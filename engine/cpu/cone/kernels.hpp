@@ -6,11 +6,15 @@
 
 #include <cstdint>
 
+#include "cpu/orbit/kernels.hpp"
+
 namespace ihqsp::cpu {
 
 // Volumes are cut into blocks of slices. That bounds both the cache that a tile needs, and the
 // cumulative sums whose differences must keep their precision.
 inline constexpr int kMaxBlockSlices = 96;
+// A ray of a helix takes only the slices that its rows meet, so these can be in a deeper block.
+inline constexpr int kMaxHelixSlices = 256;
 // Room on each side of a table, for the widest window that any instruction set reads.
 inline constexpr int kTableMargin = 32;
 
@@ -35,6 +39,9 @@ struct ConeRays {
   // A row's height in slices: at the middle line, its change from line to line, and its least.
   const float *pitches, *pitch_slopes;
   float least_pitch;
+  // For a helix: each view's lift, and how many slices above that its rows can meet the volume.
+  const float* lifts;
+  float lowest, highest;
 };
 
 // Part of a strip, which is two lines for each lane of a vector, and the rays to trace through it.
@@ -105,6 +112,11 @@ struct ConeKernels {
   void (*fdk_filter)(const FdkRows& rows);
   // Adds every view to the tile.
   void (*fdk_backproject)(const FdkViews& views, const FdkTile& tile);
+
+  // Adds a tile's samples to the rays of a patch, without their lengths; and the transpose.
+  void (*orbit_project)(const OrbitTile& tile, const OrbitPatch& patch);
+  void (*orbit_backproject)(const OrbitTile& tile, const OrbitPatch& patch);
+  void (*orbit_fdk)(const OrbitFdkTile& tile);
 };
 
 }  // namespace ihqsp::cpu

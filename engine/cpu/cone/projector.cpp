@@ -19,6 +19,12 @@ int64_t odd_cache_lines(int floats) {
   return int64_t{parts_of(floats, kCacheLineFloats) | 1} * kCacheLineFloats;
 }
 
+// Where the rows cover more than a usual block, a helix gains nothing from deeper ones.
+int deepest_block(const ConeGeometry& cone) {
+  const bool is_narrow = cone.axial.rows < kMaxBlockSlices * cone.rows_per_slice();
+  return !cone.orbit.is_circle() && is_narrow ? kMaxHelixSlices : kMaxBlockSlices;
+}
+
 }  // namespace
 
 ConeProjector::ConeProjector(const ConeGeometry& cone)
@@ -27,7 +33,8 @@ ConeProjector::ConeProjector(const ConeGeometry& cone)
       even_size_(round_up(cone.plane.image_size, 2)),
       strip_lines_(2 * kernels_.width),
       rows_(rows_in_use(cone)),
-      blocks_(slice_blocks(cone.axial, kernels_.width)) {
+      lifts_(cone.lifts()),
+      blocks_(slice_blocks(cone.axial, kernels_.width, deepest_block(cone))) {
   const Geometry& plane = cone.plane;
   const int cell_stride = round_up(plane.cells, kernels_.width);
   const size_t count = static_cast<size_t>(plane.views()) * cell_stride;
@@ -49,17 +56,23 @@ ConeProjector::ConeProjector(const ConeGeometry& cone)
   for (int cell = 0; cell < plane.cells; ++cell) {
     tilts_per_row_.push_back(static_cast<float>(cone.tilt_per_row(cell)));
   }
+  const double bottom = rows_.first - 0.5 - cone.axial.orbit_row(), top = bottom + rows_.count;
+  const double near = pitch * std::max(1 - outer_radius(plane), 0.0);
+  const double far = pitch * (1 + outer_radius(plane));
   rays_ = {.size = plane.image_size,
            .cells = plane.cells,
            .cell_stride = cell_stride,
            .rows = rows_.count,
            .row_stride = rows_.count + kernels_.width - 1,
-           .bottom = rows_.first - 0.5 - cone.axial.orbit_row(),
+           .bottom = bottom,
            .positions = {positions_[0].data(), positions_[1].data()},
            .slopes = slopes_.data(),
            .pitches = pitches_.data(),
            .pitch_slopes = pitch_slopes_.data(),
-           .least_pitch = static_cast<float>(pitch * kLeastDepth)};
+           .least_pitch = static_cast<float>(pitch * kLeastDepth),
+           .lifts = lifts_.empty() ? nullptr : lifts_.data(),
+           .lowest = static_cast<float>(std::min(bottom * near, bottom * far) - 1),
+           .highest = static_cast<float>(std::max(top * near, top * far) + 1)};
 }
 
 int64_t ConeProjector::packed_row_floats(const SliceBlock& block) const {

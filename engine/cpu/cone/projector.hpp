@@ -45,6 +45,7 @@ class ConeProjector {
   const ConeKernels& kernels_;
   const int even_size_, strip_lines_;
   const RowRange rows_;
+  const std::vector<float> lifts_;
   const std::vector<SliceBlock> blocks_;
   std::array<std::vector<float>, 2> positions_;
   std::vector<float> slopes_, pitches_, pitch_slopes_, steps_mm_;

@@ -17,13 +17,19 @@ struct Crossing {
   int pair_begin, pair_end;
   int lanes;
   int rows;
-  float* detector;  // the first of those rows
+  float* detector;                 // the first of those rows
+  int first_slice, slices, depth;  // the whole vectors of a helix's block that they meet
 };
 
-// kDepth is the block's depth, or 0 for any.
+constexpr int kAnyDepth = 0, kHelix = -1;
+
+// kDepth is the block's depth, or one of the above.
 template <bool kForward, int kDepth>
 class ConeTracer {
-  static constexpr int kTableFloats = kMaxBlockSlices + 2 * kWindowMargin;
+  static constexpr bool kIsHelix = kDepth == kHelix;
+  // A helix's tables are an odd number of cache lines apart.
+  static constexpr int kTableFloats =
+      kIsHelix ? kMaxHelixSlices + 2 * kTableMargin + 16 : kMaxBlockSlices + 2 * kWindowMargin;
   using Tables = float[kWidth][kTableFloats];  // along the slices, for each pair of lines
 
  public:
@@ -46,6 +52,10 @@ class ConeTracer {
     Crossing batch[kBatch + kWidth];
     int count = 0;
     for (int view = tile_.view_begin; view < tile_.view_end; ++view) {
+      if (kIsHelix &&
+          (bottom_in(view) > rays_.highest || bottom_in(view) + tile_.block.count < rays_.lowest)) {
+        continue;
+      }
       for (int first = tile_.cell_begin; first < tile_.cell_end; first += kWidth) {
         for (unsigned cells = own_rays(view, first); cells; cells &= cells - 1) {
           count += plan(view, first + __builtin_ctz(cells), batch[count]);
@@ -57,6 +67,11 @@ class ConeTracer {
   }
 
  private:
+  // The block's lower edge, in slices above a view's source.
+  double bottom_in(int view) const {
+    return kIsHelix ? tile_.block.bottom - rays_.lifts[view] : tile_.block.bottom;
+  }
+
   // Which of a vector of cells have a ray for this tile.
   unsigned own_rays(int view, int first) const {
     const int64_t ray = int64_t{view} * rays_.cell_stride + first;
@@ -101,7 +116,8 @@ class ConeTracer {
 
     const double least = smaller(height[first], height[last]);
     const double most = larger(height[first], height[last]);
-    const double bottom = tile_.block.bottom, top = bottom + tile_.block.count, rows = rays_.rows;
+    double bottom = bottom_in(view);
+    const double top = bottom + tile_.block.count, rows = rays_.rows;
     const double low = smaller(bottom * least, bottom * most) - rays_.bottom;
     const double high = larger(top * least, top * most) - rays_.bottom;
     if (high <= 0 || low >= rows) return false;
@@ -109,6 +125,24 @@ class ConeTracer {
     crossing.rows = static_cast<int>(smaller(high + 1, rows)) - first_row;
     crossing.detector =
         tile_.detector + (int64_t{view} * rays_.cells + cell) * rays_.row_stride + first_row;
+
+    if constexpr (kIsHelix) {
+      const auto slice_at = [&](double row, float row_height) {
+        return smaller(larger((rays_.bottom + row) * row_height - bottom, 0.0), top - bottom);
+      };
+      const double end_row = first_row + crossing.rows;
+      // Only a block's own tables start at 0, so a projection looks up nothing in the first slice.
+      const double lowest =
+          smaller(slice_at(first_row, pitch[first]), slice_at(first_row, pitch[last]));
+      const double highest =
+          larger(slice_at(end_row, pitch[first]), slice_at(end_row, pitch[last]));
+      const int begin = static_cast<int>(larger(lowest - (kForward ? 1.01 : 0.01), 0.0)) & -kWidth;
+      crossing.first_slice = begin;
+      crossing.depth =
+          smaller((static_cast<int>(highest) + kWidth) & -kWidth, tile_.block.depth) - begin;
+      crossing.slices = smaller(crossing.depth, tile_.block.count - begin);
+      bottom += begin;
+    }
 
     // Far from the orbit's plane this is a small difference of large numbers.
     using Doubles = VectorOf<double, kWidth>::type;
@@ -127,6 +161,7 @@ class ConeTracer {
                                             const Visit& visit) const {
     const int64_t line_stride = tile_.line_stride, pixel_stride = tile_.pixel_stride;
     float* line = tile_.voxels + 2 * crossing.pair_begin * line_stride;
+    if constexpr (kIsHelix) line += crossing.first_slice;
     for (int64_t pair = crossing.pair_begin, end = crossing.pair_end; pair < end;
          ++pair, line += 2 * line_stride) {
       float* upper = line + crossing.pixels[0][pair] * pixel_stride;
@@ -141,7 +176,7 @@ class ConeTracer {
 
   // The stages below are kept apart, as together they would not fit in the registers.
   [[gnu::noinline]] void interpolate_pixels(const Crossing& crossing, Tables& tables) const {
-    const int64_t depth = this->depth();
+    const int64_t depth = this->depth(crossing);
     for_each_pair(crossing, tables, [&](float* sums, float* const* columns, const Floats* weights) {
       Floats sum = {};
 #pragma GCC unroll 12
@@ -157,7 +192,7 @@ class ConeTracer {
   [[gnu::noinline]] void find_row_edges(const Crossing& crossing, const Tables& tables,
                                         float* edges) const {
     const int rows = crossing.rows, lanes = crossing.lanes;
-    Places places(crossing.start, crossing.step, tile_.block.count);
+    Places places(crossing.start, crossing.step, slices(crossing));
     for (int row = 0; row <= rows; row += lanes) {
       places.advance(row + lanes);
       Floats sum = {};
@@ -179,7 +214,7 @@ class ConeTracer {
 
   [[gnu::noinline]] void find_slice_edges(const Crossing& crossing, const float* sums,
                                           Tables& tables) const {
-    const int lanes = crossing.lanes, slices = tile_.block.count;
+    const int lanes = crossing.lanes, slices = this->slices(crossing);
     Places places(crossing.start, crossing.step, crossing.rows);
     for (int slice = 0; slice <= slices; slice += lanes) {
       places.advance(slice + lanes);
@@ -191,7 +226,7 @@ class ConeTracer {
   }
 
   [[gnu::noinline]] void add_to_pixels(const Crossing& crossing, Tables& tables) const {
-    const int64_t depth = this->depth();
+    const int64_t depth = this->depth(crossing);
     for_each_pair(crossing, tables,
                   [&](float* edges, float* const* columns, const Floats* weights) {
 #pragma GCC unroll 12
@@ -232,7 +267,12 @@ class ConeTracer {
       __builtin_prefetch(crossing.detector + row);
   }
 
-  int depth() const { return kDepth ? kDepth : tile_.block.depth; }
+  int depth(const Crossing& crossing) const {
+    return kIsHelix ? crossing.depth : kDepth == kAnyDepth ? tile_.block.depth : kDepth;
+  }
+  int slices(const Crossing& crossing) const {
+    return kIsHelix ? crossing.slices : tile_.block.count;
+  }
 
   const ConeRays rays_;
   const ConeTile tile_;
@@ -246,6 +286,7 @@ class ConeTracer {
 // The commonest depths have their loops unrolled.
 template <bool kForward>
 inline void trace_tile(const ConeRays& rays, const ConeTile& tile) {
+  if (rays.lifts) return ConeTracer<kForward, kHelix>(rays, tile).run();
   switch (tile.block.depth) {
     case kWidth:
       return ConeTracer<kForward, kWidth>(rays, tile).run();
@@ -254,7 +295,7 @@ inline void trace_tile(const ConeRays& rays, const ConeTile& tile) {
     case kMaxBlockSlices:
       return ConeTracer<kForward, kMaxBlockSlices>(rays, tile).run();
     default:
-      return ConeTracer<kForward, 0>(rays, tile).run();
+      return ConeTracer<kForward, kAnyDepth>(rays, tile).run();
   }
 }
 

@@ -1,6 +1,7 @@
 // Compiled once for each instruction set, which the build names in IHQSP_CONE_TABLE.
 #include "cpu/vector/cone_projector.hpp"
 #include "cpu/vector/fdk.hpp"
+#include "cpu/vector/orbit.hpp"
 #include "cpu/vector/transpose.hpp"
 
 namespace ihqsp::cpu {
@@ -24,6 +25,9 @@ extern constinit const ConeKernels IHQSP_CONE_TABLE = {
     .backproject = trace_tile<false>,
     .fdk_filter = fdk_filter,
     .fdk_backproject = fdk_backproject,
+    .orbit_project = trace_patch<true>,
+    .orbit_backproject = trace_patch<false>,
+    .orbit_fdk = add_orbit_view,
 };
 
 }  // namespace ihqsp::cpu

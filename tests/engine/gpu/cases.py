@@ -3,8 +3,10 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from ihqsp.engine.kernels import BEAMS, CONE_OPERATORS, Operator
+from ihqsp.engine.geometry.vectors import circle_vectors
+from ihqsp.engine.kernels import BEAMS, CONE_OPERATORS, VOLUME_JOBS, Operator, geometry_attributes
 from ihqsp.engine.scanner import Scanner
+from tests.engine.orbits import anywhere, scanner_of
 
 # Each operator's inputs, and values for its attributes other than the geometry.
 OPERATORS = {
@@ -17,7 +19,7 @@ OPERATORS = {
     "LpProx": (["bands", "scalar"], {"p": [0.1, 0.5, 0.7, 1.0]}),
     "FrameletProx": (["image", "scalar"], {"p": [0.1, 0.5, 0.7, 1.0]}),
 }
-OPERATORS |= {cone: OPERATORS[fan] for fan, cone in CONE_OPERATORS.items()}
+OPERATORS |= {name: OPERATORS[job] for name, job in VOLUME_JOBS.items()}
 FAN_OPERATORS = tuple(CONE_OPERATORS)
 seeds = st.integers(0, 2**32 - 1)
 # One slice has kernels of its own. A thread takes a pack of 4 slices, or two packs.
@@ -76,13 +78,46 @@ def random_cone(rng, tall_share=0.4):
 
 
 def is_cone(name):
-    return name in CONE_OPERATORS.values()
+    return name in VOLUME_JOBS
+
+
+def random_helix(rng, tall_share=0.4):
+    cone = random_cone(rng, tall_share)
+    heights = rng.uniform(-0.6, 0.6, len(cone["angles_deg"])) * cone["image_slices"]
+    return cone | {"heights_mm": tuple((heights * cone["slice_mm"]).tolist())}
+
+
+def random_orbit(rng):
+    is_parallel, (size, slices) = rng.random() < 0.3, rng.choice([1, 2, 9, 33], 2).tolist()
+    rows, cells = rng.choice([1, 7, 9, 33], 2).tolist()
+    vectors = anywhere(rng, rng.integers(1, 5), is_parallel)
+    vectors[:, 2:] *= rng.uniform(1, 2) * np.array([[33 / cells], [33 / rows]]) ** 0.7
+    grid = {"image_size": size, "pixel_mm": 40 / size**0.8, "image_slices": slices}
+    grid |= {"slice_mm": 35 / slices**0.8, "beam": "parallel" if is_parallel else "cone-flat"}
+    return geometry_attributes(scanner_of(vectors, rows, cells, **grid))
 
 
 def geometry_for(name, rng, beam=None):
+    while name.startswith(("Orbit", "Helix")):
+        is_helix, tall_share = name.startswith("Helix"), 0 if name == "HelixFdk" else 0.4
+        geometry = random_helix(rng, tall_share) if is_helix else random_orbit(rng)
+        # One pixel has no penalty, so a solve is singular if these few rays miss it.
+        if geometry["image_size"] > 1 or "CgSolve" not in name:
+            return geometry
     if name == "Fdk":  # it has none of the projectors' blocks and segments
         return random_cone(rng, tall_share=0)
     return random_cone(rng) if is_cone(name) else random_geometry(rng, beam)
+
+
+def _in_family(name, geometry):
+    """A circle becomes a helix, or is tilted, if the operator needs that."""
+    if name.startswith("Helix") and "heights_mm" not in geometry:
+        lifts = np.linspace(-0.3, 0.4, len(geometry["angles_deg"])) * geometry["image_slices"]
+        return geometry | {"heights_mm": tuple((lifts * geometry["slice_mm"]).tolist())}
+    if name.startswith("Orbit") and "view_vectors" not in geometry:
+        vectors = tuple(circle_vectors(geometry, tilt_deg=9).ravel().tolist())
+        return geometry | {"view_vectors": vectors, "orbit_axis": (0.0, 0.0, 1.0)}
+    return geometry
 
 
 def random_case(name, rng, geometry, slices=2):
@@ -90,7 +125,7 @@ def random_case(name, rng, geometry, slices=2):
     kinds, choices = OPERATORS[name]
     attributes = {key: rng.choice(values).item() for key, values in choices.items()}
     if name in FAN_OPERATORS or is_cone(name):
-        attributes |= geometry
+        attributes |= _in_family(name, geometry)
     rows = systems = slices
     if is_cone(name):
         slices, rows, systems = geometry["image_slices"], geometry["detector_rows"], 1

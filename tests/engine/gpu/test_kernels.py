@@ -87,7 +87,8 @@ def test_has_no_race_within_or_between_blocks(plugins, plugins_with_race_checks,
     geometry = random_geometry(rng) | {"beam": 2, "image_size": 35, "detector_cells": cells}
     geometry |= {"cell_mm": 40 / cells, "pixel_mm": 1.0, "angles_deg": (20.0, 100.0)}
     if is_cone(name):  # more rows and slices than one block or segment takes
-        geometry = geometry_attributes(tall_cone(255, 130))
+        scanner = tall_cone(255, 130) if name.startswith(("Cone", "Fdk")) else tall_cone(9, 9)
+        geometry = geometry_attributes(scanner)
     attributes, inputs = random_case(name, rng, geometry | {"center_offset_cells": 0.0}, batch)
     found = plugins_with_race_checks(name, attributes, *inputs)
     assert np.array_equal(found, plugins(name, attributes, *inputs, reverse_blocks=True))
@@ -107,7 +108,7 @@ def test_both_directions_have_josephs_weights(plugins, beam):
     np.testing.assert_allclose(forward, adjoint, atol=3e-7)
 
 
-@pytest.mark.parametrize("prefix", ["", "Cone"])
+@pytest.mark.parametrize("prefix", ["", "Cone", "Helix", "Orbit"])
 @given(seed=seeds)
 def test_backprojection_is_the_transpose(plugins, prefix, seed):
     rng, project, backproject = (
