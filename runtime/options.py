@@ -135,6 +135,7 @@ class LoadOptions(MethodOptions):
     """All that a method is loaded with. No user sets the further ones."""
 
     survey: Any = option(Rule("an array", "ROWS", lambda rows: rows), "of a slab's whole scan")
+    plane: Any = option(Rule("a scanner", "PLANE", lambda plane: plane), "of the survey's rows")
     stacks_weights: bool = option(SWITCH, "each row's views are followed by their weights", False)
 
 
@@ -180,6 +181,12 @@ class ScanOptions(Checked):
         _ROLL,
         "a cone beam's detector is turned in its plane by this; positive if the axis falls on "
         "higher cells in higher rows; auto, or --center auto, finds it",
+    )
+    align: bool = option(SWITCH, "find each view's shift from the data, and undo it", False)
+    no_resample: bool = option(
+        SWITCH,
+        "put a cone beam's shifts and stated roll into the geometry, not into its frames",
+        False,
     )
     reverse: bool = option(SWITCH, "the scan turned the other way", False)
     image_size: int | None = option(COUNT, "pixels along each side of the image")

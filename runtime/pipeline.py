@@ -170,7 +170,9 @@ def _fill(
             del data
         rows = block.rows.start, block.rows.stop
         with clock.step("write"):
-            entry = {"rows": rows, "data": plan.reader.checksum(block.rows), "check": found}
+            checksum = plan.reader.checksum(block.rows, block.views)
+            entry = {"rows": rows, "data": checksum, "check": found}
+            entry |= {"views": (block.views.start, block.views.stop)} if block.views else {}
             volume.append(plan.keep(block, slices), entry)
     plan.reader.require_unchanged()
     clock.progress(step, 1.0)

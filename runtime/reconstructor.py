@@ -256,13 +256,17 @@ def load_reconstructor(
     options: MethodOptions,
     survey: Floats | None = None,
     has_weights: bool = False,
+    plane: Scanner | None = None,
 ) -> Reconstructor:
     """For the pipeline and the commands, which widen and lengthen the grid themselves.
 
-    A slab of a cone beam takes the `survey` of the whole scan.
+    A slab of a cone beam takes the `survey` of the whole scan, whose rows belong to `plane`.
     """
     loaded = LoadOptions(
-        survey=survey, stacks_weights=has_weights, **vars(MethodOptions.part_of(options))
+        survey=survey,
+        plane=plane,
+        stacks_weights=has_weights,
+        **vars(MethodOptions.part_of(options)),
     )
     reconstructor = Reconstructor.__new__(Reconstructor)
     reconstructor._set_up(scanner, loaded, warn=False)

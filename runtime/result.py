@@ -31,6 +31,7 @@ class Result:
     `residual` is ‖Au − f‖ / ‖f‖ of `residual_slice`, the slice with the most signal.
     For a cone beam it is that of whole frames, and `residual_slice` is None.
     `uncertainty` has the image's shape and unit, if it was asked for.
+    `shifts` are those that `align` found: [the file's views, (cells, rows)], in its pixels.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class Result:
     ) -> None:
         self.slices, self.scanner = slices, scan.output_scanner
         self.backend, self.device = placement
-        self.origins = scan.origins
+        self.origins, self.shifts = scan.origins, scan.shifts
         self.residual, self.residual_slice = findings.residual, findings.residual_slice
         self.slice_numbers, self.blank_slices = scan.slice_numbers, findings.blank_slices
         self.messages, self.profile = scan.messages, scan.clock.profile

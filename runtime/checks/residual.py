@@ -51,7 +51,8 @@ class Pattern(NamedTuple):
             "it stays on the same pixels, as with bad pixels or wrong flats, which draw rings: "
             "try --remove-rings": self.by_pixel,
             "it changes the level of whole views, as a flickering beam does": self.by_level,
-            "it shifts from view to view, as when the object or the stage moves": self.by_shift,
+            "it shifts from view to view, as when the object or the stage moves: "
+            "try --align": self.by_shift,
             "it lies in a few views, as when the object moved, or their angles are wrong": (
                 self.in_few_views / 1.5
             ),
@@ -155,10 +156,12 @@ def _checklist(nominal: NominalGeometry) -> str:
         causes[0] += " (nothing states them)"
     if not nominal.is_counts:
         causes.append("whether these are raw counts")
-    if nominal.recorded.beam == "parallel":
+    if not nominal.recorded.is_circular:
+        causes.append("the orbit, with the signs of its feed or tilt and the order of the rows")
+    elif nominal.recorded.beam == "parallel":
         causes.append("whether the beam is a fan")
     elif nominal.recorded.detector_rows:
-        causes.append("whether the orbit is helical or tilted")
+        causes.append("whether the orbit is helical or tilted (feed_mm_per_turn, tilt_deg)")
     else:
         causes.append('whether this is an outer row of a cone beam (beam = "cone-flat")')
     return f"check {', '.join(causes)}, and whether the object moved"

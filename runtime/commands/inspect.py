@@ -42,7 +42,8 @@ def run(args: argparse.Namespace) -> int:
     for name, value in found.values.items():
         shown = "" if value is None else f"{value:.6g}" if isinstance(value, float) else value
         if isinstance(value, list):
-            shown = f"{value[0]:.6g} ... {value[-1]:.6g}"
+            is_table = isinstance(value[0], list)
+            shown = f"{len(value)} x 12" if is_table else f"{value[0]:.6g} ... {value[-1]:.6g}"
         print(f"  {name:23}{shown!s:24}{found.origin_of(name)}")
     if found.roll_deg:
         print(f"  {'--roll':23}{found.roll_deg:<24.6g}{found.origins['roll']}")

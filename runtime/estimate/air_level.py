@@ -15,6 +15,7 @@ from ihqsp.runtime.estimate.rays import edges
 _STRIP_SHARE, _LEAST_STRIP = 0.03, 5  # of the cells, and in cells
 _LEAST_VIEWS = 8
 _LEAST_AIR_SHARE = 0.1  # of the views
+_LONGEST_UNSEEN = 0.5  # of the views. A shadow that turns back at the edge is level for a while
 _LEAST_SHARE = 0.002  # of the sinogram's range, which decides where there is no noise
 _SAME_AIR = 0.003  # of the range too
 LARGEST_OFFSET = 0.7  # a beam stays within a factor of 2; more is a medium, or another unit
@@ -117,7 +118,8 @@ def air_offsets(
     if changes.std() > scatter or np.abs(changes).max() > 6 * scatter:
         if _is_slab(angles_deg[seen], levels):
             return None
-        if _moves_whole_views(sinogram[seen], angles_deg[seen], levels):
+        is_throughout = np.diff(seen, prepend=-1, append=views).max() < _LONGEST_UNSEEN * views
+        if is_throughout and _moves_whole_views(sinogram[seen], angles_deg[seen], levels):
             slow = np.r_[levels[:2], moving_mean(levels, 2)[2:-2], levels[-2:]]  # or a trend bends
             levels = slow if np.std(levels - slow) < 1.5 * strips.level_error else levels
             return np.interp(np.arange(views), seen, levels).astype(np.float32)

@@ -41,6 +41,7 @@ def _border(frame: Floats, least: float, brightest: float) -> Doubles:
     width = int(np.argmax(excess < max(_LEVEL * height, least / 2)))
     air = excess[width : width + max(width // 2, _AIR_BINS)]
     is_step = np.mean(excess[:width] > height / 2) >= 0.45 if width else False
+    is_step = is_step and excess[:width].max() < 2 * height  # a shadow is deepest near the edge
     is_level = len(air) >= _AIR_BINS and np.ptp(air) < _LEVEL * height + least
     is_level = is_level and (air[0] - air[-1]) * width < height * (len(air) - 1) / 4  # no slope
     # An object that covers the edge, such as a round stage, is thinner at the ends of its line.

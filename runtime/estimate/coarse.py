@@ -11,7 +11,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ihqsp.engine.kernels import Doubles, Floats, Operator, geometry_attributes, operator_name
+from ihqsp.engine.geometry.orbit import orbit_of
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.geometry.vectors import DETECTOR_FIELDS, circle_vectors, with_detector
+from ihqsp.engine.kernels import Doubles, Floats, Operator, geometry_attributes, operator_for
 from ihqsp.runtime.estimate.filters import bend_sigma
 from ihqsp.runtime.estimate.rays import truncated_sides
 from ihqsp.runtime.estimate.sample import BINS_PER_VIEW, Sample, spread_views
@@ -21,7 +24,7 @@ BLUR_BINS = 2  # the Gaussian's σ, and the size of a pixel
 # Of what all views share, which may be the detector's own pattern.
 LEAST_STEADY_WEIGHT, _MOST_STEADY_WEIGHT = 0.02, 0.2
 _WIDENING = 1.0, 1.5  # of the field of view, towards a side that sees air and one that does not
-_LEAST_BINS, _MOST_SLICES = 32, 64
+_LEAST_BINS = 32
 
 
 class Solution(NamedTuple):
@@ -47,12 +50,18 @@ class _Posed(NamedTuple):
 class Coarse:
     """A sample with at most so many cells, rows and views."""
 
+    most_slices = 64
+
     def __init__(self, sample: Sample, cells: int, rows: int, views: int) -> None:
         kept = spread_views(np.zeros(len(sample.views), bool), views)
         angles_deg = sample.scanner.view_angles_deg[sample.views[kept]]
         order = np.argsort(angles_deg, kind="stable")
         self.scanner, self._given_deg, kept = sample.scanner, angles_deg[order], kept[order]
-        self.cells = sample.cells.joined(min(cells, max(BINS_PER_VIEW * len(kept), _LEAST_BINS)))
+        self._views = sample.views[kept]
+        self._orbit = None if sample.scanner.is_circular else orbit_of(sample.scanner)
+        share = min(geometry_of(sample.scanner).run_views / (np.ptp(self._views) + 1), 1)
+        most_cells = max(int(BINS_PER_VIEW * len(kept) * share), _LEAST_BINS)
+        self.cells = sample.cells.joined(min(cells, most_cells))
         self.rows, self._sample_rows = sample.rows.joined(rows), sample.rows
         self._frames, missing = (
             self.cells.means(one[:, kept], sample.cells, 2)
@@ -166,11 +175,11 @@ class Coarse:
         radius = min(radius + 1, 0.6 * self._source_bins(values))
         size, slices = math.ceil(2 * radius / BLUR_BINS), 1
         if self.scanner.detector_rows:
-            slices = min(math.ceil(self._height(values, size) / BLUR_BINS) + 1, _MOST_SLICES)
+            slices = min(math.ceil(self._height(values, size) / BLUR_BINS) + 1, self.most_slices)
         return slices, 1, size, size
 
     def _angles_deg(self, values: Values) -> Doubles:
-        turned_deg = self._given_deg - self._given_deg.mean()
+        turned_deg = self._given_deg - self._given_deg.mean() * (not self.scanner.view_vectors)
         return np.asarray(turned_deg * math.copysign(values.stretch, values.fan))
 
     def _support(self, values: Values, size: int) -> Floats:
@@ -186,7 +195,37 @@ class Coarse:
 
     def _height(self, values: Values, size: int) -> float:
         furthest = self.rows.number + 2 * abs(self.rows.from_middle(values.row))
-        return self.rows.number + furthest * size * BLUR_BINS / 2 / self._source_bins(values)
+        rows = self.rows.number + furthest * size * BLUR_BINS / 2 / self._source_bins(values)
+        if not self._orbit:
+            return rows
+        scanner, tilt = self.scanner, math.radians(abs(self._orbit.tilt_deg))
+        row_mm = self.rows.width * scanner.row_mm / scanner.magnification
+        travel_mm = np.ptp(self._orbit.heights_mm[self._views])
+        slope_mm = size * BLUR_BINS * self._bin_mm * math.tan(tilt)
+        return float(rows / math.cos(tilt) + (travel_mm + slope_mm) / row_mm)
+
+    @property
+    def _bin_mm(self) -> float:
+        """At the axis."""
+        return self.cells.width * self.scanner.cell_mm / self.scanner.magnification
+
+    def _orbit_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """Of the operators, in bins, about the middle of the views' heights."""
+        orbit = self._orbit
+        assert orbit
+        scanner, heights = self.scanner, orbit.heights_mm[self._views] / self._bin_mm
+        middle = (heights.min() + heights.max()) / 2
+        if orbit.family != "Orbit":
+            return {"heights_mm": heights - middle}
+        if scanner.view_vectors:
+            old = {name: getattr(scanner, name) for name in DETECTOR_FIELDS}
+            pitches = {"cell_mm": self.cells.width, "row_mm": self.rows.width}
+            new = fields | {name: old[name] * width for name, width in pitches.items()}
+            vectors = with_detector(orbit.vectors[self._views], old, new) / self._bin_mm
+            vectors[:, int(orbit.is_parallel) : 2] -= middle * orbit.axis
+        else:
+            vectors = circle_vectors(fields, heights - middle, orbit.tilt_deg)
+        return {"view_vectors": vectors.ravel(), "orbit_axis": orbit.axis}
 
     def _posed(self, values: Values, grid: tuple[int, ...] = ()) -> _Posed:
         if (key := (values, grid or self._grid(values))) not in self._last:
@@ -197,7 +236,7 @@ class Coarse:
         scanner, (slices, _, _, size) = self.scanner, grid
         distance = min(self._source_bins(values), 1e6) * (scanner.beam != "parallel")
         row_bins = self.rows.width * scanner.row_mm / (self.cells.width * scanner.cell_mm)
-        rows_per_slice = max(BLUR_BINS, self._height(values, size) / _MOST_SLICES)
+        rows_per_slice = max(BLUR_BINS, self._height(values, size) / self.most_slices)
         angles_deg = self._angles_deg(values)
         fields: dict[str, Any] = {
             "detector_cells": self.cells.number,
@@ -215,10 +254,13 @@ class Coarse:
             "center_offset_rows": self.rows.from_middle(values.row),
             "center_offset_slices": self.rows.from_middle(values.row) / rows_per_slice,
         }
-        given = geometry_attributes(scanner)
-        attributes = {name: fields.get(name, value) for name, value in given.items()}
+        given = geometry_attributes(scanner.in_plane)
+        names = fields if scanner.detector_rows else given.keys() & fields
+        attributes = {**given, **{name: fields[name] for name in names}}
+        attributes |= self._orbit_fields(fields) if self._orbit else {}
         project, backproject = (
-            Operator(operator_name(scanner, one), attributes) for one in ("Project", "Backproject")
+            Operator(operator_for(attributes, one), attributes)
+            for one in ("Project", "Backproject")
         )
         support = np.broadcast_to(self._support(values, size), grid)
         return _Posed(project, backproject, support, *self._unrolled(values))

@@ -56,7 +56,8 @@ class Fitter:
             progress(1)
         if best.values.stretch != self._given.stretch and best.values.axis != self._given.axis:
             alone = self._axis_alone(best)
-            best = best if best.improves_on(alone) else alone
+            is_sharper = best.bluntness < alone.bluntness / 2  # as views that overlap more are
+            best = best if is_sharper or best.improves_on(alone) else alone
         if best.price and (coarse := best.with_less_pattern()):
             best = self.nearest(best.values, coarse)
         return self._polished(best)

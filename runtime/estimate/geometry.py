@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ihqsp.runtime.estimate.coarse import BLUR_BINS
 from ihqsp.runtime.estimate.fit import Fitter
 from ihqsp.runtime.estimate.misfit import HOPELESS, Fit
 from ihqsp.runtime.estimate.nominal import NominalGeometry
-from ihqsp.runtime.estimate.rays import with_axis
+from ihqsp.runtime.estimate.rays import turned_back, with_axis
 from ihqsp.runtime.estimate.sample import Sample
 from ihqsp.runtime.estimate.unknowns import (
     LEAST_ROWS,
@@ -42,6 +43,8 @@ _NAMES = {  # in `Origins`, and in words
     "stretch": ("arc_deg", "the arc"),
     "fan": ("direction", "the direction"),
 }
+_SIGNED = {"feed_mm_per_turn": "feed", "heights_mm": "travel along the axis", "tilt_deg": "tilt"}
+_CLEARLY = 0.8  # of a misfit
 _NO_AXIS = (
     "--center auto cannot find the axis: it needs an object with some contrast, at least 12 views, "
     "and angles that cover half a turn. Give the cell in place of auto"
@@ -63,7 +66,14 @@ def settle_geometry(
     sample, is_auto = samples[middle], nominal.options.center == "auto"
     given, fit = Values.of(sample.scanner, nominal.roll_deg), None
     if sample.can_fit:
-        fit = _best_fit(sample, given, is_auto, partial(clock.progress, "fit the geometry"))
+        try:
+            sample = _with_signs(sample, given, nominal, notify)
+            fit = _best_fit(sample, given, is_auto, partial(clock.progress, "fit the geometry"))
+        except InputError:  # no coarse grid that holds the field of view clears such sources
+            if sample.scanner.is_circular:
+                raise
+            text = "this orbit is too close to be tested beforehand; only the image's residual is"
+            notify(note("geometry-untested", text))
     if is_auto and (fit is None or fit.bluntness > HOPELESS):
         raise InputError(_NO_AXIS)
     if nominal.options.roll == "auto" and not (fit and "roll_deg" in fit.precision):
@@ -88,6 +98,33 @@ def settle_geometry(
     return FoundGeometry(scanner, axis, used.roll_deg, fit)
 
 
+def _with_signs(sample: Sample, given: Values, nominal: NominalGeometry, notify: Notify) -> Sample:
+    """Of the travel and of the tilt, which few files state, and which are easy to get wrong."""
+
+    def misfit(one: Sample) -> float:
+        turns = (given, given._replace(fan=-1.0))[: 1 + (one.scanner.beam != "parallel")]
+        fitters = (Fitter(one, turn, ["axis"], ["axis"]).nearest(turn) for turn in turns)
+        return min(fit.misfit for fit in fitters)
+
+    for name, noun in _SIGNED.items():
+        if not np.any(value := getattr(sample.scanner, name) or 0):
+            continue
+        other = replace(sample, scanner=sample.scanner.replace(**{name: np.negative(value)}))
+        own, rival = misfit(sample), misfit(other)
+        misfits = f"from {own:.1%} to {rival:.1%}"
+        is_known = is_stated(nominal.origins, name)
+        is_known |= name == "heights_mm" and is_stated(nominal.origins, "feed_mm_per_turn")
+        if is_known and rival < _CLEARLY * own:
+            text = f"the {noun} looks reversed: negate {name}. That lowers the misfit {misfits}"
+            nominal.question(notify, warning("geometry-contradicted", text))
+        elif not is_known and min(own, rival) < _CLEARLY * max(own, rival):
+            sample, nominal.origins[name] = other if rival < own else sample, "data"
+        elif not is_known:
+            text = f"neither the file nor the data show the sign of the {noun}; state {name}"
+            notify(warning("orbit-sign-unknown", text))
+    return sample
+
+
 def _best_fit(
     sample: Sample, given: Values, finds_axis: bool, progress: Callable[[float], object]
 ) -> Fit:
@@ -97,6 +134,7 @@ def _best_fit(
     if (
         is_half_turn
         and scanner.angles_deg is None
+        and scanner.is_circular
         and sample.sinogram is not None
         and half_turn_repeats(scanner, sample.sinogram, fit.values.axis)
     ):
@@ -163,10 +201,8 @@ class _Verdict:
             text = "nothing states the direction of rotation, and the data show the reverse one"
             self._notify(note("direction-found", text))
             self._take("direction", fan=-1.0)
-            if scanner.angles_deg is None:
-                scanner = scanner.replace(arc_deg=-scanner.arc_deg)
-            else:
-                scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
+            start = {} if scanner.angles_deg else {"start_deg": scanner.start_deg}
+            scanner = turned_back(scanner).replace(**start)
         if abs(best.fan) != 1:
             self._fixes.append(self._nominal.for_fan(abs(best.fan)))
         if has_end and best.stretch == self.used.stretch != 1:

@@ -4,58 +4,95 @@ An iterative method must explain every ray with the slices that it has, so matte
 ends piles up in the outer slices. The fix is more slices, cropped afterwards.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from ihqsp.engine.geometry.extent import orbit_row, orbit_slice
-from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, with_views
+from ihqsp.engine.geometry.table import Region, geometry_of
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.filters import Mask, Places
 from ihqsp.runtime.estimate.preview import fit_image, preview_projector
 from ihqsp.runtime.estimate.rays import angle_gaps_deg, bin_cells, quantile
 
 MARGIN_SLICES = 6  # the slices beside those wanted must be right too, since rays cross both
 _VIEWS, _BINS, _FIT_SLICES = 30, 48, 48  # the size of a coarse fit
-_FIT_ITERATIONS = 40
+_FIT_ITERATIONS, _LEAST_VIEWS = 40, 8
 _MATTER_SHARE = 0.005  # of the peak
 # The grid's own misfit, over that with more slices, up to which the grid stays as it is.
 _AS_GOOD = 1.05
 _CLEARLY_BETTER = 0.99  # if the shadow leaves the detector, as that of a long object does
 
 
-def rows_needed(scanner: Scanner, slices: range, radius_mm: float | None = None) -> range:
-    """The rows that a solve needs for these slices. Others would only call for more slices."""
+@dataclass(frozen=True)
+class Shadows:
+    """Rows with few views and cells, so that those of any scan fit in memory."""
+
+    values: Floats  # [rows, views, bins]
+    views: Places  # their numbers
+    first_row: int = 0
+
+    @cached_property
+    def is_matter(self) -> Mask:
+        values = self.values
+        noise = quantile(np.abs(np.diff(values, axis=0))) if len(values) > 1 else 0
+        return np.asarray(values > max(_MATTER_SHARE * values.max(), 6 * noise, 0))
+
+    @cached_property
+    def lit_rows(self) -> range:
+        """From the first with matter to the last, counted in `values`. Empty for a scan of air."""
+        counts = self.is_matter.sum((1, 2))
+        rows = np.flatnonzero(counts >= min(3, len(self.views)))  # one may be a fault
+        return range(rows[0], rows[-1] + 1) if rows.size else range(0)
+
+    def show_matter(self, rows: Doubles, across: Doubles, is_seen: Mask) -> Mask:
+        """For points, given as [all views, points]. `across` runs from 0 to 1 along the cells."""
+        count, _, bins = self.values.shape
+        rows = np.rint(rows[self.views]) - self.first_row
+        is_seen = is_seen[self.views] & (rows >= 0) & (rows < count)
+        columns = (across[self.views] * bins).clip(0, bins - 1).astype(int)
+        inside = rows.clip(0, count - 1).astype(int)
+        shaded = self.is_matter[inside, np.arange(len(rows))[:, None], columns]
+        return np.asarray((shaded & is_seen).sum(0) > 0.9 * is_seen.sum(0))
+
+
+def region_needed(scanner: Scanner, slices: range, radius_mm: float | None = None) -> Region:
+    """The rays that a solve needs for these slices. Others would only call for more slices."""
     with_margin = range(slices.start - MARGIN_SLICES, slices.stop + MARGIN_SLICES)
-    return geometry_of(scanner).region_for(with_margin, radius_mm).rows
+    return geometry_of(scanner).region_for(with_margin, radius_mm)
 
 
 def slices_needed(scanner: Scanner, projections: Floats) -> range:
     """The grid's slices, and those past its ends that hold matter which the rays meet."""
-    return slices_for_shadows(scanner, shadows_of(projections))
+    runs = geometry_of(scanner).runs
+    values = np.concatenate([shadows_of(projections[:, run.start : run.stop]) for run in runs], 1)
+    return slices_for_shadows(scanner, Shadows(values, sampled_views(runs)))
+
+
+def sampled_views(runs: Sequence[range]) -> Places:
+    return np.concatenate([run[_view_subset(len(run))] for run in runs])
 
 
 def shadows_of(projections: Floats) -> Floats:
-    """Each row with few views and cells, so that those of any scan fit in memory."""
+    """The values of `Shadows`, for one run of views."""
     views = _view_subset(projections.shape[1])
     return np.array([bin_cells(row[views], _BINS)[0] for row in projections], np.float32)
 
 
-def rows_with_matter(shadows: Floats) -> range:
-    """From the first to the last. Empty for a scan of air."""
-    noise = quantile(np.abs(np.diff(shadows, axis=0))) if len(shadows) > 1 else 0
-    is_matter = shadows > max(_MATTER_SHARE * shadows.max(), 6 * noise, 0)
-    rows = np.flatnonzero(is_matter.sum((1, 2)) >= min(3, shadows.shape[1]))  # one may be a fault
-    return range(rows[0], rows[-1] + 1) if rows.size else range(0)
-
-
-def slices_for_shadows(scanner: Scanner, shadows: Floats) -> range:
-    """As `slices_needed`, from `shadows_of` all the rows."""
-    count, lit = scanner.image_slices, rows_with_matter(shadows)
+def slices_for_shadows(scanner: Scanner, shadows: Shadows) -> range:
+    """As `slices_needed`. The scanner has the rows of the shadows."""
+    count, lit, sparse = scanner.image_slices, shadows.lit_rows, with_views(scanner, shadows.views)
     if not lit:
         return range(count)
-    possible = _possible_slices(scanner, lit)
+    if not scanner.is_circular:
+        return range(*(_end_on_any_orbit(sparse, shadows, is_above) for is_above in (False, True)))
+    possible = _possible_slices(sparse, lit)
     below, above = (
-        bool(extra) and _has_matter_in(scanner, shadows, lit, extra)
+        bool(extra) and _has_matter_in(sparse, shadows.values, lit, extra)
         for extra in (range(possible.start, 0), range(count, possible.stop))
     )
     return range(possible.start if below else 0, possible.stop if above else count)
@@ -65,10 +102,27 @@ def _view_subset(views: int) -> slice:
     return slice(None, None, max(1, views // _VIEWS))
 
 
+def _end_on_any_orbit(scanner: Scanner, shadows: Shadows, is_above: bool) -> int:
+    """The start or the stop of the slices, from the views that see that end of the grid."""
+    end, geometry = scanner.image_slices * is_above, geometry_of(scanner)
+    is_lit, near = (
+        np.asarray(shadows.is_matter.any(2)),
+        region_needed(scanner, range(end, end)).views,
+    )
+    starts, stops = geometry.slices_by_view(is_lit.argmax(0), len(is_lit) - is_lit[::-1].argmax(0))
+    reached = (stops if is_above else starts)[near][is_lit[:, near].any(0)].astype(int).tolist()
+    furthest: int = (max if is_above else min)([end, *reached])
+    if furthest == end or len(near) < _LEAST_VIEWS:
+        return furthest
+    extra = range(*sorted((end, furthest)))
+    own, longer = _misfits(with_views(scanner, near), shadows.values[:, near], extra)
+    return furthest if own > _AS_GOOD * longer else end
+
+
 def _possible_slices(scanner: Scanner, lit: range) -> range:
     """Where the matter that shades these rows can lie."""
     met = geometry_of(scanner).slices_met(lit)
-    if angle_gaps_deg(scanner.view_angles_deg[_view_subset(scanner.views)]).max() > 180:
+    if angle_gaps_deg(scanner.view_angles_deg).max() > 180:
         return met
     # Some view sees each point from nearer than the axis, and another from farther.
     on_axis = geometry_of(scanner).slices_met(lit, radius_mm=0)
@@ -94,7 +148,7 @@ def _misfits(scanner: Scanner, shadows: Floats, extra: range) -> tuple[float, fl
     """What a coarse volume leaves unexplained near one end, without the extra slices and with."""
     is_above = extra.start > 0
     end = extra.start if is_above else 0
-    rows = rows_needed(scanner, extra)
+    rows = region_needed(scanner, extra).rows
     met = geometry_of(scanner).slices_met(rows)
     inner = max(1, end - met.start if is_above else met.stop - end)
     step = -(-(inner + len(extra)) // _FIT_SLICES)
@@ -120,8 +174,7 @@ def _coarse_projector(scanner: Scanner, row_places: Doubles, slice_places: Doubl
     """For `shadows_of`, with rows and slices centred on these uniformly spaced places."""
     row_step = row_places[1] - row_places[0] if len(row_places) > 1 else 1
     slice_step = slice_places[1] - slice_places[0]
-    sparse = scanner.replace(
-        angles_deg=scanner.view_angles_deg[_view_subset(scanner.views)],
+    coarse = scanner.replace(
         detector_rows=len(row_places),
         row_mm=scanner.row_mm * row_step,
         center_offset_rows=(orbit_row(scanner) - row_places.mean()) / row_step,
@@ -131,4 +184,4 @@ def _coarse_projector(scanner: Scanner, row_places: Doubles, slice_places: Doubl
     )
     _, cell_places = bin_cells(np.zeros((1, scanner.detector_cells)), _BINS)
     half_width_mm = scanner.image_size * scanner.pixel_mm / 2
-    return preview_projector(sparse, cell_places, half_width_mm, min(_BINS, scanner.image_size))
+    return preview_projector(coarse, cell_places, half_width_mm, min(_BINS, scanner.image_size))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.rays import axis_cell, with_axis
+from ihqsp.runtime.estimate.rays import axis_cell, turned_back, with_axis
 from ihqsp.runtime.messages import Message, Notify
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.origins import Origins, is_stated
@@ -35,10 +35,7 @@ class NominalGeometry:
     def with_flags(self) -> Scanner:
         """After --reverse and --center."""
         scanner, center = self.recorded, self.options.center
-        if self.options.reverse and scanner.angles_deg is not None:
-            scanner = scanner.replace(angles_deg=-scanner.view_angles_deg)
-        elif self.options.reverse:
-            scanner = scanner.replace(start_deg=-scanner.start_deg, arc_deg=-scanner.arc_deg)
+        scanner = turned_back(scanner) if self.options.reverse else scanner
         if center == "auto":
             return scanner
         axis = axis_cell(scanner) if center is None else float(center)

@@ -1,8 +1,11 @@
 """Where a scanner's rays run, and what its sinogram holds at the detector's edges."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import Mask, bend_sigma, ranked, robust_sigma
@@ -41,6 +44,16 @@ def axis_cell(scanner: Scanner) -> float:
 
 def with_axis(scanner: Scanner, cell: float) -> Scanner:
     return scanner.replace(center_offset_cells=cell - (scanner.detector_cells - 1) / 2)
+
+
+def turned_back(scanner: Scanner) -> Scanner:
+    """The scan turns the other way. Each view keeps its height."""
+    if scanner.view_vectors:
+        raise InputError("view_vectors state the direction, so leave out --reverse")
+    fields: dict[str, Any] = {"start_deg": -scanner.start_deg, "arc_deg": -scanner.arc_deg}
+    if scanner.angles_deg is not None:
+        fields = {"angles_deg": -scanner.view_angles_deg}
+    return scanner.replace(**fields, feed_mm_per_turn=-scanner.feed_mm_per_turn or None)
 
 
 def with_angles(scanner: Scanner, angles_deg: Doubles) -> Scanner:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ihqsp.engine.geometry.orbit import orbit_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import Mask, Places
@@ -58,7 +59,8 @@ class Sample:
 
     @property
     def can_fit(self) -> bool:
-        return min(self.values.shape[1:]) >= LEAST_VIEWS and not self.is_empty
+        is_upright = self.scanner.is_circular or orbit_of(self.scanner).is_upright
+        return min(self.values.shape[1:]) >= LEAST_VIEWS and is_upright and not self.is_empty
 
     @classmethod
     def of(cls, scanner: Scanner, views: Places, frames: Iterable[tuple[Floats, Mask]]) -> Self:

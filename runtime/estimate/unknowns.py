@@ -36,8 +36,12 @@ class Values(NamedTuple):
 
 
 def unknowns_of(scanner: Scanner) -> list[str]:
-    names = ["axis", "stretch", *["fan"] * (scanner.beam != "parallel")]
-    return names + ["roll_deg", "row"] * (scanner.detector_rows >= LEAST_ROWS)
+    if scanner.view_vectors:
+        return ["axis"]
+    has_source, has_rows = scanner.beam != "parallel", scanner.detector_rows >= LEAST_ROWS
+    names = ["axis", *["stretch"] * scanner.is_circular, *["fan"] * has_source]
+    # On any other orbit, a higher row is nearly a higher object.
+    return names + ["roll_deg"] * has_rows + ["row"] * (has_rows and scanner.is_circular)
 
 
 def pixels_per_unit(scanner: Scanner) -> Values:

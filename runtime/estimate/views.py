@@ -3,6 +3,7 @@
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import with_views
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import Mask, Places
@@ -21,10 +22,10 @@ def keep_views(
 ) -> tuple[Scanner, Places]:
     """The scanner of the views that are used, and their numbers."""
     angles, kept = scanner.view_angles_deg, np.arange(scanner.views)
-    if angles_repeat(scanner) and options.corrects("repeated-view"):
+    if scanner.is_circular and angles_repeat(scanner) and options.corrects("repeated-view"):
         notify(note("repeated-view", "the last view repeats the first, so it is left out"))
         kept = kept[:-1]
-    if 1 < options.every < len(kept):
+    if scanner.is_circular and 1 < options.every < len(kept):
         _check_directions(scanner.replace(angles_deg=angles[kept]), options.every, notify)
     kept = kept[:: options.every]
     if (lost := kept[is_lost[kept]]).size:
@@ -35,7 +36,9 @@ def keep_views(
         raise InputError(
             f"--every {options.every} leaves only {len(kept)} of {scanner.views} views"
         )
-    if len(kept) < scanner.views or scanner.angles_deg is not None:
+    if not scanner.is_circular:
+        scanner = with_views(scanner, kept)
+    elif len(kept) < scanner.views or scanner.angles_deg is not None:
         scanner = with_angles(scanner, angles[kept])
     return scanner, kept
 

@@ -2,6 +2,7 @@
 
 A stack's block is a few slices, with no overlap. A cone beam's rays are tilted, so the rows through
 its block, a slab, also pass through the slices beside it. Those are solved too, and dropped.
+A slab of a long scan, such as a helix, takes only some of the views.
 """
 
 import math
@@ -11,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.geometry.coverage import reach_mm
-from ihqsp.engine.geometry.extent import with_rows, with_slices
+from ihqsp.engine.geometry.extent import with_rows, with_slices, with_views
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import FULL_SPEED_SLICES, Floats
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.long_object import rows_needed
+from ihqsp.runtime.estimate.long_object import region_needed
 from ihqsp.runtime.jobs.memory import Size
 
 CHUNK_VALUES = 2**22  # large slices go fewer at a time, since working memory follows this
@@ -27,15 +28,21 @@ class Block(NamedTuple):
     numbers: Sequence[int]  # the slices that it gives, in the output's order
     rows: range  # empty if no ray meets them
     slices: range  # those that it solves
+    views: range | None = None  # None for all
 
     def part_of(self, scanner: Scanner) -> Scanner:
         if not geometry_of(scanner).couples_slices:
             return scanner
+        scanner = with_views(scanner, self.views or slice(None))
         return with_slices(with_rows(scanner, self.rows), self.slices)
 
     def size_in(self, scanner: Scanner) -> Size:
-        row_rays = scanner.views * scanner.detector_cells
-        return Size(len(self.slices), scanner.image_size**2, len(self.rows), row_rays)
+        """Each run of views counts as further rows."""
+        run_views = geometry_of(scanner).run_views
+        rows = math.ceil(len(self.rows) * len(self.views or range(scanner.views)) / run_views)
+        return Size(
+            len(self.slices), scanner.image_size**2, rows, run_views * scanner.detector_cells
+        )
 
     def pick(self, volume: Floats) -> Floats:
         """From the slices solved to those given. One that no ray meets is 0."""
@@ -53,7 +60,12 @@ class Block(NamedTuple):
 
     def joined(self, other: "Block") -> "Block":
         rows, slices = span(self.rows, other.rows), span(self.slices, other.slices)
-        return Block([*self.numbers, *other.numbers], rows, slices)
+        views = span(self.views or range(0), other.views or range(0)) or None
+        return Block([*self.numbers, *other.numbers], rows, slices, views)
+
+    def shares_rays(self, other: "Block") -> bool:
+        share_views = not (self.views and other.views) or _overlap(self.views, other.views)
+        return bool(share_views and _overlap(self.rows, other.rows))
 
 
 def slices_per_chunk(scanner: Scanner) -> int:
@@ -63,7 +75,8 @@ def slices_per_chunk(scanner: Scanner) -> int:
 
 def chunk(start: int, count: int = 1) -> Block:
     """Of a stack, whose slices count from the first that was chosen."""
-    return Block(*[range(start, start + count)] * 3)
+    numbers = range(start, start + count)
+    return Block(numbers, numbers, numbers)
 
 
 def thinnest_blocks(
@@ -82,28 +95,35 @@ def thinnest_blocks(
             groups.append([])
         groups[-1].append(number)
 
+    is_long, all_rows = geometry.run_views < scanner.views, range(scanner.detector_rows)
+    # A long scan's FDK also weighs the views in which a voxel falls beyond the detector.
+    trusted = geometry_of(scanner.replace(detector_rows=2 * len(all_rows))) if is_long else geometry
+
     def slab_of(group: list[int]) -> Block:
         wanted = range(min(group), max(group) + 1)
         if is_direct:  # which interpolates between rows
             half_row = math.ceil(scanner.row_mm / scanner.slice_mm)
             wider = range(wanted.start - half_row, wanted.stop + half_row)
-            rows, slices = geometry.region_for(wider, radius_mm).rows, wanted
+            rows, views = trusted.region_for(wider, radius_mm)
+            rows = all_rows if is_long and rows else rows
         else:
-            rows = rows_needed(scanner, wanted, radius_mm)
-            slices = geometry.slices_met(rows)
+            rows, views = region_needed(scanner, wanted, radius_mm)
+        start = max(min(views.start, scanner.views - geometry.run_views), 0)
+        some = range(start, max(views.stop, start + geometry.run_views)) if is_long else None
+        slices = wanted if is_direct else geometry.slices_met(rows, views=some)
         is_met = rows and _overlap(slices, wanted)
-        return Block(group, rows, slices) if is_met else Block(group, range(0), range(0))
+        return Block(group, rows, slices, some) if is_met else Block(group, range(0), range(0))
 
     return list(map(slab_of, groups))
 
 
 def join_blocks(blocks: Sequence[Block], fits: Callable[[Block], bool]) -> list[Block]:
-    """As few as fit. Slices that are far apart, and share no row, stay apart."""
+    """As few as fit. Slices that are far apart, and share no ray, stay apart."""
     joined = [blocks[0]]
     for block in blocks[1:]:
         last = joined[-1]
         is_far = abs(block.numbers[0] - last.numbers[-1]) > _FAR_APART_SLICES
-        if (_overlap(last.rows, block.rows) or not is_far) and fits(both := last.joined(block)):
+        if (last.shares_rays(block) or not is_far) and fits(both := last.joined(block)):
             joined[-1] = both
         else:
             joined.append(block)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ihqsp.engine.backends.gpu_memory import bytes_needed, tensor_bytes
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import with_views
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.jobs import memory
@@ -18,6 +19,7 @@ from ihqsp.runtime.options import Options
 from ihqsp.runtime.scan.preparer import band_rows
 
 _FAIR_COST = 1.25  # times the work, to keep to the default peak where more memory is free
+_RUNS_AT_ONCE = 24
 _SLACK_BYTES = 5 * memory.MB  # so that the figure in a refusal is enough for the next run
 _STACK_DOUBT_BYTES = 200 * memory.MB  # a stack has no other way to run, so a near miss is tried
 
@@ -73,7 +75,7 @@ class Demand:
 
     @property
     def row(self) -> Size:
-        return Size(0, 0, 1, self.scanner.views * self.scanner.detector_cells)
+        return Size(0, 0, 1, geometry_of(self.scanner).run_views * self.scanner.detector_cells)
 
     def _weighing(self, block: Block) -> int:
         is_weighed = self.has_weights and not is_direct(self.options.method)
@@ -120,14 +122,16 @@ class Budget:
         job = scanner, output_scanner, numbers, self._options, self._volumes_in_memory
         self.demand = Demand(*job, self._meter.taken_bytes(), placement)
         self._limit = self._given or self._most_bytes
-        rays = math.prod(output_scanner.sinogram_shape)
-        self._default_peak = memory.default_peak_bytes(self.demand.voxels, rays)
+        # A long scan gets what a few of its runs of views would.
+        share = min(_RUNS_AT_ONCE * geometry_of(scanner).run_views / scanner.views, 1)
+        sizes = self.demand.voxels, math.prod(output_scanner.sinogram_shape)
+        self._default_peak = memory.default_peak_bytes(*(int(share * size) for size in sizes))
         return self.demand
 
     def admit(self, stated: Scanner, numbers: Sequence[int]) -> None:
         """Refuse a job that cannot fit, whatever its frames hold. The figure is a long object's."""
         if (every := self._options.every) > 1 and stated.views > every:
-            stated = stated.replace(angles_deg=stated.view_angles_deg[::every])
+            stated = with_views(stated, slice(None, None, every))
         longest = self.measure(stated, stated, numbers).thinnest()
         extent = range(stated.image_slices or len(numbers))
         shortest = [block.within(extent) for block in longest]

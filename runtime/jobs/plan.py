@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.geometry.extent import orbit_row, orbit_slice, rows_per_slice, with_rows
+from ihqsp.engine.geometry.extent import orbit_slice, with_rows
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.progress import part
 from ihqsp.runtime.estimate.filters import Mask
-from ihqsp.runtime.estimate.long_object import rows_with_matter, slices_for_shadows
+from ihqsp.runtime.estimate.long_object import slices_for_shadows
 from ihqsp.runtime.estimate.survey import survey_rows
 from ihqsp.runtime.jobs.blocks import Block, chunk, span, thinnest_blocks
 from ihqsp.runtime.jobs.budget import Budget
@@ -37,6 +37,7 @@ class Plan:
         self._is_direct = is_direct(demand.options.method)
         self.blocks = self._thinnest = thinnest_blocks(*job, self._is_direct)
         self.rows = span(*(block.rows for block in self.blocks))
+        self.views = span(*(block.views or range(0) for block in self.blocks)) or None
         if geometry_of(scan.scanner).couples_slices:
             self._plan_slabs(budget)
         elif demand.options.memory:
@@ -47,14 +48,16 @@ class Plan:
 
     def read(self, block: Block) -> BlockScan:
         with part(0, 0):  # a correction may project too, which is no share of the solve
-            projections = self.reader.read(block.rows)
+            projections = self.reader.read(block.rows, block.views)
         if self.overview:  # a slab's solve needs the room
             self.scan.release_memory()
         scanner = block.part_of(self.scan.scanner)
-        return BlockScan(scanner, projections, self._survey, self._measured(block.rows))
+        plane = None if scanner.is_circular else geometry_of(self.scan.scanner).typical_plane
+        is_measured = self._measured(block.rows, block.views)
+        return BlockScan(scanner, projections, self._survey, is_measured, plane)
 
-    def _measured(self, rows: range) -> Mask | None:
-        is_measured = self.scan.measured(rows)
+    def _measured(self, rows: range, views: range | None) -> Mask | None:
+        is_measured = self.scan.measured(rows, views)
         return is_measured if is_measured is not None and self._takes_weights else None
 
     @cached_property
@@ -69,8 +72,11 @@ class Plan:
             self.scan.notify(note("stand-ins-used", text))
         return bool(takes)
 
-    def _surveyed(self, row: int) -> list[Floats]:
-        values, is_measured = self.reader.read_one(row), self._measured(range(row, row + 1))
+    def _surveyed(self, line: int) -> list[Floats]:
+        run, row = divmod(line, len(self.scan))
+        views = self.reader.runs[run][: geometry_of(self.scan.scanner).run_views]
+        values = self.reader.read_one(line)[: len(views)]
+        is_measured = self._measured(range(row, row + 1), views)
         return [values, np.ones_like(values) * (is_measured is None or is_measured[0])]
 
     def keep(self, block: Block, solved: Floats | None) -> Floats:
@@ -78,7 +84,7 @@ class Plan:
         shape = len(block.numbers), *self.scan.output_scanner.image_shape[-2:]
         return np.zeros(shape, np.float32) if solved is None else block.pick(self.scan.crop(solved))
 
-    def measured(self, values: Floats) -> Floats:
+    def measured(self, values: np.ndarray) -> np.ndarray:
         """Without the cells that extrapolation added."""
         return values[..., self.scan.added_cells :][..., : self.scan.output_scanner.detector_cells]
 
@@ -87,11 +93,15 @@ class Plan:
         scanner, overview = self.scan.scanner, self.overview
         if not overview:
             return self._strongest_slice()
+        enough = ENOUGH_SIGNAL * overview.energies[overview.strongest]
 
         def rank(slab: Block) -> tuple[float, float]:
-            height = slab.numbers[len(slab.numbers) // 2] - orbit_slice(scanner)
-            row = round(orbit_row(scanner) + height * rows_per_slice(scanner))
-            return -min(overview.energy_share(row), ENOUGH_SIGNAL), abs(height)
+            number = slab.numbers[len(slab.numbers) // 2]
+            rows, views = geometry_of(scanner).region_for(range(number, number + 1), 0)
+            runs = self.reader.runs_in(views)
+            lines = (line for run in runs for line in self.reader.lines(rows, run))
+            energy = max((overview.energies.get(line, 0) for line in lines), default=0)
+            return -min(energy, enough), abs(number - orbit_slice(scanner))
 
         return min((slab for slab in self._thinnest if slab.rows), key=rank)
 
@@ -114,16 +124,17 @@ class Plan:
                 "no ray meets the slices that were asked for. Check --slices, center_offset_rows, "
                 "center_offset_slices and slice_mm."
             )
-        overview = self.overview = self.reader.overview(rows, budget.rows_at_once)
-        surveyed = (rows[index] for index in survey_rows(overview.energies))
-        self._survey = np.array([self._surveyed(row) for row in surveyed])
+        overview = self.overview = self.reader.overview(rows, self.views, budget.rows_at_once)
+        surveyed = np.take(
+            [*overview.energies], survey_rows(np.array([*overview.energies.values()]))
+        )
+        self._survey = np.array([self._surveyed(int(line)) for line in surveyed])
         scan.report_repairs()
         with scan.clock.step("plan"):
             extent = range(scan.scanner.image_slices)
             if not self._is_direct:
                 extent = slices_for_shadows(with_rows(scan.scanner, rows), overview.shadows)
             self._thinnest = [slab.within(extent) for slab in self._thinnest]
-            lit = rows_with_matter(overview.shadows)
-            for message in unmeasured_notes(scan, rows[lit.start : lit.stop]):
+            for message in unmeasured_notes(scan, overview.shadows, self._is_direct):
                 scan.notify(message)
             self.blocks = budget.join(self._thinnest, scan.notify)

@@ -7,12 +7,13 @@ most signal, which speaks for the stack.
 """
 
 import math
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.geometry.extent import rows_per_slice
+from ihqsp.engine.geometry.extent import rows_per_slice, with_views
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
@@ -41,11 +42,13 @@ class ResidualCheck:
     def __init__(self, plan: Plan, options: Options) -> None:
         self._plan, self._scan, self._options = plan, plan.scan, options
         self._overview, self._is_direct = plan.overview, is_direct(options.method)
-        self._figures = np.full((len(plan.scan), _SUM + 1), np.nan)  # of each measured row
+        # Of each measured row. A long scan has its rows once for each run of views.
+        self._figures = np.full((len(plan.scan) * len(plan.reader.runs), _SUM + 1), np.nan)
+        self._strong = plan.overview and plan.overview.has_signal(ENOUGH_SIGNAL)
         self._held: dict[int, tuple[BlockScan, Floats]] = {}  # a stack's slices that may count
         self._densest, self._judged, self._causes = 0.0, set[tuple[int, ...]](), set[str]()
         self._has_object = False
-        # The first view's residual in each row, for the report.
+        # The overview's frame's residual in each row, for the report.
         self.first_view: dict[int, Floats] = {}
 
     def see(self, block: Block, data: BlockScan, volume: Floats) -> dict[str, Any]:
@@ -101,7 +104,7 @@ class ResidualCheck:
             )
             scan.notify(warning("water-too-dense", text))
         misfit, signal = self._sizes(rows)
-        checksum = self._plan.reader.checksum(self._plan.rows)
+        checksum = self._plan.reader.checksum(self._plan.rows, self._plan.views)
         return Findings(misfit / signal if signal else 0.0, number, blank, checksum)
 
     @property
@@ -126,35 +129,48 @@ class ResidualCheck:
     def _measured_rows(self) -> list[int]:
         return np.flatnonzero(~np.isnan(self._figures[:, _MISFIT])).tolist()
 
+    def _views_of(self, block: Block, run: int) -> range:
+        reader = self._plan.reader
+        return reader.runs[run][reader.runs_in(block.views)[run]]
+
     def _rows_inside(self, slab: Block) -> list[int]:
-        geometry = geometry_of(self._scan.scanner)
-        if self._is_direct:  # it has no slices for rays that leave the slab
-            met = {row: geometry.slices_met(range(row, row + 1)) for row in slab.rows}
-            return [
-                row for row in met if met[row][0] in slab.slices and met[row][-1] in slab.slices
-            ]
-        own = geometry.region_for(range(min(slab.numbers), max(slab.numbers) + 1), 0).rows
-        return [row for row in slab.rows if row in own or np.isnan(self._figures[row, _MISFIT])]
+        geometry, reader, found = geometry_of(self._scan.scanner), self._plan.reader, []
+        own = geometry.region_for(range(min(slab.numbers), max(slab.numbers) + 1), 0)
+        for run in reader.runs_in(slab.views):
+            if 2 * len(views := self._views_of(slab, run)) < len(reader.runs[run]):
+                continue
+            for row, line in zip(slab.rows, reader.lines(slab.rows, run), strict=True):
+                if self._is_direct:  # it has no slices for rays that leave the slab
+                    met = geometry.slices_met(range(row, row + 1), views=views)
+                    found += [line] * (met.start in slab.slices and met.stop - 1 in slab.slices)
+                else:
+                    is_own = row in own.rows and views[len(views) // 2] in own.views
+                    found += [line] * bool(is_own or np.isnan(self._figures[line, _MISFIT]))
+        return found
 
     def _measure(self, block: Block, data: BlockScan, volume: Floats, rows: list[int]) -> list[int]:
         scanner = data.scanner.replace(detector_cells=self._scan.output_scanner.detector_cells)
-        step = max(1, scanner.views // _DIRECT_VIEWS) if self._is_direct and self._overview else 1
-        if step > 1:
-            scanner = scanner.replace(angles_deg=scanner.view_angles_deg[::step])
-        predicted = Projector(scanner, self._options.threads).forward(volume) if rows else volume
-        order = np.argsort(scanner.view_angles_deg, kind="stable")
-        for row in rows:
-            at = row - block.rows.start
-            measured = self._plan.measured(data.projections[at, ::step])
-            misfit = predicted[at] - measured
-            if data.is_measured is not None:
-                misfit *= self._plan.measured(data.is_measured[at])
-            self.first_view[row] = misfit[0].copy()
-            self._figures[row, :_SUM] = residual.sizes_of(misfit, measured, order)
+        overview, first = self._overview, block.views.start if block.views else 0
+        for run, lines in groupby(rows, lambda line: line // len(self._scan)):
+            views = self._views_of(block, run)
+            step = max(1, len(views) // _DIRECT_VIEWS) if self._is_direct and overview else 1
+            kept = slice(views.start - first, views.stop - first, step)
+            seen = with_views(scanner, kept)
+            predicted = Projector(seen, self._options.threads).forward(volume)
+            order = np.argsort(seen.view_angles_deg, kind="stable")
+            for line in lines:
+                at = line % len(self._scan) - block.rows.start
+                measured = self._plan.measured(data.projections[at, kept])
+                misfit = predicted[at] - measured
+                if data.is_measured is not None:
+                    misfit *= self._plan.measured(data.is_measured[at, kept])
+                if overview and views.start == overview.view:
+                    self.first_view[block.rows[at]] = misfit[0].copy()
+                self._figures[line, :_SUM] = residual.sizes_of(misfit, measured, order)
         return rows
 
     def _has_signal(self, row: int) -> bool:
-        return not self._overview or self._overview.energy_share(row) >= ENOUGH_SIGNAL
+        return self._strong is None or row in self._strong
 
     def _sizes(self, rows: list[int]) -> tuple[float, float]:
         """The root mean squares of the misfit and of the data."""
@@ -171,7 +187,7 @@ class ResidualCheck:
         self._judged.add(tuple(rows))
         row, harmless = rows[0], 0.0
         if overview:
-            row = overview.rows[overview.energies.argmax()]
+            row = overview.strongest
             harmless = residual.edge_error(overview.frame.T, rows_per_slice(scan.scanner))
             sinogram = self._plan.reader.read_one(row)
         else:

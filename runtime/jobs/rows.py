@@ -1,4 +1,7 @@
-"""Reads a job's corrected rows, and stops the job if they change under it."""
+"""Reads a job's corrected rows, and stops the job if they change under it.
+
+A long scan is read in runs of views. A line is one row in one run: run x rows + row.
+"""
 
 import hashlib
 import time
@@ -8,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.estimate.long_object import shadows_of
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.estimate.long_object import Shadows, sampled_views, shadows_of
 from ihqsp.runtime.estimate.survey import row_energies
 from ihqsp.runtime.scan import Scan
 
 _FEW_FILES = 100  # are compared after every read, and more within this share of a job's time:
 _MOST_STAMPING_SHARE = 0.02
+_SHARED_RUNS = 3  # that the next slab of a long scan may need too
 Stamps = dict[Path, tuple[int, ...]]
 
 
@@ -42,15 +47,20 @@ def stamps_of(paths: list[Path]) -> Stamps:
 class Overview(NamedTuple):
     """All that the slabs of a cone beam must agree on."""
 
-    rows: range  # those that the job needs; each array has one entry for each
-    energies: Doubles
-    shadows: Floats
-    frame: Floats  # the first view
+    rows: range  # those that the job needs
+    energies: dict[int, float]  # of their lines
+    shadows: Shadows
+    view: int  # the first of the strongest run
+    frame: Floats  # of that view
 
-    def energy_share(self, row: int) -> float:
-        """Of the strongest row's."""
-        energy = self.energies[row - self.rows.start] if row in self.rows else 0
-        return float(energy / (self.energies.max() or 1))
+    @property
+    def strongest(self) -> int:
+        return max(self.energies, key=self.energies.__getitem__)
+
+    def has_signal(self, share: float) -> set[int]:
+        """The lines with this share of the strongest one's energy."""
+        least = share * self.energies[self.strongest]
+        return {line for line, energy in self.energies.items() if energy >= least}
 
 
 class RowReader:
@@ -58,51 +68,91 @@ class RowReader:
 
     def __init__(self, scan: Scan, stamps: Stamps) -> None:
         """`stamps` are those of the scan's files, from before its frames were first read."""
-        self._scan, self._stamps, self._rows = scan, stamps, range(0)
-        self._values = np.empty((0, *scan.scanner.sinogram_shape[-2:]), np.float32)
+        self._scan, self._stamps, self.runs = scan, stamps, geometry_of(scan.scanner).runs
+        self._kept: dict[int, tuple[range, Floats]] = {}  # by run
         self._digests: dict[int, bytes] = {}
         self._stamps_due_s = 0.0
 
-    def read(self, rows: range) -> Floats:
-        if rows != self._rows:
-            start, stop = max(rows.start, self._rows.start), min(rows.stop, self._rows.stop)
+    def runs_in(self, views: range | None) -> dict[int, slice]:
+        """Each run that holds some of these views, and where they are in it."""
+        views = views or range(self._scan.scanner.views)
+        return {
+            number: slice(max(views.start - run.start, 0), min(views.stop, run.stop) - run.start)
+            for number, run in enumerate(self.runs)
+            if run.start < views.stop and views.start < run.stop
+        }
+
+    def lines(self, rows: range, run: int) -> range:
+        return range(run * len(self._scan) + rows.start, run * len(self._scan) + rows.stop)
+
+    def read(self, rows: range, views: range | None = None) -> Floats:
+        runs = self.runs_in(views)
+        self._kept = {run: self._kept[run] for run in runs if run in self._kept}
+        if len(self.runs) == 1:
+            return self._read_run(rows, 0)
+        values = np.concatenate([self._read_run(rows, run)[:, runs[run]] for run in runs], 1)
+        self._kept = dict([*self._kept.items()][-_SHARED_RUNS:])
+        return values
+
+    def _read_run(self, rows: range, run: int) -> Floats:
+        kept, values = self._kept.pop(run, (range(0), np.empty(0, np.float32)))
+        if rows != kept:
+            start, stop = max(rows.start, kept.start), min(rows.stop, kept.stop)
             if start < stop:
-                shared = self._values[start - self._rows.start : stop - self._rows.start]
+                shared = values[start - kept.start : stop - kept.start]
                 before, after = range(rows.start, start), range(stop, rows.stop)
-                parts = [self._prepare(part) if part else shared[:0] for part in (before, after)]
-                self._values = np.concatenate([parts[0], shared, parts[1]])
+                parts = [self._prepare(one, run) if one else shared[:0] for one in (before, after)]
+                values = np.concatenate([parts[0], shared, parts[1]])
             else:
-                self._rows, self._values = range(0), self._values[:0].copy()  # to make room
-                self._values = self._prepare(rows)
-            self._rows = rows
-        return self._values
+                del values  # to make room
+                values = self._prepare(rows, run)
+        self._kept[run] = rows, values
+        return values
 
-    def read_one(self, row: int) -> Floats:
+    def read_one(self, line: int) -> Floats:
         """It does not displace the rows that are kept."""
-        if row in self._rows:
-            return self._values[row - self._rows.start]
-        return self._prepare(range(row, row + 1))[0]
+        run, row = divmod(line, len(self._scan))
+        if (kept := self._kept.get(run)) and row in kept[0]:
+            return kept[1][row - kept[0].start]
+        return self._prepare(range(row, row + 1), run)[0]
 
-    def overview(self, rows: range, rows_at_once: int) -> Overview:
-        energies, shadows, frames, clock = [], [], [], self._scan.clock
-        for start in range(0, len(rows), rows_at_once):
-            with clock.following(
-                "read", start / len(rows), min((start + rows_at_once) / len(rows), 1)
-            ):
-                projections = self.read(rows[start : start + rows_at_once])
-            with clock.step("plan"):
-                energies.append(row_energies(projections))
-                shadows.append(shadows_of(projections))
-                frames.append(projections[:, 0].copy())
-            del projections
-        join = np.concatenate
-        return Overview(rows, join(energies), join(shadows), join(frames))
+    def overview(self, rows: range, views: range | None, rows_at_once: int) -> Overview:
+        runs, clock = list(self.runs_in(views)), self._scan.clock
+        parts = [rows[start : start + rows_at_once] for start in range(0, len(rows), rows_at_once)]
+        energies, shadows, frames, done = dict[int, float](), [], {}, 0
+        for run in runs:
+            own_shadows, frame = [], []
+            for some in parts:
+                shares = (count / (len(rows) * len(runs)) for count in (done, done + len(some)))
+                with clock.following("read", *shares):
+                    projections = self.read(some, self.runs[run])
+                with clock.step("plan"):
+                    energies.update(
+                        zip(self.lines(some, run), row_energies(projections), strict=True)
+                    )
+                    own_shadows.append(shadows_of(projections))
+                    frame.append(projections[:, 0].copy())
+                del projections
+                done += len(some)
+            shadows.append(np.concatenate(own_shadows))
+            if max(energies, key=energies.__getitem__) in self.lines(rows, run):
+                frames = {self.runs[run].start: np.concatenate(frame)}
+        sampled = sampled_views([self.runs[run] for run in runs])
+        return Overview(
+            rows,
+            energies,
+            Shadows(np.concatenate(shadows, 1), sampled, rows.start),
+            *frames.popitem(),
+        )
 
-    def checksum(self, rows: range) -> str:
-        """The SHA-256 of each row's SHA-256. Rows that were never read are read now."""
-        if not all(row in self._digests for row in rows):
-            self.read(rows)
-        return hashlib.sha256(b"".join(self._digests[row] for row in rows)).hexdigest()
+    def checksum(self, rows: range, views: range | None = None) -> str:
+        """The SHA-256 of each line's SHA-256. Lines that were never read are read now."""
+        digests = []
+        for run in self.runs_in(views):
+            if not all(line in self._digests for line in self.lines(rows, run)):
+                self.read(rows, self.runs[run])
+            digests += [self._digests[line] for line in self.lines(rows, run)]
+        return hashlib.sha256(b"".join(digests)).hexdigest()
 
     def require_unchanged(self) -> None:
         """At a job's end. An array has no stamps, so its first row is read once more."""
@@ -116,15 +166,16 @@ class RowReader:
         if changed := [path for path in now if now[path] != self._stamps[path]]:
             raise InputChangedError(changed[0])
 
-    def _prepare(self, rows: range) -> Floats:
+    def _prepare(self, rows: range, run: int) -> Floats:
         try:
-            values = self._scan.prepare(rows)
+            values = self._scan.prepare(rows, run)
         except InputError:  # a frame that is half written must not pass for a damaged one
             self._compare_stamps()
             raise
         if time.monotonic() >= self._stamps_due_s or len(self._stamps) <= _FEW_FILES:
             self._compare_stamps()
-        for row, digest in zip(rows, (hashlib.sha256(one).digest() for one in values), strict=True):
-            if self._digests.setdefault(row, digest) != digest:  # an array has no stamp
+        for line, sinogram in zip(self.lines(rows, run), values, strict=True):
+            digest = hashlib.sha256(sinogram).digest()
+            if self._digests.setdefault(line, digest) != digest:  # an array has no stamp
                 raise InputChangedError("the input")
         return values

@@ -19,8 +19,8 @@ def choose_strength(plan: Plan, threads: int | None) -> float:
     """One strength for the volume, from the rows through a thin block with much signal."""
     scan = plan.scan
     require_directions(scan.scanner, 2 * VIEWS_PER_LEFT_OUT, "--strength auto")
-    is_left_out, block = view_groups(scan.scanner, VIEWS_PER_LEFT_OUT) == 0, plan.sample()
-    data = plan.read(block)
+    data = plan.read(block := plan.sample())
+    is_left_out = view_groups(data.scanner, VIEWS_PER_LEFT_OUT) == 0
     given, unseen = data.with_views(~is_left_out), data.with_views(is_left_out)
     projector = Projector(unseen.scanner, threads)
     first, last = min(block.numbers), max(block.numbers)

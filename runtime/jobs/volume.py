@@ -42,7 +42,7 @@ def open_volume(plan: Plan, options: Options, what: str, target: Target | None) 
         return
     identity = job_identity(scan, options, str(plan.placement)) | {"output": what}
     if plan.overview:  # every row has a say in every slab
-        identity["input data"] = plan.reader.checksum(plan.rows)
+        identity["input data"] = plan.reader.checksum(plan.rows, plan.views)
     with Spool(target.path, shape) as spool:
         if options.resume and not spool.is_empty():
             spool.resume(identity)
@@ -71,5 +71,6 @@ def _require_same_data(plan: Plan, entries: list[Entry]) -> None:
     """A file can change and keep its size and date, so the data themselves are compared."""
     for done, entry in enumerate(entries):
         plan.scan.clock.progress("compare", done / len(entries))
-        if plan.reader.checksum(range(*entry["rows"])) != entry["data"]:
+        views = range(*entry["views"]) if "views" in entry else None
+        if plan.reader.checksum(range(*entry["rows"]), views) != entry["data"]:
             raise InputError(f"cannot resume: the input's data have changed. {START_AGAIN}")

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import with_views
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.progress import part
@@ -28,11 +29,17 @@ class BlockScan(NamedTuple):
     # The same rows for every slab of a cone beam: [rows, (values, is measured), views, cells].
     survey: Floats | None = None
     is_measured: NDArray[np.bool_] | None = None  # the other rays get no weight
+    plane: Scanner | None = None  # of the survey, unless the orbit is a circle
 
     def with_views(self, is_kept: NDArray[np.bool_]) -> "BlockScan":
-        scanner = self.scanner.replace(angles_deg=self.scanner.view_angles_deg[is_kept])
-        arrays: Any = (one if one is None else np.compress(is_kept, one, -2) for one in self[1:])
-        return BlockScan(scanner, *arrays)
+        in_survey = np.resize(is_kept, self.plane.views) if self.plane else is_kept
+        return BlockScan(
+            with_views(self.scanner, is_kept),
+            np.compress(is_kept, self.projections, -2),
+            None if self.survey is None else np.compress(in_survey, self.survey, -2),
+            None if self.is_measured is None else np.compress(is_kept, self.is_measured, -2),
+            self.plane and with_views(self.plane, in_survey),
+        )
 
     def with_rows(self, rows: slice) -> "BlockScan":
         """Of a stack."""
@@ -94,7 +101,8 @@ class LocalWorkers:
                 return _placement_of(self._kept(scanner))
             if not self._cone_placement:  # one slice tries the options, the model and the backend
                 centred = {"center_offset_rows": 0, "center_offset_slices": 0}
-                least = scanner.replace(detector_rows=2, image_slices=1, **centred)
+                least = with_views(scanner, geometry_of(scanner).runs[0])
+                least = least.replace(detector_rows=2, image_slices=1, **centred)
                 self._cone_placement = _placement_of(load_reconstructor(least, self._options))
             return self._cone_placement
 
@@ -115,9 +123,8 @@ class LocalWorkers:
             return block, reconstruct_usable(reconstruct, block)
         with self._clock.step("load"), part(0, 0):
             return_freed_memory()
-            reconstructor = load_reconstructor(
-                block.scanner, self._options, block.survey, block.is_measured is not None
-            )
+            settings = block.survey, block.is_measured is not None, block.plane
+            reconstructor = load_reconstructor(block.scanner, self._options, *settings)
             return_freed_memory()
         volume = self._clock.reconstruct(reconstructor, block.projections, block.is_measured)
         del reconstructor
@@ -137,7 +144,7 @@ def reconstruct_usable(reconstruct: Callable[[Floats, Any], Floats], block: Bloc
             return reconstruct(block.projections, block.is_measured)
     images = np.full((usable.size, *block.scanner.image_shape), np.nan, np.float32)
     for row in np.flatnonzero(usable):
-        _, sinogram, _, weights = block.with_rows(slice(row, row + 1))
+        _, sinogram, _, weights, _ = block.with_rows(slice(row, row + 1))
         try:
             images[row] = reconstruct(sinogram, weights)[0]
         except InputError:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.graph import scanner_constants
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
@@ -28,10 +29,18 @@ class Problem(NamedTuple):
 class Poser:
     """For one slice or cone-beam scan at a time. A slab takes the `survey` of the whole scan."""
 
-    def __init__(self, projector: Projector, threads: int, survey: Floats | None = None) -> None:
-        self._projector, self._survey, plane = projector, survey, projector.scanner.in_plane
-        self._fan = projector if plane is projector.scanner else Projector(plane, threads)
-        constants = scanner_constants(projector.scanner, threads=threads)
+    def __init__(
+        self,
+        projector: Projector,
+        threads: int,
+        survey: Floats | None = None,
+        plane: Scanner | None = None,
+    ) -> None:
+        self._projector, self._survey, geometry = projector, survey, geometry_of(projector.scanner)
+        plane = plane or geometry.typical_plane
+        self._runs = geometry.sample_runs if survey is None else np.arange(plane.views)[None]
+        self._fan = projector if plane == projector.scanner else Projector(plane, threads)
+        constants = scanner_constants(projector.scanner, threads=threads, plane=plane)
         self.constants = {name.removeprefix("bound."): one for name, one in constants.items()}
 
     def __call__(self, sinogram: Floats, weights: Floats | None = None) -> Problem:
@@ -50,7 +59,8 @@ class Poser:
         largest = peak(_end_to_end(rows), np)
         rows = rows / largest[0]
         noise = fit_noise(_end_to_end(rows), shipped_layers(), np, measured)
-        bulk = object_scale(_block_means(self._fan.fbp(rows, "hann")), np)
+        sinograms = np.concatenate(rows[:, self._runs])
+        bulk = object_scale(_block_means(self._fan.fbp(sinograms, "hann")), np)
         f = f / largest
         ray_weights = np.concatenate([noise.ray_weights(row, np) for row in f])
         ray_weights *= self.constants["data_weight"] * (1 if weights is None else weights)

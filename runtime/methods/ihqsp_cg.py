@@ -82,7 +82,7 @@ class ClassicalSolver:
         options, settings = LoadOptions.part_of(options), defaults | options.solver
         self._projector, self._settings, self._options = projector, settings, options
         self._threads = thread_count(options.threads)
-        self._pose = Poser(projector, self._threads, options.survey)
+        self._pose = Poser(projector, self._threads, options.survey, options.plane)
         geometry = geometry_attributes(projector.scanner)
         self._cg = Operator(
             operator_name(projector.scanner, "CgSolve"), {**geometry, "iterations": CG_ITERATIONS}

@@ -8,11 +8,12 @@ from ihqsp.engine.projector import Projector
 from ihqsp.runtime.options import LoadOptions
 
 OPTIONS = ("model", "backend", "strength", "detail", "weights")
+_BOUND = ("survey", "plane", "detail", "stacks_weights")
 
 
 def load(projector: Projector, options: LoadOptions) -> Backend:
     scanner = projector.scanner
     model = load_model(str(options.model_for(scanner)))
-    settings = {name: getattr(options, name) for name in ("survey", "detail", "stacks_weights")}
+    settings = {name: getattr(options, name) for name in _BOUND}
     graph = bind(model, scanner, options.strength, options.threads, **settings, is_lean=True)
     return open_backend(options.backend, graph, thread_count(options.threads))

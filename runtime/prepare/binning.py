@@ -52,7 +52,10 @@ def binned_scanner(scanner: Scanner, factors: tuple[int, int], origins: Origins)
         rows = scanner.detector_rows // row_factor
         panel = {"detector_rows": rows, "row_mm": scanner.row_mm * row_factor}
         panel["center_offset_rows"] = binned_place(orbit_row(scanner), row_factor) - (rows - 1) / 2
-        grid |= {"image_slices": rows, "slice_mm": scanner.slice_mm * row_factor}
+        grid |= {
+            "image_slices": max(scanner.image_slices // row_factor, 1),
+            "slice_mm": scanner.slice_mm * row_factor,
+        }
         if origins["slice_mm"] != "user":  # the grid keeps its place along the axis
             panel["center_offset_slices"] = scanner.center_offset_slices / row_factor
     grid = {name: value for name, value in grid.items() if origins[name] != "user"}

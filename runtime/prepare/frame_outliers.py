@@ -7,17 +7,18 @@ A needle that is seen end-on shows in those views as a line along that ray.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ihqsp.engine.geometry.coverage import reach_mm
 from ihqsp.engine.geometry.extent import orbit_row
+from ihqsp.engine.geometry.orbit import orbit_of
+from ihqsp.engine.geometry.vectors import moved_detector, unit, view_matrices
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import SIGMAS_PER_MEDIAN, Places, ranked, running_median
-from ihqsp.runtime.estimate.rays import axis_cell
 from ihqsp.runtime.prepare import scope
 from ihqsp.runtime.prepare.interpolation import interpolate
 from ihqsp.runtime.prepare.outliers import LEAST_SIGMAS, MOST_PASSES, is_starved, nearest_views
@@ -56,6 +57,8 @@ class _Details(NamedTuple):
 
 def margin_rows(scanner: Scanner, rows: range) -> int:
     """How far beyond these rows the nearest views may show what lies in them."""
+    if not scanner.is_circular:
+        return _MOST_MARGIN
     share = reach_mm(scanner) / (scanner.source_to_center_mm or 1)
     turn_rad = min(4 * np.pi / scanner.views, 1)
     height = max(abs(row - orbit_row(scanner)) for row in (rows.start, rows.stop))
@@ -85,8 +88,9 @@ def replace_outliers(values: Floats, scanner: Scanner, roll_deg: float, least: f
             spikes = find_spikes(values[:, view], least)
             for start in range(0, len(spikes.rows), _AT_ONCE):
                 some = spikes.where(slice(start, start + _AT_ONCE))
+                seen_from = partial(_seen_from, some, scanner, roll_deg, view)
                 others = nearest[0][view], nearest[1][view]
-                is_real = _is_real(some, scanner, roll_deg, *others, details)
+                is_real = _is_real(some, scanner, seen_from, *others, details)
                 spared += [view] * bool(is_real.any())
                 _replace(values[:, view], some.where(~is_real))
                 counts += np.bincount(some.rows[~is_real], minlength=rows)
@@ -183,7 +187,7 @@ def _details_of(frame: Floats) -> _Details:
 def _is_real(
     spikes: Spikes,
     scanner: Scanner,
-    roll_deg: float,
+    seen_from: Callable[[int, Doubles], tuple[Doubles, Doubles]],
     views: Places,
     turns_rad: Doubles,
     details: Callable[[int], _Details],
@@ -193,8 +197,8 @@ def _is_real(
     reach_cells = scanner.detector_cells * float(np.abs(np.sin(turns_rad)).max())
     depths = np.linspace(-1, 1, int(1.5 * reach_cells) + 9)
     votes, is_needle = np.zeros((len(sizes), len(depths)), np.int8), np.ones(len(sizes), bool)
-    for rank, (view, turn_rad) in enumerate(zip(views, turns_rad, strict=True)):
-        rows, cells = _seen_from(spikes, scanner, roll_deg, depths, turn_rad)
+    for rank, view in enumerate(views):
+        rows, cells = seen_from(view, depths)
         steps = np.abs(np.gradient(cells, axis=1))
         rows, cells = np.rint(rows).astype(np.intp), np.rint(cells).astype(np.intp)
         at = rows.clip(0, scanner.detector_rows - 1), cells.clip(0, scanner.detector_cells - 1)
@@ -208,24 +212,28 @@ def _is_real(
 
 
 def _seen_from(
-    spikes: Spikes, scanner: Scanner, roll_deg: float, depths: Doubles, turn_rad: float
+    spikes: Spikes, scanner: Scanner, roll_deg: float, view: int, other: int, depths: Doubles
 ) -> tuple[Doubles, Doubles]:
     """The rows and cells [spikes, depths] on which another view sees points of the spikes' rays.
 
     Depths run from -1 to 1 through the field of view.
     """
-    to_center, to_detector = scanner.source_to_center_mm or 1, scanner.source_to_detector_mm or 1
-    roll = np.exp(1j * math.radians(roll_deg))
-    pixel = (spikes.cells - axis_cell(scanner)) * scanner.cell_mm
-    pixel = ((pixel + 1j * (spikes.rows - orbit_row(scanner)) * scanner.row_mm) * roll)[:, None]
-    y = depths * reach_mm(scanner)
-    x, z = (part * (to_center + y) / to_detector for part in (pixel.real, pixel.imag))
-    turned = (x + 1j * y) * np.exp(-1j * turn_rad)
-    seen = (turned.real + 1j * z) * to_detector / np.maximum(to_center + turned.imag, 1e-9) / roll
-    return (
-        seen.imag / scanner.row_mm + orbit_row(scanner),
-        seen.real / scanner.cell_mm + axis_cell(scanner),
+    orbit, sizes = orbit_of(scanner), np.array([scanner.detector_cells, scanner.detector_rows])
+    pivot = scanner.center_offset_cells, scanner.center_offset_rows
+    vectors = moved_detector(orbit.vectors[[view, other]], roll_deg, pivot)
+    source, middle, *steps = vectors[0]
+    pixels = middle + (np.stack([spikes.cells, spikes.rows], 1) - (sizes - 1) / 2) @ steps
+    rays = unit(source + 0 * pixels if orbit.is_parallel else pixels - source)
+    level = rays - np.outer(rays @ orbit.axis, orbit.axis)
+    squares = np.square(level).sum(1, keepdims=True).clip(1e-6)
+    along = (
+        depths * reach_mm(scanner) / np.sqrt(squares)
+        - (pixels * level).sum(1, keepdims=True) / squares
     )
+    matrix = view_matrices(vectors[1:], orbit.is_parallel)[0]
+    seen = (pixels[:, None] + along[..., None] * rays[:, None]) @ matrix[:, :3].T + matrix[:, 3]
+    cells, rows = np.moveaxis(seen[..., :2] / seen[..., 2:].clip(1e-9) + (sizes - 1) / 2, 2, 0)
+    return rows, cells
 
 
 def _replace(frame: Floats, spikes: Spikes) -> None:

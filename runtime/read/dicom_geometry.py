@@ -6,6 +6,7 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles
+from ihqsp.runtime.options import MOST_LEAN_DEG
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER
 from ihqsp.runtime.read.scan_file import Request, ScanFile
@@ -68,7 +69,10 @@ def describe(scan: ScanFile, frames: list[dict[str, Any]], request: Request) -> 
     scan.is_counts = is_linear and first.get("PixelIntensityRelationshipSign") != -1
     if (secondary := turning(_SECONDARY)) is not None:
         degrees = float(np.abs(secondary).max())
-        orbit.state_tilt(scan, f"a {_SECONDARY} of {degrees:g}", degrees, request)
+        if np.ptp(secondary) > MOST_LEAN_DEG:
+            scan.problems["tilt_deg"] = f"its {_SECONDARY} changes, which needs view_vectors"
+        else:
+            orbit.state_tilt(scan, f"a {_SECONDARY} of {degrees:g}", degrees, request)
     for field, names in (
         ("source_to_center_mm", _TO_CENTER),
         ("source_to_detector_mm", _TO_DETECTOR),

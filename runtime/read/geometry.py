@@ -7,8 +7,15 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import rows_per_slice
+from ihqsp.engine.geometry.vectors import moved_detector
+from ihqsp.engine.kernels import Doubles
 from ihqsp.engine.scanner import Scanner
-from ihqsp.engine.scanner_checks import MIXED_UNITS, describe_scale_mismatch, scale_mismatch
+from ihqsp.engine.scanner_checks import (
+    MIXED_UNITS,
+    describe_scale_mismatch,
+    has_rows,
+    scale_mismatch,
+)
 from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.metadata import Metadata, name_left_out
@@ -30,8 +37,8 @@ _EXAMPLES = {
 
 
 def known_lengths(fields: dict[str, Any]) -> dict[str, int]:
-    angles = fields.get("angles_deg")
-    views = len(angles) if isinstance(angles, list | np.ndarray) else fields.get("views")
+    angles = fields.get("view_vectors", fields.get("angles_deg"))
+    views = len(angles) if isinstance(angles, list | tuple | np.ndarray) else fields.get("views")
     lengths = {"views": views, "cells": fields.get("detector_cells")}
     if fields.get("detector_rows") != 1:  # one row needs no axis
         lengths["slices"] = fields.get("detector_rows")
@@ -45,6 +52,8 @@ def describes_scanner(fields: dict[str, Any]) -> bool:
 
 
 def missing_lengths(fields: dict[str, Any], cells: int | None) -> list[str]:
+    if "view_vectors" in fields:
+        return []
     if fields.get("beam") == "parallel" or (cells == PAPER_CELLS and not describes_scanner(fields)):
         return []
     return [name for name in _EXAMPLES if fields.get(name) is None]
@@ -52,13 +61,19 @@ def missing_lengths(fields: dict[str, Any], cells: int | None) -> list[str]:
 
 def scanner_fields(metadata: Metadata, rows: int) -> dict[str, Any]:
     """A file's cone beam is one if it has several rows, unless the user says no."""
-    scan, fields = metadata.scan, metadata.fields
-    beam = metadata.given.get("beam") or (rows > 1 and scan.fields.get("beam"))
-    if beam != "cone-flat":
+    scan, orbit = metadata.scan, metadata.orbit
+    fields = metadata.fields | orbit
+    beam = metadata.given.get("beam") or ((rows > 1 or orbit) and scan.fields.get("beam"))
+    if not has_rows(fields | {"beam": beam}):
         return fields
     stored: dict[str, Any] = {"detector_rows": rows} if rows else {}
-    cell_mm = fields.get("cell_mm")
-    if rows and isinstance(cell_mm, int | float) and 0 < cell_mm < math.inf:
+    cell_mm = fields.get("cell_mm", 1.0 if beam == "parallel" else None)
+    if (
+        rows
+        and "view_vectors" not in orbit
+        and isinstance(cell_mm, int | float)
+        and 0 < cell_mm < math.inf
+    ):
         row_mm, orbit_row = rows_of(metadata, cell_mm, rows, scan.flips_rows)
         if scan.row_mm is not None:
             stored["row_mm"] = row_mm
@@ -90,7 +105,7 @@ def build_scanner(
     if missing_lengths(fields, cells) and not (has_scanner and describes_scanner(fields)):
         name_left_out(metadata, views, notify)  # which may hold what is missing
         raise _ask_for_scanner(fields, shape, metadata.name, has_scanner)
-    if scan.axis_cell is not None:
+    if scan.axis_cell is not None and "view_vectors" not in fields:
         fields.setdefault("center_offset_cells", scan.axis_cell - (cells - 1) / 2)
     if not describes_scanner(fields):
         text = f"no scanner is given, so the {cells} cells are taken as the paper's scanner"
@@ -108,7 +123,7 @@ def build_scanner(
                 "Correct the scanner, or name the order of the axes with --layout"
             )
     _check_units(scanner, notify)
-    if describes_scanner(scan.fields) and "cell_mm" not in fields:
+    if describes_scanner(scan.fields) and not {"cell_mm", "view_vectors"} & {*fields}:
         notify(note("no-cell-size", "the file gives no cell size, so 1 mm stands for one cell"))
     to_detector = scan.fields.get("source_to_detector_mm", np.inf)
     if scanner.source_to_detector_mm == to_detector < _LEAST_SOURCE_TO_DETECTOR_MM:
@@ -163,6 +178,7 @@ def _check_units(scanner: Scanner, notify: Notify) -> None:
 def place_grid(scanner: Scanner, origins: Origins, is_cropped: bool, notify: Notify) -> Scanner:
     """The default slices are centred on the orbit's plane, where the rows may not be."""
     is_set = is_stated(origins, "center_offset_slices") or is_stated(origins, "image_slices")
+    is_set = is_set or bool(scanner.view_vectors or scanner.heights_mm or scanner.feed_mm_per_turn)
     if is_set or not scanner.center_offset_rows:
         return scanner
     offset = scanner.center_offset_rows / rows_per_slice(scanner)
@@ -187,7 +203,7 @@ def roll_of(
     """The user's or else the file's. Only a cone beam's frames can be turned back."""
     scan, (rows, _, cells) = metadata.scan, shape
     roll = scan.roll if scan.roll and scan.roll.degrees else None
-    if rows > 1 and scanner_fields(metadata, rows).get("beam") == "cone-flat":
+    if rows > 1 and has_rows(scanner_fields(metadata, rows)):
         if isinstance(options.roll, float):
             return Roll("--roll", options.roll)
         if roll and roll.has_sign:
@@ -201,3 +217,14 @@ def roll_of(
     if roll:
         name_lean(scan, roll.setting, roll.degrees, max(rows, cells), notify)
     return None
+
+
+def with_moved_detector(scanner: Scanner, roll_deg: float, shifts: Doubles | None) -> Scanner:
+    """With a roll, and each view's shift [views, (rows, cells)], in its vectors."""
+    from ihqsp.engine.geometry.orbit import orbit_of
+
+    pivot = scanner.center_offset_cells, scanner.center_offset_rows
+    moves = None if shifts is None else shifts[:, ::-1]
+    return scanner.replace(
+        view_vectors=moved_detector(orbit_of(scanner).vectors, roll_deg, pivot, moves)
+    )

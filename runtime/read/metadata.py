@@ -10,8 +10,9 @@ import numpy as np
 
 from ihqsp.engine.arguments import as_array
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.vectors import CIRCLE_FIELDS
 from ihqsp.engine.scanner import Scanner
-from ihqsp.engine.scanner_checks import CONE_FIELDS, plain_fields
+from ihqsp.engine.scanner_checks import CONE_FIELDS, ORBIT_FIELDS, plain_fields
 from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import ScanOptions, files_among
 from ihqsp.runtime.read.arrays import Array
@@ -26,6 +27,7 @@ _FIXES = {
     "darks": "give the darks with --dark",
     "arc_deg": "give --angles, or arc_deg or angles_deg in a scanner file",
     "center_offset_cells": "give the axis with --center",
+    "heights_mm": "give feed_mm_per_turn or heights_mm in a scanner file",
     "beam": "give the whole geometry in a scanner file",
 }
 
@@ -42,6 +44,10 @@ class Metadata:
     def fields(self) -> dict[str, Any]:
         """The file's for one row, overridden by the user's. `geometry` adds those of a panel."""
         fields, given = _of_one_row(self.scan.fields), self.given
+        if "view_vectors" in given:
+            return {name: fields[name] for name in fields if name not in CIRCLE_FIELDS} | given
+        if "view_vectors" in self.scan.fields:
+            return self.scan.fields | given
         if {*DISTANCES} & {*given} and fields.get("beam") == "parallel":
             del fields["beam"]
         if "angles_deg" in fields and "angles_deg" not in given:
@@ -52,6 +58,17 @@ class Metadata:
                 fields["angles_deg"] = angles - angles[0] + given["start_deg"]
         return fields | given
 
+    @property
+    def orbit(self) -> dict[str, Any]:
+        """The fields that take the views off a level circle. The user's may set the file's to 0."""
+        given, stated = self.given, self.scan.fields
+        if "view_vectors" in given:
+            stated = {}
+        elif {"feed_mm_per_turn", "heights_mm"} & {*given}:
+            stated = {name: stated[name] for name in ("tilt_deg", "view_vectors") if name in stated}
+        fields = {name: one for name, one in (stated | given).items() if name in ORBIT_FIELDS}
+        return {name: one for name, one in fields.items() if np.size(one) > 1 or one}
+
     def row_by_row(self) -> "Metadata":
         """The same scan, with each row of a cone beam as a fan beam."""
         scan = replace(self.scan, fields=_of_one_row(self.scan.fields))
@@ -59,7 +76,9 @@ class Metadata:
 
 
 def _of_one_row(fields: dict[str, Any]) -> dict[str, Any]:
-    rest = {name: value for name, value in fields.items() if name not in CONE_FIELDS}
+    rest = {
+        name: value for name, value in fields.items() if name not in (*CONE_FIELDS, *ORBIT_FIELDS)
+    }
     return rest | ({"beam": fan} if (fan := _FANS.get(str(fields.get("beam")))) else {})
 
 
@@ -77,10 +96,18 @@ def read_metadata(
     name, scan = open_any(
         data, Request(Path(), resources, notify, options, "data", given, is_sinogram)
     )
+    for path in scanner_files(options):
+        if path.suffix.lower() == ".xml" and path not in scan.paths:
+            raise InputError(
+                f"{path} can only be RTK's geometry, with projections in a MetaImage file, which "
+                "says where their pixels lie. Otherwise give the scanner as TOML or JSON"
+            )
     if options.angles is not None or "angles_deg" in given:
         given = _with_users_angles(scan, given, options, notify)
     origins = _origins(scan, given, options)
     is_given = {value: origin == "user" for value, origin in origins.items()}
+    is_given["heights_mm"] = bool(given.keys() & {"heights_mm", "feed_mm_per_turn", "view_vectors"})
+    is_given["tilt_deg"] |= "view_vectors" in given
     is_given["flats"] = options.flat is not None or options.line_integrals
     is_given["darks"] = options.dark is not None or options.line_integrals
     problems = [scan.array.problem] if isinstance(scan.array, Absent) else []
@@ -129,6 +156,8 @@ def _given_fields(options: ScanOptions) -> dict[str, Any]:
     scanner = options.scanner
     if scanner == Path("parallel") and not scanner.is_file():
         given: dict[str, Any] = {"beam": "parallel"}
+    elif isinstance(scanner, Path) and scanner.suffix.lower() == ".xml" and scanner.is_file():
+        given = {}  # RTK's, which the reader of its projections takes
     elif isinstance(scanner, Path):
         from ihqsp.engine.scanner_file import read_scanner_fields
 

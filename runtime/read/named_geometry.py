@@ -6,10 +6,11 @@ import re
 from collections.abc import Mapping
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.scanner_checks import other_orbit
+from ihqsp.engine.geometry.matrices import vectors_from_matrices
+from ihqsp.engine.scanner_checks import ORBIT_FIELDS
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.read import orbit, toolkits
-from ihqsp.runtime.read.arrays import Array
+from ihqsp.runtime.read.arrays import PROJECTION_ORDER, SINOGRAM_ORDER, Array
 from ihqsp.runtime.read.named_arrays import ANGLE_NAMES, attach_frames, could_be_data, role_of
 from ihqsp.runtime.read.named_values import (
     NamedValues,
@@ -50,6 +51,8 @@ _OTHER_ANGLES = (  # but not those of the cells, or of the flats
     "((in)?(deg|rad)[a-z]*)?"
 )
 _FEED = "(helical|helix|spiral)(pitch|feed).*|pitchfactor|table(feed|speed).*"
+_FEED_MM = "(table)?feed(mm)?per(turn|rot(ation)?|rev(olution)?)(mm)?"
+_MATRICES = "(view|proj(ection)?|camera|p)?mat(rix|rices|s)?|ps?"
 _HEIGHTS = (
     "((source|src|table|stage|sample|object|view|proj(ection)?)?(z|height|vertical)|table)"
     "(pos(ition)?|shift|offset|translation)?s?(mm)?"
@@ -122,8 +125,14 @@ def _read_angles(scan: ScanFile, settings: NamedValues, home: str, request: Requ
         elif name not in fitting and (euler := numbers_in(stored)) is not None and euler.ndim == 2:
             euler = euler if len(euler) == 3 else euler.T  # TIGRE's three angles for each view
             if len(euler) == 3 and euler[1:].any() and settings.find("ndetector"):
-                raise orbit.tilted(request.path, "has Euler angles that leave the plane")
-            stored = stored if len(euler) != 3 or euler[1:].any() else euler[0]
+                scan.problems["tilt_deg"] = (
+                    "its Euler angles leave the plane, which needs view_vectors"
+                )
+            stored = (
+                euler[0]
+                if len(euler) == 3 and (not euler[1:].any() or "tilt_deg" in scan.problems)
+                else stored
+            )
         scan.fields["angles_deg"] = to_degrees(stored, unit, request.notify)
         del arrays[name]  # most files hold nothing more, and then no other name is sought
         if name not in plainly:
@@ -178,28 +187,70 @@ def _read_lengths(scan: ScanFile, settings: NamedValues) -> None:
 
 
 def _read_orbit(scan: ScanFile, settings: NamedValues, request: Request) -> None:
-    """Refuse one that is helical or tilted, and take the detector's roll."""
-    kind = settings.text(f"{toolkits.KIND}|trajectory(type)?|orbit|scan(type|mode)")
-    if re.search("heli[cx]|spiral|lamino|tilted", kind):
-        raise InputError(f"{request.path} describes its scan as {kind!r:.60}. {other_orbit(kind)}")
-    for name in settings.take(_FEED):
-        if number_in(settings.arrays[name]):
-            raise orbit.helical(request.path, f"states a helical scan in {name}")
+    """A helix, a tilt, vectors or matrices, and the detector's roll."""
+    if _read_vectors(scan, settings) or "view_vectors" in scan.fields:
+        return
     fields, shape = scan.fields, scan.array.shape
     views, has_panel = len(fields.get("angles_deg", ())), scan.is_cone
     lengths = {views} if views else set(shape[:2]) if has_panel else set()
     for name in settings.find(_HEIGHTS):
-        heights = numbers_in(settings.arrays[name])
+        stored = settings.arrays[name]
         # A list of the slices' heights may be as long by chance.
         is_of_views = views or re.search("source|src|table|stage|sample|object", name.lower())
-        size = 0 if heights is None else heights.size
-        if is_of_views and size in lengths and shape.count(size) == 1:
-            orbit.check_heights(heights, fields.get("cell_mm", 0) / 10, request.path, name)
+        heights, unit = numbers_in(stored), "mm" if plain(name).endswith("mm") else settings.unit
+        if (
+            is_of_views
+            and heights is not None
+            and heights.size in lengths
+            and shape.count(heights.size) == 1
+        ):
+            heights *= mm_per(unit_of(stored) or unit) or 1
+            if orbit.state_heights(scan, heights, fields.get("cell_mm", 0) / 10):
+                settings.known.add(name)
+    if "heights_mm" not in fields and (feed_mm := settings.number(_FEED_MM)):
+        fields["feed_mm_per_turn"] = feed_mm
+        scan.assumed.add("feed_mm_per_turn")
+    for name in settings.take(_FEED):
+        if number_in(settings.arrays[name]):
+            orbit.lacks_heights(scan, f"states {name}")
     # Of a parallel beam, a plain tilt may be the largest angle of a tilt series.
     if degrees := settings.degrees(_TILT + "|tilt(angle)?" * (has_panel and not scan.roll)):
         orbit.state_tilt(scan, f"a tilt of {degrees:g} degrees", degrees, request)
+    kind = settings.text(f"{toolkits.KIND}|trajectory(type)?|orbit|scan(type|mode)")
+    if re.search("heli[cx]|spiral", kind):
+        orbit.lacks_heights(scan, f"describes its scan as {kind!r:.60}")
+    if re.search("lamino|tilted", kind) and not degrees:
+        scan.problems["tilt_deg"] = f"it describes its scan as {kind!r:.60}, but gives no tilt"
+    if len(shape) == 3 and fields.keys() & ORBIT_FIELDS:
+        toolkits.state_panel(scan)
     if has_panel and (degrees := settings.degrees(f"({_DETECTOR})?roll(angle)?")):
         orbit.state_roll(scan, Roll(f"a roll of {degrees:g} degrees", degrees, False), request)
+
+
+def _read_vectors(scan: ScanFile, settings: NamedValues) -> bool:
+    """Twelve numbers for each view. A frame's rows come before its cells."""
+    shape, names = scan.array.shape, settings.find(f"viewvectors|{_MATRICES}")
+    for name in names if len(shape) == 3 else ():
+        values, is_matrix = (
+            numbers_in(settings.arrays[name]),
+            name not in settings.find("viewvectors"),
+        )
+        if values is not None and is_matrix and values.shape[:2] == (3, 4) and values.ndim == 3:
+            values = values if values.shape[1:] == (3, 4) else values.transpose(2, 0, 1)
+        if values is None or values.shape[1:] not in ((12,), (3, 4) if is_matrix else (4, 3)):
+            continue
+        if len(values) in shape[:2]:
+            if shape[0] != shape[1] or is_matrix:
+                scan.layout = PROJECTION_ORDER if len(values) == shape[0] else SINOGRAM_ORDER
+            if is_matrix:
+                rows = shape[len(values) == shape[0]]
+                values = vectors_from_matrices(values, shape[2], rows, scan.fields.get("cell_mm"))
+            orbit.state_vectors(
+                scan, values, scan.fields.get("beam") == "parallel" and not is_matrix
+            )
+            settings.known.add(name)
+            return True
+    return False
 
 
 def _read_axis(scan: ScanFile, settings: NamedValues) -> None:

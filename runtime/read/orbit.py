@@ -1,4 +1,4 @@
-"""Only a circular orbit about an upright axis is supported. Any other is refused by name."""
+"""What a file states of an orbit that is no level circle, and of a detector that is not upright."""
 
 import math
 
@@ -6,48 +6,66 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.scanner_checks import HELICAL_ORBIT, TILTED_ORBIT
+from ihqsp.engine.geometry.vectors import Doubles
 from ihqsp.runtime.messages import Notify, warning
 from ihqsp.runtime.options import MOST_LEAN_DEG
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 _LEAST_TRAVEL_ROWS = 4
+_MOST_TILT_DEG = 85
 
 
-def helical(where: object, evidence: str) -> InputError:
-    return InputError(f"{where} {evidence}. {HELICAL_ORBIT}")
+def lacks_heights(scan: ScanFile, evidence: str) -> None:
+    """For a helix whose travel the file does not give in a way that we know."""
+    if not scan.fields.keys() & {"heights_mm", "feed_mm_per_turn", "view_vectors"}:
+        scan.problems["heights_mm"] = f"it {evidence}, so the scan is helical, but gives no heights"
 
 
-def tilted(where: object, evidence: str) -> InputError:
-    return InputError(f"{where} {evidence}. {TILTED_ORBIT}")
-
-
-def check_heights(
-    heights: NDArray[np.float64] | None, row: float, where: object, name: str
-) -> None:
-    """Refuse a steady travel along the axis. `row` is a row's size, in the unit of the heights."""
+def is_travel(heights: NDArray[np.float64] | None, row: float) -> bool:
+    """A stage that drifts or shakes also moves, but less, or to and fro."""
     if heights is None or heights.ndim != 1 or len(heights) < 4 or not np.isfinite(heights).all():
-        return
-    travel = abs(heights[-1] - heights[0])
-    # A stage that drifts or shakes also moves, but less, or to and fro.
-    if travel > _LEAST_TRAVEL_ROWS * row and travel > 0.8 * np.abs(np.diff(heights)).sum():
-        raise helical(where, f"moves along the axis from view to view ({name})")
+        return False
+    travel = np.ptp(heights)
+    return bool(travel > _LEAST_TRAVEL_ROWS * row and travel > 0.8 * np.abs(np.diff(heights)).sum())
+
+
+def state_heights(scan: ScanFile, heights_mm: Doubles | None, row_mm: float) -> bool:
+    """Of each view, if they travel. No format says how they count against the rows."""
+    if heights_mm is None or not is_travel(heights_mm, row_mm):
+        return False
+    scan.fields["heights_mm"] = heights_mm - (heights_mm.min() + heights_mm.max()) / 2
+    scan.assumed.add("heights_mm")
+    return True
 
 
 def state_tilt(scan: ScanFile, setting: str, degrees: float, request: Request) -> None:
-    """For an axis or a detector that leans along the beam, which no scanner can express."""
-    if abs(degrees) > MOST_LEAN_DEG:
-        raise tilted(request.path, f"states {setting}")
+    """For an axis that leans along the beam. The data can give the sign only of a large tilt."""
+    if not abs(degrees) < _MOST_TILT_DEG:
+        scan.problems["tilt_deg"] = f"it states {setting}, which no orbit can be tilted by"
+    elif abs(degrees) > MOST_LEAN_DEG:
+        scan.fields["tilt_deg"] = degrees
+        scan.assumed.add("tilt_deg")
+    elif not request.given.keys() & {"tilt_deg", "view_vectors"}:
+        name_lean(scan, setting, degrees, longest_side(scan), request.notify)
+
+
+def longest_side(scan: ScanFile) -> int:
     order = scan.layout or ("views",)
     lengths = [n for k, n in enumerate(scan.array.shape) if order[k : k + 1] != ("views",)]
-    name_lean(scan, setting, degrees, max(lengths, default=0), request.notify)
+    return max(lengths, default=0)
+
+
+def state_vectors(scan: ScanFile, vectors: Doubles, is_parallel: bool) -> None:
+    """In place of all else that the file says of its geometry."""
+    scan.fields = {"beam": "parallel" if is_parallel else "cone-flat", "view_vectors": vectors}
+    scan.row_mm, scan.orbit_row, scan.row_offset, scan.flips_rows = None, None, 0, False
 
 
 def state_roll(scan: ScanFile, roll: Roll, request: Request) -> None:
     if not abs(roll.degrees) <= MOST_LEAN_DEG:
         raise InputError(
-            f"{request.path} states {roll.setting}. A tilted orbit or a rolled detector is "
-            f"supported only up to {MOST_LEAN_DEG} degrees; turn the frames upright first"
+            f"{request.path} states {roll.setting}. A roll of over {MOST_LEAN_DEG} degrees needs "
+            "view_vectors; give the frames alone, with those in a scanner file"
         )
     scan.roll = roll
 
@@ -71,7 +89,8 @@ def name_lean(scan: ScanFile, setting: str, degrees: float, pixels: int, notify:
     if moved > 1:
         text = (
             f"the file states {setting}, but that tilt or roll is not corrected. It moves "
-            f"the edge of the detector by up to {moved:.1f} pixels, which blurs the image"
+            f"the edge of the detector by up to {moved:.1f} pixels, which blurs the image. A "
+            "scanner file can state it, as tilt_deg or in view_vectors"
         )
         notify(warning("tilt-not-corrected", text))
     elif degrees:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Literal
 
 from ihqsp.engine.geometry.extent import orbit_row, orbit_slice
+from ihqsp.engine.geometry.vectors import CIRCLE_FIELDS
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.messages import Message, note
 
@@ -19,7 +20,11 @@ _NAMES = (
     "layout",
     "roll",
 )
-_IMPLIED = {"angles_deg": ("arc_deg", "start_deg", "direction"), "arc_deg": ("direction",)}
+_IMPLIED: dict[str, tuple[str, ...]] = {
+    "angles_deg": ("arc_deg", "start_deg", "direction"),
+    "arc_deg": ("direction",),
+}
+_IMPLIED["view_vectors"] = (*CIRCLE_FIELDS, "direction", "roll")
 
 
 def origins_of(in_file: Collection[str], from_user: Collection[str]) -> Origins:
@@ -56,6 +61,10 @@ def describe_geometry(
         return " and ".join(dict.fromkeys(origins[name] for name in names))
 
     parts = [(f"{scanner.beam} beam", origin("beam"))]
+    if scanner.view_vectors:
+        parts.append(
+            ("vectors for each view, whose nearest circle follows", origin("view_vectors"))
+        )
     if scanner.beam != "parallel":
         to_center, to_detector = "source_to_center_mm", "source_to_detector_mm"
         parts += [
@@ -77,10 +86,21 @@ def describe_geometry(
     slices = f"{scanner.image_slices} slices of {scanner.slice_mm:.4g} mm"
     if scanner.center_offset_slices:
         slices += f" with the orbit's plane at slice {orbit_slice(scanner):.2f}"
+    travel_mm = max(scanner.heights_mm or [0]) - min(scanner.heights_mm or [0])
     return [
         *parts,
         (f"{scanner.detector_rows} rows of {scanner.row_mm:.4g} mm", origin("row_mm")),
         (f"orbit's plane at row {orbit_row(scanner):.2f}", origin("center_offset_rows")),
+        *[(f"feed of {scanner.feed_mm_per_turn:.4g} mm a turn", origin("feed_mm_per_turn"))]
+        * bool(scanner.feed_mm_per_turn),
+        *[
+            (
+                f"heights over {travel_mm:.4g} mm",
+                origin("heights_mm" if is_stated(origins, "heights_mm") else "feed_mm_per_turn"),
+            )
+        ]
+        * bool(scanner.heights_mm),
+        *[(f"tilt of {scanner.tilt_deg:.4g} degrees", origin("tilt_deg"))] * bool(scanner.tilt_deg),
         *[(f"detector rolled by {roll_deg:.3g} degrees", origin("roll"))] * bool(roll_deg),
         image,
         (slices, origin("image_slices", "slice_mm")),

@@ -34,6 +34,7 @@ class RawScan:
     slices: list[int]  # those that were chosen: the same rows, or slices of a cone beam's volume
     kept: Selection  # of the file, with its rows in the order in which they are used
     row_count: int
+    file_views: int
     row_mm: float  # at the detector
     orbit_row: float  # the row that is level with the source
     roll: Roll | None  # to be undone; only for a cone beam

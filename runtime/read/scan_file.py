@@ -58,7 +58,8 @@ class ScanFile:
     # Of `Scanner`. The beam may also be "cone-curved", whose rows can only be taken as fans.
     fields: dict[str, Any] = field(default_factory=dict)
     # What is only the format's custom: a field, "direction", "byte_order" or "shift_sign";
-    # or "drift", for shifts that may have either sign, or may already be undone.
+    # or "drift", for shifts that may have either sign, or may already be undone. Of heights,
+    # a feed or a tilt, only the sign is assumed.
     assumed: set[str] = field(default_factory=set)
     file_pattern: str | None = None  # of numbered files, which may be projections or sinograms
     labels: Labels | None = None  # of such files
@@ -87,6 +88,8 @@ class ScanFile:
     # Why a value of the file cannot be used, by its name in `Origins`, or "flats" or "darks".
     # Each is an error, unless the user gives that value.
     problems: dict[str, str] = field(default_factory=dict)
+    # Scans that were joined, one after the other. Each has its own axis and drift to settle.
+    parts: list["ScanFile"] = field(default_factory=list)
     takes_key: bool = False  # whether the file names its arrays
 
     @property

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.extent import with_views
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.read.origins import Origins
@@ -44,7 +45,9 @@ def _kept(text: str, count: int, flag: str, noun: str, least: int) -> range:
 def selected_scanner(scanner: Scanner, kept: Selection, origins: Origins) -> Scanner:
     """Every ray stays where it is. The grid follows the detector, unless the user has set it."""
     fields: dict[str, Any] = {}
-    if len(kept.views) < scanner.views and scanner.angles_deg is not None:
+    if not scanner.is_circular:
+        scanner = with_views(scanner, kept.views)
+    elif len(kept.views) < scanner.views and scanner.angles_deg is not None:
         fields["angles_deg"] = scanner.view_angles_deg[kept.views]
     elif len(kept.views) < scanner.views:
         step_deg = scanner.arc_deg / scanner.views
@@ -61,7 +64,7 @@ def selected_scanner(scanner: Scanner, kept: Selection, origins: Origins) -> Sca
         fields["detector_rows"] = len(kept.rows)
         moved = middle_shift(kept.rows, scanner.detector_rows)
         fields["center_offset_rows"] = scanner.center_offset_rows - moved
-        if origins["image_slices"] != "user":
+        if origins["image_slices"] != "user" and scanner.image_slices == scanner.detector_rows:
             fields["image_slices"] = len(kept.rows)
     return scanner.replace(**fields) if fields else scanner
 

@@ -10,6 +10,7 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.astra import detector_turn_rad, fields_from_astra
 from ihqsp.engine.kernels import Doubles
+from ihqsp.runtime.options import MOST_LEAN_DEG
 from ihqsp.runtime.read import orbit
 from ihqsp.runtime.read.arrays import PROJECTION_ORDER, SINOGRAM_ORDER, Layout
 from ihqsp.runtime.read.named_values import NamedValues
@@ -30,19 +31,22 @@ def read_astra(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: 
     vectors = settings.numbers("vectors")
     if vectors is not None and vectors.ndim == 2:
         is_parallel, is_3d = scan.fields.get("beam") == "parallel", vectors.shape[1] == 12
-        if is_3d:
-            _check_astra_orbit(scan, vectors, is_parallel, request)
+        is_free = is_3d and _leaves_level_circle(vectors, is_parallel, request)
         kind = "parallel_vec" if is_parallel else "fanflat_vec"
         level = vectors[:, [0, 1, 3, 4, 6, 7]] if is_3d else vectors
         try:
-            geometry = {"type": kind, "DetectorCount": cells or 0, "Vectors": level}
-            scan.fields |= fields_from_astra(geometry, None, most_moved_cells=math.inf)
-            _name_turn(scan, 0 if is_parallel else detector_turn_rad(level), cells or 0)
-            del scan.fields["detector_cells"]
-            if is_3d:
+            if not is_free:
+                geometry = {"type": kind, "DetectorCount": cells or 0, "Vectors": level}
+                scan.fields |= fields_from_astra(geometry, None, most_moved_cells=math.inf)
+                _name_turn(scan, 0 if is_parallel else detector_turn_rad(level), cells or 0)
+                del scan.fields["detector_cells"]
+            if is_3d and not is_free:
                 _read_astra_panel(scan, vectors, rows or 1, request)
         except InputError as error:
-            scan.problems["beam"] = f"its ASTRA vectors cannot be used: {error}"
+            if not (is_free := is_3d):
+                scan.problems["beam"] = f"its ASTRA vectors cannot be used: {error}"
+        if is_free:
+            orbit.state_vectors(scan, vectors, is_parallel)
     _state_size(scan, cells, rows, SINOGRAM_ORDER[::-1] if is_matlab else SINOGRAM_ORDER)
 
 
@@ -53,25 +57,16 @@ def _name_turn(scan: ScanFile, turn_rad: float, cells: float) -> None:
         orbit.name_sideways_axis(scan, offset_cells, cells)
 
 
-def _check_astra_orbit(
-    scan: ScanFile, vectors: Doubles, is_parallel: bool, request: Request
-) -> None:
+def _leaves_level_circle(vectors: Doubles, is_parallel: bool, request: Request) -> bool:
     spot, middle, cell, row = vectors.reshape(-1, 4, 3).transpose(1, 0, 2)
     row_mm = float(np.linalg.norm(row[0]))
     if not (np.isfinite(vectors).all() and row_mm and cell.any(1).all() and spot.any(1).all()):
         raise InputError(f"the ASTRA vectors in {request.path} hold NaN, or steps of no length")
-    for points in (middle, *[spot] * (not is_parallel)):
-        if np.ptp(points[:, 2]) > 1e-3 * row_mm:
-            spreads = np.linalg.svd(points - points.mean(0), compute_uv=False)
-            is_flat = spreads[-1] < 0.01 * np.ptp(points[:, 2])  # as a tilted circle is
-            refusal = orbit.tilted if is_flat else orbit.helical
-            raise refusal(request.path, "has ASTRA vectors whose height changes between views")
-    normals = np.cross(cell, row)
-    beams = [normals, *[spot] * is_parallel]
+    if any(np.ptp(one[:, 2]) > 1e-3 * row_mm for one in (middle, *[spot] * (not is_parallel))):
+        return True
+    beams = [np.cross(cell, row), *[spot] * is_parallel]
     rise = max((np.abs(one[:, 2]) / np.linalg.norm(one, axis=1).clip(1e-30)).max() for one in beams)
-    if rise > _HARMLESS_TILT_RAD:
-        degrees = math.degrees(math.asin(rise))
-        orbit.state_tilt(scan, f"a tilt of {degrees:.2g} degrees", degrees, request)
+    return bool(rise > _HARMLESS_TILT_RAD)
 
 
 def _read_astra_panel(scan: ScanFile, vectors: Doubles, rows: float, request: Request) -> None:
@@ -109,7 +104,7 @@ def read_tigre(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: 
     scan.fields["cell_mm"], scan.row_mm = cell_mm, row_mm
     settings.take("sdetector")
     state_panel(scan)
-    roll_rad = _read_tigre_turns(scan, settings, row_mm / scan.magnification, request)
+    roll_rad = _read_tigre_turns(scan, settings, row_mm / scan.magnification, is_matlab, request)
     offsets, shift = settings.numbers("offdetector"), settings.numbers("cor")
     pairs = np.zeros((1, 2)) if offsets is None else np.atleast_2d(offsets)
     pairs = pairs if pairs.shape[-1] == 2 else pairs.T
@@ -131,7 +126,7 @@ def read_tigre(scan: ScanFile, settings: NamedValues, is_matlab: bool, request: 
 
 
 def _read_tigre_turns(
-    scan: ScanFile, settings: NamedValues, row_mm: float, request: Request
+    scan: ScanFile, settings: NamedValues, row_mm: float, is_matlab: bool, request: Request
 ) -> float:
     """Returns the roll in radians. Each of these has three numbers, perhaps for each view."""
 
@@ -141,12 +136,19 @@ def _read_tigre_turns(
             return np.zeros((1, 3))
         return np.atleast_2d(values if values.shape[-1] == 3 else values.T)
 
-    for places in (origins := triples("offorigin")).T:
-        orbit.check_heights(places, row_mm, request.path, "offOrigin")
-    scan.left_out += ["offOrigin"] * bool(origins.any())
+    *level, heights_mm = triples("offorigin").T[:: 1 if is_matlab else -1]
+    is_helix = orbit.state_heights(scan, -heights_mm, row_mm)
+    if any(orbit.is_travel(places, row_mm) for places in level):
+        scan.problems["heights_mm"] = (
+            "its offOrigin travels across the axis, which needs view_vectors"
+        )
+    scan.left_out += ["offOrigin"] * bool(np.any(level) or (heights_mm.any() and not is_helix))
     turns = triples("rotdetector")
     tilt_deg = math.degrees(max(np.abs(turns[:, 1:]).max(), np.ptp(turns[:, 0])))
-    orbit.state_tilt(scan, f"a rotDetector of {tilt_deg:.3g} degrees", tilt_deg, request)
+    setting = f"a rotDetector of {tilt_deg:.3g} degrees"
+    if tilt_deg > MOST_LEAN_DEG:
+        scan.problems["tilt_deg"] = f"it states {setting}, which needs view_vectors"
+    orbit.name_lean(scan, setting, tilt_deg, orbit.longest_side(scan), request.notify)
     roll_deg = math.degrees(turns[:, 0].mean())
     orbit.state_roll(scan, Roll(f"a rotDetector of {roll_deg:.3g} degrees", roll_deg), request)
     return math.radians(roll_deg)
@@ -170,6 +172,9 @@ def read_leap(scan: ScanFile, settings: NamedValues, request: Request) -> None:
         scan.left_out.append("the tilt of the detector that tau implies")
     if degrees := settings.degrees("tiltangle"):  # its name for the roll
         orbit.state_roll(scan, Roll(f"tiltAngle={degrees:g}", degrees, False), request)
+    if pitch := settings.number("helicalpitch"):  # in mm a radian
+        fields["feed_mm_per_turn"] = 2 * math.pi * pitch
+        scan.assumed.add("feed_mm_per_turn")
     if "fan" not in settings.text(KIND):
         state_panel(scan)
     _state_size(scan, settings.number("numcols"), settings.number("numrows"), PROJECTION_ORDER)
@@ -200,7 +205,7 @@ def _state_size(scan: ScanFile, cells: float | None, rows: float | None, custom:
         scan.problems["cell_mm"] = f"it states {cells:g} cells, but its data have no such axis"
         return
     scan.fields["detector_cells"] = int(cells)
-    views = len(scan.fields.get("angles_deg", ()))
+    views = len(scan.fields.get("view_vectors", scan.fields.get("angles_deg", ())))
     lengths = {"slices": rows, "views": views, "cells": cells}
     if scan.array.shape == tuple(lengths[axis] for axis in custom):
         scan.layout = custom

@@ -13,7 +13,6 @@ _FORMATS: list[tuple[str, str, tuple[int, bytes] | None, str]] = [
     ("a FITS file", ".fits .fit .fts", (0, b"SIMPLE  ="), _EXPORT),
     ("an ESRF data file (EDF)", ".edf", None, _RAW),
     ("a NRRD file", ".nrrd .nhdr", (0, b"NRRD000"), _EXPORT),
-    ("a MetaImage file", ".mha .mhd", (0, b"ObjectType = Image"), _EXPORT),
     ("a NIfTI file", ".nii .nii.gz", (344, b"n+1\0"), _EXPORT),
     ("a Gatan DigitalMicrograph file", ".dm3 .dm4", None, _EXPORT),
     ("a Varian or Elekta projection", ".xim .hnd .hnc .his", (0, b"VMS.XI"), _EXPORT),

@@ -7,7 +7,7 @@ from typing import Any, Self, SupportsIndex
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.checks.cone_angle import cone_message
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.nominal import NominalGeometry
@@ -52,6 +52,11 @@ class Scan:
         with clock.step("read"), ExitStack() as resources:
             metadata = open_metadata(data, options, resources, notify)
             metadata = complete_metadata(metadata, options, notify, admit)
+            self.shifts: Doubles | None = None
+            if options.align:
+                from ihqsp.runtime.scan.alignment import align_views
+
+                self.shifts = align_views(metadata, options, notify, clock, admit)
             raw = open_raw_scan(metadata, options, resources, notify, clock.progress)
             admit(raw)
             self.origins = raw.origins
@@ -137,8 +142,10 @@ class Scan:
         border = (self.scanner.image_size - self.output_scanner.image_size) // 2
         return images[..., border:-border, border:-border] if border else images
 
-    def prepare(self, rows: range) -> Floats:
-        """As indexing does, but it says nothing until `report_repairs`."""
+    def prepare(self, rows: range, run: int | None = None) -> Floats:
+        """As indexing does, but it says nothing until `report_repairs`. `run` is one of views."""
         if self._resources is None:
             raise InputError("the scan is closed; read its slices inside the with block")
-        return self._preparer.prepare(rows)
+        if run is not None or len(runs := self._preparer.runs) == 1:
+            return self._preparer.prepare(rows, run or 0)
+        return np.concatenate([self._preparer.prepare(rows, run) for run in range(len(runs))], 1)

@@ -9,9 +9,10 @@ import numpy as np
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.scanner_checks import ORBIT_FIELDS
 from ihqsp.runtime.estimate.choices import clear_best, misfit, sign_of_rises
 from ihqsp.runtime.estimate.rays import bin_cells
-from ihqsp.runtime.messages import Notify, note, warning
+from ihqsp.runtime.messages import Message, Notify, note, warning
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.alignment import shift_cells
 from ihqsp.runtime.read.arrays import as_stack
@@ -29,6 +30,8 @@ _LEAST_PIXELS = 0.25  # a smaller drift, or difference between two axes, does no
 
 def settle_choices(metadata: Metadata, options: ScanOptions, notify: Notify) -> None:
     scan, origins = metadata.scan, metadata.origins
+    if scan.parts:
+        return _settle_parts(metadata, options, notify)
     trial = _Trial(metadata, options)
     with reading(metadata.name):
         if scan.other_angles and origins["arc_deg"] == "file":
@@ -40,6 +43,28 @@ def settle_choices(metadata: Metadata, options: ScanOptions, notify: Notify) -> 
             )
         if scan.axis_choices and origins[_AXIS] == "default":
             _choose_axis(trial, *scan.axis_choices, notify)
+
+
+def _settle_parts(metadata: Metadata, options: ScanOptions, notify: Notify) -> None:
+    """Each on its own. An axis that differs from the first part's becomes a shift of its views."""
+    scan, origins, said = metadata.scan, metadata.origins, list[Message]()
+    given = {name: one for name, one in metadata.given.items() if name not in ORBIT_FIELDS}
+    is_open = origins[_AXIS] == "default"
+    for part in scan.parts:
+        own = replace(metadata, scan=part, given=given, origins=origins | {_AXIS: "default"})
+        settle_choices(own, options, said.append)
+        if is_open and part is scan.parts[0]:
+            scan.axis_cell, origins[_AXIS] = part.axis_cell, own.origins[_AXIS]
+    for message in dict.fromkeys(said):
+        notify(message)
+    middle = (scan.array.shape[-1] - 1) / 2
+    axes = [middle if part.axis_cell is None else part.axis_cell for part in scan.parts]
+    shifts = [np.zeros((2, part.array.shape[0])) for part in scan.parts]
+    for part, axis, (cells, rows) in zip(scan.parts, axes, shifts, strict=True):
+        cells += axis - axes[0] + (0 if part.cell_shifts is None else part.cell_shifts)
+        rows += 0 if part.row_shifts is None else part.row_shifts
+    scan.cell_shifts, scan.row_shifts = np.concatenate(shifts, 1)
+    scan.parts = []
 
 
 class _Trial:

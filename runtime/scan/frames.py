@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ihqsp.engine.geometry.extent import orbit_row, with_rows
+from ihqsp.engine.geometry.extent import orbit_row, with_rows, with_views
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks import raw_counts
@@ -83,6 +84,8 @@ class Frames:
             raise unusable(raw, "frames")
         levels = self._air_levels(samples[is_usable], notify)
         self._offsets = np.interp(range(view_count), measured, levels).astype(np.float32)
+        self._view_contrasts = np.zeros(view_count)
+        self._view_contrasts[measured] = _spreads(samples, raw.is_counts)
         self._measure_object(views)
 
     @property
@@ -91,12 +94,18 @@ class Frames:
         return np.asarray(self._contrasts * ~self._is_dead.all(1))
 
     def samples(self, scanner: Scanner) -> dict[int, Sample]:
-        views = spread_views(self.is_lost, fine_sizes(scanner)[2] * 3 // 2)
+        views = spread_views(self.is_lost | ~self._to_fit(scanner), fine_sizes(scanner)[2] * 3 // 2)
         is_dead, self._is_dead = self._is_dead, self._is_dead | self._weak_pixels(None)
         bands = map(self._band_of, with_progress(views.tolist(), "sample views", self._clock))
         sample = Sample.of(scanner, views, ((one.values, one.is_missing) for one in bands))
         self._is_dead = is_dead
         return {0: sample}
+
+    def _to_fit(self, scanner: Scanner) -> Mask:
+        """Of a long scan, the two runs of views that show the most."""
+        count = min(2 * geometry_of(scanner).run_views, scanner.views)
+        first = np.convolve(self._view_contrasts, np.ones(count), "valid").argmax()
+        return np.isin(range(scanner.views), range(first, first + count))
 
     def _weak_pixels(self, axes: Doubles | None) -> Mask | bool:
         angles_deg = self._raw.scanner.view_angles_deg[~self.is_lost]
@@ -135,16 +144,20 @@ class Frames:
         margin = max(frame_outliers.margin_rows(self._panel, rows), self._fill_rows)
         return around(rows, margin, self.rows)
 
-    def read(self, rows: range) -> Floats:
-        """Of the views that are kept."""
-        kept, every = self._kept, self._options.every
-        signal = self._signal(rows, slice(0, kept[-1] + 1, every))
-        return signal if signal.shape[1] == len(kept) else signal.take(kept // every, 1)
+    def read(self, rows: range, views: range | slice = slice(None)) -> Floats:
+        """`views` count those that are kept."""
+        kept, every = self._kept[views], self._options.every
+        signal = self._signal(rows, slice(kept[0], kept[-1] + 1, every))
+        return signal if signal.shape[1] == len(kept) else signal.take((kept - kept[0]) // every, 1)
 
-    def line_integrals(self, signal: Floats, rows: range, own: range) -> Band:
-        band = self._corrected(signal, rows, own, self._offsets[self._kept])
+    def line_integrals(self, signal: Floats, rows: range, own: range, views: range) -> Band:
+        band = self._corrected(signal, rows, own, self._offsets[self._kept[views]])
         if self._options.corrects("outliers"):
-            settings = with_rows(self._panel, rows), self._roll_deg, self._least_spike
+            settings = (
+                with_rows(with_views(self._panel, views), rows),
+                self._roll_deg,
+                self._least_spike,
+            )
             replaced = frame_outliers.replace_outliers(band.values, *settings)
             band.repairs[outliers.REPLACED] = int(replaced[band.within(own)].sum())
         return band
@@ -283,6 +296,12 @@ class Frames:
             notify(panel_defects.describe(is_dead))
         _, starts, stops = runs(np.asarray(is_dead.all(1)))
         self._fill_rows = _FILL_ROWS + int(np.max(stops - starts, initial=0))
+
+
+def _spreads(samples: Floats, is_counts: bool) -> Doubles:
+    """Of each view, along the cells."""
+    lines = (-np.log(np.maximum(row, 1e-30)) if is_counts else row for row in samples)
+    return np.sum([np.nan_to_num(bin_cells(line, 32)[0].std(1)) for line in lines], 0)
 
 
 def _tell(repairs: Repairs, notify: Notify) -> None:

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from ihqsp.engine.kernels import Floats
+from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.kernels import Floats, operator_name
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.checks.coverage import coverage_warning
 from ihqsp.runtime.estimate import truncation
@@ -21,11 +22,12 @@ class Grid(NamedTuple):
 def choose_grid(
     scanner: Scanner, samples: Mapping[int, Floats], nominal: NominalGeometry, notify: Notify
 ) -> Grid:
-    """The cells and the pixels that these sinograms need."""
-    sinograms = list(samples.values())
+    """The cells and the pixels that these sinograms need, in the orbit's plane."""
+    sinograms, is_one_run = list(samples.values()), len(geometry_of(scanner).runs) == 1
+    is_circular, scanner = operator_name(scanner, "Fbp") in ("Fbp", "Fdk"), scanner.in_plane
     peak = max(float(sinogram.max()) for sinogram in sinograms)
     radius_mm = max(truncation.object_radius_mm(scanner, one, peak) for one in sinograms)
-    if missing_angles := coverage_warning(scanner, radius_mm):
+    if missing_angles := coverage_warning(scanner, radius_mm) if is_one_run else None:
         notify(missing_angles)
     cut = [sinogram for sinogram in sinograms if truncation.is_truncated(scanner, sinogram, peak)]
     is_wide = any(truncation.exceeds_image(scanner, sinogram, peak) for sinogram in sinograms)
@@ -35,7 +37,8 @@ def choose_grid(
         )
         notify(warning("truncation-skipped", f"{text}; expect streaks and a bright border"))
         return Grid(scanner, peak, True)
-    if any(truncation.needs_wider_image(scanner, sinogram, peak) for sinogram in cut):
+    # Off a circle, a row is no sinogram of a slice, so it cannot show that the grid will do.
+    if any(not is_circular or truncation.needs_wider_image(scanner, one, peak) for one in cut):
         wide = truncation.cover_detector(truncation.widen_detector(scanner, cut))
         text = (
             f"the projections are truncated, so the grid is {wide.image_size} pixels before "
@@ -61,6 +64,7 @@ def choose_grid(
     return Grid(wide, peak, False, () if is_wide else set(samples))
 
 
-def with_plane(scanner: Scanner, in_plane: Scanner) -> Scanner:
-    """The rows and slices of the one, and all else of the other."""
-    return Scanner(**scanner.model_dump() | in_plane.model_dump(exclude={"beam"}))
+def with_grid(scanner: Scanner, in_plane: Scanner) -> Scanner:
+    """With the other's numbers of pixels and cells."""
+    sizes = {name: getattr(in_plane, name) for name in ("image_size", "detector_cells")}
+    return scanner.replace(**sizes)

@@ -1,17 +1,19 @@
 """All that is known of a scan's geometry, also when that is too little to reconstruct it."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.orbit import stated_heights_mm
 from ihqsp.engine.scanner import Scanner
+from ihqsp.engine.scanner_checks import ORBIT_FIELDS
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.layout import find_layout, without_spare_axes
-from ihqsp.runtime.estimate.rays import axis_cell
+from ihqsp.runtime.estimate.rays import axis_cell, with_axis
 from ihqsp.runtime.messages import Message, Notify, note
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.binning import unbinned_place
@@ -63,7 +65,9 @@ def inspect_scan(data: Any, options: ScanOptions, notify: Notify, clock: Clock) 
             found = _from_metadata(metadata, options, said.append)
     if not (found.missing or found.error):
         try:
-            with Scan(data, options, notify, clock) as scan:
+            with Scan(
+                data, replace(options, no_resample=False, align=False), notify, clock
+            ) as scan:
                 found.scan = scan
                 _settle(found, scan, options, notify)
         except InputError as error:
@@ -142,11 +146,13 @@ def _with_flags(fields: dict[str, Any], metadata: Metadata, options: ScanOptions
 def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify) -> None:
     """Put the geometry that a run would use in terms of the recorded views and cells."""
     used, recorded, part = scan.output_scanner, scan.recorded_scanner, scan.selection
+    if used.view_vectors:
+        return _settle_vectors(found, scan, options)
     views, kept = int(found.values["views"]), np.array(part.views)[scan.kept_views]
     angles, values = used.view_angles_deg, _fields_of(used)
     for name in ("start_deg", "arc_deg", "angles_deg"):
         values.pop(name, None)
-    if recorded.angles_deg is None:
+    if "angles_deg" not in found.values:
         step = (angles[-1] - angles[0]) / (kept[-1] - kept[0])
         turn = {"start_deg": angles[0] - kept[0] * step, "arc_deg": step * views}
         values |= {name: round(float(value), 10) + 0.0 for name, value in turn.items()}
@@ -154,6 +160,9 @@ def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify)
         listed = np.array(found.values["angles_deg"])
         is_reversed = np.abs(listed[kept] + angles).sum() < np.abs(listed[kept] - angles).sum()
         values["angles_deg"] = ((-listed if is_reversed else listed) + 0.0).tolist()
+    if not used.is_circular:  # for all the views, with the signs that the data gave
+        values = {name: one for name, one in values.items() if name not in ORBIT_FIELDS}
+        values |= _signed_orbit(found.values, values, used, kept)
     cells = int(found.values["detector_cells"])
     offset = part.cells.start + unbinned_place(axis_cell(used), options.bin) - (cells - 1) / 2
     values |= {"views": views, "detector_cells": cells}
@@ -177,6 +186,28 @@ def _settle(found: Inspection, scan: Scan, options: ScanOptions, notify: Notify)
         notify(note("not-in-scanner-file", text))
     if scan.origins["beam"] == scan.origins["cell_mm"] == "default" and used.beam != "parallel":
         found.left_open -= {"image_size", "pixel_mm"}  # the paper's scanner has a grid of its own
+
+
+def _signed_orbit(
+    stated: dict[str, Any], circle: dict[str, Any], used: Scanner, kept: np.ndarray
+) -> dict[str, Any]:
+    travel = {name: stated[name] for name in ORBIT_FIELDS[:2] if stated.get(name)}
+    whole = Scanner(**circle | travel | {"views": stated["views"], "tilt_deg": used.tilt_deg})
+    rises = np.diff(stated_heights_mm(whole)[kept]) @ np.diff(stated_heights_mm(used))
+    signed = {name: np.multiply(one, np.sign(rises)).tolist() for name, one in travel.items()}
+    return signed | ({"tilt_deg": used.tilt_deg} if used.tilt_deg else {})
+
+
+def _settle_vectors(found: Inspection, scan: Scan, options: ScanOptions) -> None:
+    """They stay as they are stated, but for an axis from the data or a flag."""
+    whole = Scanner(**{k: v for k, v in found.values.items() if k != "center_offset_cells"})
+    if options.center is not None:
+        axis = unbinned_place(axis_cell(scan.output_scanner), options.bin)
+        whole = with_axis(whole, scan.selection.cells.start + axis)
+    found.values = _fields_of(whole)
+    found.values["view_vectors"] = np.array(whole.view_vectors).tolist()
+    found.origins, found.paths = scan.origins, scan.protected_paths
+    found.left_open = {name for name in _FOLLOWING if scan.origins[name] == "default"}
 
 
 def _fields_of(scanner: Scanner) -> dict[str, Any]:

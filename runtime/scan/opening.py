@@ -69,6 +69,19 @@ def open_raw_scan(
         monitor = checked_monitor(scan, stored if is_counts else None, name, notify)
         monitor = _with_exposure(monitor, scan, frames, views, notify)
     shifts = checked_shifts(scan, shape, name)
+    if options.no_resample and not scanner.detector_rows:
+        raise InputError('--no-resample needs rows and slices, as with beam = "cone-flat"')
+    roll_deg = roll.degrees if roll and roll.has_sign and options.corrects("roll") else 0.0
+    is_general = options.no_resample or scanner.view_vectors
+    if is_general and (roll_deg or shifts is not None):
+        moves = None if shifts is None else shifts * [-1 if is_flipped else 1, 1]
+        scanner = geometry.with_moved_detector(scanner, roll_deg, moves)
+        what = [f"a roll of {roll_deg:.3g} degrees"] * bool(roll_deg)
+        what += [] if shifts is None else [f"shifts of up to {np.abs(shifts).max():.3g} pixels"]
+        notify(
+            note("in-geometry", f"the geometry holds {' and '.join(what)}; no frame is resampled")
+        )
+        roll, shifts = None if roll_deg else roll, None
 
     has_flat_frames = "flats" in frames and math.prod(frames["flats"][1].array.shape) > 1
     has_rows = scanner.is_cone or scan.is_cone or scan.row_mm is not None or has_flat_frames
@@ -136,6 +149,7 @@ def open_raw_scan(
         slices=slices,
         kept=kept,
         row_count=kept_rows // row_bin,
+        file_views=views,
         row_mm=row_mm * row_bin,
         orbit_row=binned_place(orbit_row - kept.rows.start, row_bin),
         roll=roll,

@@ -1,6 +1,7 @@
 """Read a band of rows with its margin, and correct it. A stack's slice is a band with no margin.
 
-A cone beam's bands are fixed, so that a row is always the same. Each reads every frame once.
+A cone beam's bands are fixed, so that a row is always the same. Each reads every frame once,
+or in a long scan, every frame of one run of views.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.engine.geometry.extent import orbit_row, with_rows
+from ihqsp.engine.geometry.extent import orbit_row, with_rows, with_views
+from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.progress import part
 from ihqsp.engine.scanner import Scanner
@@ -26,7 +28,7 @@ from ihqsp.runtime.prepare.interpolation import MOST_DEAD
 from ihqsp.runtime.prepare.repairs import RepairLog, Repairs, reworded
 from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.scan.bands import BAND_VALUES, Band, around
-from ihqsp.runtime.scan.grid import choose_grid, with_plane
+from ihqsp.runtime.scan.grid import choose_grid, with_grid
 from ihqsp.runtime.scan.sinograms import Sinograms
 
 if TYPE_CHECKING:
@@ -46,7 +48,8 @@ _TOO_WIDE = warning(
 
 def band_rows(measured: Scanner) -> int:
     """Of a cone beam."""
-    rows = max(BAND_VALUES // (measured.views * measured.detector_cells), _LEAST_BAND_ROWS)
+    row_values = geometry_of(measured).run_views * measured.detector_cells
+    rows = max(BAND_VALUES // row_values, _LEAST_BAND_ROWS)
     return rows - rows % extrapolation.KEY_STEP
 
 
@@ -73,9 +76,10 @@ class Preparer:
             nominal.has_alarm = message.is_warning
             place = f"slice {sorted(fitted)[len(fitted) // 2]}: " * (len(fitted) > 1)
             notify(reworded(message, message.replace("the views", f"{place}the views", 1)))
-        turning = found.scanner.in_plane
-        in_plane, self.kept_views = keep_views(turning, source.is_lost, self._options, notify)
-        self._panel = with_plane(found.scanner, in_plane)
+        self._panel, self.kept_views = keep_views(
+            found.scanner, source.is_lost, self._options, notify
+        )
+        in_plane = self._panel.in_plane
         self.orbit_row = orbit_row(self._panel)  # before any dead rows are left out
         self._axis, self.roll_deg = found.axis, found.roll_deg
         self.is_axis_tilted = bool(found.axis.cells_per_row and not found.roll_deg)
@@ -84,12 +88,15 @@ class Preparer:
             samples = {
                 row: alignment.shift_cells(samples[row], self._shift(row)) for row in samples
             }
-        self._grid = choose_grid(in_plane, samples, nominal, notify)
+        self._grid = choose_grid(self._panel, samples, nominal, notify)
         self.output_scanner = self._panel
         if len(source.rows) < len(raw.rows):
             self.output_scanner = with_rows(self._panel, source.rows)
-        self.scanner = with_plane(self.output_scanner, self._grid.scanner)
-        self.repairs = RepairLog(len(raw.rows), "slices" if self._is_2d else "rows")
+        self.scanner = with_grid(self.output_scanner, self._grid.scanner)
+        self.runs = geometry_of(self.scanner).runs
+        self.repairs = RepairLog(
+            len(raw.rows) * len(self.runs), "slices" if self._is_2d else "rows"
+        )
 
         is_widened = self._is_widened = self.scanner.detector_cells > in_plane.detector_cells
         added = (self.scanner.detector_cells - in_plane.detector_cells) // 2
@@ -97,58 +104,69 @@ class Preparer:
         self._is_fine = is_widened and all(map(extrapolation.is_mostly_whole, samples.values()))
         self._margin = extrapolation.MARGIN_ROWS * is_widened  # rows beyond those of a band
         self._margin += alignment.margin_rows(self._panel, self.roll_deg) if self.roll_deg else 0
-        self._bands: dict[range, Floats] = {}  # the last two
-        self._gaps: dict[int, NDArray[np.uint8]] = {}  # a bit for each reading of the rows with any
+        self._bands: dict[tuple[range, int], Floats] = {}  # the last two
+        self._gaps: dict[tuple[int, int], NDArray[np.uint8]] = {}  # by row and run: a bit a reading
         self.lacks_rays = is_widened or any(one.missing.any() for one in fitted.values())
 
-    def prepare(self, rows: range) -> Floats:
-        prepared = np.empty((len(rows), *self._grid.scanner.sinogram_shape), np.float32)
+    def prepare(self, rows: range, run: int) -> Floats:
+        prepared = np.empty(
+            (len(rows), len(self.runs[run]), self.scanner.detector_cells), np.float32
+        )
         if isinstance(source := self._source, Sinograms):
             with self._clock.step("read"):  # at once, as the file may hold whole frames
                 recorded = self._raw.read(rows)
             with self._clock.step("prepare"):
                 for sinogram, row, values in zip(prepared, rows, recorded, strict=True):
                     own = range(row, row + 1)
-                    sinogram[:] = self._corrected(values[None], own, own)[0]
+                    sinogram[:] = self._corrected(values[None], own, own, run)[0]
             return prepared
         count, live = band_rows(self.output_scanner), source.rows
         for done, row in enumerate(live[row] for row in rows):
             own = around(range(row - row % count, row - row % count + count), 0, live)
-            if own not in self._bands:
+            if (own, run) not in self._bands:
                 with (
                     part(done / len(rows), min((done + own.stop - row) / len(rows), 1)),
                     part(0, 0),
                 ):
-                    band = self._band(source, own)
-                self._bands = dict([*self._bands.items()][-1:]) | {own: band}
-            prepared[done] = self._bands[own][row - own.start]
+                    band = self._band(source, own, run)
+                self._bands = dict([*self._bands.items()][-1:]) | {(own, run): band}
+            prepared[done] = self._bands[own, run][row - own.start]
         return prepared
 
-    def measured(self, rows: range) -> Mask | None:
+    def measured(self, rows: range, views: range | None = None) -> Mask | None:
         """Which rays of these prepared rows count. None if all do."""
-        gaps = [self._gaps.get(self._source.rows[row]) for row in rows]
-        if not self._is_widened and all(one is None for one in gaps):
+        views = views or range(self.scanner.views)
+        gaps = {
+            (at, run): bits
+            for at, row in enumerate(rows)
+            for number, run in enumerate(self.runs)
+            if run.start < views.stop and views.start < run.stop
+            if (bits := self._gaps.get((self._source.rows[row], number))) is not None
+        }
+        if not (self._is_widened or gaps):
             return None
-        is_measured = np.zeros((len(rows), *self._grid.scanner.sinogram_shape), bool)
-        for own, bits in zip(is_measured, gaps, strict=True):
-            own[:, self._own_cells] = bits is None or ~np.unpackbits(
-                bits, 1, self._panel.detector_cells
-            ).view(bool)
+        is_measured = np.zeros((len(rows), len(views), self.scanner.detector_cells), bool)
+        is_measured[..., self._own_cells] = True
+        for (at, run), bits in gaps.items():
+            start, stop = max(run.start, views.start), min(run.stop, views.stop)
+            own = bits[start - run.start : stop - run.start]
+            is_gap = np.unpackbits(own, 1, self._panel.detector_cells).view(bool)
+            is_measured[at, start - views.start : stop - views.start, self._own_cells] = ~is_gap
         return is_measured
 
     def close(self) -> None:
         self._bands.clear()
 
-    def _band(self, source: "Frames", own: range) -> Floats:
+    def _band(self, source: "Frames", own: range, run: int) -> Floats:
         rows = source.with_margin(around(own, self._margin, source.rows))
         with self._clock.step("read"):
-            recorded = source.read(rows)
+            recorded = source.read(rows, self.runs[run])
         with self._clock.step("prepare"):
-            return self._corrected(recorded, rows, own)
+            return self._corrected(recorded, rows, own, run)
 
-    def _corrected(self, recorded: NDArray[Any], rows: range, own: range) -> Floats:
+    def _corrected(self, recorded: NDArray[Any], rows: range, own: range, run: int) -> Floats:
         """The source's corrections, and then those that follow from the geometry, in order."""
-        band = self._source.line_integrals(recorded, rows, own)
+        band = self._source.line_integrals(recorded, rows, own, self.runs[run])
         if band is None:
             return np.full(len(own), np.nan, np.float32)
         band.cut(around(own, self._margin, band.rows))
@@ -159,27 +177,29 @@ class Preparer:
             band.values = band.values.take(self.kept_views, 1)
             band.is_missing = band.is_missing.take(self.kept_views, 1)
         if self._options.corrects("gaps"):
-            self._fill_gaps(band)
+            self._fill_gaps(band, run)
         if self._is_2d and not self._grid.is_truncated and own.start not in self._grid.fitting_rows:
             measured = self._scanner_at(own.start).replace(detector_cells=band.values.shape[2])
             band.repairs[_TOO_WIDE] = is_too_wide(measured, band.values[0], self._grid.peak)
         if self.roll_deg:
             alignment.unroll(band.values, with_rows(self._panel, band.rows), self.roll_deg)
-        values = self._extrapolated(band) if self._is_widened else band.values[band.within(own)]
+        values = (
+            self._extrapolated(band, run) if self._is_widened else band.values[band.within(own)]
+        )
         if shift := self._shift(own.start):
             values[0] = alignment.shift_cells(values[0], shift)
-        self.repairs.add(own.start, band.repairs, band.dead_cells)
+        self.repairs.add(run * len(self._raw.rows) + own.start, band.repairs, band.dead_cells)
         return values
 
     def _shift(self, row: int) -> float:
         """In cells, from a slice's own axis to the common one."""
         return self._axis.cell - self._axis.at(self._raw.rows[row]) if self.is_axis_tilted else 0
 
-    def _scanner_at(self, row: int) -> Scanner:
-        wide, shift = self._grid.scanner, self._shift(row)
+    def _scanner_at(self, row: int, run: int = 0) -> Scanner:
+        wide, shift = with_views(self._grid.scanner, self.runs[run]), self._shift(row)
         return with_axis(wide, axis_cell(wide) - shift) if shift else wide
 
-    def _fill_gaps(self, band: Band) -> None:
+    def _fill_gaps(self, band: Band, run: int) -> None:
         """They get stand-ins, and are kept for `measured`. A narrow one is only interpolated."""
         for row, sinogram, is_gap in zip(band.rows, band.values, band.is_missing, strict=True):
             repairs, is_lost = band.repairs if row in band.own else Repairs(), is_gap.all(1)
@@ -187,7 +207,7 @@ class Preparer:
             if not self._is_2d and is_lost.any():
                 repairs[_BRIDGED] += 1
             elif is_wide.any() and np.abs(sinogram).max() > gaps.MATTER_SHARE * self._grid.peak:
-                sinogram[:] = gaps.fill_gaps(self._scanner_at(row), sinogram, is_wide, repairs)
+                sinogram[:] = gaps.fill_gaps(self._scanner_at(row, run), sinogram, is_wide, repairs)
             # Near the orbit's plane, no other row sees the slices of a dead one.
             is_gap[:] = (is_wide | is_lost[:, None]) & (is_lost.mean() <= MOST_DEAD)
         if band.is_missing.any():
@@ -199,11 +219,11 @@ class Preparer:
                     alignment.shift_cells(share, shift) if (shift := self._shift(row)) else share
                 )
                 if (is_gap := share > 0.5).any():
-                    self._gaps[row] = np.packbits(is_gap, 1)
+                    self._gaps[row, run] = np.packbits(is_gap, 1)
 
-    def _extrapolated(self, band: Band) -> Floats:
+    def _extrapolated(self, band: Band, run: int) -> Floats:
         """The band's own rows."""
-        wide = self._scanner_at(band.own.start)
+        wide = self._scanner_at(band.own.start, run)
         if self._is_2d:
             return extrapolation.extrapolate(wide, band.values[0])[None]
         band.cut(around(band.own, extrapolation.MARGIN_ROWS, band.rows))

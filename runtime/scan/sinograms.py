@@ -91,7 +91,9 @@ class Sinograms:
             steady.level_weak_cells(sinogram, found.scanner.view_angles_deg, axis)
         return samples
 
-    def line_integrals(self, recorded: NDArray[Any], rows: range, own: range) -> Band | None:
+    def line_integrals(
+        self, recorded: NDArray[Any], rows: range, own: range, _views: range
+    ) -> Band | None:
         axis = self._axis.at(self._raw.rows[rows.start])
         band = to_line_integrals(self._raw, rows.start, recorded, self._options, axis)
         if not band or (lost := lost_views(band.is_missing[0])[self._kept]).mean() > MOST_MISSING:

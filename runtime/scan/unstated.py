@@ -48,7 +48,7 @@ def complete_metadata(
     metadata = _with_layout_and_beam(metadata, options, notify, admit)
     scan = metadata.scan
     if not metadata.problems and (
-        scan.axis_choices or scan.other_angles or "drift" in scan.assumed
+        scan.axis_choices or scan.other_angles or scan.parts or "drift" in scan.assumed
     ):
         from ihqsp.runtime.scan.choices import settle_choices
 
@@ -61,7 +61,7 @@ def complete_metadata(
 def _with_layout_and_beam(
     metadata: Metadata, options: ScanOptions, notify: Notify, admit: Callable[[RawScan], None]
 ) -> Metadata:
-    if metadata.problems:
+    if metadata.problems or metadata.orbit:  # on any other orbit, no row is a sinogram
         return metadata
     scan = metadata.scan
     is_free = options.layout is None and (scan.layout is None or scan.file_pattern is not None)

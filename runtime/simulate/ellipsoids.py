@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihqsp.engine.geometry.extent import orbit_row
+from ihqsp.engine.geometry.orbit import orbit_of
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
 
@@ -71,46 +71,46 @@ def draw(ellipsoids: Iterable[Ellipsoid], slices: int, size: int) -> Floats:
 
 def project(ellipsoids: Iterable[Ellipsoid], scanner: Scanner, samples: int = 2) -> Floats:
     """Line integrals [rows, views, cells], each the mean of `samples` x `samples` exact rays."""
-    rows, _, cells = scanner.sinogram_shape
-    source_mm, detector_mm = scanner.source_to_center_mm or 0, scanner.source_to_detector_mm or 0
-    axis_cell = (cells - 1) / 2 + scanner.center_offset_cells
-    # The ray (u, 1, v) runs along the cells, towards the detector, and along the rows.
-    u_step, v_step = scanner.cell_mm / detector_mm, scanner.row_mm / detector_mm
-    all_u = ((np.arange(cells * samples) + 0.5) / samples - 0.5 - axis_cell) * u_step
-    all_v = ((np.arange(rows * samples) + 0.5) / samples - 0.5 - orbit_row(scanner)) * v_step
+    (rows, _, cells), orbit = scanner.sinogram_shape, orbit_of(scanner)
+    all_u, all_v = ((np.arange(n * samples) + 0.5) / samples - n / 2 for n in (cells, rows))
     reach_mm = np.array([scanner.image_size * scanner.pixel_mm / 2] * 3)
     reach_mm[2] = scanner.image_slices * scanner.slice_mm / 2
-    source = np.array([0, -source_mm, scanner.center_offset_slices * scanner.slice_mm])
-    turns = _turns(np.radians(scanner.view_angles_deg)) * reach_mm
+    rise_mm = np.array([0, 0, scanner.center_offset_slices * scanner.slice_mm])
+    source, middle, cell, row = orbit.vectors.transpose(1, 0, 2)
+    matrices, zero = orbit.matrices, np.zeros_like(source)
 
     projections = np.zeros(scanner.sinogram_shape, np.float32)
     for one in ellipsoids:
-        corners = turns @ one.box.T - source[:, None]
-        corner_cells = axis_cell + corners[:, 0] / corners[:, 1] / u_step
-        corner_rows = orbit_row(scanner) + corners[:, 2] / corners[:, 1] / v_step
+        corners = matrices @ np.c_[one.box * reach_mm - rise_mm, np.ones(8)].T
+        corner_cells, corner_rows = (
+            corners[:, axis] / corners[:, 2].clip(1e-9) + (count - 1) / 2
+            for axis, count in enumerate((cells, rows))
+        )
         # Where the ellipsoid is the unit ball, a ray d that starts at s runs inside it for
-        # 2 sqrt(|d|² − |d × s|²) / |d|² times its own length.
-        to_ball = np.linalg.inv(turns @ one.axes)
-        starts = to_ball @ (source - turns @ one.center)[..., None]
-        crossed = np.cross(to_ball, starts, axis=1)
-        lengths = to_ball.mT @ to_ball
-        overlaps = lengths - crossed.mT @ crossed
+        # 2 sqrt(|d|² − |d × s|²) / |d|² times its own length. d or s is linear in (u, 1, v).
+        to_ball, center = (
+            np.linalg.inv(one.axes * reach_mm[:, None]),
+            one.center * reach_mm - rise_mm,
+        )
+        if orbit.is_parallel:
+            rays = np.stack([zero, source, zero], 2)
+            pair = np.stack([cell, middle - center, row], 2), source[..., None]
+        else:
+            rays = np.stack([cell, middle - source, row], 2)
+            pair = rays, (source - center)[..., None]
+        crossed = np.cross(to_ball @ pair[0], to_ball @ pair[1], axis=1)
+        lengths, in_ball = rays.mT @ rays, (to_ball @ rays).mT @ (to_ball @ rays)
+        overlaps = in_ball - crossed.mT @ crossed
         for view in range(scanner.views):
             across, up = _span(corner_cells[view], cells), _span(corner_rows[view], rows)
             u = all_u[samples * across.start : samples * across.stop]
             v = all_v[samples * up.start : samples * up.stop, None]
-            chords = np.maximum(_quadratic(overlaps[view], u, v), 0) * (1 + u * u + v * v)
-            chords = np.sqrt(chords) / _quadratic(lengths[view], u, v)
+            chords = np.maximum(_quadratic(overlaps[view], u, v), 0) * _quadratic(
+                lengths[view], u, v
+            )
+            chords = np.sqrt(chords) / _quadratic(in_ball[view], u, v)
             projections[up, view, across] += 2 * one.per_mm * _block_means(chords, samples)
     return projections
-
-
-def _turns(angles_rad: Doubles) -> Doubles:
-    """[views, 3, 3]: each turns its view back to angle 0."""
-    cos, sin, zero = np.cos(angles_rad), np.sin(angles_rad), np.zeros_like(angles_rad)
-    return np.array([[cos, sin, zero], [-sin, cos, zero], [zero, zero, zero + 1]]).transpose(
-        2, 0, 1
-    )
 
 
 def _quadratic(form: Doubles, u: Doubles, v: Doubles) -> Doubles:

@@ -38,6 +38,7 @@ class Provenance:
             "scanner": scan.output_scanner.model_dump(),
             "roll_deg": scan.roll_deg,
             "origins": scan.origins,
+            **({} if scan.shifts is None else {"shifts": scan.shifts.round(3).tolist()}),
         }
         self._text = json.dumps(record, default=lambda number: number.item())
 

@@ -107,6 +107,11 @@ def table(folder):
     return INTEGRALS, {"scanner": CONE | {"row_mm": 1.8}, "angles": folder / "angles.csv"}
 
 
+def metaimage(path):
+    sitk.WriteImage(sitk.GetImageFromArray(INTEGRALS.swapaxes(0, 1)), path)
+    return path
+
+
 def pictures(frames, suffix, flat):
     return lambda folder: (writers.write_pictures(folder, frames, suffix), GIVEN | {"flat": flat})
 
@@ -120,6 +125,7 @@ SOURCES = {
     "picture jpeg": pictures(BYTES, ".jpg", 250),
     "picture bmp": pictures(BYTES[..., None].repeat(3, -1), ".bmp", 250),
     "mrc": lambda at: (writers.write_mrc(at / "a.mrc", INTEGRALS.swapaxes(0, 1)), GIVEN),
+    "metaimage": lambda at: (metaimage(at / "a.mha"), GIVEN),
     "dicom c-arm": c_arm,
     "dicom rt": rt_image,
     **{write.__name__: write for write in (table, nikon, skyscan, waygate, zeiss)},

@@ -19,8 +19,8 @@ from ihqsp.runtime.registry import READERS
 _SIGNED_SUFFIXES = (*PICTURE_SUFFIXES, ".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 _FORMATS = (
-    ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, PNG, JPEG, BMP, MRC, DICOM, text, Nikon, Zeiss, "
-    "SkyScan and Waygate"
+    ".npy, .npz, MATLAB, HDF5, NeXus, TIFF, PNG, JPEG, BMP, MRC, DICOM, MetaImage, text, "
+    "Nikon, Zeiss, SkyScan and Waygate"
 )
 
 

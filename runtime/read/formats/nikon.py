@@ -54,7 +54,10 @@ def _prefix(settings: Settings) -> str:
 def _read_file(path: Path, request: Request) -> ScanFile:
     settings = Settings(path)
     if path.suffix.lower() == ".xtekhelixct" or "XTekHelixCT/Projections" in settings:
-        raise orbit.helical(path, "describes a helical Nikon scan")
+        raise InputError(
+            f"{path} describes a helical Nikon scan, whose settings are not published. Give the "
+            "folder, and its geometry with feed_mm_per_turn in a scanner file"
+        )
     mm = mm_per(settings.text("XTekCT/Units") or "mm")
     if mm is None:
         raise settings.error("XTekCT/Units", "a unit of length")

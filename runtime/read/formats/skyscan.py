@@ -3,16 +3,18 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.scanner import MAX_CELLS, MAX_VIEWS
-from ihqsp.runtime.messages import warning
+from ihqsp.runtime.messages import Message, note, warning
 from ihqsp.runtime.read import instrument, orbit
 from ihqsp.runtime.read.folders import files_in, head_of
-from ihqsp.runtime.read.scan_file import Absent, Request, Roll, ScanFile
+from ihqsp.runtime.read.frame_files import open_frames
+from ihqsp.runtime.read.scan_file import DISTANCES, Absent, Request, Roll, ScanFile
 from ihqsp.runtime.read.settings import Settings, has_lines
 from ihqsp.runtime.read.view_table import read_view_table
 
@@ -21,6 +23,8 @@ _TO_DETECTOR = "Acquisition/Camera to Source (mm)"
 _PREFIX = "Acquisition/Filename Prefix"
 _DIRECTION = "Acquisition/Rotation Direction"
 _ROLL, _DRIFT = "Acquisition/Image Rotation", "Acquisition/TS modified according to"
+_TRAJECTORY, _CONNECTED = "Acquisition/Scanning Trajectory", "Acquisition/Number of connected scans"
+_PART = re.compile(r"~\d+$")
 _SENSES = {"": 1, "CC": 1, "CCW": 1, "CW": -1}
 _PARALLEL_MM = 10_000  # logs give a parallel beam as a source that is further away
 
@@ -34,6 +38,8 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(request: Request) -> ScanFile:
+    if parts := _parts_of(request):
+        return _read_connected(parts, request)
     return instrument.read_scan(_scans_in, _read_file, request)
 
 
@@ -51,14 +57,74 @@ def _scans_in(folder: Path) -> list[Path]:
     return list(chosen.values())
 
 
+def _parts_of(request: Request) -> list[Path]:
+    """The logs of connected scans, in order, unless the user names one of them."""
+    path = request.path
+    if request.key or request.options.layout or request.role != "data" or _PART.search(path.stem):
+        return []
+    logs = _logs_in(path if path.is_dir() else path.parent)
+    parts = sorted(
+        (log for log in logs if _PART.search(log.stem)), key=lambda log: log.stem.lower()
+    )
+    names = {_PART.sub("", log.stem).lower() for log in (logs if path.is_dir() else [path])}
+    parts = [log for log in parts if {_PART.sub("", log.stem).lower()} == names]
+    return parts if len(parts) > 1 else []
+
+
+def _read_connected(logs: list[Path], request: Request) -> ScanFile:
+    """As one scan, with a height for each view."""
+    settings = [Settings(log) for log in logs]
+    if (stated := settings[0].count(_CONNECTED, 999, len(logs))) != len(logs):
+        raise InputError(
+            f"{logs[0]} states {stated} connected scans, but its folder has the logs of "
+            f"{len(logs)}; copy the others too, or give the log of one"
+        )
+    said: list[Message] = []
+    parts = [_read_file(log, replace(request, notify=said.append)) for log in logs]
+    for message in dict.fromkeys(said):
+        request.notify(message)
+    first, counts = parts[0], [part.array.shape[0] for part in parts]
+    for log, part in zip(logs, parts, strict=True):
+        lengths = [
+            [one.fields.get(name, 0) for name in ("cell_mm", *DISTANCES)] for one in (first, part)
+        ]
+        if part.array.shape[1:] != first.array.shape[1:] or not np.allclose(
+            lengths[0], lengths[1], 1e-3, 0
+        ):
+            raise InputError(f"{log} has another geometry than {logs[0].name}; give the log of one")
+    if sum(counts) > MAX_VIEWS:
+        raise InputError(
+            f"the {len(logs)} connected scans have {sum(counts)} views, and the limit is "
+            f"{MAX_VIEWS}; give the log of one"
+        )
+    absent = [part.array for part in parts if isinstance(part.array, Absent)]
+    paths = [path for part in parts for path in part.paths]
+    frames = [path for part in parts if part.labels for path in part.labels.paths]
+    shape = sum(counts), *first.array.shape[1:]
+    scan = replace(first, array=replace(absent[0], shape=shape) if absent else open_frames(frames))
+    scan.paths, scan.labels, scan.parts = [*paths, *logs], None, parts
+    scan.axis_choices = scan.cell_shifts = scan.row_shifts = None
+    scan.assumed = first.assumed - {"drift"} | {"heights_mm"}
+    scan.left_out = [text for part in parts for text in part.left_out if "connected" not in text]
+    angles = np.concatenate([part.fields["angles_deg"] for part in parts])
+    heights_mm = -np.repeat([_position_mm(one) for one in settings], counts)
+    heights_mm -= (heights_mm.min() + heights_mm.max()) / 2
+    scan.fields = first.fields | {"angles_deg": angles, "heights_mm": heights_mm}
+    request.notify(
+        note("scans-joined", f"joined {len(logs)} connected scans, from {logs[0].name} on")
+    )
+    return scan
+
+
+def _position_mm(settings: Settings) -> float:
+    name = "Acquisition/Scanning position"
+    if not (found := re.fullmatch(r"(-?\d{1,6}([.,]\d*)?) *(mm)?", settings.text(name))):
+        raise settings.error(name, "a length in mm")
+    return float(found[1].replace(",", "."))
+
+
 def _read_file(path: Path, request: Request) -> ScanFile:
     settings = Settings(path)
-    trajectory = "Acquisition/Scanning Trajectory"
-    if settings.text(trajectory).upper() not in ("", "ROUND", "CIRCULAR"):
-        raise InputError(
-            f"{path} states {settings.quote(trajectory)}; only a round orbit is supported, and "
-            "no helical one"
-        )
     views = settings.count("Acquisition/Number of Files", MAX_VIEWS)
     rows = settings.count("Acquisition/Number of Rows", MAX_CELLS)
     cells = settings.count("Acquisition/Number of Columns", MAX_CELLS)
@@ -83,6 +149,8 @@ def _read_file(path: Path, request: Request) -> ScanFile:
         ) from error
     angles = sense * step * np.arange(scan.array.shape[0])
     scan.fields = fields | {"angles_deg": angles}
+    if settings.text(_TRAJECTORY).upper() not in ("", "ROUND", "CIRCULAR"):
+        orbit.lacks_heights(scan, f"states {settings.quote(_TRAJECTORY)}")
     scan.assumed.add("direction")  # other readers disagree on what CC means, so the data decide
     # Lines count from the bottom of a projection.
     scan.orbit_row = rows - 1 - settings.number("Acquisition/Optical Axis (line)", (rows - 1) / 2)
@@ -158,7 +226,7 @@ def _logs_of_scan(settings: Settings) -> Iterator[Settings]:
     """Its own, and NRecon's: one for all connected scans, or one in a folder of slices."""
 
     def scan_name(log: Settings) -> str:
-        return re.sub(r"~\d+$", "", log.text(_PREFIX).lower())
+        return _PART.sub("", log.text(_PREFIX).lower())
 
     yield settings
     home = settings.path.parent
@@ -189,8 +257,8 @@ def _add_drift(settings: Settings, scan: ScanFile) -> None:
 
 
 def _name_the_rest(settings: Settings, scan: ScanFile, request: Request) -> None:
-    if (parts := settings.number("Acquisition/Number of connected scans", 1)) > 1:
-        scan.left_out.append(f"the rest of {parts:g} connected scans, each with its own log")
+    if (parts := settings.number(_CONNECTED, 1)) > 1:
+        scan.left_out.append(f"the rest of {parts:g} connected scans; their folder gives them all")
     if settings.flag("Acquisition/Camera Offset"):
         text = (
             "the camera took each view at several positions. Joining them is not "

@@ -29,10 +29,6 @@ def read(request: Request) -> ScanFile:
 
 def _read_file(path: Path, request: Request) -> ScanFile:
     settings = Settings(path)
-    if settings.flag("Trajectory/Active"):
-        raise InputError(
-            f"{path} describes a helical or other special trajectory, which is not supported"
-        )
     fields = instrument.cone_fields(settings, "Geometry/FOD", "Geometry/FDD")
     magnification = fields["source_to_detector_mm"] / fields["source_to_center_mm"]
     stated = settings.positive("Geometry/Magnification", magnification)
@@ -45,6 +41,8 @@ def _read_file(path: Path, request: Request) -> ScanFile:
     shape = views, rows, cells
     scan = instrument.open_projections(settings, path.parent, (path.stem, 1, 5), shape)
     scan.fields = fields | {"cell_mm": cell_mm}
+    if settings.flag("Trajectory/Active"):
+        orbit.lacks_heights(scan, "states a special trajectory")
     scan.row_mm = _pitch_mm(settings, "Y", magnification, cell_mm)
     scan.orbit_row = settings.number("Geometry/cy", (rows - 1) / 2)
     if white := settings.number("Image/FreeRay", 0):

@@ -162,7 +162,7 @@ def _add_geometry(file: "CompoundFile", scan: ScanFile) -> None:
         }
     if (name := "ImageInfo/YPosition") in file and file.size(name) >= 4 * views:  # in µm
         heights_mm = load(file.array(name, (views,), np.dtype("<f4"))).astype(np.float64) / 1000
-        orbit.check_heights(heights_mm, pixel_mm, file.path, name)
+        orbit.state_heights(scan, heights_mm, pixel_mm)
     # The file's shifts move each view to its true place. Ours say where it lies.
     scan.cell_shifts, scan.row_shifts = (
         -_each_view(file, name, views) if name in file else None

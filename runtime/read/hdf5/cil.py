@@ -108,7 +108,7 @@ def _read_positions(
     if upright[2]:
         spot, middle, along, up = _with_axis_upright(upright, spot, middle, along, up)
     if not (level(spot) and level(along) and upright[2] and up[2]):
-        raise orbit.tilted(contents.path, f"has positions in {config} that describe no CT scan")
+        raise InputError(f"{contents.path} has positions in {config} that describe no CT scan")
     along, up = along * (-1 if "right" in origin else 1), up * (-1 if "top" in origin else 1)
 
     # Turn the plane until the ray through the axis runs up, as ours does at angle 0.
@@ -117,9 +117,17 @@ def _read_positions(
     tilts = [step.imag / abs(step), lean.imag / np.linalg.norm(up)]
     tilts += [] if has_source else [spot[2] / np.linalg.norm(spot)]
     if (tilt := np.abs(tilts).max()) > _HARMLESS_TILT_RAD:
+        if scan.row_mm and tilt * orbit.longest_side(scan) > 2:  # it moves the edge by a pixel
+            steps = along * fields.get("cell_mm", 1), up * scan.row_mm
+            at_zero = np.array([spot if has_source else -spot, middle, *steps])
+            turns = turn * np.exp(-1j * np.radians(angles) * np.sign(upright[2]))
+            plane = np.outer(turns, at_zero @ [1, 1j, 0])
+            vectors = np.stack([plane.real, plane.imag, plane.real * 0 + at_zero[:, 2]], 2)
+            orbit.state_vectors(scan, vectors, not has_source)
+            return
         degrees = float(np.degrees(np.arcsin(tilt)))
         setting = f"a tilt of {degrees:.2g} degrees, of the axis or detector"
-        orbit.state_tilt(scan, setting, degrees, request)
+        orbit.name_lean(scan, setting, degrees, orbit.longest_side(scan), request.notify)
     rise = spot[2] - middle[2] if has_source else 0
     offset_mm, rise_mm, roll_deg = orbit.on_panel(
         complex(step.real, along[2]), complex(lean.real, up[2]), complex(-center.real, rise)

@@ -87,8 +87,11 @@ def read(array: Array, name: str, contents: Contents, request: Request) -> ScanF
         scan.exposure_s = number_in(contents.at(_INSTRUMENT, "detector/exposure_time"))
         scan.flat_exposure_s = _setting(contents, "flat_fields", "flat_exposure_time")
     is_helical = text_in(contents.at(_ACQUISITION, "scan_type")).lower() == "helical"
-    if is_helical and _setting(contents, "", "pixels_y_per_360_deg") != 0:
-        raise orbit.helical(request.path, "states the scan_type Helical")
+    if is_helical and (rows := _setting(contents, "", "pixels_y_per_360_deg")):
+        fields["feed_mm_per_turn"] = rows * (scan.row_mm or fields.get("cell_mm", 1))
+        scan.assumed.add("feed_mm_per_turn")
+    elif is_helical and rows is None:
+        orbit.lacks_heights(scan, "states the scan_type Helical")
     return scan
 
 

@@ -83,7 +83,7 @@ def describe(scan: ScanFile, name: str, contents: Contents, request: Request) ->
         kinds = np.zeros(min(scan.array.shape[scan.layout.index("views")], MAX_SLICES))
     if kinds is not None and kinds.size:
         used.append(monitor := contents.at(entry, "control/data"))
-        _check_heights(scan, entry, kinds, contents)
+        _read_heights(scan, entry, kinds, contents)
         _read_monitor(scan, numbers_in(monitor), kinds, request)
     for other, stored in contents.datasets.items():
         field = other.removeprefix(f"{detector}/")
@@ -250,14 +250,17 @@ def _read_lengths(scan: ScanFile, entry: str, detectors: list[str], contents: Co
         fields["cell_mm"], scan.row_mm = cell_mm, row_mm or None
 
 
-def _check_heights(scan: ScanFile, entry: str, kinds: NDArray[Any], contents: Contents) -> None:
+def _read_heights(scan: ScanFile, entry: str, kinds: NDArray[Any], contents: Contents) -> None:
     """In NeXus y is up, but many writers take z."""
     row_mm = (scan.row_mm or scan.fields.get("cell_mm", _USUAL_ROW_MM)) / scan.magnification
     for field in ("sample/y_translation", "sample/z_translation"):
         heights = numbers_in(stored := contents.at(entry, field))
         if heights is not None and heights.shape == kinds.shape:
             heights_mm = heights[kinds == _KINDS["data"]] * (mm_per(unit_of(stored)) or 1)
-            orbit.check_heights(heights_mm, row_mm, contents.path, field)
+            if scan.fields.get("cell_mm") and mm_per(unit_of(stored)):
+                orbit.state_heights(scan, heights_mm, row_mm)
+            elif orbit.is_travel(heights_mm, row_mm):
+                orbit.lacks_heights(scan, f"moves along {field}, with no unit or pixel size")
 
 
 def _read_axis(scan: ScanFile, detector: str, contents: Contents) -> None:

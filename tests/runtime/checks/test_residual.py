@@ -82,7 +82,7 @@ def test_a_wobble_is_named_though_it_inflates_the_noise():
     scanner, rng = fan(views=60), np.random.default_rng(0)
     sinogram = moved(scanner, rng.normal(0, 1, 60)) + rng.normal(0, 0.01, (60, 96))
     (warning,) = warnings_for(scanner, sinogram, "net-lite")
-    assert "shifts from view to view" in warning and "--" not in warning
+    assert "shifts from view to view" in warning and "try --align" in warning
 
 
 def test_a_cone_beam_whose_views_are_shifted_is_named():

@@ -4,6 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import ihqsp
 from ihqsp.engine.errors import InputError
@@ -70,8 +71,18 @@ def test_cils_positions(tmp_path, origin):
     items |= {f"{config}/{name}": value for name, value in places.items()}
     assert_sees_the_body(write_hdf5(tmp_path / "a.nxs", items), -1.5)
     items[f"{config}/rotation_axis/direction"] = np.array([0, 0.3, 0.95])
-    with pytest.raises(InputError, match="laminography"):
-        recorded(write_hdf5(tmp_path / "a.nxs", items))
+    # The object turns about that axis, by each of the angles.
+    upright = Rotation.align_vectors([0, 0, 1], [0, 0.3, 0.95])[0]
+    at_zero = upright.apply([source, middle, cell, row])
+    found = np.reshape(
+        recorded(write_hdf5(tmp_path / "a.nxs", items)).scanner.view_vectors, (-1, 4, 3)
+    )
+    np.testing.assert_allclose(
+        np.abs(found[0] @ found[0].T), np.abs(at_zero @ at_zero.T), atol=1e-6
+    )
+    np.testing.assert_allclose(
+        np.abs(found[..., 2]), np.abs(at_zero[None, :, 2]).repeat(16, 0), atol=1e-9
+    )
 
 
 def test_a_nikon_scan_keeps_its_handedness_and_its_roll(tmp_path):
@@ -102,25 +113,20 @@ def test_several_rows_make_a_cone_unless_the_user_says_fan(tmp_path):
     [
         ({"geometry": "helical cone"}, "helical"),
         ({"table_feed": 12.0}, "helical"),
-        ({"source_z": np.linspace(0, 30, 16)}, "helical"),
-        ({"laminography_angle": 30}, "laminography"),
-        ({"geometry": "cone", "tilt_rad": 0.5}, "tilted"),
+        ({"geometry": "laminography"}, "give tilt_deg"),
     ],
 )
-def test_other_orbits_in_a_file_are_refused_whatever_the_scanner(tmp_path, stated, named):
+def test_an_orbit_that_a_file_names_without_its_numbers_is_refused(tmp_path, stated, named):
     np.savez(tmp_path / "a.npz", data=LEVEL, **LENGTHS, **stated)
     with pytest.raises(InputError, match=named):
         recorded(tmp_path / "a.npz", scanner=CONE)
+    given = CONE | {"feed_mm_per_turn": 3, "tilt_deg": 4}
+    assert recorded(tmp_path / "a.npz", scanner=given).scanner.feed_mm_per_turn == 3
 
 
-def test_other_orbits_in_vectors_or_a_scanner_are_refused(tmp_path):
-    vectors = vectors_of()
-    vectors[:, :2, 2] += np.arange(16)[:, None]
-    with pytest.raises(InputError, match="helical"):
-        recorded(astra_file(tmp_path, vectors))
-    for fields, named in (({"beam": "helical"}, "helical orbit"), ({"tilt_deg": 9}, "tilted")):
-        with pytest.raises(InputError, match=named):
-            ihqsp.open_scan(LEVEL, scanner=CONE | fields)
+def test_a_scanner_that_names_its_orbit_is_told_the_fields():
+    with pytest.raises(InputError, match="give feed_mm_per_turn"):
+        ihqsp.open_scan(LEVEL, scanner=CONE | {"beam": "helical"})
 
 
 def test_inspect_writes_the_unbinned_rows(tmp_path, monkeypatch, capsys):

@@ -166,7 +166,7 @@ def test_settings_in_any_encoding_case_and_decimal_mark(originals, scan_of, vend
 @pytest.mark.parametrize(
     ("vendor", "name", "value", "message"),
     [
-        ("nikon", "XTekCT/ObjectTilt", 30, "laminography"),
+        ("nikon", "XTekCT/ObjectTilt", 90, "give tilt_deg"),
         ("nikon", "XTekCT/SrcToDetector", 30, "no less than SrcToObject=40"),
         ("nikon", "XTekCT/DetectorPixelsX", 2 * CELLS, "8 x 128 pixels, but part 7_0001.tif"),
         ("nikon", "XTekCT/Projections", 70, "9 are missing"),

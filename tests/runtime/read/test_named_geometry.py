@@ -129,8 +129,8 @@ def test_leap(tmp_path):
     stated = {"phis": DEGREES, "sod": 200, "sdd": 300, "tau": 0.3, "centerCol": 50, "numCols": 96}
     stated |= {"g": sinogram[:, None], "pixelWidth": 1.5, "pixelHeight": 1, "numRows": 1}
     assert_explains(recorded(saved(tmp_path, **stated)), sinogram)
-    with pytest.raises(InputError, match="helical"):
-        recorded(saved(tmp_path, helicalPitch=2.0, **stated))
+    helix = recorded(saved(tmp_path, helicalPitch=0.1, **stated)).scanner
+    assert helix.feed_mm_per_turn == pytest.approx(0.2 * np.pi)
 
 
 @pytest.mark.parametrize("dtype", ["u2", "i4", "f4", "f8"])
