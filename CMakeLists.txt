@@ -17,7 +17,8 @@ add_compile_options("$<$<COMPILE_LANGUAGE:C,CXX>:-Wall;-Wextra;-Wpedantic>")
 find_package(Threads REQUIRED)
 
 add_library(ihqsp_core STATIC
-  engine/core/cone.cpp engine/core/fbp_tables.cpp engine/core/geometry.cpp engine/core/ops.cpp)
+  engine/core/cone.cpp engine/core/fbp_tables.cpp engine/core/geometry.cpp engine/core/ops.cpp
+  engine/core/orbit.cpp)
 target_include_directories(ihqsp_core PUBLIC engine)
 
 add_library(ihqsp_os STATIC engine/os/$<IF:$<PLATFORM_ID:Windows>,windows,posix>.cpp)
@@ -28,6 +29,7 @@ add_library(ihqsp_cpu STATIC
   engine/cpu/cg_solve.cpp engine/cpu/dispatch.cpp engine/cpu/executor.cpp engine/cpu/operator.cpp
   engine/cpu/projector.cpp engine/cpu/ray_plan.cpp engine/cpu/symmetry.cpp
   engine/cpu/cone/cg_solve.cpp engine/cpu/cone/fdk.cpp engine/cpu/cone/projector.cpp
+  engine/cpu/orbit/fdk.cpp engine/cpu/orbit/projector.cpp
   engine/cpu/network/layer.cpp engine/cpu/network/layout.cpp)
 # So that square roots vectorise.
 target_compile_options(ihqsp_cpu PRIVATE -fno-math-errno)
@@ -54,7 +56,7 @@ endif()
 
 if(IHQSP_KERNELS_ONLY)
   add_library(checks OBJECT tests/engine/cone_checks.cpp tests/engine/kernel_checks.cpp
-    tests/engine/network_checks.cpp tests/engine/quota_checks.cpp)
+    tests/engine/network_checks.cpp tests/engine/orbit_checks.cpp tests/engine/quota_checks.cpp)
   target_link_libraries(checks PUBLIC ihqsp_cpu)
   add_executable(kernel_checks)
   target_link_libraries(kernel_checks PRIVATE checks)
