@@ -44,6 +44,8 @@ def stated_heights_mm(scanner: "Scanner") -> Doubles:
     if scanner.heights_mm:
         return np.array(scanner.heights_mm)
     turns = scanner.view_angles_deg / 360
+    if np.ptp(turns) <= 1 and len({*np.sign(np.diff(counted := np.unwrap(turns, period=1)))}) == 1:
+        turns = counted  # a stage that starts each turn at 0
     return np.asarray(scanner.feed_mm_per_turn * (turns - (turns.min() + turns.max()) / 2))
 
 

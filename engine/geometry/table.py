@@ -165,7 +165,10 @@ class _Free(Geometry):
         # Rows that run along the axis meet any slice. No object is longer than this.
         most = 2 * self._scanner.image_slices + self._rows + 4 * self._scanner.image_size
         places = -level / np.where(np.abs(rise) < 1e-12, 1e-12, rise)
-        middles = np.median(places, axis=(1, 2), keepdims=True).clip(-1e6, 1e6)
+        middles = np.median(places, axis=(1, 2), keepdims=True)
+        middles = np.where(
+            np.abs(rise).min(1, keepdims=True) < 1e-9, most / 4, middles.clip(-1e6, 1e6)
+        )
         return np.asarray(places.clip(middles - most, middles + most).clip(*self._ends))
 
     @functools.cached_property

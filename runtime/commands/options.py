@@ -101,8 +101,8 @@ def scanner_from(args: argparse.Namespace) -> "Scanner":
     given = read_scanner_fields(args.scanner, Scanner.model_fields)
     if args.views:
         given["views"] = args.views
-    elif not given.get("angles_deg"):
-        given.setdefault("views", DEFAULT_VIEWS)
+    elif not any(map(given.get, ("angles_deg", "view_vectors"))):
+        given.setdefault("views", len(given.get("heights_mm") or ()) or DEFAULT_VIEWS)
     try:
         return Scanner(**given)
     except InputError as error:

@@ -48,9 +48,13 @@ class Fitter:
 
     def fit(self, progress: Callable[[float], object] = lambda _: None) -> Fit:
         best = self.nearest(self._given)
-        if best.is_unsettled and not best.needs_no_search:
+        # On other orbits the solve is slow to settle, and what it leaves would hide a fault.
+        if not self._scanner.is_circular or (best.is_unsettled and not best.needs_no_search):
             self._iterations *= 3
             best = self.nearest(self._given)
+        if not self._scanner.is_circular and "fan" in self._names:
+            turned = self.nearest(self._given._replace(fan=-self._given.fan))
+            best = turned if turned.misfit < GAIN * best.misfit_at(self._given) else best
         if not best.needs_no_search:
             best = self._search(best, progress)
             progress(1)

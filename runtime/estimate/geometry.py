@@ -78,7 +78,8 @@ def settle_geometry(
         raise InputError(_NO_AXIS)
     if nominal.options.roll == "auto" and not (fit and "roll_deg" in fit.precision):
         raise InputError(
-            f"--roll auto needs 12 views and {LEAST_ROWS} rows; give the degrees instead"
+            f"--roll auto needs 12 views and {LEAST_ROWS} rows, and an orbit that is not given as "
+            "vectors; give the degrees instead"
         )
     verdict = _Verdict(sample.scanner, given, fit, nominal, notify)
     if not sample.is_empty:

@@ -72,9 +72,7 @@ def _sample(raw: RawScan, preparer: Preparer, clock: Clock) -> Sample:
     scanner = preparer.scanner
     count = scanner.detector_rows or len(raw.rows)
     all_rows, all_cells = Bins(count), Bins(scanner.detector_cells)
-    is_panel = bool(scanner.detector_rows) or (
-        scanner.beam == "parallel" and raw.rows_share_detector and count >= LEAST_ROWS
-    )
+    is_panel = bool(scanner.detector_rows) or (scanner.beam == "parallel" and count >= LEAST_ROWS)
     width = math.sqrt(count * is_panel * scanner.views * all_cells.number / _MOST_VALUES)
     cells = all_cells.joined(min(_MOST_CELLS, int(all_cells.number / max(width, 1))))
     rows = all_rows.joined(max(count // cells.width, 2 * LEAST_ROWS) if is_panel else 1)

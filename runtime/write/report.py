@@ -1,6 +1,5 @@
 """One picture to judge a reconstruction by: its data, its result and its uncertainty."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +71,7 @@ def write_volume_report(
     aspect = scanner.row_mm / scanner.cell_mm
     panels += [
         _uncertainty_panel(uncertainty),
-        _panel(f"First of {scanner.views} views: {rays}", frame[::-1], _window(frame), aspect),
+        _panel(f"One of {scanner.views} views: {rays}", frame[::-1], _window(frame), aspect),
         _residual_panel(residual[::-1], relative, aspect),
     ]
     _save(path, panels)
@@ -80,8 +79,8 @@ def write_volume_report(
 
 def _residual_panel(residual: Floats, relative: float, aspect: float | None = None) -> Image.Image:
     """Rays that were not checked are NaN, and are drawn as 0."""
-    if math.isnan(relative):
-        title = "Residual: FDK needs more slices for it"
+    if np.isnan(residual).all():
+        title = "Residual: more slices are needed for that of this view"
         return _panel(title, np.zeros_like(residual), (-1, 1), aspect)
     reach = float(np.nanpercentile(np.abs(residual), 99.5))
     title = f"Residual: {relative:.2%}; it should look like noise"

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.io import loadmat
+from scipy.ndimage import gaussian_filter
 from skimage.filters import threshold_otsu
 
 from ihqsp import open_scan
@@ -32,7 +33,6 @@ def test_helsinki_discs_from_30_views(shared_data, tmp_path, capsys, name, least
     [
         ("measured/wood.tif", {}, 283.7, 0.25),
         ("measured/tooth.h5", {}, 296, 0.5),
-        ("measured/dendrite.mat", {"scanner": {"beam": "parallel"}, "center": "auto"}, 631, 1),
         ("instruments/cil_rock.nxs", {"center": "auto"}, 200, 0.5),
     ],
 )
@@ -41,6 +41,21 @@ def test_the_axis_is_found(shared_data, name, options, axis, tolerance):
     with open_scan(shared_data / name, **options) as scan:
         print(f"{name}: axis at cell {axis_cell(scan.output_scanner):.2f}")
         assert axis_cell(scan.output_scanner) == pytest.approx(axis, abs=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:.*only roughly")
+def test_the_dendrites_axis_is_the_one_that_focuses_its_image(shared_data):
+    """In a half turn, a wrong axis draws arcs at every edge, which add to the total variation."""
+    options = {"scanner": {"beam": "parallel"}, "center": "auto", "remove_rings": True}
+    with open_scan(shared_data / "measured/dendrite.mat", **options) as scan:
+        sinogram, scanner = scan[0], scan.scanner.replace(image_size=760)
+
+    def variation(offset):
+        image = Projector(scanner.replace(center_offset_cells=offset)).fbp(sinogram)
+        return np.hypot(*np.gradient(gaussian_filter(image, 2))).mean()
+
+    focused = min(np.arange(-3.5, 4), key=variation)
+    assert scanner.center_offset_cells == pytest.approx(focused, abs=1)
 
 
 def test_the_tooth_predicts_the_views_left_out(shared_data, tmp_path, capsys):

@@ -1,4 +1,5 @@
 import functools
+import json
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ import ihqsp
 from ihqsp import InputError, Reconstructor, Scanner
 from ihqsp.engine.geometry.orbit import orbit_of
 from ihqsp.engine.graph import VERSION_KEY, bind, load_model, metadata
+from ihqsp.runtime.commands.main import main as ihqsp_main
+from ihqsp.runtime.estimate.rays import turned_back
 from ihqsp.runtime.jobs import blocks, budget
 from ihqsp.runtime.jobs.workers import LocalWorkers
 from ihqsp.runtime.methods import model_path
@@ -232,3 +235,39 @@ def test_a_stated_roll_goes_into_the_geometry():
     assert psnr_db(exact.image) == pytest.approx(psnr_db(resampled.image), abs=0.5)
     with pytest.raises(InputError, match="rows and slices"):
         run(data[28], CIRCLE.in_plane, no_resample=True)
+
+
+@pytest.mark.parametrize("scanner", [HELIX, STACKED], ids=["helix", "stacked"])
+def test_a_wrong_direction_is_named(scanner):
+    result = run(scan_of(turned_back(scanner)), scanner, "fbp")
+    assert any(one.is_warning and "--reverse" in one for one in result.messages)
+
+
+def test_align_leaves_a_steady_helix_in_place():
+    assert np.abs(run(scan_of(HELIX), HELIX, "fbp", align=True).shifts).max() < 0.4
+
+
+def test_align_does_not_hide_the_direction():
+    rng, vectors = np.random.default_rng(0), orbit_of(turned_back(CIRCLE)).vectors.copy()
+    vectors[:, 1] += np.einsum("vs,vsx->vx", rng.normal(0, 1, (CIRCLE.views, 2)), vectors[:, 2:])
+    unstated = CIRCLE.model_dump(exclude={"arc_deg", "start_deg", "angles_deg"})
+    result = run(scan_of(CIRCLE.replace(view_vectors=vectors)), unstated, "fbp", align=True)
+    assert result.scanner.arc_deg == -360
+
+
+def test_a_detector_on_its_side_is_solved():
+    scanner = CIRCLE.replace(view_vectors=orbit_of(CIRCLE).vectors[:, [0, 1, 3, 2]])
+    result = run(scan_of(scanner), scanner)
+    assert psnr_db(result.image) > 30 and "rows-across-path" in warnings_of(result)
+
+
+def test_a_helix_may_start_each_turn_at_zero():
+    wrapped = HELIX.replace(angles_deg=HELIX.view_angles_deg % 360)
+    np.testing.assert_allclose(orbit_of(wrapped).heights_mm, orbit_of(HELIX).heights_mm, atol=1e-9)
+
+
+def test_simulate_counts_the_views_of_an_orbit(tmp_path):
+    fields = CIRCLE.replace(view_vectors=orbit_of(TILTED).vectors).model_dump(exclude={"views"})
+    (file := tmp_path / "scanner.json").write_text(json.dumps(fields))
+    assert ihqsp_main(["simulate", "--scanner", str(file), "-o", str(tmp_path / "scan.npy")]) == 0
+    assert np.load(tmp_path / "scan.npy").shape == CIRCLE.sinogram_shape

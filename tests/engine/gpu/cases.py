@@ -101,8 +101,9 @@ def geometry_for(name, rng, beam=None):
     while name.startswith(("Orbit", "Helix")):
         is_helix, tall_share = name.startswith("Helix"), 0 if name == "HelixFdk" else 0.4
         geometry = random_helix(rng, tall_share) if is_helix else random_orbit(rng)
-        # One pixel has no penalty, so a solve is singular if these few rays miss it.
-        if geometry["image_size"] > 1 or "CgSolve" not in name:
+        # A slice's mean has no penalty, so a solve is singular if these few rays miss the slice.
+        # In a tiny image, a few iterations reach that mean.
+        if geometry["image_size"] > 4 or "CgSolve" not in name:
             return geometry
     if name == "Fdk":  # it has none of the projectors' blocks and segments
         return random_cone(rng, tall_share=0)
