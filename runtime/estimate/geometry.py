@@ -26,7 +26,7 @@ from ihqsp.runtime.estimate.unknowns import (
     unknowns_of,
     whole_turns,
 )
-from ihqsp.runtime.estimate.views import half_turn_repeats
+from ihqsp.runtime.estimate.views import last_view_repeats
 from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import MOST_LEAN_DEG
 from ihqsp.runtime.read.origins import is_stated
@@ -131,15 +131,18 @@ def _best_fit(
 ) -> Fit:
     scanner, settings = sample.scanner, (unknowns_of(sample.scanner), ["axis"] * finds_axis)
     fit = Fitter(sample, given, *settings).fit(progress)
-    is_half_turn = scanner.beam == "parallel" and abs(scanner.arc_deg) * fit.values.stretch == 180
+    arc_deg = abs(scanner.arc_deg) * fit.values.stretch
     if (
-        is_half_turn
+        arc_deg in whole_turns(scanner)
         and scanner.angles_deg is None
         and scanner.is_circular
-        and sample.sinogram is not None
-        and half_turn_repeats(scanner, sample.sinogram, fit.values.axis)
+        and last_view_repeats(sample, fit.values.axis if arc_deg == 180 else None)
     ):
         stretch = fit.values.stretch * scanner.views / (scanner.views - 1)
+        if arc_deg == 360:  # which leaves the other values as they are
+            return replace(
+                fit, solution=fit.solution._replace(values=fit.values._replace(stretch=stretch))
+            )
         ended = Fitter(sample, given._replace(stretch=stretch), ["axis"], settings[1]).fit(progress)
         return ended if ended.misfit < _AS_GOOD * fit.misfit else fit
     return fit

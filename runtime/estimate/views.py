@@ -4,10 +4,10 @@ import numpy as np
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import with_views
-from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import Mask, Places
 from ihqsp.runtime.estimate.rays import bin_cells, quantile, with_angles
+from ihqsp.runtime.estimate.sample import Sample
 from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.options import ScanOptions
 
@@ -54,19 +54,25 @@ def angles_repeat(scanner: Scanner) -> bool:
     return any(abs(turn - whole) < 0.1 * step for whole in turns)
 
 
-def half_turn_repeats(scanner: Scanner, sinogram: Floats, axis: float) -> bool:
-    """Whether the last view mirrors the first, which is too little for a coarse image to show."""
-    cells = np.arange(scanner.detector_cells)
-    ends = sinogram[[0, 1, 2, -3, -2, -1]].astype(np.float64)
-    ends[3:] = [np.interp(2 * axis - cells, cells, view) for view in ends[3:]]
-    ends = bin_cells(ends, _BINS)[0]
+def last_view_repeats(sample: Sample, mirror_axis: float | None) -> bool:
+    """Among many views, that is too little for a coarse image to show. A half turn mirrors it."""
+    views, bins = sample.views, _BINS * len(sample.values)
+    sinogram = sample.values.swapaxes(0, 1).reshape(len(views), -1)
+    if sample.sinogram is not None:
+        views, sinogram = np.arange(sample.scanner.views), sample.sinogram
+    if np.ptp(views) < sample.scanner.views - 1:
+        return False
+    ends, cells = sinogram[[0, 1, 2, -3, -2, -1]].astype(np.float64), np.arange(sinogram.shape[1])
+    if mirror_axis is not None:
+        ends[3:] = [np.interp(2 * mirror_axis - cells, cells, view) for view in ends[3:]]
+    ends = bin_cells(ends, bins)[0]
     first, second, third, last_but_two, last_but_one, last = ends - ends.mean(1, keepdims=True)
     # How far the object moves across the seam, along its motion in the views beside it. That is
-    # nothing for a repeat, and otherwise a third of the three steps about the seam.
-    motion, seam = third - last_but_two, first - last
-    moved, one_step = seam @ motion, (second - last_but_one) @ motion / 3
+    # nothing for a repeat, and otherwise one of the steps about the seam.
+    motion, seam, span = third - last_but_two, first - last, views[1] + views[-1] - views[-2] + 1
+    moved, one_step = seam @ motion, (second - last_but_one) @ motion / span
     # A thin wire stays on one cell and then jumps, so other pairs of views may be as alike.
-    steps = np.diff(bin_cells(sinogram, _BINS)[0], axis=0).var(1)
+    steps = np.diff(bin_cells(sinogram, bins)[0], axis=0).var(1)
     if np.count_nonzero(steps < min(4 * seam.var(), _STILL * quantile(steps))) > 1:
         return False
     error = np.linalg.norm(seam) * np.linalg.norm(motion) / len(motion) ** 0.5

@@ -271,3 +271,12 @@ def test_simulate_counts_the_views_of_an_orbit(tmp_path):
     (file := tmp_path / "scanner.json").write_text(json.dumps(fields))
     assert ihqsp_main(["simulate", "--scanner", str(file), "-o", str(tmp_path / "scan.npy")]) == 0
     assert np.load(tmp_path / "scan.npy").shape == CIRCLE.sinogram_shape
+
+
+@pytest.mark.parametrize("repeats", [False, True])
+def test_a_repeated_view_is_found_among_many_that_flicker(repeats):
+    taken = CIRCLE.replace(views=361, angles_deg=np.linspace(0, 360, 361, endpoint=repeats))
+    gains = np.random.default_rng(0).normal(1, 0.03, (361, 1))
+    gains[-1] = gains[0]
+    unstated = CIRCLE.model_dump(exclude={"views", "arc_deg", "start_deg", "angles_deg"})
+    assert run(scan_of(taken) * gains, unstated, "fbp").scanner.views == 361 - repeats
