@@ -5,11 +5,12 @@ A stored graph has them all, with the weight 1 for every ray.
 
 import numpy as np
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.onnx_schema import GraphProto, NodeProto, TensorProto
 
 FILL_STEP, DETAIL_STEP = "fill", "detail"
 WEIGHTS, DETAIL = "weights", "bound.detail"
-_VIEWS = "bound.views"
+_VIEWS, _HARDENING = "bound.views", "bound.hardening"
 # The node that ends each step, and the input that it passes on if the step has nothing to do.
 _LAST_NODES = {FILL_STEP: ("Where", 2), DETAIL_STEP: ("Add", 0)}
 
@@ -64,10 +65,7 @@ def stack_weights(graph: GraphProto, views: int) -> None:
     So every backend runs it with the buffers that it has.
     """
     graph.initializer.remove(initializer(graph, WEIGHTS))
-    whole, values = graph.input[0].name, f"{FILL_STEP}/values"
-    for node in graph.node:
-        if whole in node.input:
-            node.input[:] = [values if name == whole else name for name in node.input]
+    whole = _replace_input(graph, values := f"{FILL_STEP}/values")
     start, stop, axis = (f"{FILL_STEP}/{name}" for name in ("start", "stop", "axis"))
     for name, value in ((start, 0), (_VIEWS, views), (stop, 2**31 - 1), (axis, 1)):
         data = np.int64(value).tobytes()
@@ -75,6 +73,28 @@ def stack_weights(graph: GraphProto, views: int) -> None:
     for index, (output, *ends) in enumerate(((values, start, _VIEWS), (WEIGHTS, _VIEWS, stop))):
         name, inputs = f"{FILL_STEP}/Slice_of_{index}", [whole, *ends, axis]
         graph.node.insert(0, NodeProto(name=name, op_type="Slice", input=inputs, output=[output]))
+
+
+def linearise_input(graph: GraphProto, b: float) -> None:
+    """Each line integral p becomes p + b max(p, 0) p, which undoes beam hardening."""
+    steps = "Relu", "Mul", "Mul", "Add"
+    names = [f"scale/hardening_{index}" for index in range(len(steps))]
+    given, data = _replace_input(graph, names[-1]), np.float32(b).tobytes()
+    if initializer(graph, _HARDENING):
+        raise InputError("this model already corrects beam hardening; leave that out")
+    graph.initializer.add(name=_HARDENING, data_type=TensorProto.FLOAT, dims=[1] * 3, raw_data=data)
+    inputs = [given], [names[0], _HARDENING], [names[1], given], [names[2], given]
+    for index, (name, step, read) in enumerate(zip(names, steps, inputs, strict=True)):
+        graph.node.insert(index, NodeProto(name=name, op_type=step, input=read, output=[name]))
+
+
+def _replace_input(graph: GraphProto, tensor: str) -> str:
+    """All nodes read this tensor in its place. Returns the input's name."""
+    given: str = graph.input[0].name
+    for node in graph.node:
+        if given in node.input:
+            node.input[:] = [tensor if name == given else name for name in node.input]
+    return given
 
 
 def skip_idle_steps(graph: GraphProto) -> None:

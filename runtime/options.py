@@ -18,6 +18,7 @@ from ihqsp.runtime.rules import COUNT, SWITCH, Rule, number, one_of
 BACKENDS = ("auto", "cpu", "cuda", "tensorrt", "torch")
 _FRACTION = number("at least 0 and below 1", lambda value: 0 <= value < 1)
 _STRENGTH = number("from 0.01 to 100", lambda strength: 0.01 <= strength <= 100)
+HARDENING = number("from 0 to 1000", lambda b: 0 <= b <= 1000, "B")
 _STRENGTH_HELP = "above 1 gives a smoother image, below 1 a sharper one"
 MOST_LEAN_DEG = 5  # of a detector or an axis; more is by design, as in laminography
 _ROLL = rules.auto_or(
@@ -204,6 +205,11 @@ class ScanOptions(Checked):
     )
     line_integrals: bool = option(SWITCH, "the data are line integrals, and not counts", False)
     remove_rings: bool = option(SWITCH, "suppress rings from non-uniform detector cells", False)
+    beam_hardening: float | str = option(
+        rules.auto_or(HARDENING),
+        "each line integral p becomes p + B p^2; auto finds B from the scan, and prints it",
+        0.0,
+    )
     no_repair: bool = option(
         SWITCH, "keep outliers, stuck cells and a drifting beam; only fill in NaN", False
     )
@@ -251,6 +257,7 @@ class Options(ScanOptions, MethodOptions, FileOptions):
     strength: Any = option(
         rules.auto_or(_STRENGTH), f"{_STRENGTH_HELP}; auto finds the best for the scan", 1.0
     )
+    metal: bool = option(SWITCH, "leave out the rays through metal, and add it to the image", False)
 
     report: Path | None = option(
         rules.path("FILE.png"),

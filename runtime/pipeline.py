@@ -121,6 +121,8 @@ def run(plan: Plan, options: Options, target: Target | None, keeps_image: bool =
             volume.discard()
         with scan.clock.step("check"):
             findings = check.finish()
+        if plan.metal:
+            scan.notify(plan.metal.message)
         result = Result(volume.slices, scan, options, plan.placement, findings, model)
         if options.uncertainty:  # before the image is written, so that a stopped job keeps it
             _add_uncertainty(result, plan, options, keeps_image)
@@ -167,6 +169,7 @@ def _fill(
                 data, slices = next(solved)
             with clock.step("check"):
                 found = check and check.see(block, data, slices)
+            slices = data.metal.added_to(slices.copy()) if check and data.metal else slices
             del data
         rows = block.rows.start, block.rows.stop
         with clock.step("write"):

@@ -32,6 +32,7 @@ class Result:
     For a cone beam it is that of whole frames, and `residual_slice` is None.
     `uncertainty` has the image's shape and unit, if it was asked for.
     `shifts` are those that `align` found: [the file's views, (cells, rows)], in its pixels.
+    `beam_hardening` is the number that was used.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Result:
         self.slices, self.scanner = slices, scan.output_scanner
         self.backend, self.device = placement
         self.origins, self.shifts = scan.origins, scan.shifts
+        self.beam_hardening = scan.beam_hardening
         self.residual, self.residual_slice = findings.residual, findings.residual_slice
         self.slice_numbers, self.blank_slices = scan.slice_numbers, findings.blank_slices
         self.messages, self.profile = scan.messages, scan.clock.profile

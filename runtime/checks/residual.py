@@ -45,9 +45,8 @@ class Pattern(NamedTuple):
 
     def cause(self) -> str | None:
         causes = {
-            "it lies in the thickest rays, as with beam hardening or metal": (
-                1.5 * self.by_thickness
-            ),
+            "it lies in the thickest rays, as with beam hardening or metal: "
+            "try --beam-hardening auto, or --metal": (1.5 * self.by_thickness),
             "it stays on the same pixels, as with bad pixels or wrong flats, which draw rings: "
             "try --remove-rings": self.by_pixel,
             "it changes the level of whole views, as a flickering beam does": self.by_level,
@@ -111,10 +110,17 @@ def judge_views(fit: Fit, nominal: NominalGeometry) -> Message | None:
     if bend > _LEAST_BEND and pattern.by_thickness > max(chance, (excess + doubt) / 8):
         text = (
             "the thickest rays read too low for the others, as with beam hardening or metal. "
-            "Expect a brighter rim, and dark streaks between dense parts"
+            "Expect a brighter rim, and dark streaks between dense parts. "
+            f"{_physics_advice(nominal)}"
         )
         return note("beam-hardening", text, is_warning=share > _HARMFUL_HARDENING)
     return None
+
+
+def _physics_advice(nominal: NominalGeometry) -> str:
+    if nominal.options.beam_hardening:
+        return "This --beam-hardening leaves some of it; for metal, add --metal"
+    return "Add --beam-hardening auto, or for metal, --metal"
 
 
 def sizes_of(residual: Floats, data: Floats, order: np.ndarray) -> Doubles:

@@ -5,6 +5,7 @@ image. It is applied to the image's projections too, and so adds no error of its
 """
 
 import math
+from collections.abc import Callable
 from copy import copy
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
@@ -57,7 +58,7 @@ class Coarse:
         angles_deg = sample.scanner.view_angles_deg[sample.views[kept]]
         order = np.argsort(angles_deg, kind="stable")
         self.scanner, self._given_deg, kept = sample.scanner, angles_deg[order], kept[order]
-        self._views = sample.views[kept]
+        self._views, self.peak = sample.views[kept], sample.peak
         self._orbit = None if sample.scanner.is_circular else orbit_of(sample.scanner)
         share = min(geometry_of(sample.scanner).run_views / (np.ptp(self._views) + 1), 1)
         most_cells = max(int(BINS_PER_VIEW * len(kept) * share), _LEAST_BINS)
@@ -96,6 +97,11 @@ class Coarse:
     def with_steady_weight(self, weight: float) -> Self:
         other = copy(self)
         other.steady_weight = weight
+        return other
+
+    def with_data(self, change: Callable[[Floats], Floats]) -> Self:
+        other = copy(self)
+        other._frames, other.data, other._last = change(self._frames), change(self.data), {}
         return other
 
     def blurred(self, values: Floats) -> Floats:

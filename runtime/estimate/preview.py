@@ -1,13 +1,21 @@
-"""A quick, coarse reconstruction with no negative pixel, for decisions that need no detail."""
+"""Quick, coarse reconstructions, for decisions that need no detail."""
+
+import math
 
 import numpy as np
 
-from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.engine.projector import Projector
+from ihqsp.engine.kernels import Doubles, Floats, Operator, geometry_attributes
+from ihqsp.engine.projector import Projector, data_weight
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.rays import axis_cell, bin_cells, largest_half_width_mm
 
 CELLS = 64
+_SIGNED_SHARE = 0.1  # of the peak; rays below minus this show an object of both signs
+_MOST_VIEWS = 200
+_ITERATIONS, _CG_ITERATIONS, _GAMMA = 20, 4, 1.0
+# In the object's bulk value. A high threshold fixes the shapes, and a low one the detail.
+_FIRST_TAU = 0.08
 
 
 def preview_projector(
@@ -51,3 +59,35 @@ def least_misfit(
     empty = np.zeros(projector.scanner.image_shape, np.float32)
     image = fit_image(projector, target, empty, 1.0, iterations)
     return float(scale * np.sqrt(np.square(projector.forward(image) - target).mean()))
+
+
+def image_with_few_edges(
+    scanner: Scanner,
+    sinogram: Floats,
+    is_gap: Mask,
+    half_width_mm: float,
+    most_bins: int,
+    last_tau: float,
+) -> Floats:
+    """It fits the measured rays, whose peak is 1, by half-quadratic splitting."""
+    stride = math.ceil(scanner.views / _MOST_VIEWS)
+    binned, places = bin_cells(sinogram[::stride], most_bins)
+    is_measured = bin_cells(1.0 * is_gap[::stride], most_bins)[0] == 0
+    width = places[1] - places[0]
+    size = math.ceil(2 * half_width_mm * scanner.magnification / (scanner.cell_mm * width))
+    size = min(size, 2 * most_bins)
+    sparse = scanner.replace(angles_deg=scanner.view_angles_deg[::stride])
+    projector = preview_projector(sparse, places, half_width_mm, size)
+    settings = geometry_attributes(projector.scanner)
+    solve = Operator("CgSolve", {**settings, "iterations": _CG_ITERATIONS})
+    shrink = Operator("FrameletProx", {"p": 0.7})
+    weights = (is_measured * data_weight(projector))[None, None]
+    image = ahead = projector.fbp(binned, "hann")[None, None]
+    bulk = float(np.square(image, dtype=np.float64).sum() / np.abs(image).sum())
+    one = np.ones((1, 1, 1, 1), np.float32)
+    lowest = 0 if binned.min() > -_SIGNED_SHARE else -np.inf
+    for count, tau in enumerate(np.geomspace(_FIRST_TAU, last_tau, _ITERATIONS)):
+        smooth = shrink(np.maximum(ahead, lowest), one * tau * bulk)
+        image, previous = solve(image, binned[None, None], weights, smooth, one * _GAMMA), image
+        ahead = image + count / (count + 3) * (image - previous)
+    return np.asarray(image[0, 0])

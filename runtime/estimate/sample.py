@@ -52,6 +52,7 @@ class Sample:
     values: Floats  # [rows, views, cells], with the peak 1
     missing: Floats  # each bin's share of readings that were not measured
     sinogram: Floats | None = None  # with all its views and cells
+    peak: float = 1.0  # the line integral that the value 1 stands for
 
     @cached_property
     def is_empty(self) -> bool:
@@ -77,7 +78,8 @@ class Sample:
             ],
             axis=2,
         )
-        return cls(scanner, views, rows, cells, values / (np.abs(values).max() or 1), missing)
+        peak = np.abs(values).max() or np.float32(1)
+        return cls(scanner, views, rows, cells, values / peak, missing, peak=1e3 * float(peak))
 
     @classmethod
     def of_sinogram(

@@ -14,6 +14,7 @@ from ihqsp.runtime.estimate.long_object import slices_for_shadows
 from ihqsp.runtime.estimate.survey import survey_rows
 from ihqsp.runtime.jobs.blocks import Block, chunk, span, thinnest_blocks
 from ihqsp.runtime.jobs.budget import Budget
+from ihqsp.runtime.jobs.metal import MetalFinder
 from ihqsp.runtime.jobs.rows import Overview, RowReader, Stamps
 from ihqsp.runtime.jobs.unmeasured import unmeasured_notes
 from ihqsp.runtime.jobs.workers import BlockScan
@@ -33,7 +34,8 @@ class Plan:
         self._survey: Floats | None = None
         job = scan.scanner, scan.output_scanner, scan.slice_numbers
         demand = budget.measure(*job)
-        demand.has_weights, self._model = scan.lacks_rays, demand.options.model
+        self.metal = MetalFinder(demand.options.threads) if demand.options.metal else None
+        demand.has_weights, self._model = scan.lacks_rays or bool(self.metal), demand.options.model
         self._is_direct = is_direct(demand.options.method)
         self.blocks = self._thinnest = thinnest_blocks(*job, self._is_direct)
         self.rows = span(*(block.rows for block in self.blocks))
@@ -53,8 +55,13 @@ class Plan:
             self.scan.release_memory()
         scanner = block.part_of(self.scan.scanner)
         plane = None if scanner.is_circular else geometry_of(self.scan.scanner).typical_plane
-        is_measured = self._measured(block.rows, block.views)
-        return BlockScan(scanner, projections, self._survey, is_measured, plane)
+        is_measured, metal = self._measured(block.rows, block.views), None
+        if self.metal:
+            with self.scan.clock.step("prepare"), part(0, 0):
+                projections, is_hidden, metal = self.metal.separate(scanner, projections)
+            if len(metal.places) and self._takes_weights:
+                is_measured = ~is_hidden if is_measured is None else is_measured & ~is_hidden
+        return BlockScan(scanner, projections, self._survey, is_measured, plane, metal)
 
     def _measured(self, rows: range, views: range | None) -> Mask | None:
         is_measured = self.scan.measured(rows, views)
@@ -129,6 +136,9 @@ class Plan:
             [*overview.energies], survey_rows(np.array([*overview.energies.values()]))
         )
         self._survey = np.array([self._surveyed(int(line)) for line in surveyed])
+        if self.metal:
+            plane = geometry_of(scan.scanner).typical_plane
+            self._survey[:, 0] = self.metal.take_survey(plane, self._survey[:, 0])
         scan.report_repairs()
         with scan.clock.step("plan"):
             extent = range(scan.scanner.image_slices)

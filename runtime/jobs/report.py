@@ -26,6 +26,7 @@ def draw_report(
     scan, overview = plan.scan, plan.overview
     if not overview:
         data, (image,) = check.strongest_slice()
+        image = data.metal.added_to(image.copy()) if data.metal else image
         with scan.clock.following("report"):
             drawn = data.projections[0], image, standard_error(plan.workers, data, 1)[0]
         with scan.clock.step("report"):

@@ -18,6 +18,7 @@ from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.checks import residual
+from ihqsp.runtime.checks.physics import physics_note
 from ihqsp.runtime.estimate.rays import is_empty
 from ihqsp.runtime.jobs.blocks import Block, chunk
 from ihqsp.runtime.jobs.plan import ENOUGH_SIGNAL, Plan
@@ -48,6 +49,7 @@ class ResidualCheck:
         self._held: dict[int, tuple[BlockScan, Floats]] = {}  # a stack's slices that may count
         self._densest, self._judged, self._causes = 0.0, set[tuple[int, ...]](), set[str]()
         self._has_object = False
+        self._fullest: tuple[float, Floats, float] | None = None  # energy, slice, thickest ray
         # The overview's frame's residual in each row, for the report.
         self.first_view: dict[int, Floats] = {}
 
@@ -69,6 +71,7 @@ class ResidualCheck:
                 self._figures[row, _SUM] = np.abs(data.projections[at]).sum(dtype=np.float64)
                 self._held[row] = data.with_rows(at), volume[at]
             self._held = {row: self._held[row] for row in self._samples() if row in self._held}
+        self._keep_fullest(block, data, volume)
         densest = float(np.fmax.reduce(volume, axis=None, initial=0))
         found = {"rows": rows, "figures": self._figures[rows].tolist(), "densest": densest}
         self.take(found)
@@ -97,6 +100,7 @@ class ResidualCheck:
         if self._judged and not self._has_object:
             text = "the scan is empty: nothing in these slices stands out from the noise"
             scan.notify(warning("empty-scan", f"{text}. Check the file, --key and --slices"))
+        self._name_physics()
         if water and 0 < self._densest < water / 2:
             text = (
                 f"nothing in the image is half as dense as --water {water:g}; its densest is "
@@ -113,6 +117,22 @@ class ResidualCheck:
 
     def strongest_slice(self) -> tuple[BlockScan, Floats]:
         return self._solved(self._samples()[0])
+
+    def _keep_fullest(self, block: Block, data: BlockScan, volume: Floats) -> None:
+        slices = self._plan.keep(block, volume)
+        sums = np.nan_to_num(np.einsum("szx,szx->s", slices, slices))
+        if sums.max() > (self._fullest[0] if self._fullest else 0):
+            peak = float(np.nanmax(data.projections))
+            self._fullest = float(sums.max()), slices[sums.argmax()].copy(), peak
+
+    def _name_physics(self) -> None:
+        scan, options = self._scan, self._options
+        said = {one.code for one in scan.messages} & {"beam-hardening", "truncated"}
+        is_corrected = options.metal or options.beam_hardening
+        if self._fullest and self._has_object and not (said or is_corrected):
+            _, image, peak = self._fullest
+            if message := physics_note(image, scan.scanner.pixel_mm, peak):
+                scan.notify(message)
 
     def _samples(self) -> list[int]:
         """Of a stack's usable slices so far: the strongest, the first and the last."""

@@ -17,6 +17,7 @@ from ihqsp.engine.progress import part
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.jobs.memory import free_bytes_on_gpu, return_freed_memory
+from ihqsp.runtime.jobs.metal import Metal
 from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.reconstructor import Reconstructor, load_reconstructor
 
@@ -30,6 +31,7 @@ class BlockScan(NamedTuple):
     survey: Floats | None = None
     is_measured: NDArray[np.bool_] | None = None  # the other rays get no weight
     plane: Scanner | None = None  # of the survey, unless the orbit is a circle
+    metal: Metal | None = None  # that the projections no longer hold
 
     def with_views(self, is_kept: NDArray[np.bool_]) -> "BlockScan":
         in_survey = np.resize(is_kept, self.plane.views) if self.plane else is_kept
@@ -144,7 +146,7 @@ def reconstruct_usable(reconstruct: Callable[[Floats, Any], Floats], block: Bloc
             return reconstruct(block.projections, block.is_measured)
     images = np.full((usable.size, *block.scanner.image_shape), np.nan, np.float32)
     for row in np.flatnonzero(usable):
-        _, sinogram, _, weights, _ = block.with_rows(slice(row, row + 1))
+        _, sinogram, _, weights, *_ = block.with_rows(slice(row, row + 1))
         try:
             images[row] = reconstruct(sinogram, weights)[0]
         except InputError:

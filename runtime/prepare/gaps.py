@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from ihqsp.engine.geometry.coverage import reach_mm
-from ihqsp.engine.kernels import Floats, Operator, geometry_attributes
-from ihqsp.engine.projector import Projector, data_weight
+from ihqsp.engine.kernels import Floats
+from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.filters import Mask, moving_mean
-from ihqsp.runtime.estimate.preview import preview_projector
-from ihqsp.runtime.estimate.rays import bin_cells, is_full_turn, largest_half_width_mm
+from ihqsp.runtime.estimate.preview import image_with_few_edges
+from ihqsp.runtime.estimate.rays import is_full_turn, largest_half_width_mm
 from ihqsp.runtime.messages import note, warning
 from ihqsp.runtime.prepare import scope
 from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, bridge_cells, runs_along
@@ -28,11 +28,7 @@ _UNSEEN = warning(
 )
 
 MATTER_SHARE = 0.03  # of the peak
-_SIGNED_SHARE = 0.1  # of the peak; rays below minus this show an object of both signs
-_MOST_BINS, _MOST_VIEWS = 300, 200
-_ITERATIONS, _CG_ITERATIONS, _GAMMA = 20, 4, 1.0
-# In the object's bulk value. A high threshold fixes the shapes, and a low one the detail.
-_FIRST_TAU, _LAST_TAU = 0.08, 0.002
+_MOST_BINS, _LAST_TAU = 300, 0.002
 _SEAM_CELLS = 6
 
 
@@ -65,7 +61,9 @@ def _implied(scanner: Scanner, sinogram: Floats, is_gap: Mask) -> Floats:
     peak = float(np.abs(sinogram).max())
     half_width_mm = min(reach_mm(scanner), largest_half_width_mm(scanner))
     scanner = scanner.replace(detector_cells=sinogram.shape[1])
-    image = _solve(scanner, sinogram / peak, is_gap, half_width_mm)
+    image = image_with_few_edges(
+        scanner, sinogram / peak, is_gap, half_width_mm, _MOST_BINS, _LAST_TAU
+    )
     grid = scanner.replace(image_size=len(image), pixel_mm=2 * half_width_mm / len(image))
     return peak * Projector(grid, threads=1).forward(image)
 
@@ -83,28 +81,3 @@ def _hides_rays(scanner: Scanner, sinogram: Floats, is_gap: Mask) -> bool:
         opposite = cells[::-1] + 2 * scanner.center_offset_cells
         is_unseen &= np.interp(opposite, cells, is_dead, 1, 1) > 0.5
     return bool(is_unseen.any())
-
-
-def _solve(scanner: Scanner, sinogram: Floats, is_gap: Mask, half_width_mm: float) -> Floats:
-    """An image with few edges that fits the measured rays, by half-quadratic splitting."""
-    stride = math.ceil(scanner.views / _MOST_VIEWS)
-    binned, places = bin_cells(sinogram[::stride], _MOST_BINS)
-    is_measured = bin_cells(1.0 * is_gap[::stride], _MOST_BINS)[0] == 0
-    width = places[1] - places[0]
-    size = math.ceil(2 * half_width_mm * scanner.magnification / (scanner.cell_mm * width))
-    size = min(size, 2 * _MOST_BINS)
-    sparse = scanner.replace(angles_deg=scanner.view_angles_deg[::stride])
-    projector = preview_projector(sparse, places, half_width_mm, size)
-    settings = geometry_attributes(projector.scanner)
-    solve = Operator("CgSolve", {**settings, "iterations": _CG_ITERATIONS})
-    shrink = Operator("FrameletProx", {"p": 0.7})
-    weights = (is_measured * data_weight(projector))[None, None]
-    image = ahead = projector.fbp(binned, "hann")[None, None]
-    bulk = float(np.square(image, dtype=np.float64).sum() / np.abs(image).sum())
-    one = np.ones((1, 1, 1, 1), np.float32)
-    lowest = 0 if binned.min() > -_SIGNED_SHARE else -np.inf
-    for count, tau in enumerate(np.geomspace(_FIRST_TAU, _LAST_TAU, _ITERATIONS)):
-        smooth = shrink(np.maximum(ahead, lowest), one * tau * bulk)
-        image, previous = solve(image, binned[None, None], weights, smooth, one * _GAMMA), image
-        ahead = image + count / (count + 3) * (image - previous)
-    return np.asarray(image[0, 0])

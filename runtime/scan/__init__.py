@@ -78,6 +78,7 @@ class Scan:
         self.recorded_scanner, self.kept_views = raw.scanner, preparer.kept_views
         self.selection, self.orbit_row = raw.kept, preparer.orbit_row
         self.measured, self.lacks_rays = preparer.measured, preparer.lacks_rays
+        self.beam_hardening = preparer.hardening
         self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg
 
     def __enter__(self) -> Self:

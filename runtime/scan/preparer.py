@@ -18,11 +18,14 @@ from ihqsp.runtime.checks import raw_counts, residual
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.geometry import settle_geometry
+from ihqsp.runtime.estimate.hardening import linearised
+from ihqsp.runtime.estimate.misfit import Fit
 from ihqsp.runtime.estimate.nominal import NominalGeometry
 from ihqsp.runtime.estimate.rays import axis_cell, with_axis
 from ihqsp.runtime.estimate.truncation import is_too_wide
 from ihqsp.runtime.estimate.views import keep_views
 from ihqsp.runtime.messages import Notify, warning
+from ihqsp.runtime.options import Options
 from ihqsp.runtime.prepare import alignment, extrapolation, gaps, rings
 from ihqsp.runtime.prepare.interpolation import MOST_DEAD
 from ihqsp.runtime.prepare.repairs import RepairLog, Repairs, reworded
@@ -61,6 +64,17 @@ def _source_type(scanner: Scanner) -> "type[Sinograms] | type[Frames]":
     return Frames
 
 
+def _judge(fit: Fit | None, rows: list[int], nominal: NominalGeometry, notify: Notify) -> None:
+    if fit and (message := residual.judge_views(fit, nominal)):
+        if "--metal" in message and isinstance(nominal.options, Options) and nominal.options.metal:
+            return  # the fit has seen the rays that the solve leaves out
+        if nominal.options.beam_hardening and not message.is_warning:
+            return  # one number never removes it all
+        nominal.has_alarm = message.is_warning
+        place = f"slice {rows[len(rows) // 2]}: " * (len(rows) > 1)
+        notify(reworded(message, message.replace("the views", f"{place}the views", 1)))
+
+
 class Preparer:
     def __init__(
         self, raw: RawScan, nominal: NominalGeometry, notify: Notify, clock: Clock
@@ -72,10 +86,9 @@ class Preparer:
         self._is_2d = isinstance(source, Sinograms)
         fitted = source.samples(nominal.with_flags())
         found = settle_geometry(fitted, nominal, notify, clock)
-        if found.fit and (message := residual.judge_views(found.fit, nominal)):
-            nominal.has_alarm = message.is_warning
-            place = f"slice {sorted(fitted)[len(fitted) // 2]}: " * (len(fitted) > 1)
-            notify(reworded(message, message.replace("the views", f"{place}the views", 1)))
+        is_hardened = bool(self._options.beam_hardening)
+        if not is_hardened:
+            _judge(found.fit, sorted(fitted), nominal, notify)
         self._panel, self.kept_views = keep_views(
             found.scanner, source.is_lost, self._options, notify
         )
@@ -89,6 +102,15 @@ class Preparer:
                 row: alignment.shift_cells(samples[row], self._shift(row)) for row in samples
             }
         self._grid = choose_grid(self._panel, samples, nominal, notify)
+        self.hardening = 0.0
+        if is_hardened:
+            from ihqsp.runtime.scan.hardening import linearised_fit, settle_hardening
+
+            whole = samples if not self._grid.is_truncated else {}
+            settings = self._panel, self._options, notify
+            self.hardening = settle_hardening(found.fit, whole, self._grid.peak, *settings)
+            _judge(linearised_fit(found.fit, self.hardening), sorted(fitted), nominal, notify)
+        self._peak = self._grid.peak * (1 + self.hardening * self._grid.peak)
         self.output_scanner = self._panel
         if len(source.rows) < len(raw.rows):
             self.output_scanner = with_rows(self._panel, source.rows)
@@ -170,6 +192,9 @@ class Preparer:
         if band is None:
             return np.full(len(own), np.nan, np.float32)
         band.cut(around(own, self._margin, band.rows))
+        if self.hardening:
+            for sinogram in band.values:
+                sinogram[:] = linearised(sinogram, self.hardening)
         if self._options.remove_rings:
             for row, sinogram in zip(band.rows, band.values, strict=True):
                 sinogram[:] = rings.remove_rings(sinogram, self._axis.at(self._raw.rows[row]))
@@ -180,7 +205,7 @@ class Preparer:
             self._fill_gaps(band, run)
         if self._is_2d and not self._grid.is_truncated and own.start not in self._grid.fitting_rows:
             measured = self._scanner_at(own.start).replace(detector_cells=band.values.shape[2])
-            band.repairs[_TOO_WIDE] = is_too_wide(measured, band.values[0], self._grid.peak)
+            band.repairs[_TOO_WIDE] = is_too_wide(measured, band.values[0], self._peak)
         if self.roll_deg:
             alignment.unroll(band.values, with_rows(self._panel, band.rows), self.roll_deg)
         values = (
@@ -206,7 +231,7 @@ class Preparer:
             is_wide = gaps.wide_gaps(sinogram, is_gap)
             if not self._is_2d and is_lost.any():
                 repairs[_BRIDGED] += 1
-            elif is_wide.any() and np.abs(sinogram).max() > gaps.MATTER_SHARE * self._grid.peak:
+            elif is_wide.any() and np.abs(sinogram).max() > gaps.MATTER_SHARE * self._peak:
                 sinogram[:] = gaps.fill_gaps(self._scanner_at(row, run), sinogram, is_wide, repairs)
             # Near the orbit's plane, no other row sees the slices of a dead one.
             is_gap[:] = (is_wide | is_lost[:, None]) & (is_lost.mean() <= MOST_DEAD)
@@ -227,5 +252,5 @@ class Preparer:
         if self._is_2d:
             return extrapolation.extrapolate(wide, band.values[0])[None]
         band.cut(around(band.own, extrapolation.MARGIN_ROWS, band.rows))
-        settings = band.rows, band.own, self._grid.peak, self._is_fine
+        settings = band.rows, band.own, self._peak, self._is_fine
         return extrapolation.extrapolate_rows(wide, band.values, *settings)

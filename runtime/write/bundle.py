@@ -13,8 +13,8 @@ from ihqsp.engine.atomic import atomic_path, check_writable, real_path, write_er
 from ihqsp.engine.backends.linked_libraries import CUDA_PROVIDER, outside_libraries
 from ihqsp.engine.backends.ort import onnxruntime
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.graph import SETTINGS_KEY, bind, metadata
-from ihqsp.engine.graph_steps import detail_of
+from ihqsp.engine.graph import SETTINGS_KEY, bind, metadata, seal
+from ihqsp.engine.graph_steps import detail_of, linearise_input
 from ihqsp.engine.native import VERSION, library_path
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.registry import MODELS_FOLDER
@@ -53,11 +53,15 @@ def write_bundle(
     scanner: Scanner,
     strength: float = 1.0,
     detail: float | None = None,
+    beam_hardening: float = 0.0,
 ) -> list[str]:
     """Returns the backends that the bundle has libraries for."""
     copies = _own_files() | _runtime_files()
     backends = [name for name, needs in _BACKEND_FILES.items() if {*needs} <= copies.keys()]
     bound = bind(model, scanner, strength, covers_beam=True, detail=detail, is_lean=True)
+    if beam_hardening:
+        linearise_input(bound.graph, beam_hardening)
+        seal(bound)
     manifest = {
         "format": "ihqsp-bundle",
         "version": FORMAT_VERSION,
@@ -72,6 +76,7 @@ def write_bundle(
         "model": json.loads(metadata(bound).get(SETTINGS_KEY, "{}")),
         "strength": strength,
         "detail": detail_of(bound.graph),
+        "beam_hardening": beam_hardening,
     }
     with atomic_path(folder) as temporary:
         for name, source in copies.items():

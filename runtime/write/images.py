@@ -3,12 +3,16 @@
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-WHITE_PERCENTILE = 99.9  # a few pixels of metal must not darken all the rest
+from ihqsp.runtime.estimate.metal import block_means, grown, least_metal
+
+WHITE_PERCENTILE = 99.9
+_COARSE_SLICES = _COARSE_SIZE = 64
 
 
 class Slices(Protocol):
@@ -112,13 +116,16 @@ class Images:
         return 0.0 if self.water_per_mm is None or self.is_spread else -1000.0
 
     def display_window(self) -> tuple[float, float]:
-        """The given window, or one from air to the brightest tissue of the whole stack."""
+        """The given window, or one from air to the brightest tissue. Metal does not count."""
         if self.window is not None:
             return self.window
         white = air = self._zero
+        side, stride = max(self.size // _COARSE_SIZE, 2), len(self) // _COARSE_SLICES + 1
+        coarse = [block_means(image - air, side) for image in islice(self, 0, None, stride)]
+        metal = air + least_metal(np.array(coarse), 1)
         for image in self:
             # Leaving out the air lets a small object in a large image set the window too.
-            matter = image[image > air]
+            matter = image[(image > air) & ~grown(grown(image > metal, (0, 1)), (0, 1))]
             if matter.size:
                 white = max(white, float(np.percentile(matter, WHITE_PERCENTILE)))
         return air, white if white > air else air + 1

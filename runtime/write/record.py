@@ -37,6 +37,7 @@ class Provenance:
             "options": _describe_options(options),
             "scanner": scan.output_scanner.model_dump(),
             "roll_deg": scan.roll_deg,
+            "beam_hardening": scan.beam_hardening,
             "origins": scan.origins,
             **({} if scan.shifts is None else {"shifts": scan.shifts.round(3).tolist()}),
         }

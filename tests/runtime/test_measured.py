@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import binary_erosion, binary_fill_holes, distance_transform_edt, gaussian_filter
 from skimage.filters import threshold_otsu
 
-from ihqsp import open_scan
+from ihqsp import open_scan, reconstruct
 from ihqsp.engine.projector import Projector
 from ihqsp.runtime.commands.infer import main
 from ihqsp.runtime.estimate.rays import axis_cell
@@ -26,6 +26,19 @@ def test_helsinki_discs_from_30_views(shared_data, tmp_path, capsys, name, least
     correlation = np.corrcoef((image > threshold_otsu(image)).ravel(), mask.ravel())[0, 1]
     print(f"{name}: correlation {correlation:.4f}")
     assert correlation >= least
+
+
+@pytest.mark.parametrize("name", ["ta", "tb"])
+def test_helsinki_discs_are_made_level(shared_data, name):
+    source, cupping = shared_data / "measured" / f"htc2022_{name}_full.mat", {}
+    for given in (0, "auto"):
+        image = (result := reconstruct(source, every=12, beam_hardening=given)).image
+        is_matter = gaussian_filter(image, 1) > threshold_otsu(image)
+        depth = distance_transform_edt(binary_fill_holes(is_matter))
+        depth *= binary_erosion(is_matter, iterations=5)
+        cupping[given] = image[(depth > 0) & (depth < 20)].mean() / image[depth > 100].mean() - 1
+        print(f"{name}: with {result.beam_hardening}, the rim reads {cupping[given]:+.1%}")
+    assert cupping[0] > 0.15 and abs(cupping["auto"]) < 0.03
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from ihqsp.engine.graph import FORMAT_VERSION, VERSION_KEY, load_model, set_meta
 from ihqsp.engine.native import VERSION
 from ihqsp.runtime.reconstructor import Reconstructor
 from tests.calibration.lowered import lower_all
+from tests.commands import run
 from tests.engine.capi.library import (
     BACKEND_ERROR,
     BAD_ARGUMENT,
@@ -29,6 +30,23 @@ def test_the_c_example_equals_python():
     command = [sys.executable, ROOT / "examples/c/check.py"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0 and "bit for bit" in result.stdout, result.stdout + result.stderr
+
+
+def test_a_bundle_undoes_beam_hardening(library, handle, tmp_path):
+    SCANNER.save(tmp_path / "scanner.toml")
+    words = f"--scanner {tmp_path}/scanner.toml -o {tmp_path}/bundle --beam-hardening 0.25"
+    assert run(f"ihqsp bundle {words}") == 0
+    status, correcting = library.open(tmp_path / "bundle/model.onnx")
+    assert status == OK, library.error
+    paths = disc_stack(1)
+    hardened = np.where(paths > 0, 2 * (np.sqrt(1 + paths.clip(0)) - 1), paths)
+    found, expected = (
+        library.reconstruct(correcting, hardened)[1],
+        library.reconstruct(handle, paths)[1],
+    )
+    library.c.ihqsp_close(correcting)
+    assert np.abs(found - expected).max() < 0.01 * expected.max()
+    assert np.abs(library.reconstruct(handle, hardened)[1] - expected).max() > 0.03 * expected.max()
 
 
 def test_it_exports_its_header_and_nothing_else(library, bundle):
