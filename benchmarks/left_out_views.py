@@ -47,7 +47,9 @@ def measure(args: argparse.Namespace) -> int:
     asymmetry = np.linalg.norm(mean - mean[:, ::-1]) / 2 * np.sqrt(others.views)
     print(f"no volume explains {asymmetry / np.linalg.norm(measured):.2%}, if the axis is centred")
     for method in args.method:
-        volume = ihqsp.Reconstructor(scanner, method, threads=args.threads, warn=False)(given)
+        volume = ihqsp.Reconstructor(
+            scanner, method, model=args.model, threads=args.threads, warn=False
+        )(given)
         predicted = ihqsp.Projector(others, threads=args.threads).forward(volume)
         errors = [
             np.linalg.norm((predicted - measured)[:rows]) / np.linalg.norm(measured[:rows])
@@ -68,6 +70,7 @@ def main() -> int:
     add("--every", type=options.count, default=6, help="use every Nth view (default: 6)")
     add("--last-rows", type=options.count, default=4, help="also score without these (default: 4)")
     add("--method", nargs="+", choices=list(METHODS), default=["net"])
+    add("--model", type=Path, help="in place of the shipped one")
     add("--threads", type=options.count)
     args = parser.parse_args()
     return run_command(lambda: measure(args))

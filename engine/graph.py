@@ -1,8 +1,10 @@
 """Opens exported models, and binds them to a scanner."""
 
+import json
 import math
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from google.protobuf.message import DecodeError
@@ -40,6 +42,7 @@ SINCE_FORMAT_3 = "bound.chunks"  # which only a cone beam's graph has
 SINCE_FORMAT_4 = {"bound.cells_per_pixel", steps.WEIGHTS}  # either
 OP_DOMAIN = "ihqsp"
 INPUT, OUTPUT = "sinogram", "image"
+ADAPTED_KEY = "ihqsp.adapted"
 VERSION_KEY, SCANNER_KEY = "ihqsp.format_version", "ihqsp.scanner"
 SETTINGS_KEY, STRENGTH_KEY = "ihqsp.settings", "ihqsp.strength"
 CHECKSUM_KEY = "ihqsp.graph_crc32"
@@ -57,6 +60,15 @@ def set_metadata(model: ModelProto, entries: dict[str, str]) -> None:
     del model.metadata_props[:]
     for key, value in merged.items():
         model.metadata_props.add(key=key, value=value)
+
+
+def describe_graph(model: ModelProto) -> dict[str, Any]:
+    """Its settings, and what it was adapted to."""
+    entries, keys = metadata(model), (SETTINGS_KEY, ADAPTED_KEY)
+    try:
+        return {key.partition(".")[2]: json.loads(entries.get(key, "null")) for key in keys}
+    except ValueError:
+        raise InputError("the model's metadata are damaged; use another copy") from None
 
 
 def _checksum(model: ModelProto) -> str:

@@ -15,7 +15,7 @@ from ihqsp.engine.backends.linked_libraries import outside_libraries
 
 ROOT = Path(__file__).absolute().parents[1]
 BIN = Path(sys.executable).parent
-FOLDERS = ["engine", "runtime", "training", "export", "calibration"]
+FOLDERS = ["engine", "runtime", "training", "export", "calibration", "adaptation"]
 SHIPPED_SUFFIXES = (".py", ".onnx", ".safetensors", ".toml")
 LAUNCHERS = {"calibration/build.py", "export/build.py", "training/evaluate.py", "training/train.py"}
 # The newest symbol versions that RHEL 8 has.

@@ -11,7 +11,7 @@ import pytest
 import ihqsp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["engine", "runtime", "training", "export", "calibration"]
+LAYERS = ["engine", "runtime", "training", "export", "calibration", "adaptation"]
 RUNTIME = [
     "messages",
     "rules",
@@ -50,7 +50,7 @@ def test_a_layer_imports_only_from_those_before_it(layer):
     forbidden = set(LAYERS[LAYERS.index(layer) + 1 :])
     for path in (ROOT / layer).rglob("*.py"):
         is_torch_backend = layer == "engine" and path.name.startswith("torch")
-        may_use_torch = is_torch_backend or layer in ("training", "export")
+        may_use_torch = is_torch_backend or layer in ("training", "export", "adaptation")
         imported = set(imported_packages(path))
         assert not forbidden & imported and (may_use_torch or "torch" not in imported), path
 

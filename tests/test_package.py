@@ -7,7 +7,7 @@ import pytest
 
 from tests.small_scan import ROOT
 
-FOLDERS = ["engine", "runtime", "training", "export", "calibration"]
+FOLDERS = ["engine", "runtime", "training", "export", "calibration", "adaptation"]
 PROGRAM = f"""
 import importlib, numpy, ihqsp, ihqsp.calibration.build, ihqsp.export.build, ihqsp.training.train
 scanner = ihqsp.Scanner(beam="parallel", views=9, detector_cells=20)

@@ -59,7 +59,7 @@ class Descent:
         optimizer = Soap([one for one in groups if one["params"]], refresh_steps=pace.refresh_steps)
         self._restore(optimizer)
         saved_s, self._smoothed_loss = self.clock.spent_s, 0.0
-        with tqdm(desc=title, initial=self.step, total=pace.planned_steps[0], mininterval=5) as bar:
+        with tqdm(desc=title, initial=self.step, mininterval=5) as bar:
             while (done := self.clock.progress(self.step, pace.planned_steps)) < 1:
                 share = min(1, (self.step + 1) / WARM_UP_STEPS, (1 - done) / pace.decay_share)
                 self._descend(optimizer, losses(self.step, done), share)
@@ -68,6 +68,8 @@ class Descent:
                     self._read_losses()
                     bar.set_postfix(loss=f"{self._smoothed_loss:.4g}", refresh=False)
                 bar.update()
+                # A limit on the time may leave room for fewer steps.
+                bar.total = round(self.step / self.clock.progress(self.step, pace.planned_steps))
                 if self.clock.spent_s - saved_s >= self._save_every_s:
                     self._read_losses()
                     self._save(optimizer)

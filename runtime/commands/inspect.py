@@ -3,6 +3,7 @@
 import argparse
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import SUCCESS, notify
@@ -12,12 +13,22 @@ from ihqsp.runtime.progress import ProgressDisplay
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", type=Path, metavar="FILE", help="a scan, an output or a record")
+    parser.add_argument(
+        "scan", type=Path, metavar="FILE", help="a scan, an output, a record or a model"
+    )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE.toml", help="write a scanner file to edit"
     )
     add_flags(parser, Options, "method")
     add_flags(parser, ScanOptions)
+
+
+def _model_record(path: Path) -> dict[str, Any] | None:
+    if path.suffix.lower() != ".onnx":
+        return None
+    from ihqsp.engine.graph import describe_graph, load_model
+
+    return describe_graph(load_model(path))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -30,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.output and args.output.suffix.lower() != ".toml":
         raise InputError(f"-o {args.output} should end in .toml, as in -o scanner.toml")
-    if record := read_record(args.scan):
+    if record := read_record(args.scan) or _model_record(args.scan):
         if args.output:
             raise InputError(f"-o is for a scan, and {args.scan} is a result. Leave it out.")
         print(as_text(record), end="")

@@ -44,19 +44,24 @@ def _bulk(truth: Floats) -> NDArray[np.float64]:
 
 
 def with_signals(sample: Sample, rng: np.random.Generator) -> Sample:
-    """Spots of either sign, near the limit of what can be seen."""
-    places, shape = _bulk(sample.truth), sample.truth.shape
+    signals, labels = faint_spots(sample.truth, rng)
+    rays = Projector(sample.scanner, torch.get_num_threads()).forward(signals)
+    return _added(sample, signals, rays)._replace(signals=signals, signal_labels=labels)
+
+
+def faint_spots(truth: Floats, rng: np.random.Generator) -> tuple[Floats, NDArray[np.uint8]]:
+    """Of either sign, near the limit of what can be seen, and their labels. The bulk is 1."""
+    places, shape = _bulk(truth), truth.shape
     slices_apart = min(shape[0], 4) if len(shape) == 3 else 1
     count = min(1 + int(len(places) / slices_apart / _PIXELS_PER_SIGNAL), MOST_SIGNALS)
     signals, labels = np.zeros(shape, np.float32), np.zeros(shape, np.uint8)
-    for label, place in enumerate(rng.choice(places, count), 1):
+    for label, place in enumerate(rng.choice(places, count) if len(places) else (), 1):
         radius_px = log_uniform(rng, 1.3, 8)
         contrast = rng.choice([-1, 1]) * log_uniform(rng, 0.08, 0.5) / radius_px
         spot = ellipsoid(shape, place + rng.uniform(-0.5, 0.5, len(shape)), radius_px, rng)
         np.copyto(signals, spot * np.float32(contrast), where=spot > 0)
         labels[spot > 0] = label
-    rays = Projector(sample.scanner, torch.get_num_threads()).forward(signals)
-    return _added(sample, signals, rays)._replace(signals=signals, signal_labels=labels)
+    return signals, labels
 
 
 def with_metal(sample: Sample, rng: np.random.Generator) -> Sample:
