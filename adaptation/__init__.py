@@ -15,7 +15,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(
             "say how many views later scans will have, with either --sparse-views N or --every N"
         )
-    args.report = args.report or args.output.with_suffix(".png")
+    args.report = args.report or args.output.with_name(f"{args.output.stem}_scores.png")
     for flag, path, suffix in (("-o", args.output, ".onnx"), ("--report", args.report, ".png")):
         if path.suffix.lower() != suffix:
             raise InputError(f"{flag} {path} should end in {suffix}")

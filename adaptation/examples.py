@@ -51,7 +51,10 @@ class Example(NamedTuple):
         )
 
 
-def draw_example(piece: Piece, views: int, rng: np.random.Generator) -> Example:
+Solve = Callable[[Example], Floats]
+
+
+def draw_example(piece: Piece, views: int, first_model: Solve, rng: np.random.Generator) -> Example:
     """The object is turned and mirrored at random, and so many views are taken evenly."""
     if piece.image is not None:
         return _tile(piece, piece.image, views, rng)
@@ -71,21 +74,28 @@ def draw_example(piece: Piece, views: int, rng: np.random.Generator) -> Example:
     care = np.zeros((scanner.image_slices or 1, scanner.image_size, scanner.image_size), "f4")
     care[piece.own] = is_seen = _radii(scanner.image_size) * scanner.pixel_mm < reach_mm(scanner)
 
+    weights = None if is_measured is None else is_measured[:, given].astype(np.float32)
+    dense = _projector(scanner).fbp(values)
+    example = Example(seen, values[:, given], weights, dense, care, np.zeros_like)
+
+    def corrected(image: Floats) -> Floats:
+        misfit = values[:, others] - unseen.forward(image)
+        return image + unseen.fbp(
+            misfit if is_measured is None else misfit * is_measured[:, others]
+        )
+
+    if not piece.is_complete:  # where no view tells, the first model stays right
+        truth = corrected(first_model(example))
+        return example._replace(dense=truth, error_of=lambda image: image - truth)
     theirs = unseen.fbp(values[:, others])
 
     def error_of(image: Floats) -> Floats:
         """The projector interpolates, and so does FBP. So an image that fits the views is as much
-        too sharp as their FBP is too soft, and the mean of both errors is the true one.
+        too sharp as their FBP is too soft. Beyond the detector's reach is air.
         """
-        misfit = unseen.forward(image) - values[:, others]
-        if is_measured is not None:  # stand-ins spoil the FBP
-            error = unseen.fbp(misfit * is_measured[:, others])
-        else:
-            error = np.asarray((unseen.fbp(misfit) + image - theirs) / 2, np.float32)
-        return np.where(is_seen, error, image)  # beyond the detector's reach is air
+        return np.asarray(image - is_seen * (corrected(image) + theirs) / 2, np.float32)
 
-    weights = None if is_measured is None else is_measured[:, given].astype(np.float32)
-    return Example(seen, values[:, given], weights, _projector(scanner).fbp(values), care, error_of)
+    return example._replace(error_of=error_of)
 
 
 def _evenly(

@@ -60,9 +60,9 @@ def adapt(args: argparse.Namespace, options: ScanOptions) -> int:
     taught, held, held_words = hold_back(sources, notify)
     is_tiled = any(piece.image is not None for piece in (*taught, *held))
     if is_tiled:
-        notify(
-            "it learns and judges on tiles of the dense image, as the scan is large or no circle"
-        )
+        notify("it cannot solve these slices whole, so it learns and judges on tiles of their FBP")
+    if not all(piece.is_complete for piece in held):
+        notify("warning: the dense scan lacks some rays, so no score shows what only they would")
     record: dict[str, Any] = {
         "start": {"name": start.name, "sha256": hashlib.sha256(start.read_bytes()).hexdigest()},
         "scans": [source.record for source in sources],
@@ -75,19 +75,20 @@ def adapt(args: argparse.Namespace, options: ScanOptions) -> int:
     descent = Descent(new, checkpoint, identity, _SAVE_EVERY_S, 60 * args.minutes)
     if descent.notes:
         notify(f"resuming from {checkpoint}, after {descent.clock.spent_s:.0f} s")
-    learn(new, taught, descent, args.device)
+    models = {OLD: solver(old.to(args.device).eval(), args.device), NEW: solver(new, args.device)}
+    learn(new, models[OLD], taught, descent, args.device)
     record |= {"steps": descent.steps_taken[0], "minutes": args.minutes}
 
-    models = {OLD: old.to(args.device).eval(), NEW: new.eval()}
+    new.eval()
     with closing(ProgressDisplay()) as display:
-        scores = score({k: solver(one, args.device) for k, one in models.items()}, held, display)
+        scores = score(models, held, display)
     draw_scores(args.report, scores)
     print("\n".join(_summary(scores)) + f"\nwrote {args.report}")
     errors = scores.errors[scores.sparse_views]
     if is_better := errors[NEW] < _BETTER * errors[OLD]:
         record |= {"errors": scores.errors, "flaws_kept": scores.flaws_kept}
         record |= {"earlier": notes["adapted"]} if "adapted" in notes else {}
-        _export(new.cpu(), taught[0], record, args.output)
+        _export(new.cpu(), taught[0]._replace(is_complete=True), record, args.output)
         print(f"wrote {args.output}: give it to ihqsp-infer or ihqsp bundle with --model")
     else:
         notify(
@@ -104,7 +105,9 @@ def _read(path: Path, args: argparse.Namespace, options: ScanOptions, progress: 
 
     with Scan(path, replace(options, every=1), say, Clock(progress)) as scan:
         check_distinct([args.output, args.report], scan.protected_paths)
-        return read_source(scan, path, options.every, args.sparse_views, len(args.scans))
+        source = read_source(scan, path, options.every, args.sparse_views, len(args.scans))
+    say(f"later scans like it have {source.record['sparse_views']} views")
+    return source
 
 
 def _summary(scores: Scores) -> list[str]:
@@ -114,10 +117,11 @@ def _summary(scores: Scores) -> list[str]:
     errors = scores.errors[scores.sparse_views]
     gain_db = 20 * np.log10(errors[OLD] / errors[NEW])
     lines.append(f"from {scores.sparse_views} views, the adapted model gains {gain_db:.2f} dB")
-    for name in (OLD, FBP) if gain_db > 0 else ():
+    for name in (OLD, FBP) if errors[NEW] < _BETTER * errors[OLD] else ():
         enough = scores.views_for(name, errors[NEW])
         needs = f"about {enough:.0f}" if enough else f"over {max(scores.errors)}"
-        lines.append(f"to match it, {'the ' * (name == OLD)}{name} needs {needs} views")
+        if enough or name == FBP:  # near the dense scan's own noise, the curve tells nothing
+            lines.append(f"to match it, {'the ' * (name == OLD)}{name} needs {needs} views")
     if kept := scores.flaws_kept:
         lines.append(
             f"of a small pore's contrast, it keeps {kept[NEW]:.0%}, and the {OLD} {kept[OLD]:.0%}"
@@ -129,7 +133,9 @@ def _summary(scores: Scores) -> list[str]:
 
 def _export(model: Unrolled, piece: Piece, record: dict[str, Any], output: Path) -> None:
     """Loading binds the graph to each scan, so any scanner of its kind serves here."""
-    scanner = draw_example(piece, piece.sparse_views, np.random.default_rng(0)).scanner
+    scanner = draw_example(
+        piece, piece.sparse_views, solver(model, "cpu"), np.random.default_rng(0)
+    ).scanner
     graph = export_graph(model, scanner, model.architecture.stages, fused=True)
     difference = largest_difference(graph, model, scanner, model.architecture.stages)
     if not difference <= TOLERANCE:

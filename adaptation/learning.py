@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ihqsp.adaptation.examples import draw_example
+from ihqsp.adaptation.examples import Solve, draw_example
 from ihqsp.adaptation.pieces import Piece
 from ihqsp.training.descent import Descent, Pace
 from ihqsp.training.devices import to_device
@@ -23,17 +23,19 @@ _SIGNAL_WEIGHT, _CORNERS_CARE = 1, 0.3
 _OTHER_VIEWS_SHARE = 0.3  # of the steps, so that the model serves other counts too
 
 
-def learn(model: Unrolled, pieces: Sequence[Piece], descent: Descent, device: str) -> None:
+def learn(
+    model: Unrolled, first_model: Solve, pieces: Sequence[Piece], descent: Descent, device: str
+) -> None:
     """Until the time of `descent` is up. A finished run that is resumed takes no step."""
     schedule = model.schedule_parameters()
     others = [one for one in model.parameters() if all(one is not it for it in schedule)]
     pace = Pace([(others, _RATE), (schedule, _SCHEDULE_RATE)], [_MOST_STEPS], 0.6, 20)
     if not descent.steps_taken:
-        descent.run_phase(pace, partial(_losses, model, pieces, device), "learn")
+        descent.run_phase(pace, partial(_losses, model, first_model, pieces, device), "learn")
 
 
 def _losses(
-    model: Unrolled, pieces: Sequence[Piece], device: str, step: int, _: float
+    model: Unrolled, first_model: Solve, pieces: Sequence[Piece], device: str, step: int, _: float
 ) -> Iterator[Tensor]:
     rng = np.random.default_rng(step)
     piece = pieces[int(rng.integers(len(pieces)))]
@@ -41,7 +43,10 @@ def _losses(
         log_uniform(rng, 0.6, 2.5) if rng.random() < _OTHER_VIEWS_SHARE else 1
     )
     example = draw_example(
-        piece, max(min(round(views), len(piece.inputs) // 2), piece.sparse_views // 2), rng
+        piece,
+        max(min(round(views), len(piece.inputs) // 2), piece.sparse_views // 2),
+        first_model,
+        rng,
     )
     matter = example.matter
     spots, labels = faint_spots(matter if example.scanner.is_cone else matter[0], rng)

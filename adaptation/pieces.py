@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
+from ihqsp.engine.geometry.orbit import orbit_of
 from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
@@ -17,6 +18,7 @@ from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.rays import is_empty
 from ihqsp.runtime.jobs.blocks import THINNEST_SLICES, Block, chunk, thinnest_blocks
 from ihqsp.runtime.jobs.rows import RowReader
+from ihqsp.runtime.options import MOST_LEAN_DEG
 from ihqsp.runtime.scan import Scan
 
 LEAST_SPARSE_VIEWS, _LEAST_EVERY = 8, 2
@@ -25,6 +27,7 @@ _SLAB_SLICES = 8
 _LEAST_PIECES, _MOST_PIECES, _MOST_VALUES = 3, 24, 2**28
 _ENOUGH_SIGNAL = 0.1  # of the strongest piece's energy
 _NOISE_VIEWS = 256
+_LACKS_ANGLES = "limited-angle", "offset-detector-incomplete"
 _HELD_PIECES, _HELD_VIEWS = 5, 4  # one in so many
 
 
@@ -39,6 +42,7 @@ class Piece(NamedTuple):
     own: slice  # the slices that all their rays were read for
     inputs: NDArray[np.intp]  # the views that a model may be given
     targets: NDArray[np.intp]  # and those that it may have to predict
+    is_complete: bool  # whether its views determine all of it
     image: Floats | None = None  # [slices, size, size], to cut tiles from
 
 
@@ -106,7 +110,13 @@ def hold_back(
         notify(f"warning: {text}")
         return [seen], [seen._replace(targets=views[is_held])], f"{is_held.sum()} views"
     notify(f"held back: {words}")
-    return taught, held, words
+    return taught, [*map(_with_fixed_targets, held)], words
+
+
+def _with_fixed_targets(piece: Piece) -> Piece:
+    """So that their noise is the same for any number of inputs."""
+    is_input = piece.inputs % max(len(piece.inputs) // (8 * piece.sparse_views), 2) == 0
+    return piece._replace(inputs=piece.inputs[is_input], targets=piece.inputs[~is_input])
 
 
 def _blocks(scan: Scan, path: Path, scans: int) -> list[tuple[Block, bool]]:
@@ -147,11 +157,29 @@ def _piece(
     own = slice(max(first - block.slices.start, 0), last + 1 - block.slices.start)
     place = f"slices {first} to {last}" if last > first else f"slice {scan.slice_numbers[first]}"
     views, is_measured = np.arange(scanner.views), scan.measured(block.rows, block.views)
+    lacks_angles = any(message.code in _LACKS_ANGLES for message in scan.messages) or (
+        scanner.is_cone and abs(orbit_of(scanner).tilt_deg) > MOST_LEAN_DEG
+    )
+    is_complete = is_measured is None and not lacks_angles
     piece = Piece(
-        f"{place} of {path.name}", scanner, sparse_views, values, is_measured, own, views, views
+        f"{place} of {path.name}",
+        scanner,
+        sparse_views,
+        values,
+        is_measured,
+        own,
+        views,
+        views,
+        is_complete,
     )
     if not is_tiled:
         return piece
+    if lacks_angles:
+        raise InputError(
+            f"{path} lacks some directions, so tiles of its image would teach their streaks. It "
+            f"must be a level circle of at most {MOST_PIXELS**0.5:.0f} pixels a side, or for a "
+            "cone beam about 200: use --bin"
+        )
     # From one dense view to the next, little but the noise bends.
     at = views[1 : -1 : -(-len(views) // _NOISE_VIEWS)]
     rows = values[max(len(values) // 2 - _SLAB_SLICES, 0) :][: 2 * _SLAB_SLICES]

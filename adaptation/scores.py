@@ -1,14 +1,14 @@
 """How FBP and the two models do on the pieces that were held back."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.ndimage import binary_erosion, gaussian_filter
 
-from ihqsp.adaptation.examples import Example, draw_example
+from ihqsp.adaptation.examples import Example, Solve, draw_example
 from ihqsp.adaptation.pieces import LEAST_SPARSE_VIEWS, Piece
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
@@ -19,9 +19,8 @@ from ihqsp.training.unrolled import Unrolled
 
 FBP, OLD, NEW = "FBP", "starting model", "adapted model"
 _FACTORS = 0.5, 0.7, 1, 1.4, 2, 3, 4  # of the sparse views
-_MOST_PIECES, _DRAWS = 3, 3  # draws are for the count of views that decides
+_MOST_PIECES, _LEAST_DRAWS = 3, 2
 _FLAWS, _FLAW_SIGMA_PX, _FLAW_CONTRAST = 12, 1.2, -0.4
-Solve = Callable[[Example], Floats]
 
 
 class Scores(NamedTuple):
@@ -57,18 +56,22 @@ def solver(model: Unrolled, device: str) -> Solve:
 def score(models: Mapping[str, Solve], held: Sequence[Piece], progress: Progress) -> Scores:
     methods = {FBP: lambda one: Projector(one.scanner).fbp(one.sinogram, "hann"), **models}
     held, sparse = held[:: -(-len(held) // _MOST_PIECES)], held[0].sparse_views
-    most = max(min(len(piece.inputs) for piece in held) // 2, sparse)
+    most = max(min(len(piece.inputs) for piece in held), sparse)
     counts = sorted({min(max(round(sparse * f), LEAST_SPARSE_VIEWS), most) for f in _FACTORS})
+
+    def drawn(views: int, draw: int) -> Example:
+        rng = np.random.default_rng([draw, 1])
+        return draw_example(held[draw % len(held)], views, models[OLD], rng)
+
     errors = {}
     for done, views in enumerate(counts):
         progress("judge", done / len(counts))
-        draws = max(_DRAWS, len(held)) if views == sparse else 1
-        examples = [_example(held, views, draw) for draw in range(draws)]
+        examples = [drawn(views, draw) for draw in range(max(_LEAST_DRAWS, len(held)))]
         errors[views] = {
             name: math.sqrt(np.mean([_error(one, solve(one)) ** 2 for one in examples]))
             for name, solve in methods.items()
         }
-    example = _example(held, sparse, 0)
+    example = drawn(sparse, 0)
     images = {name: solve(example) for name, solve in methods.items()}
     kept, flaws = {}, _flaws(example)
     for name, solve in models.items() if flaws.any() else ():
@@ -78,10 +81,6 @@ def score(models: Mapping[str, Solve], held: Sequence[Piece], progress: Progress
     own = np.flatnonzero(example.care.any((1, 2)))
     shown = {name: one[own[len(own) // 2]] for name, one in images.items()}
     return Scores(sparse, errors, kept, shown | {"all views": example.dense[own[len(own) // 2]]})
-
-
-def _example(held: Sequence[Piece], views: int, draw: int) -> Example:
-    return draw_example(held[draw % len(held)], views, np.random.default_rng([draw, 1]))
 
 
 def _error(example: Example, image: Floats) -> float:

@@ -30,7 +30,14 @@ def last_node(graph: GraphProto, step: str) -> NodeProto | None:
 
 
 def detail_of(graph: GraphProto) -> float:
-    tensor = initializer(graph, DETAIL)
+    return _number(initializer(graph, DETAIL))
+
+
+def hardening_of(graph: GraphProto) -> float:
+    return _number(initializer(graph, _HARDENING))
+
+
+def _number(tensor: TensorProto | None) -> float:
     return 0.0 if tensor is None else float(f"{np.frombuffer(tensor.raw_data, '<f4')[0]:.7g}")
 
 

@@ -105,6 +105,17 @@ assert onnx.ModelProto is ihqsp.engine.onnx_schema.ModelProto
     assert result.returncode == 0, result.stderr
 
 
+def test_the_command_does_without_masked_arrays_which_are_slow_to_import():
+    program = """
+import sys, numpy, ihqsp
+disc = numpy.sqrt((400 - (numpy.arange(64) - 31.5) ** 2).clip(0)) / 20
+ihqsp.reconstruct(numpy.tile(disc, (30, 1)), scanner={"beam": "parallel"}, method="fbp")
+print({"numpy.ma", "scipy"} & set(sys.modules))
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.stdout.strip() == "set()", result.stderr
+
+
 def test_the_package_and_its_metadata_agree_on_the_version():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert ihqsp.__version__ == project["version"]

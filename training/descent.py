@@ -127,7 +127,7 @@ class Descent:
         except (SafetensorError, KeyError, ValueError, RuntimeError):
             raise InputError(f"{self._checkpoint} is no checkpoint of this; delete it") from None
         raise InputError(
-            f"{self._checkpoint} is from a run with other data or settings, such as --batch; "
+            f"{self._checkpoint} is from a run with other data or settings; "
             "delete it, or choose another --output"
         )
 

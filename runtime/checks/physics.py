@@ -1,18 +1,19 @@
 """What a finished slice shows of beam hardening and metal, which are corrected only if asked."""
 
+import math
+
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.estimate.hardening import from_levels
-from ihqsp.runtime.estimate.metal import block_means, least_metal
+from ihqsp.runtime.estimate.metal import block_means, metal_in
 from ihqsp.runtime.messages import Message, note
 
 _PIXELS = 80
 _CLEAR_BEND = 0.08
-_CLEAR_METAL = 1.5  # times the least, in means of 2 x 2 pixels
 
 
 def physics_note(image: Floats, pixel_mm: float, peak: float) -> Message | None:
     """`peak` is the slice's thickest ray."""
-    if block_means(image, 2).max() > _CLEAR_METAL * least_metal(image):
+    if metal_in([image], pixel_mm) < math.inf:
         text = "the object holds metal, or something as dense. If it draws streaks, add --metal"
         return note("metal-seen", text)
     side = -(-len(image) // _PIXELS)

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="M",
         help="how long to learn; reading and judging take a little more (default: 10)",
     )
-    add("--report", type=Path, metavar="FILE.png", help="the picture (default: beside the model)")
+    add("--report", type=Path, metavar="FILE.png", help="the picture (default: NAME_scores.png)")
     add("--method", choices=LEARNED_METHODS, default="net", help="the shipped model to start from")
     options.add_flags(parser, MethodOptions, "model", "threads")
     add("--device", choices=("cpu", "cuda"), default="cpu", help="where to learn (default: cpu)")

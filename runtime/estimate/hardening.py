@@ -15,7 +15,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.coarse import energy
-from ihqsp.runtime.estimate.filters import robust_sigma
+from ihqsp.runtime.estimate.filters import SIGMAS_PER_MEDIAN, ranked
 from ihqsp.runtime.estimate.misfit import Fit
 from ihqsp.runtime.estimate.preview import image_with_few_edges
 from ihqsp.runtime.estimate.rays import largest_half_width_mm
@@ -55,7 +55,7 @@ def find_hardening(
     b, doubt = by_levels if is_level else by_views
     if b * peak > _LEAST_BEND and b > doubt:
         return float(f"{b:.3g}"), "levels" if is_level else "views"
-    return 0.0, "none" if (max(b, 0) + doubt) * peak > 10 * _LEAST_BEND else "views"
+    return 0.0, "none" if (max(b, 0) + doubt) * peak > 5 * _LEAST_BEND else "views"
 
 
 def _from_views(fit: Fit) -> Estimate:
@@ -106,7 +106,7 @@ def from_levels(image: Floats) -> Estimate:
     level = (image.flat[first] + image.flat[second]) / 2
     own, gained = ((one.flat[first] - one.flat[second]) / level for one in (image, added))
     left = np.abs(own + _BENDS[:, None] * gained)
-    spread = max(min(1.48 * float(np.median(left, 1).min()), robust_sigma(own)), _LEAST_SPREAD)
+    spread = max(SIGMAS_PER_MEDIAN * float(ranked(left).min()), _LEAST_SPREAD)
     # Pairs of two materials differ at any bend, so a large difference counts no further.
     costs = -np.exp(-np.square(left / (2 * spread))).mean(1)
     best, near = int(costs.argmin()), _BENDS[costs < costs.min() + _DOUBTFUL_COST]

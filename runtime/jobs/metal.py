@@ -15,8 +15,9 @@ from ihqsp.runtime.messages import Message, note, warning
 from ihqsp.runtime.prepare.interpolation import bridge_cells
 
 _ABOVE_STREAKS = 0.3  # of the densest pixel. A lighter metal is found once that one is gone
+_EDGE, _REACH_PX = 0.4, 3
 _MOST_METALS = 3
-_LEAST_PATH_PX = 0.05
+_LEAST_PATH_PX = 1.5  # through the metal and its margin
 _MOST_HIDDEN = 0.6  # of the rays through the object
 
 
@@ -43,14 +44,15 @@ class MetalFinder:
 
     def separate(self, scanner: Scanner, projections: Floats) -> tuple[Floats, Mask, Metal]:
         """The projections with stand-ins for the metal's rays, those rays, and the metal."""
-        cleared, is_hidden, is_metal = self._cleared(scanner, projections)
+        cleared, is_hidden, is_metal, least = self._cleared(scanner, projections)
         if not len(places := np.flatnonzero(is_metal)):
             return projections, is_hidden, Metal(places, np.zeros(0, np.float32))
         for row, hidden in zip(cleared, is_hidden, strict=True):
             if hidden.any():
                 self._hidden_shares.append(hidden.sum() / (hidden | (row > row.max() / 20)).sum())
         own = Projector(scanner, self._threads).fbp(np.nan_to_num(projections - cleared))
-        return cleared, is_hidden, Metal(places, own.flat[places].clip(0))
+        places = np.flatnonzero(is_metal & (own > least))  # less would be the filter's ringing
+        return cleared, is_hidden, Metal(places, own.flat[places])
 
     @property
     def message(self) -> Message:
@@ -61,11 +63,11 @@ class MetalFinder:
             return warning("metal", f"{text}, so what lies between its parts may be wrong")
         return note("metal", f"{text}. They are left out, and the metal is added to the image")
 
-    def _cleared(self, scanner: Scanner, projections: Floats) -> tuple[Floats, Mask, Mask]:
-        projector, is_volume = (
-            Projector(scanner, self._threads),
-            geometry_of(scanner).couples_slices,
-        )
+    def _cleared(
+        self, scanner: Scanner, projections: Floats
+    ) -> tuple[Floats, Mask, Mask, np.ndarray]:
+        projector = Projector(scanner, self._threads)
+        is_volume = geometry_of(scanner).couples_slices
         is_usable = np.isfinite(projections[:, :1, :1])
         cleared, is_hidden = np.nan_to_num(projections), np.zeros(projections.shape, bool)
         image, axes = projector.fbp(cleared), (0, 1, 2) if is_volume else (1, 2)
@@ -75,10 +77,12 @@ class MetalFinder:
             is_new = image > np.maximum(least, _ABOVE_STREAKS * image.max(axes, keepdims=True))
             if not is_new.any():
                 break
-            is_metal |= grown(is_new, axes)
+            # Each part ends where it has fallen to a share of its own peak.
+            is_part = image > np.maximum(least, _EDGE * grown(image, axes, _REACH_PX))
+            is_metal |= grown(is_part & grown(is_new, axes, _REACH_PX), axes)
             paths_mm = projector.forward(is_metal.astype(np.float32))
             is_hidden = paths_mm > _LEAST_PATH_PX * scanner.pixel_mm
             for row, hidden in zip(cleared, is_hidden, strict=True):
                 bridge_cells(row, hidden & ~hidden.all(1, keepdims=True))
-            image = projector.fbp(cleared, "hann")
-        return np.where(is_usable, cleared, projections), is_hidden, grown(is_metal, axes)
+            image = projector.fbp(cleared)
+        return np.where(is_usable, cleared, projections), is_hidden, is_metal, least

@@ -1,6 +1,7 @@
 """The blocks in which a scan is reconstructed, where they run, and the data of each."""
 
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -26,6 +27,18 @@ ENOUGH_SIGNAL = 0.25  # of the strongest row's energy
 _CANDIDATE_SLICES = 7
 
 
+def _refuse_own_hardening(model: Path) -> None:
+    """The checks would hold its image to data that it has changed."""
+    from ihqsp.engine.graph import load_model
+    from ihqsp.engine.graph_steps import hardening_of
+
+    if b := hardening_of(load_model(model).graph):
+        raise InputError(
+            f"{model} is from a bundle that corrects beam hardening. Give the model that the "
+            f"bundle was made from, with --beam-hardening {b:g}"
+        )
+
+
 class Plan:
     def __init__(self, scan: Scan, budget: Budget, stamps: Stamps) -> None:
         """A job that cannot fit is refused here, if `Budget.admit` has not yet."""
@@ -36,6 +49,8 @@ class Plan:
         demand = budget.measure(*job)
         self.metal = MetalFinder(demand.options.threads) if demand.options.metal else None
         demand.has_weights, self._model = scan.lacks_rays or bool(self.metal), demand.options.model
+        if self._model:
+            _refuse_own_hardening(self._model)
         self._is_direct = is_direct(demand.options.method)
         self.blocks = self._thinnest = thinnest_blocks(*job, self._is_direct)
         self.rows = span(*(block.rows for block in self.blocks))

@@ -14,7 +14,7 @@ from ihqsp.engine.backends.linked_libraries import CUDA_PROVIDER, outside_librar
 from ihqsp.engine.backends.ort import onnxruntime
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import SETTINGS_KEY, bind, metadata, seal
-from ihqsp.engine.graph_steps import detail_of, linearise_input
+from ihqsp.engine.graph_steps import detail_of, hardening_of, linearise_input
 from ihqsp.engine.native import VERSION, library_path
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.registry import MODELS_FOLDER
@@ -76,7 +76,7 @@ def write_bundle(
         "model": json.loads(metadata(bound).get(SETTINGS_KEY, "{}")),
         "strength": strength,
         "detail": detail_of(bound.graph),
-        "beam_hardening": beam_hardening,
+        "beam_hardening": hardening_of(bound.graph),
     }
     with atomic_path(folder) as temporary:
         for name, source in copies.items():

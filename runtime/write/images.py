@@ -3,16 +3,15 @@
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ihqsp.runtime.estimate.metal import block_means, grown, least_metal
+from ihqsp.runtime.estimate.metal import grown, metal_in
 
 WHITE_PERCENTILE = 99.9
-_COARSE_SLICES = _COARSE_SIZE = 64
+_JUDGED_SLICES = 10
 
 
 class Slices(Protocol):
@@ -120,12 +119,11 @@ class Images:
         if self.window is not None:
             return self.window
         white = air = self._zero
-        side, stride = max(self.size // _COARSE_SIZE, 2), len(self) // _COARSE_SLICES + 1
-        coarse = [block_means(image - air, side) for image in islice(self, 0, None, stride)]
-        metal = air + least_metal(np.array(coarse), 1)
+        unit = 1000 / self.water_per_mm if self.water_per_mm else 1
+        metal = air + unit * metal_in(self.slices, self.pixel_mm, len(self) // _JUDGED_SLICES + 1)
         for image in self:
             # Leaving out the air lets a small object in a large image set the window too.
-            matter = image[(image > air) & ~grown(grown(image > metal, (0, 1)), (0, 1))]
+            matter = image[(image > air) & ~grown(image > metal, (0, 1), 2)]
             if matter.size:
                 white = max(white, float(np.percentile(matter, WHITE_PERCENTILE)))
         return air, white if white > air else air + 1

@@ -9,7 +9,7 @@ from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.metal import least_metal
+from ihqsp.runtime.estimate.metal import metal_in
 from ihqsp.runtime.write.cuts import Cuts
 from ihqsp.runtime.write.images import to_grey
 
@@ -34,7 +34,7 @@ def write_report(
     sinogram = sinogram[:, measured]
     residual = projector.forward(image)[:, measured] - sinogram
     misfit, signal = (np.linalg.norm(one.astype(np.float64)) for one in (residual, sinogram))
-    image_window = _window(image[image < least_metal(image)] if image.max() > 0 else image)
+    image_window = _window(image[image < metal_in([image], scanner.pixel_mm)])
     contrast = image_window[1] - image_window[0]
     grid = f"{scanner.image_size} x {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm"
     rays = f"{scanner.views} views (down) x {sinogram.shape[1]} cells"
@@ -61,9 +61,7 @@ def write_volume_report(
 ) -> None:
     """Save a PNG of a cone beam: three cuts of the result, the same of FDK, and the first view."""
     values = np.concatenate([cut.ravel() for cut in result[:3]])
-    window = _window(
-        values[values < least_metal(result.axial)] if result.axial.max() > 0 else values
-    )
+    window = _window(values[values < metal_in([result.axial], scanner.pixel_mm)])
     places = zip(("axial, slice", "coronal, row", "sagittal, column"), result.at, strict=True)
     titles = [f"{name} {at}" for name, at in places]
     voxel = f"voxels of {scanner.pixel_mm:.4g} x {scanner.pixel_mm:.4g} x {scanner.slice_mm:.4g} mm"

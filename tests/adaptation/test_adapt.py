@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from ihqsp import Reconstructor, Scanner, open_scan
+from ihqsp import Projector, Reconstructor, Scanner, open_scan
 from ihqsp.adaptation import job, learning, pieces
 from ihqsp.adaptation.examples import draw_example
+from ihqsp.adaptation.scores import solver
 from ihqsp.training.descent import Descent
 from ihqsp.training.weights import load_weights, read_weights, save_weights, shipped_weights
 from tests.commands import run
@@ -42,7 +43,7 @@ def test_a_poor_model_gets_better_and_says_what_it_learned_from(monkeypatch, cap
     monkeypatch.setattr(learning, "_SCHEDULE_RATE", 0.05)
     assert run(f"ihqsp adapt a.npy b.npy --sparse-views 20 --model poor.safetensors {FLAGS}") == 0
     assert "held back: b.npy" in capsys.readouterr().err
-    assert {path.name for path in tmp_path.glob("mine*")} == {"mine.onnx", "mine.png"}
+    assert {path.name for path in tmp_path.glob("mine*")} == {"mine.onnx", "mine_scores.png"}
     assert run("ihqsp inspect mine.onnx") == 0
     record = json.loads(capsys.readouterr().out)["adapted"]
     assert [one["name"] for one in record["scans"]] == ["a.npy", "b.npy"] and record["steps"] == 25
@@ -59,7 +60,7 @@ def test_a_model_that_is_no_better_is_not_written(monkeypatch, capsys, tmp_path)
     assert run(f"ihqsp adapt a.npy --every 6 {FLAGS}") == 1
     said = capsys.readouterr().err
     assert "no better" in said and "only one slice" in said
-    assert [path.name for path in tmp_path.glob("mine*")] == ["mine.png"]
+    assert [path.name for path in tmp_path.glob("mine*")] == ["mine_scores.png"]
 
 
 def test_a_stopped_run_resumes(monkeypatch, capsys):
@@ -108,7 +109,7 @@ def test_what_is_held_back_is_never_learned_from(slices):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_error_from_views_left_out_is_that_against_the_truth(seed):
     (piece,) = pieces_of(sinogram_of(DENSE), DENSE).pieces
-    example = draw_example(piece, 20, np.random.default_rng(seed))
+    example = draw_example(piece, 20, None, np.random.default_rng(seed))
     blob = np.exp(-np.square(np.indices((96, 96)) - 40).sum(0) / 30).astype(np.float32) / 50
     found = example.error_of(example.dense + blob) * example.care
     assert example.scanner.views == 20 and np.vdot(found, blob) == pytest.approx(
@@ -121,7 +122,7 @@ def test_the_error_from_views_left_out_is_that_against_the_truth(seed):
 def test_the_true_image_has_less_error_than_the_dense_fbp_shows():
     scanner, disc = DENSE.replace(views=360), ((0, 0), (30, 30))
     (piece,) = pieces_of(0.02 * ellipse_sinogram(scanner, *disc), scanner).pieces
-    example = draw_example(piece, 20, np.random.default_rng(0))
+    example = draw_example(piece, 20, None, np.random.default_rng(0))
     truth = np.float32(0.02 * ellipse_image(scanner, *disc))[None]
     ours, plain = (
         np.linalg.norm(gaussian_filter(one, (0, 1, 1)) * example.care)
@@ -146,7 +147,9 @@ def test_every_kind_of_piece_teaches(kind, monkeypatch, tmp_path):
     found = pieces_of(
         scan_of(scanner) if scanner.is_cone else sinogram_of(DENSE), scanner, 3
     ).pieces
-    example = draw_example(found[len(found) // 2], found[0].sparse_views, np.random.default_rng(1))
+    example = draw_example(
+        found[len(found) // 2], found[0].sparse_views, None, np.random.default_rng(1)
+    )
     solve = Reconstructor(example.scanner, "net-lite", warn=False)
     error = example.error_of(solve(example.sinogram)) * example.care
     assert np.linalg.norm(error) < 0.15 * np.linalg.norm(example.dense * example.care)
@@ -155,5 +158,15 @@ def test_every_kind_of_piece_teaches(kind, monkeypatch, tmp_path):
     monkeypatch.setattr(learning, "_MOST_STEPS", 1)
     model = load_weights(shipped_weights("net-lite", scanner.is_cone)).train()
     before = model.schedule.detach().clone()
-    learning.learn(model, found, Descent(model, tmp_path / "checkpoint", "", 60), "cpu")
+    learning.learn(model, None, found, Descent(model, tmp_path / "checkpoint", "", 60), "cpu")
     assert model.schedule.isfinite().all() and not model.schedule.equal(before)
+
+
+def test_missing_angles_are_not_taught():
+    scanner = fan(views=90, arc_deg=120)
+    (piece,) = pieces_of(sinogram_of(scanner, noise=0.002), scanner, 3).pieces
+    solve = solver(load_weights(shipped_weights("net")), "cpu")
+    example = draw_example(piece, 30, solve, np.random.default_rng(0))
+    images = solve(example), Projector(example.scanner).fbp(example.sinogram)
+    ours, fbp = (np.linalg.norm(example.error_of(image)) for image in images)
+    assert ours < fbp / 4

@@ -140,3 +140,19 @@ def test_the_default_window_shows_the_tissue(tmp_path, water):
     result = run(noisy(made(ellipse_sinogram, BODY + PINS)), SCANNER, metal=True)
     grey = np.asarray(Image.open(result.save(tmp_path / "image.png", water=water)))
     assert 0.5 < grey[40, 64] / np.iinfo(grey.dtype).max < 0.9
+
+
+@pytest.mark.parametrize(("value", "radius"), [(0.4, 14), (1.5, 6)])
+def test_metal_that_outweighs_the_tissue_is_found(value, radius):
+    rod = [(value, (-20, 4), (radius, radius))]
+    scan = noisy(made(ellipse_sinogram, BODY) + hardened(made(ellipse_sinogram, rod)))
+    result = run(scan, SCANNER, "fbp", metal=True)
+    assert any("metal hides" in message for message in result.messages)
+    assert result.image[50:70, 85:105].std() < 0.002
+
+
+def test_a_sample_in_foam_is_no_metal(tmp_path):
+    shapes = [(0.001, (0, 0), (58, 58)), (0.02, (5, 0), (14, 14)), (-0.01, (5, 0), (5, 5))]
+    result = run(noisy(made(ellipse_sinogram, shapes)), SCANNER)
+    grey = np.asarray(Image.open(result.save(tmp_path / "image.png")))
+    assert "metal-seen" not in codes(result) and grey[64, 69] < 0.7 * np.iinfo(grey.dtype).max
