@@ -16,7 +16,7 @@ from ihqsp.engine.geometry.table import geometry_of
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
-from ihqsp.runtime.estimate.metal import block_means
+from ihqsp.runtime.estimate.filters import block_means
 from ihqsp.runtime.estimate.scale import COARSE_PIXELS, object_scale
 
 _TILE_PIXELS = {False: 384, True: 160}  # by whether it is a cone beam

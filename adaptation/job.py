@@ -33,7 +33,6 @@ from ihqsp.training.graph_weights import add_record
 from ihqsp.training.unrolled import Unrolled
 from ihqsp.training.weights import contents, read_weights, shipped_weights
 
-_BETTER = 0.99  # of the error
 _FLAWS_KEPT = 0.8  # of what the starting model keeps
 _SAVE_EVERY_S = 20
 
@@ -84,8 +83,7 @@ def adapt(args: argparse.Namespace, options: ScanOptions) -> int:
         scores = score(models, held, display)
     draw_scores(args.report, scores)
     print("\n".join(_summary(scores)) + f"\nwrote {args.report}")
-    errors = scores.errors[scores.sparse_views]
-    if is_better := errors[NEW] < _BETTER * errors[OLD]:
+    if scores.is_better:
         record |= {"errors": scores.errors, "flaws_kept": scores.flaws_kept}
         record |= {"earlier": notes["adapted"]} if "adapted" in notes else {}
         _export(new.cpu(), taught[0]._replace(is_complete=True), record, args.output)
@@ -96,7 +94,7 @@ def adapt(args: argparse.Namespace, options: ScanOptions) -> int:
             "like the held-back one, may help"
         )
     checkpoint.unlink(missing_ok=True)
-    return SUCCESS if is_better else FAILURE
+    return SUCCESS if scores.is_better else FAILURE
 
 
 def _read(path: Path, args: argparse.Namespace, options: ScanOptions, progress: Progress) -> Source:
@@ -117,7 +115,7 @@ def _summary(scores: Scores) -> list[str]:
     errors = scores.errors[scores.sparse_views]
     gain_db = 20 * np.log10(errors[OLD] / errors[NEW])
     lines.append(f"from {scores.sparse_views} views, the adapted model gains {gain_db:.2f} dB")
-    for name in (OLD, FBP) if errors[NEW] < _BETTER * errors[OLD] else ():
+    for name in (OLD, FBP) if scores.is_better else ():
         enough = scores.views_for(name, errors[NEW])
         needs = f"about {enough:.0f}" if enough else f"over {max(scores.errors)}"
         if enough or name == FBP:  # near the dense scan's own noise, the curve tells nothing

@@ -27,9 +27,7 @@ def learn(
     model: Unrolled, first_model: Solve, pieces: Sequence[Piece], descent: Descent, device: str
 ) -> None:
     """Until the time of `descent` is up. A finished run that is resumed takes no step."""
-    schedule = model.schedule_parameters()
-    others = [one for one in model.parameters() if all(one is not it for it in schedule)]
-    pace = Pace([(others, _RATE), (schedule, _SCHEDULE_RATE)], [_MOST_STEPS], 0.6, 20)
+    pace = Pace(model.parameter_groups(_RATE, _SCHEDULE_RATE), [_MOST_STEPS], 0.6, 20)
     if not descent.steps_taken:
         descent.run_phase(pace, partial(_losses, model, first_model, pieces, device), "learn")
 

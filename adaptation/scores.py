@@ -18,6 +18,7 @@ from ihqsp.training.ops import Operators
 from ihqsp.training.unrolled import Unrolled
 
 FBP, OLD, NEW = "FBP", "starting model", "adapted model"
+_BETTER = 0.99  # of the error
 _FACTORS = 0.5, 0.7, 1, 1.4, 2, 3, 4  # of the sparse views
 _MOST_PIECES, _LEAST_DRAWS = 3, 2
 _FLAWS, _FLAW_SIGMA_PX, _FLAW_CONTRAST = 12, 1.2, -0.4
@@ -28,6 +29,11 @@ class Scores(NamedTuple):
     errors: dict[int, dict[str, float]]  # by views and method, as a share of the image
     flaws_kept: dict[str, float]  # empty if there is no room for one
     pictures: dict[str, Floats]
+
+    @property
+    def is_better(self) -> bool:
+        errors = self.errors[self.sparse_views]
+        return errors[NEW] < _BETTER * errors[OLD]
 
     def views_for(self, method: str, error: float) -> float | None:
         """With which it would reach this error. None if it never did."""

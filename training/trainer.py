@@ -83,10 +83,8 @@ class Trainer:
 
     def _run_phase(self, phase: Phase) -> None:
         index, first, model = len(self.steps_taken), self._descent.step, self.model
-        schedule = model.schedule_parameters()
-        others = [one for one in model.parameters() if all(one is not it for it in schedule)]
         pace = Pace(
-            groups=[(others, phase.learning_rate), (schedule, phase.schedule_learning_rate)],
+            groups=model.parameter_groups(phase.learning_rate, phase.schedule_learning_rate),
             planned_steps=[one.steps for one in self._config.phases[index:]],
             decay_share=phase.decay_share,
             refresh_steps=int(np.clip(phase.steps // 25, 20, 150)),

@@ -47,6 +47,14 @@ class Unrolled(nn.Module):
         """Those that learn at `schedule_learning_rate`, such as the lengths of steps."""
         return []
 
+    def parameter_groups(
+        self, rate: float, schedule_rate: float
+    ) -> list[tuple[list[nn.Parameter], float]]:
+        """Each with its learning rate."""
+        schedule = self.schedule_parameters()
+        others = [one for one in self.parameters() if all(one is not it for it in schedule)]
+        return [(others, rate), (schedule, schedule_rate)]
+
     def forward(
         self,
         sinograms: Tensor,

@@ -3,8 +3,9 @@
 import math
 
 from ihqsp.engine.kernels import Floats
+from ihqsp.runtime.estimate.filters import block_means
 from ihqsp.runtime.estimate.hardening import from_levels
-from ihqsp.runtime.estimate.metal import block_means, metal_in
+from ihqsp.runtime.estimate.metal import metal_in
 from ihqsp.runtime.messages import Message, note
 
 _PIXELS = 80

@@ -58,6 +58,14 @@ def moving_mean(values: NDArray[np.floating], reach: int) -> NDArray[np.floating
     return (sums[..., stops] - sums[..., starts]) / (stops - starts)
 
 
+def block_means(images: Floats, side: int) -> Floats:
+    """Of squares in the last two axes. What is left over is dropped."""
+    side = min(side, images.shape[-1])
+    count = images.shape[-1] // side
+    blocks = images[..., : count * side, : count * side].reshape(-1, count, side, count, side)
+    return np.asarray(blocks.mean((2, 4))).reshape(*images.shape[:-2], count, count)
+
+
 def runs(is_set: Mask) -> tuple[Places, Places, Places]:
     """The row, the start and the stop of every run of true values along the rows."""
     changes = np.flatnonzero(np.diff(np.atleast_2d(is_set), prepend=False, append=False))

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.estimate.filters import Mask, ranked, robust_sigma
+from ihqsp.runtime.estimate.filters import Mask, block_means, ranked, robust_sigma
 from ihqsp.runtime.estimate.scale import COARSE_PIXELS, object_scale
 
 _LEAST_METAL, _PLAIN_METAL = 4, 7  # times the bulk. At a low energy, bone lies between them
@@ -16,14 +16,6 @@ _BLOCKS = 64
 _LEVELS = 2 ** -np.arange(0, 9, 0.5)
 _LEAST_MASS = 0.04  # of the object's
 Values = TypeVar("Values", Floats, Mask)
-
-
-def block_means(images: Floats, side: int) -> Floats:
-    """Of squares in the last two axes. What is left over is dropped."""
-    side = min(side, images.shape[-1])
-    count = images.shape[-1] // side
-    blocks = images[..., : count * side, : count * side].reshape(-1, count, side, count, side)
-    return np.asarray(blocks.mean((2, 4))).reshape(*images.shape[:-2], count, count)
 
 
 def least_metal(images: Floats) -> float:

@@ -27,16 +27,18 @@ ENOUGH_SIGNAL = 0.25  # of the strongest row's energy
 _CANDIDATE_SLICES = 7
 
 
-def _refuse_own_hardening(model: Path) -> None:
-    """The checks would hold its image to data that it has changed."""
-    from ihqsp.engine.graph import load_model
-    from ihqsp.engine.graph_steps import hardening_of
+def _can_weigh_rays(model: Path) -> bool:
+    """A model that changes the data is refused, as the checks would hold its image to them."""
+    from ihqsp.engine.graph import load_model  # FBP does without protobuf
+    from ihqsp.engine.graph_steps import FILL_STEP, hardening_of, last_node
 
-    if b := hardening_of(load_model(model).graph):
+    graph = load_model(model).graph
+    if b := hardening_of(graph):
         raise InputError(
             f"{model} is from a bundle that corrects beam hardening. Give the model that the "
             f"bundle was made from, with --beam-hardening {b:g}"
         )
+    return bool(last_node(graph, FILL_STEP))
 
 
 class Plan:
@@ -48,9 +50,8 @@ class Plan:
         job = scan.scanner, scan.output_scanner, scan.slice_numbers
         demand = budget.measure(*job)
         self.metal = MetalFinder(demand.options.threads) if demand.options.metal else None
-        demand.has_weights, self._model = scan.lacks_rays or bool(self.metal), demand.options.model
-        if self._model:
-            _refuse_own_hardening(self._model)
+        demand.has_weights = scan.lacks_rays or bool(self.metal)
+        self._can_weigh = not demand.options.model or _can_weigh_rays(demand.options.model)
         self._is_direct = is_direct(demand.options.method)
         self.blocks = self._thinnest = thinnest_blocks(*job, self._is_direct)
         self.rows = span(*(block.rows for block in self.blocks))
@@ -84,15 +85,10 @@ class Plan:
 
     @cached_property
     def _takes_weights(self) -> bool:
-        if self._is_direct or not self._model:
-            return not self._is_direct
-        from ihqsp.engine.graph import load_model  # FBP does without protobuf
-        from ihqsp.engine.graph_steps import FILL_STEP, last_node
-
-        if not (takes := last_node(load_model(self._model).graph, FILL_STEP)):
+        if not (self._is_direct or self._can_weigh):
             text = "this model cannot leave out unmeasured rays, so it takes stand-ins for them"
             self.scan.notify(note("stand-ins-used", text))
-        return bool(takes)
+        return self._can_weigh and not self._is_direct
 
     def _surveyed(self, line: int) -> list[Floats]:
         run, row = divmod(line, len(self.scan))

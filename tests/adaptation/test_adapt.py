@@ -74,7 +74,7 @@ def test_a_stopped_run_resumes(monkeypatch, capsys):
 
     monkeypatch.setattr(learning, "_losses", counted)
     monkeypatch.setattr(job, "_SAVE_EVERY_S", 0)
-    monkeypatch.setattr(job, "_BETTER", 0)
+    monkeypatch.setattr("ihqsp.adaptation.scores._BETTER", 0)
     for _ in range(2):
         run(f"ihqsp adapt a.npy b.npy --every 6 {FLAGS}")
     assert steps == [0, 1, 2, 3, 3, 4, 5] and "resuming" in capsys.readouterr().err
