@@ -257,6 +257,11 @@ class Options(ScanOptions, MethodOptions, FileOptions):
     strength: Any = option(
         rules.auto_or(_STRENGTH), f"{_STRENGTH_HELP}; auto finds the best for the scan", 1.0
     )
+    region: str | None = option(
+        rules.REGION,
+        "the columns and rows of the image to make, from 0; with --slices, a cone beam solves "
+        "only that box finely",
+    )
     metal: bool = option(SWITCH, "leave out the rays through metal, and add it to the image", False)
 
     report: Path | None = option(

@@ -13,6 +13,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.clock import Clock, Progress
 from ihqsp.runtime.jobs.blocks import blocks_after
+from ihqsp.runtime.jobs.box import solve_boxes
 from ihqsp.runtime.jobs.budget import Budget
 from ihqsp.runtime.jobs.plan import Plan
 from ihqsp.runtime.jobs.residual_check import ResidualCheck
@@ -114,6 +115,8 @@ def run(plan: Plan, options: Options, target: Target | None, keeps_image: bool =
     check = ResidualCheck(plan, options)
     with open_volume(plan, options, "image", target) as volume:
         solve = partial(plan.workers.solve, most_at_once=plan.most_in_flight)
+        if any(block.box for block in plan.blocks):
+            solve = partial(solve_boxes, plan.workers, options)
         _fill(volume, plan, "reconstruct", solve, check)
         if not plan.overview:  # which has read every row already
             scan.report_repairs()

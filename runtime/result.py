@@ -10,6 +10,7 @@ from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_slice
 from ihqsp.engine.kernels import Doubles, Floats
+from ihqsp.runtime.jobs.region import Region
 from ihqsp.runtime.jobs.residual_check import Findings
 from ihqsp.runtime.jobs.workers import Placement
 from ihqsp.runtime.messages import Message, Notify, note, warn, warning
@@ -33,6 +34,7 @@ class Result:
     `uncertainty` has the image's shape and unit, if it was asked for.
     `shifts` are those that `align` found: [the file's views, (cells, rows)], in its pixels.
     `beam_hardening` is the number that was used.
+    `region` holds the `columns` and `rows` of the scanner's grid that the image has.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Result:
     ) -> None:
         self.slices, self.scanner = slices, scan.output_scanner
         self.backend, self.device = placement
+        self.region = Region.parse(options.region, self.scanner.image_size)
         self.origins, self.shifts = scan.origins, scan.shifts
         self.beam_hardening = scan.beam_hardening
         self.residual, self.residual_slice = findings.residual, findings.residual_slice
@@ -142,7 +145,9 @@ class Result:
         sizes_mm, unit = (pixel_mm, spacing_mm), (options.water, options.window)
         images = Images(self.slices, *sizes_mm, self._is_stack, *unit, heights_mm, record)
         thickness_mm = self.scanner.slice_mm or spacing_mm / stride
-        return replace(images, thickness_mm=thickness_mm, bits=options.bits)
+        middle = (self.scanner.image_size - 1) / 2
+        axis = middle - self.region.columns.start, middle - self.region.rows.start
+        return replace(images, thickness_mm=thickness_mm, bits=options.bits, axis_pixel=axis)
 
     def _notify(self, message: Message) -> None:
         self.messages.append(message)

@@ -150,6 +150,9 @@ BOX = Rule(
     _box,
     lambda box: box.count(":") == box.count(",") + 1 <= 2,
 )
+REGION = BOX._replace(
+    expected="ranges of columns and rows, such as 100:300,50:250", metavar="X0:X1,Y0:Y1"
+)
 AXES = Rule("names of axes", "AXES", lambda axes: axes if isinstance(axes, str) else ",".join(axes))
 CENTER = auto_or(number("a cell number such as 295.5", math.isfinite, "CELL"))
 WINDOW = Rule(

@@ -92,8 +92,8 @@ def _infer_one(
 
 
 def _summary(result: "Result", options: Options, seconds: float) -> str:
-    size, count = result.scanner.image_size, len(result.slice_numbers)
-    shape = f"{size} x {size} pixels of {result.scanner.pixel_mm:.4g} mm"
+    (columns, rows), count = map(len, result.region), len(result.slice_numbers)
+    shape = f"{columns} x {rows} pixels of {result.scanner.pixel_mm:.4g} mm"
     residual = f", data residual {result.residual:.2%}" * (not math.isnan(result.residual))
     if result.residual_slice is None:
         shape = f"{count} slice{'s' * (count > 1)} of {result.scanner.slice_mm:.4g} mm, {shape}"

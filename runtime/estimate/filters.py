@@ -60,10 +60,10 @@ def moving_mean(values: NDArray[np.floating], reach: int) -> NDArray[np.floating
 
 def block_means(images: Floats, side: int) -> Floats:
     """Of squares in the last two axes. What is left over is dropped."""
-    side = min(side, images.shape[-1])
-    count = images.shape[-1] // side
-    blocks = images[..., : count * side, : count * side].reshape(-1, count, side, count, side)
-    return np.asarray(blocks.mean((2, 4))).reshape(*images.shape[:-2], count, count)
+    side = min(side, *images.shape[-2:])
+    rows, columns = (count // side for count in images.shape[-2:])
+    blocks = images[..., : rows * side, : columns * side].reshape(-1, rows, side, columns, side)
+    return np.asarray(blocks.mean((2, 4))).reshape(*images.shape[:-2], rows, columns)
 
 
 def runs(is_set: Mask) -> tuple[Places, Places, Places]:

@@ -27,7 +27,7 @@ def metal_in(slices: Iterable[Floats], pixel_mm: float, stride: int = 1) -> floa
     """The same, but infinite unless metal plainly lies in an object that is more than a holder."""
     peak, kept = 0.0, []
     for index, image in enumerate(slices):
-        side = min(max(len(image) // _BLOCKS, 4), len(image))
+        side = min(max(len(image) // _BLOCKS, 4), *image.shape)
         peak = max(peak, float(np.fmax.reduce(block_means(image, 2), None, initial=0)))
         if index % stride == 0:
             kept.append(

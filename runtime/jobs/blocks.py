@@ -24,11 +24,28 @@ THINNEST_SLICES = 4  # thinner slabs would take longer, and save almost no memor
 _FAR_APART_SLICES = 32
 
 
+class Box(NamedTuple):
+    """The part of a slab that is solved finely."""
+
+    slices: range
+    corner: tuple[int, int]  # its first row and column
+    side: int
+    factor: int  # the other voxels are so many times as wide
+
+    @property
+    def voxels(self) -> int:
+        return len(self.slices) * self.side**2
+
+    def counted_from(self, first: int) -> "Box":
+        return self._replace(slices=range(self.slices.start - first, self.slices.stop - first))
+
+
 class Block(NamedTuple):
     numbers: Sequence[int]  # the slices that it gives, in the output's order
     rows: range  # empty if no ray meets them
     slices: range  # those that it solves
     views: range | None = None  # None for all
+    box: Box | None = None
 
     def part_of(self, scanner: Scanner) -> Scanner:
         if not geometry_of(scanner).couples_slices:
@@ -40,13 +57,16 @@ class Block(NamedTuple):
         """Each run of views counts as further rows."""
         run_views = geometry_of(scanner).run_views
         rows = math.ceil(len(self.rows) * len(self.views or range(scanner.views)) / run_views)
-        return Size(
-            len(self.slices), scanner.image_size**2, rows, run_views * scanner.detector_cells
-        )
+        slices, pixels = len(self.slices), scanner.image_size**2
+        if box := self.box:  # the larger of its two solves
+            coarse = math.ceil(slices / box.factor), math.ceil(pixels / box.factor**2)
+            pixels = max(box.side**2, coarse[1])
+            slices = math.ceil(max(box.voxels, math.prod(coarse)) / pixels)
+        return Size(slices, pixels, rows, run_views * scanner.detector_cells)
 
     def pick(self, volume: Floats) -> Floats:
         """From the slices solved to those given. One that no ray meets is 0."""
-        places = np.array(self.numbers) - self.slices.start
+        places = np.array(self.numbers) - (self.box or self).slices.start
         is_solved = (places >= 0) & (places < len(volume))
         if is_solved.all() and (np.diff(places) == 1).all():
             return volume[places[0] : places[-1] + 1]
@@ -56,7 +76,8 @@ class Block(NamedTuple):
         return picked
 
     def within(self, extent: range) -> "Block":
-        return self._replace(slices=_overlap(self.slices, extent))
+        box = self.box and self.box._replace(slices=overlap(self.box.slices, extent))
+        return self._replace(slices=overlap(self.slices, extent), box=box)
 
     def joined(self, other: "Block") -> "Block":
         rows, slices = span(self.rows, other.rows), span(self.slices, other.slices)
@@ -64,8 +85,8 @@ class Block(NamedTuple):
         return Block([*self.numbers, *other.numbers], rows, slices, views)
 
     def shares_rays(self, other: "Block") -> bool:
-        share_views = not (self.views and other.views) or _overlap(self.views, other.views)
-        return bool(share_views and _overlap(self.rows, other.rows))
+        share_views = not (self.views and other.views) or overlap(self.views, other.views)
+        return bool(share_views and overlap(self.rows, other.rows))
 
 
 def slices_per_chunk(scanner: Scanner) -> int:
@@ -80,9 +101,16 @@ def chunk(start: int, count: int = 1) -> Block:
 
 
 def thinnest_blocks(
-    scanner: Scanner, output_scanner: Scanner, numbers: Sequence[int], is_direct: bool
+    scanner: Scanner,
+    output_scanner: Scanner,
+    numbers: Sequence[int],
+    is_direct: bool,
+    margin_slices: int = 0,
 ) -> list[Block]:
-    """For an object of any length. A direct method computes each slice on its own."""
+    """For an object of any length. A direct method computes each slice on its own.
+
+    `margin_slices` adds the rays through so many more on each side.
+    """
     geometry, count = geometry_of(scanner), len(numbers)
     if not geometry.couples_slices:
         size = slices_per_chunk(scanner)
@@ -103,15 +131,14 @@ def thinnest_blocks(
         wanted = range(min(group), max(group) + 1)
         if is_direct:  # which interpolates between rows
             half_row = math.ceil(scanner.row_mm / scanner.slice_mm)
-            wider = range(wanted.start - half_row, wanted.stop + half_row)
-            rows, views = trusted.region_for(wider, radius_mm)
+            rows, views = trusted.region_for(widened(wanted, half_row), radius_mm)
             rows = all_rows if is_long and rows else rows
         else:
-            rows, views = region_needed(scanner, wanted, radius_mm)
+            rows, views = region_needed(scanner, widened(wanted, margin_slices), radius_mm)
         start = max(min(views.start, scanner.views - geometry.run_views), 0)
         some = range(start, max(views.stop, start + geometry.run_views)) if is_long else None
         slices = wanted if is_direct else geometry.slices_met(rows, views=some)
-        is_met = rows and _overlap(slices, wanted)
+        is_met = rows and overlap(slices, wanted)
         return Block(group, rows, slices, some) if is_met else Block(group, range(0), range(0))
 
     return list(map(slab_of, groups))
@@ -123,7 +150,8 @@ def join_blocks(blocks: Sequence[Block], fits: Callable[[Block], bool]) -> list[
     for block in blocks[1:]:
         last = joined[-1]
         is_far = abs(block.numbers[0] - last.numbers[-1]) > _FAR_APART_SLICES
-        if (last.shares_rays(block) or not is_far) and fits(both := last.joined(block)):
+        may_join = (last.shares_rays(block) or not is_far) and not (last.box or block.box)
+        if may_join and fits(both := last.joined(block)):
             joined[-1] = both
         else:
             joined.append(block)
@@ -145,5 +173,9 @@ def span(*ranges: range) -> range:
     return range(min(one.start for one in filled), max(one.stop for one in filled))
 
 
-def _overlap(first: range, second: range) -> range:
+def widened(numbers: range, margin: int) -> range:
+    return range(numbers.start - margin, numbers.stop + margin)
+
+
+def overlap(first: range, second: range) -> range:
     return range(max(first.start, second.start), min(first.stop, second.stop))

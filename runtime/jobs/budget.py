@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from ihqsp.engine.backends.gpu_memory import bytes_needed, tensor_bytes
 from ihqsp.engine.errors import InputError
@@ -12,6 +13,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.jobs import memory
 from ihqsp.runtime.jobs.blocks import Block, join_blocks, thinnest_blocks
 from ihqsp.runtime.jobs.memory import Size, describe_bytes
+from ihqsp.runtime.jobs.region import MOST_BOX_VOXELS, Region, as_boxes, exact_voxels
 from ihqsp.runtime.jobs.workers import ON_CPU, Placement, Workers
 from ihqsp.runtime.messages import Notify, note, warning
 from ihqsp.runtime.methods import LEARNED_METHODS, is_direct
@@ -20,6 +22,8 @@ from ihqsp.runtime.scan.preparer import band_rows
 
 _FAIR_COST = 1.25  # times the work, to keep to the default peak where more memory is free
 _RUNS_AT_ONCE = 24
+_SMALL_SLAB_VOXELS, _LARGE_SLAB_VOXELS = 4_000_000, 48_000_000  # take seconds, and minutes
+_BOX_BYTES_PER_VOXEL = 90
 _SLACK_BYTES = 5 * memory.MB  # so that the figure in a refusal is enough for the next run
 _STACK_DOUBT_BYTES = 200 * memory.MB  # a stack has no other way to run, so a near miss is tried
 
@@ -37,24 +41,46 @@ class Demand:
     placement: Placement = ON_CPU
     has_weights: bool = False  # for rays that were not measured
 
+    @cached_property
+    def region(self) -> Region:
+        return Region.parse(self.options.region, self.output_scanner.image_size)
+
+    def blocks(self) -> list[Block]:
+        """The thinnest, as for a long object. A box is an approximation, so it needs a reason."""
+        options, scanners = self.options, (self.scanner, self.output_scanner)
+        blocks = thinnest_blocks(*scanners, self.slice_numbers, is_direct(options.method))
+        needs_slab = options.metal or is_direct(options.method) or self._leaves_views_out
+        if needs_slab or not geometry_of(self.scanner).couples_slices:
+            return blocks
+        voxels = exact_voxels(self.scanner, blocks)
+        is_large = options.slices and voxels > _LARGE_SLAB_VOXELS
+        if is_large and options.memory:
+            is_large = max(map(self.here, blocks)) > options.memory
+        if is_large or (options.region and voxels > _SMALL_SLAB_VOXELS):
+            most = min(MOST_BOX_VOXELS, (options.memory or math.inf) / _BOX_BYTES_PER_VOXEL)
+            return as_boxes(*scanners, blocks, self.region, int(most)) or blocks
+        return blocks
+
     def thinnest(self) -> list[Block]:
-        """As for a long object. A stack's first block stands for all."""
-        scanners, direct = (self.scanner, self.output_scanner), is_direct(self.options.method)
-        blocks = thinnest_blocks(*scanners, self.slice_numbers, direct)
-        return blocks if geometry_of(self.scanner).couples_slices else blocks[:1]
+        """A stack's first block stands for all."""
+        return self.blocks()[: None if geometry_of(self.scanner).couples_slices else 1]
+
+    @property
+    def _leaves_views_out(self) -> bool:
+        options = self.options
+        return bool(options.uncertainty or options.report or options.strength == "auto")
 
     def here(self, block: Block) -> int:
         options, size = self.options, block.size_in(self.scanner)
         solving = memory.CHECKING.bytes_for(size) if options.scheduler else self._solving(block)
         # The check may read a row while it holds the block's volume.
         needed = max(solving, self.band + memory.READING._replace(volumes=1).bytes_for(size))
-        leaves_views_out = bool(options.uncertainty or options.report or options.strength == "auto")
-        if leaves_views_out:
+        if self._leaves_views_out:
             moments = size._replace(slices=size.slices * bool(options.uncertainty))
             needed += memory.JACKKNIFE.bytes_for(moments)
         # A lone block's result stays in memory, but is there only once the solve is over.
         is_whole = len(block.numbers) == len(self.slice_numbers)
-        results = leaves_views_out if is_whole else self.volumes_in_memory
+        results = self._leaves_views_out if is_whole else self.volumes_in_memory
         return self.taken + needed + 4 * self.voxels * results
 
     def on_worker(self, block: Block) -> int:
@@ -65,7 +91,7 @@ class Demand:
 
     @property
     def voxels(self) -> int:
-        return len(self.slice_numbers) * self.output_scanner.image_size**2
+        return len(self.slice_numbers) * len(self.region.columns) * len(self.region.rows)
 
     @property
     def band(self) -> int:

@@ -28,6 +28,7 @@ def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:
         "model weights": model and hashlib.sha256(model.read_bytes()).hexdigest(),
         "--backend": backend,
         "--strength": options.strength,
+        "--region": options.region,
         "--metal": options.metal,
         "--detail": options.detail,
         "solver options": vars(SolverOptions.part_of(options)) if options.solver else None,

@@ -13,7 +13,8 @@ from ihqsp.engine.progress import part
 from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.long_object import slices_for_shadows
 from ihqsp.runtime.estimate.survey import survey_rows
-from ihqsp.runtime.jobs.blocks import Block, chunk, span, thinnest_blocks
+from ihqsp.runtime.jobs.blocks import Block, chunk, span
+from ihqsp.runtime.jobs.box import box_note
 from ihqsp.runtime.jobs.budget import Budget
 from ihqsp.runtime.jobs.metal import MetalFinder
 from ihqsp.runtime.jobs.rows import Overview, RowReader, Stamps
@@ -53,7 +54,8 @@ class Plan:
         demand.has_weights = scan.lacks_rays or bool(self.metal)
         self._can_weigh = not demand.options.model or _can_weigh_rays(demand.options.model)
         self._is_direct = is_direct(demand.options.method)
-        self.blocks = self._thinnest = thinnest_blocks(*job, self._is_direct)
+        self.blocks = self._thinnest = demand.blocks()
+        self.region = demand.region
         self.rows = span(*(block.rows for block in self.blocks))
         self.views = span(*(block.views or range(0) for block in self.blocks)) or None
         if geometry_of(scan.scanner).couples_slices:
@@ -77,7 +79,8 @@ class Plan:
                 projections, is_hidden, metal = self.metal.separate(scanner, projections)
             if len(metal.places) and self._takes_weights:
                 is_measured = ~is_hidden if is_measured is None else is_measured & ~is_hidden
-        return BlockScan(scanner, projections, self._survey, is_measured, plane, metal)
+        box = block.box and block.box.counted_from(block.slices.start)
+        return BlockScan(scanner, projections, self._survey, is_measured, plane, metal, box)
 
     def _measured(self, rows: range, views: range | None) -> Mask | None:
         is_measured = self.scan.measured(rows, views)
@@ -99,8 +102,13 @@ class Plan:
 
     def keep(self, block: Block, solved: Floats | None) -> Floats:
         """The block's part of the output. It is 0 where no ray meets it, and nothing was solved."""
-        shape = len(block.numbers), *self.scan.output_scanner.image_shape[-2:]
-        return np.zeros(shape, np.float32) if solved is None else block.pick(self.scan.crop(solved))
+        columns, rows = self.region
+        if solved is None:
+            return np.zeros((len(block.numbers), len(rows), len(columns)), np.float32)
+        border = (self.scan.scanner.image_size - self.scan.output_scanner.image_size) // 2
+        row, column = block.box.corner if block.box else (0, 0)
+        solved = solved[:, border + rows.start - row :, border + columns.start - column :]
+        return block.pick(solved[:, : len(rows), : len(columns)])
 
     def measured(self, values: np.ndarray) -> np.ndarray:
         """Without the cells that extrapolation added."""
@@ -159,3 +167,5 @@ class Plan:
             for message in unmeasured_notes(scan, overview.shadows, self._is_direct):
                 scan.notify(message)
             self.blocks = budget.join(self._thinnest, scan.notify)
+        if factors := [block.box.factor for block in self.blocks if block.box]:
+            scan.notify(box_note(max(factors)))

@@ -129,7 +129,7 @@ class ResidualCheck:
         scan, options = self._scan, self._options
         said = {one.code for one in scan.messages} & {"beam-hardening", "truncated"}
         is_corrected = options.metal or options.beam_hardening
-        if self._fullest and self._has_object and not (said or is_corrected):
+        if self._fullest and self._has_object and not (said or is_corrected or options.region):
             _, image, peak = self._fullest
             if message := physics_note(image, scan.scanner.pixel_mm, peak):
                 scan.notify(message)
@@ -169,11 +169,13 @@ class ResidualCheck:
         return found
 
     def _measure(self, block: Block, data: BlockScan, volume: Floats, rows: list[int]) -> list[int]:
-        scanner = data.scanner.replace(detector_cells=self._scan.output_scanner.detector_cells)
+        scanner, volume = data.coarse or (data.scanner, volume)
+        scanner = scanner.replace(detector_cells=self._scan.output_scanner.detector_cells)
         overview, first = self._overview, block.views.start if block.views else 0
         for run, lines in groupby(rows, lambda line: line // len(self._scan)):
             views = self._views_of(block, run)
-            step = max(1, len(views) // _DIRECT_VIEWS) if self._is_direct and overview else 1
+            is_sampled = (self._is_direct and overview) or data.coarse
+            step = max(1, len(views) // _DIRECT_VIEWS) if is_sampled else 1
             kept = slice(views.start - first, views.stop - first, step)
             seen = with_views(scanner, kept)
             predicted = Projector(seen, self._options.threads).forward(volume)
@@ -206,9 +208,10 @@ class ResidualCheck:
             return
         self._judged.add(tuple(rows))
         row, harmless = rows[0], 0.0
+        factor = max(block.box.factor if block.box else 1 for block in self._plan.blocks)
         if overview:
             row = overview.strongest
-            harmless = residual.edge_error(overview.frame.T, rows_per_slice(scan.scanner))
+            harmless = residual.edge_error(overview.frame.T, factor * rows_per_slice(scan.scanner))
             sinogram = self._plan.reader.read_one(row)
         else:
             data, image = self._solved(row)
@@ -220,7 +223,8 @@ class ResidualCheck:
         if self._is_direct or not sizes[_SIGNAL] or is_empty(sinogram):
             return
         fan = scan.scanner
-        harmless += residual.edge_error(sinogram, fan.pixel_mm * fan.magnification / fan.cell_mm)
+        cells_per_pixel = factor * fan.pixel_mm * fan.magnification / fan.cell_mm
+        harmless += residual.edge_error(sinogram, cells_per_pixel)
         text = residual.judge_image(sizes, np.ascontiguousarray(sinogram), harmless, scan.advice)
         if any(one.code == "strong-rings" for one in scan.messages) and "rings" in (text or ""):
             return

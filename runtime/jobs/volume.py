@@ -36,7 +36,7 @@ class Volume:
 def open_volume(plan: Plan, options: Options, what: str, target: Target | None) -> Iterator[Any]:
     """A `Volume`, or a `Spool` for an output of several blocks. `what` tells jobs apart."""
     scan, count = plan.scan, len(plan.scan.slice_numbers)
-    shape = count, *scan.output_scanner.image_shape[-2:]
+    shape = count, len(plan.region.rows), len(plan.region.columns)
     if not target or (len(plan.blocks) == 1 and not partial_path(target.path).exists()):
         yield Volume(shape)
         return

@@ -16,6 +16,7 @@ from ihqsp.engine.kernels import Floats
 from ihqsp.engine.progress import part
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.jobs.blocks import Box
 from ihqsp.runtime.jobs.memory import free_bytes_on_gpu, return_freed_memory
 from ihqsp.runtime.jobs.metal import Metal
 from ihqsp.runtime.options import MethodOptions
@@ -32,6 +33,8 @@ class BlockScan(NamedTuple):
     is_measured: NDArray[np.bool_] | None = None  # the other rays get no weight
     plane: Scanner | None = None  # of the survey, unless the orbit is a circle
     metal: Metal | None = None  # that the projections no longer hold
+    box: Box | None = None
+    coarse: tuple[Scanner, Floats] | None = None  # all of the slab, once a box is solved
 
     def with_views(self, is_kept: NDArray[np.bool_]) -> "BlockScan":
         in_survey = np.resize(is_kept, self.plane.views) if self.plane else is_kept
@@ -119,7 +122,7 @@ class LocalWorkers:
 
     def _solve(self, block: BlockScan) -> tuple[BlockScan, Floats]:
         """Each slab has its own geometry, and its working memory goes with its reconstructor."""
-        if block.survey is None:
+        if not geometry_of(block.scanner).couples_slices:
             with part(0, 0):  # loading projects too, which is no share of the solve
                 reconstruct = partial(self._clock.reconstruct, self._kept(block.scanner))
             return block, reconstruct_usable(reconstruct, block)

@@ -11,6 +11,7 @@ from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.options import ScanOptions
+from ihqsp.runtime.prepare.coarser import binned_place
 from ihqsp.runtime.prepare.dead_pixels import mark_blank_views, mark_stuck
 from ihqsp.runtime.read.arrays import Index
 from ihqsp.runtime.read.origins import Origins
@@ -19,11 +20,6 @@ from ihqsp.runtime.read.raw_scan import Readings
 _LEAST_CELLS = 4
 _BLOCK_VALUES = 2_000_000
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells', or of the typical pixel's
-
-
-def binned_place(place: float, factor: int) -> float:
-    """Of a cell or row, counted from the middle of the first."""
-    return (place - (factor - 1) / 2) / factor
 
 
 def unbinned_place(place: float, factor: int) -> float:

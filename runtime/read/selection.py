@@ -24,17 +24,19 @@ def select(options: ScanOptions, shape: tuple[int, ...]) -> Selection:
     cells, _, rows = (options.crop or ":").partition(",")
     crop = f"--crop {options.crop}"
     return Selection(
-        _kept(rows or ":", shape[0], crop, "rows", 1),
-        _kept(options.views or ":", shape[1], f"--views {options.views}", "views", 2),
-        _kept(cells, shape[2], crop, "cells", 2),
+        kept_range(rows or ":", shape[0], crop, "rows", 1),
+        kept_range(options.views or ":", shape[1], f"--views {options.views}", "views", 2),
+        kept_range(cells, shape[2], crop, "cells", 2),
     )
 
 
-def _kept(text: str, count: int, flag: str, noun: str, least: int) -> range:
+def kept_range(
+    text: str, count: int, flag: str, noun: str, least: int, owner: str = "data have"
+) -> range:
     bounds = [int(word) if word else None for word in text.split(":")]
     kept = range(count)[slice(*bounds)]
     if any(abs(bound or 0) > count for bound in bounds[:2]):
-        raise InputError(f"{flag} is out of range: the data have {noun} 0 to {count - 1}")
+        raise InputError(f"{flag} is out of range: the {owner} {noun} 0 to {count - 1}")
     if len(kept) < min(least, count):
         raise InputError(
             f"{flag} keeps {len(kept)} of the {count} {noun}; a range leaves out its end"

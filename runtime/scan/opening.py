@@ -16,7 +16,8 @@ from ihqsp.runtime.estimate.conventions import settle_conventions
 from ihqsp.runtime.estimate.layout import find_layout, is_sinogram, without_spare_axes
 from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.options import ScanOptions, files_among
-from ihqsp.runtime.prepare.binning import Binned, binned_place, binned_scanner
+from ihqsp.runtime.prepare.binning import Binned, binned_scanner
+from ihqsp.runtime.prepare.coarser import binned_place
 from ihqsp.runtime.prepare.view_shifts import checked_monitor, checked_shifts, unshifted
 from ihqsp.runtime.read import geometry
 from ihqsp.runtime.read.arrays import as_stack, cut, fully_opened, picked

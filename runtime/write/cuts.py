@@ -29,7 +29,9 @@ def cuts_of(
     if row is None or column is None:
         image = next(s for n, s in zip(numbers, slices, strict=True) if n == number)
         mass = np.maximum(image, 0, dtype=np.float64) + np.finfo(np.float64).tiny
-        row, column = (round(np.average(range(len(mass)), weights=mass.sum(a))) for a in (1, 0))
+        row, column = (
+            round(np.average(range(len(line)), weights=line)) for line in (mass.sum(1), mass.sum(0))
+        )
     lines = {}
     for one, image in zip(numbers, slices, strict=True):
         lines[one] = image[row].copy(), image[:, column].copy()
@@ -37,5 +39,5 @@ def cuts_of(
             axial = image.copy()
     known = sorted(lines)
     below = np.searchsorted(known, np.arange(known[-1], known[0] - 1, -1), side="right") - 1
-    coronal, sagittal = np.array([lines[known[place]] for place in below]).swapaxes(0, 1)
+    coronal, sagittal = map(np.array, zip(*(lines[known[place]] for place in below), strict=True))
     return Cuts(axial, coronal, sagittal, (number, row, column))

@@ -15,7 +15,7 @@ _JUDGED_SLICES = 10
 
 
 class Slices(Protocol):
-    """An array [slices, size, size], or a file that reads as one. It can be read many times."""
+    """An array [slices, rows, columns], or a file that reads as one. It can be read many times."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -37,6 +37,7 @@ class Images:
     record: dict[str, Any] | None = None  # of a reconstruction
     thickness_mm: float | None = None  # of a slice, if that is not the spacing
     bits: int | None = None  # of a TIFF's values
+    axis_pixel: tuple[float, float] | None = None  # where that is not the middle
     is_spread: bool = False  # of values, whose zero stays zero in any unit
     progress: Callable[[float], object] = lambda share: None  # of each pass through the slices
 
@@ -51,8 +52,12 @@ class Images:
             self.progress(index / len(self))
 
     @property
-    def size(self) -> int:
-        return self.slices.shape[-1]
+    def rows(self) -> int:
+        return self.slices.shape[1]
+
+    @property
+    def columns(self) -> int:
+        return self.slices.shape[2]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,9 +77,9 @@ class Images:
         return json.dumps(self.stored_record, allow_nan=False) if self.record else ""
 
     @property
-    def half_width_mm(self) -> float:
-        """From the axis of rotation to the centre of an edge pixel."""
-        return (self.size - 1) / 2 * self.pixel_mm
+    def axis(self) -> tuple[float, float]:
+        """The column and the row of the axis of rotation."""
+        return self.axis_pixel or ((self.columns - 1) / 2, (self.rows - 1) / 2)
 
     @property
     def step_mm(self) -> float:
@@ -93,7 +98,11 @@ class Images:
         The scanner's y points to row 0, which is anterior. Its axes are right-handed, as those of
         this world are, so its z points inferior.
         """
-        return -self.half_width_mm, -self.half_width_mm, 0.0 - self.height_mm(index)
+        return (
+            -self.axis[0] * self.pixel_mm,
+            -self.axis[1] * self.pixel_mm,
+            0.0 - self.height_mm(index),
+        )
 
     @property
     def steps_mm(self) -> tuple[float, float, float]:

@@ -153,18 +153,20 @@ def open_zarr(path):
     return image
 
 
-def as_picture(volume, pixel_mm, step_mm, first_mm):
+def as_picture(volume, pixel_mm, step_mm, first_mm, column, row):
     """For formats that hold pictures: y points to the top row, from the middle."""
     image = sitk.GetImageFromArray(np.float32(volume))
     image.SetSpacing((pixel_mm, pixel_mm, abs(step_mm)))
     image.SetDirection(np.diag([1.0, -1, np.sign(step_mm)]).ravel())
-    image.SetOrigin((-15.5 * pixel_mm, 15.5 * pixel_mm, first_mm))
+    image.SetOrigin((-column * pixel_mm, row * pixel_mm, first_mm))
     return image
 
 
 @pytest.mark.parametrize("slices", ["1:", "22:0:-1"])
-def test_every_writer(tmp_path, slices):
-    result = ihqsp.reconstruct(INTEGRALS, method="fbp", threads=1, slices=slices, **GIVEN)
+@pytest.mark.parametrize(("region", "axis"), [(None, (15.5, 15.5)), ("5:30,3:26", (10.5, 12.5))])
+def test_every_writer(tmp_path, slices, region, axis):
+    options = GIVEN | {"slices": slices, "region": region}
+    result = ihqsp.reconstruct(INTEGRALS, method="fbp", threads=1, **options)
     suffixes = {name: WRITERS[name].FORMAT.suffixes[0] for name in WRITERS.names}
     paths = {n: result.save(tmp_path / f"{n}{end}", format=n) for n, end in suffixes.items()}
     for name in ("nifti", "nrrd"):
@@ -180,11 +182,13 @@ def test_every_writer(tmp_path, slices):
         lengths_mm = [
             file["image"].attrs[f"{n}_mm"] for n in ("pixel", "slice_step", "first_slice")
         ]
+        assert tuple(file["image"].attrs["axis_pixel"]) == axis
         volumes = [file["image"][:], np.load(paths.pop("npy"))]
     volumes.append([Image.open(path) for path in sorted(paths.pop("png").iterdir())])
     with tifffile.TiffFile(paths["tiff"]) as file:
         stored = file.imagej_metadata
     assert -stored["zorigin"] * lengths_mm[1] == pytest.approx(lengths_mm[2])
+    assert (stored["xorigin"], stored["yorigin"]) == axis
     assert stored["spacing"] == pytest.approx(1200)
     for image in map(
         sitk.ReadImage, (paths.pop("tiff"), sorted(paths.pop("tiff-folder").iterdir()))
@@ -192,7 +196,7 @@ def test_every_writer(tmp_path, slices):
         assert image.GetSpacing()[:2] == pytest.approx(VOXEL_MM[:2])
         volumes.append(sitk.GetArrayFromImage(image))
     for volume in volumes:
-        assert_itk_finds(as_picture(volume, *lengths_mm), PLACES_MM)
+        assert_itk_finds(as_picture(volume, *lengths_mm, *axis), PLACES_MM)
     assert not paths
 
 

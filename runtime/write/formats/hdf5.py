@@ -36,6 +36,7 @@ def _layout(images: Images) -> tuple[bytes, int]:
             slice_spacing_mm=images.slice_spacing_mm,
             element_size_um=[1000 * length for length in voxel_mm],  # Fiji's name for it
         )
+        dataset.attrs["axis_pixel"] = images.axis
         if images.heights_mm is not None:
             dataset.attrs.update(first_slice_mm=images.height_mm(0), slice_step_mm=images.step_mm)
         dataset[(0,) * dataset.ndim] = 0  # reserves one contiguous block, after all the rest

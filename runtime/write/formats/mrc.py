@@ -24,12 +24,15 @@ def write(path: Path, images: Images) -> None:
             file.header.exttyp = b"MRCO"  # lines of text
         header = file.header
         header.mode = _FLOAT_MODE
-        header.nx = header.ny = header.mx = header.my = images.size
+        header.nx = header.mx = images.columns
+        header.ny = header.my = images.rows
         header.nz = header.mz = len(images)
         sizes_mm = images.pixel_mm, images.pixel_mm, images.slice_spacing_mm
         file.voxel_size = tuple(_ANGSTROMS_PER_MM * size for size in sizes_mm)
         sense = 1 if images.step_mm > 0 else -1
-        corner_mm = *images.corner_mm()[:2], sense * images.height_mm(0)
+        x_mm, y_mm, _ = images.corner_mm()
+        y_mm = -y_mm - (images.rows - 1) * images.pixel_mm if sense > 0 else y_mm
+        corner_mm = x_mm, y_mm, sense * images.height_mm(0)
         header.origin = tuple(_ANGSTROMS_PER_MM * place for place in corner_mm)
         header.dmin, header.dmax = images.value_range()
         header.dmean, header.rms = _mean_and_deviation(images)

@@ -17,10 +17,11 @@ def write(path: Path, images: Images) -> None:
 
     # NIfTI's x and y point against DICOM's, and the rows are stored from the last.
     affine = np.diag([-images.pixel_mm, images.pixel_mm, images.steps_mm[2], 1])
-    affine[:3, 3] = images.half_width_mm, -images.half_width_mm, images.corner_mm()[2]
+    left, posterior, superior = images.corner_mm()
+    affine[:3, 3] = -left, -posterior - (images.rows - 1) * images.pixel_mm, superior
     kind = nibabel.Nifti1Header if len(images) <= MAX_NIFTI1_LENGTH else nibabel.Nifti2Header
     header = kind(endianness="<")
-    header.set_data_shape((images.size, images.size, len(images)))
+    header.set_data_shape((images.columns, images.rows, len(images)))
     header.set_data_dtype(np.float32)
     header.set_qform(affine, code="scanner")
     header.set_sform(affine, code="scanner")

@@ -17,7 +17,7 @@ def write(path: Path, images: Images) -> None:
         "NRRD0004",
         "type: float",
         "dimension: 3",
-        f"sizes: {images.size} {images.size} {len(images)}",
+        f"sizes: {images.columns} {images.rows} {len(images)}",
         "kinds: domain domain domain",
         "space: left-posterior-superior",
         'space units: "mm" "mm" "mm"',

@@ -38,7 +38,10 @@ def write_pages(path: Path, images: Images, pages: Iterable[NDArray[Any]], indic
     import tifffile
 
     item_bytes = (images.bits or 32) // 8
-    is_big = len(indices) * (item_bytes * images.size**2 + _PAGE_BYTES) > CLASSIC_LIMIT_BYTES
+    is_big = (
+        len(indices) * (item_bytes * images.rows * images.columns + _PAGE_BYTES)
+        > CLASSIC_LIMIT_BYTES
+    )
     is_ome = is_big or path.stem.lower().endswith(".ome")
     is_stack = images.is_stack and len(indices) == len(images)
     metadata = (_ome if is_ome else _imagej)(images, indices)
@@ -69,7 +72,7 @@ def _imagej(images: Images, indices: range) -> dict[str, object]:
     """Bio-Formats takes `spacing` as µm, whatever the unit. ImageJ converts the tags' cm to um."""
     metadata: dict[str, object] = {"unit": "um", "spacing": 1000 * images.slice_spacing_mm}
     if images.heights_mm is not None:  # ImageJ counts the origin in pixels and slices
-        metadata |= dict.fromkeys(("xorigin", "yorigin"), (images.size - 1) / 2)
+        metadata |= zip(("xorigin", "yorigin"), images.axis, strict=True)
         metadata["zorigin"] = -images.height_mm(indices[0]) / images.step_mm
     if images.bits == 16 and images.window:  # its calibration by a straight line
         scale = _scale(images.window)
@@ -83,8 +86,8 @@ def _ome(images: Images, indices: range) -> dict[str, object]:
     if images.bits == 16 and images.window:
         values = "value = {slope!r} * stored + {intercept!r}".format(**_scale(images.window))
     planes: dict[str, object] = {"PositionZ": [1000 * images.height_mm(k) for k in indices]}
-    for axis in "XY":
-        planes[f"Position{axis}"] = [-1000 * images.half_width_mm] * len(indices)
+    for axis, place_mm in zip("XY", images.corner_mm(), strict=False):
+        planes[f"Position{axis}"] = [1000 * place_mm] * len(indices)
     planes |= {f"Position{axis}Unit": ["µm"] * len(indices) for axis in "XYZ"}
     return {
         # A random one would give other bytes at each run.

@@ -22,13 +22,14 @@ class _Level:
     def __init__(
         self, group: Any, shape: NDArray[np.int_], voxel_mm: NDArray[np.float64], number: int = 0
     ) -> None:
-        count, size, _ = shape.tolist()
+        count, *sides = shape.tolist()
+        size = max(sides)
         pairs = min(max(_BLOCK_BYTES // (8 * size**2), 1), _MOST_BLOCK_SLICES // 2)
-        self._depth, side = min(2 * pairs, count), min(size, _CHUNK_PIXELS)
+        self._depth = min(2 * pairs, count)
         self._array = group.create_array(
             str(number),
-            shape=(count, size, size),
-            chunks=(self._depth, side, side),
+            shape=(count, *sides),
+            chunks=(self._depth, *(min(side, _CHUNK_PIXELS) for side in sides)),
             dtype="float32",
             dimension_names=("z", "y", "x"),
         )
@@ -86,7 +87,7 @@ def write(path: Path, images: Images) -> None:
 
 def _halved(slices: NDArray[np.float32]) -> NDArray[np.float32]:
     """Their mean over 2 x 2 pixels. An odd size gets its last row and column again."""
-    image = np.pad(slices.mean(0), (0, slices.shape[1] % 2), "edge")
+    image = np.pad(slices.mean(0), [(0, side % 2) for side in slices.shape[1:]], "edge")
     return np.asarray(image.reshape(len(image) // 2, 2, -1, 2).mean((1, 3)))
 
 
