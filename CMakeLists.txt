@@ -17,8 +17,8 @@ add_compile_options("$<$<COMPILE_LANGUAGE:C,CXX>:-Wall;-Wextra;-Wpedantic>")
 find_package(Threads REQUIRED)
 
 add_library(ihqsp_core STATIC
-  engine/core/cone.cpp engine/core/fbp_tables.cpp engine/core/geometry.cpp engine/core/ops.cpp
-  engine/core/orbit.cpp)
+  engine/core/cone.cpp engine/core/fbp_tables.cpp engine/core/frames.cpp engine/core/geometry.cpp
+  engine/core/ops.cpp engine/core/orbit.cpp)
 target_include_directories(ihqsp_core PUBLIC engine)
 
 add_library(ihqsp_os STATIC engine/os/$<IF:$<PLATFORM_ID:Windows>,windows,posix>.cpp)
@@ -93,7 +93,8 @@ function(ihqsp_add_library name exports)
 endfunction()
 
 ihqsp_add_library(ihqsp_ops engine/ort/exports.map
-  engine/cpu/kernels_abi.cpp engine/ort/cpu_ops.cpp engine/ort/fusion.cpp engine/ort/onnx_parts.cpp)
+  engine/cpu/frames_abi.cpp engine/cpu/kernels_abi.cpp engine/ort/cpu_ops.cpp engine/ort/fusion.cpp
+  engine/ort/onnx_parts.cpp)
 target_link_libraries(ihqsp_ops PRIVATE ihqsp_cpu)
 
 include(engine/cmake/capi.cmake)

@@ -1,5 +1,5 @@
-# Included by the Makefile. All three targets need cmake.
-.PHONY: c-example test-aarch64 test-sanitizers
+# Included by the Makefile. All targets need cmake.
+.PHONY: c-example test-aarch64 test-sanitizers test-threads
 
 TRIALS ?= 100
 CHECKS_DIR ?= build
@@ -16,6 +16,16 @@ endef
 
 c-example: $(VENV)/.runtime
 	$(BIN)/python examples/c/check.py
+
+# The C API's scans under ThreadSanitizer. It needs the kernel's addresses not to be random.
+test-threads: $(VENV)/.runtime
+	IHQSP_CUDA=OFF cmake -S . -B $(CHECKS_DIR)/threads --log-level=WARNING -DCMAKE_BUILD_TYPE=None \
+	  -DPython_EXECUTABLE="$(abspath $(BIN))/python" -DCMAKE_CXX_FLAGS='-O1 -g1 -fsanitize=thread'
+	+cmake --build $(CHECKS_DIR)/threads --target scan_threads -- --no-print-directory
+	for name in scanner cone; do \
+	  $(BIN)/ihqsp bundle --scanner examples/c/$$name.toml --method net-fast -o $(CHECKS_DIR)/threads/$$name && \
+	  setarch -R $(CHECKS_DIR)/threads/scan_threads $(CHECKS_DIR)/threads/$$name || exit 1; \
+	done
 
 # Needs g++-aarch64-linux-gnu and qemu-user.
 test-aarch64:

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -43,7 +44,7 @@ def loss(size: int, method: str) -> None:
     """The boxes get the share of the volume that they have with 2000 pixels."""
     scanner = panel(size, 60)
     projections, truth = scan_phantom("body", scanner, "low-dose", np.random.default_rng(0))
-    options = {"scanner": scanner, "method": method, "threads": None}
+    options: dict[str, Any] = {"scanner": scanner, "method": method}
     whole = ihqsp.reconstruct(projections, memory="20G", **options).image
     narrow = f"{size // 2}:{3 * size // 4},{3 * size // 8}:{5 * size // 8}"
     print("slice,region,whole_db,box_db")

@@ -8,7 +8,7 @@ from pathlib import Path
 from ihqsp.engine.errors import InputError
 
 VERSION = "0.3.0"
-KERNEL_ABI = 3
+KERNEL_ABI = 4
 
 
 def library_path(name: str) -> Path:

@@ -24,7 +24,7 @@ from ihqsp.runtime.jobs.uncertainty import GROUPS, standard_error
 from ihqsp.runtime.jobs.view_subsets import require_directions
 from ihqsp.runtime.jobs.volume import open_volume
 from ihqsp.runtime.jobs.workers import BlockScan, LocalWorkers, Solved, Workers
-from ihqsp.runtime.messages import Notify, warn
+from ihqsp.runtime.messages import Message, Notify, warn
 from ihqsp.runtime.options import Options, ScanOptions, files_among
 from ihqsp.runtime.progress import ProgressDisplay
 from ihqsp.runtime.read.raw_scan import RawScan
@@ -39,7 +39,7 @@ def open_scan(data: Any, *, progress: Progress | None = None, **options: Any) ->
 
     The options are the reading, geometry and preparation flags of `ihqsp-infer`, with underscores.
     """
-    with _shown(progress) as shown:
+    with shown_progress(progress) as shown:
         return Scan(data, ScanOptions.from_keywords(options), warn, Clock(shown))
 
 
@@ -51,19 +51,31 @@ def reconstruct(data: Any, *, progress: Progress | None = None, **options: Any) 
     """
     checked = Options.from_keywords(options)
     (target,) = plan_targets([data], checked)
-    with _shown(progress) as shown:
+    with shown_progress(progress) as shown:
         clock = Clock(shown, checked.profile is not None)
-        with (
-            open_workers(checked, clock, warn) as workers,
-            open_job(data, checked, workers, target, warn, clock) as (_, make_plan),
-        ):
-            result = run(make_plan(), checked, target)
-    if checked.profile:
-        clock.profile.save(checked.profile)
+        with open_workers(checked, clock, warn) as workers:
+            return run_job(data, checked, workers, target, clock)
+
+
+def run_job(
+    data: Any,
+    options: Options,
+    workers: Workers,
+    target: Target | None,
+    clock: Clock,
+    messages: Iterable[Message] = (),
+) -> Result:
+    """For Python's callers. The `messages` become the scan's."""
+    with open_job(data, options, workers, target, warn, clock) as (scan, make_plan):
+        for message in messages:
+            scan.notify(message)
+        result = run(make_plan(), options, target)
+    if options.profile:
+        clock.profile.save(options.profile)
     return result
 
 
-def _shown(progress: Progress | None) -> AbstractContextManager[Progress]:
+def shown_progress(progress: Progress | None) -> AbstractContextManager[Progress]:
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function of (step, share), got {progress!r:.80}")
     return closing(ProgressDisplay()) if progress is None else nullcontext(progress)

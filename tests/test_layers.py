@@ -33,6 +33,7 @@ RUNTIME = [
     "jobs",
     "result",
     "pipeline",
+    "live",
     "commands",
 ]
 

@@ -36,14 +36,14 @@ CpuRunner::CpuRunner(const Model& model, const ihqsp_options& options)
   if (threads_ > 1 && !cone_shapes_.rows) model_ = model;
 }
 
-void CpuRunner::run(std::span<const float> sinograms, std::span<float> images) {
+void CpuRunner::run(std::span<const float> sinograms, std::span<float> images, Job& job) {
   while (!images.empty()) {
     const size_t left = images.size() / shapes_.image_size / shapes_.image_size;
     const size_t slices = std::min(slices_per_run_, left);
     if (model_ && slices / threads_ >= kLeastSlicesApart && slices % threads_ == 0) {
-      run_apart(sinograms.data(), images.data(), slices / threads_);
+      run_apart(sinograms.data(), images.data(), slices / threads_, job);
     } else {
-      run_part(together_, sinograms.data(), images.data(), slices);
+      run_part(together_, sinograms.data(), images.data(), slices, job);
     }
     const RunShapes part(shapes_, cone_shapes_, slices);
     sinograms = sinograms.subspan(part.input_count());
@@ -52,15 +52,15 @@ void CpuRunner::run(std::span<const float> sinograms, std::span<float> images) {
 }
 
 void CpuRunner::run_part(Ort::Session& session, const float* sinograms, float* images,
-                         size_t slices) const {
+                         size_t slices, const Job& job) const {
   const RunShapes part(shapes_, cone_shapes_, slices);
   const Ort::Value input = wrap(sinograms, part.input_count(), part.input);
   Ort::Value output = wrap(images, part.output_count(), part.output);
-  session.Run(Ort::RunOptions(), &kInputName, &input, 1, &kOutputName, &output, 1);
+  session.Run(job.run_options(), &kInputName, &input, 1, &kOutputName, &output, 1);
 }
 
 // Each thread takes slices of its own through the whole graph, and never waits.
-void CpuRunner::run_apart(const float* sinograms, float* images, size_t slices_each) {
+void CpuRunner::run_apart(const float* sinograms, float* images, size_t slices_each, Job& job) {
   if (const std::scoped_lock lock(apart_mutex_); !apart_) {
     ihqsp_options options = IHQSP_DEFAULT_OPTIONS;
     options.threads = 1;
@@ -70,11 +70,14 @@ void CpuRunner::run_apart(const float* sinograms, float* images, size_t slices_e
   const RunShapes part(shapes_, cone_shapes_, slices_each);
   const auto run_share = [&](size_t thread) {
     run_part(*apart_, sinograms + thread * part.input_count(),
-             images + thread * part.output_count(), slices_each);
+             images + thread * part.output_count(), slices_each, job);
   };
   std::vector<std::future<void>> others;  // each waits for its thread as it is destroyed
   for (size_t thread = 1; thread < threads_; ++thread) {
-    others.push_back(std::async(std::launch::async, run_share, thread));
+    others.push_back(std::async(std::launch::async, [&, thread] {
+      const Job::Thread member(job);
+      run_share(thread);
+    }));
   }
   run_share(0);
   for (std::future<void>& other : others) other.get();

@@ -12,12 +12,13 @@ class CpuRunner final : public Runner {
  public:
   CpuRunner(const Model& model, const ihqsp_options& options);
 
-  void run(std::span<const float> sinograms, std::span<float> images) override;
+  void run(std::span<const float> sinograms, std::span<float> images, Job& job) override;
   ihqsp_plan plan() const override { return {slices_per_run_, 0}; }
 
  private:
-  void run_part(Ort::Session& session, const float* sinograms, float* images, size_t slices) const;
-  void run_apart(const float* sinograms, float* images, size_t slices_each);
+  void run_part(Ort::Session& session, const float* sinograms, float* images, size_t slices,
+                const Job& job) const;
+  void run_apart(const float* sinograms, float* images, size_t slices_each, Job& job);
 
   const ihqsp_shapes shapes_;
   const ihqsp_cone_shapes cone_shapes_;

@@ -12,4 +12,8 @@ struct Failure : std::runtime_error {
   ihqsp_status status;
 };
 
+inline void require(bool holds, const char* message) {
+  if (!holds) throw Failure(IHQSP_BAD_ARGUMENT, message);
+}
+
 }  // namespace ihqsp::capi

@@ -5,8 +5,8 @@
 #include <optional>
 #include <shared_mutex>
 
+#include "capi/bind.hpp"
 #include "capi/self_check.hpp"
-#include "capi/thin_cone.hpp"
 
 namespace ihqsp::capi {
 namespace {
@@ -63,7 +63,7 @@ GpuRunner::~GpuRunner() {
 std::unique_ptr<DeviceSession> GpuRunner::open_cone() const {
   const auto lock = lock_gpus<std::shared_lock>();
   {
-    const Model thin = thin_cone(model_);
+    const Model thin = thin_cone(model_, 1);
     DeviceSession session(thin, options_, 1, false);
     SelfCheck(thin, options_, 1).require(session);
   }
@@ -105,9 +105,10 @@ DeviceSession& GpuRunner::session_for(size_t sinogram_count) {
   }
 }
 
-void GpuRunner::run(std::span<const float> sinograms, std::span<float> images) {
+void GpuRunner::run(std::span<const float> sinograms, std::span<float> images, Job& job) {
   thread_.call([&] {
     while (!images.empty()) {
+      job.check();
       DeviceSession& session = session_for(sinograms.size());
       const size_t read = std::min(sinograms.size(), session.shapes.input_count());
       const size_t written = std::min(images.size(), session.shapes.output_count());

@@ -16,7 +16,7 @@ class GpuRunner final : public Runner {
   GpuRunner(Model model, const ihqsp_options& options);
   ~GpuRunner() override;
 
-  void run(std::span<const float> sinograms, std::span<float> images) override;
+  void run(std::span<const float> sinograms, std::span<float> images, Job& job) override;
   ihqsp_plan plan() const override { return {slices_per_run_, replays_}; }
 
  private:

@@ -9,43 +9,33 @@
 #include <memory>
 #include <mutex>
 
-#include "capi/cpu_runner.hpp"
 #include "capi/failure.hpp"
-#include "capi/gpu_runner.hpp"
-#include "os/per_process.hpp"
+#include "capi/readings.hpp"
+#include "capi/scan.hpp"
 
 using namespace ihqsp::capi;
-
-struct ihqsp_reconstructor {
-  ihqsp_reconstructor(Model model, const ihqsp_options& options)
-      : shapes(model.shapes()), cone_shapes(model.cone_shapes) {
-    if (options.backend == IHQSP_BACKEND_CPU) {
-      runner = std::make_unique<CpuRunner>(model, options);
-    } else {
-      runner = std::make_unique<GpuRunner>(std::move(model), options);
-    }
-  }
-
-  // A forked child lacks the runner's threads, and would wait for them for ever.
-  bool is_inherited() const { return opened_in != ihqsp::os::generation; }
-
-  const int opened_in = ihqsp::os::generation;
-  const ihqsp_shapes shapes;
-  const ihqsp_cone_shapes cone_shapes;
-  std::unique_ptr<Runner> runner;
-  mutable std::mutex timings_mutex;
-  ihqsp_timings timings{};
-};
 
 namespace {
 
 using Clock = std::chrono::steady_clock;
 
+constexpr const char* kNotFinite = "the image is not finite; check the sinogram's unit";
 thread_local char last_error[2048];  // fixed, so that reporting cannot fail in turn
 
 ihqsp_status report(ihqsp_status status, const char* message) noexcept {
   std::snprintf(last_error, sizeof last_error, "%s", message);
   return status;
+}
+
+// ONNX Runtime and the kernels pass on only the words of a failed allocation.
+ihqsp_status report_failure(ihqsp_status status, std::string_view message) noexcept {
+  for (const char* sign : {"bad_alloc", "bad allocation", "Failed to allocate", "out of memory",
+                           "pthread_create failed", "Resource temporarily unavailable"}) {
+    if (status != IHQSP_BAD_ARGUMENT && message.find(sign) != message.npos) {
+      status = IHQSP_OUT_OF_MEMORY;
+    }
+  }
+  return report(status, message.data());
 }
 
 template <typename Body>
@@ -54,18 +44,14 @@ ihqsp_status guarded(const Body& body) noexcept {
     body();
     return IHQSP_OK;
   } catch (const Failure& failure) {
-    return report(failure.status, failure.what());
+    return report_failure(failure.status, failure.what());
   } catch (const std::bad_alloc&) {
     return report(IHQSP_OUT_OF_MEMORY, "out of memory");
   } catch (const std::exception& error) {
-    return report(IHQSP_BACKEND_ERROR, error.what());
+    return report_failure(IHQSP_BACKEND_ERROR, error.what());
   } catch (...) {
     return report(IHQSP_BACKEND_ERROR, "ONNX Runtime failed without giving a reason");
   }
-}
-
-void require(bool holds, const char* message) {
-  if (!holds) throw Failure(IHQSP_BAD_ARGUMENT, message);
 }
 
 void require_own(const ihqsp_reconstructor* reconstructor) {
@@ -93,9 +79,9 @@ ihqsp_options checked(const ihqsp_options* given) {
 
 size_t count_slices(const ihqsp_reconstructor& reconstructor, size_t sinogram_count,
                     size_t image_count) {
-  const ihqsp_shapes& shapes = reconstructor.shapes;
+  const ihqsp_shapes shapes = reconstructor.model.shapes();
   const size_t rays = shapes.views * shapes.cells, pixels = shapes.image_size * shapes.image_size;
-  if (const ihqsp_cone_shapes& cone = reconstructor.cone_shapes; cone.rows) {
+  if (const ihqsp_cone_shapes& cone = reconstructor.model.cone_shapes; cone.rows) {
     if (sinogram_count == cone.rows * rays && image_count == cone.slices * pixels) {
       return cone.slices;
     }
@@ -129,6 +115,38 @@ void require_finite(std::span<const float> values, size_t count, const std::stri
   }
 }
 
+ihqsp_scan& checked(ihqsp_scan* scan) {
+  require(scan, "scan is NULL");
+  require_own(&scan->reconstructor);
+  return *scan;
+}
+
+// `make` is given a Job and the volume, which is all NaN after a failure.
+template <typename Make>
+ihqsp_status make_volume(ihqsp_scan* scan, float* volume, size_t count, bool is_preview,
+                         Make make) {
+  std::span<float> output;
+  const ihqsp_status status = guarded([&] {
+    const ihqsp_scan_plan& sizes = checked(scan).plan.sizes;
+    const size_t slices = is_preview ? sizes.preview_slices : sizes.slices;
+    const size_t size = is_preview ? sizes.preview_size : sizes.image_size;
+    if (!volume || count != slices * size * size) {
+      throw Failure(IHQSP_BAD_ARGUMENT, "this volume needs " +
+                                            std::to_string(slices * size * size) +
+                                            " floats, as ihqsp_get_scan_plan says; the count is " +
+                                            std::to_string(volume ? count : 0));
+    }
+    output = {volume, count};
+    Job job(&scan->reconstructor.jobs, !is_preview);
+    job.run([&] {
+      make(job, output);
+      require_finite(output, slices, "slice", kNotFinite);
+    });
+  });
+  if (status != IHQSP_OK) std::ranges::fill(output, NAN);
+  return status;
+}
+
 }  // namespace
 
 ihqsp_status ihqsp_open(const char* model_path, const ihqsp_options* options,
@@ -148,7 +166,7 @@ ihqsp_status ihqsp_open(const char* model_path, const ihqsp_options* options,
 ihqsp_status ihqsp_get_shapes(const ihqsp_reconstructor* reconstructor, ihqsp_shapes* shapes) {
   return guarded([&] {
     require(reconstructor && shapes, "reconstructor or shapes is NULL");
-    *shapes = reconstructor->shapes;
+    *shapes = reconstructor->model.shapes();
   });
 }
 
@@ -156,7 +174,7 @@ ihqsp_status ihqsp_get_cone_shapes(const ihqsp_reconstructor* reconstructor,
                                    ihqsp_cone_shapes* shapes) {
   return guarded([&] {
     require(reconstructor && shapes, "reconstructor or shapes is NULL");
-    *shapes = reconstructor->cone_shapes;
+    *shapes = reconstructor->model.cone_shapes;
   });
 }
 
@@ -173,19 +191,18 @@ ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* 
     const std::span input(sinograms, sinogram_count);
     output = {images, image_count};
     require_own(reconstructor);
-    const size_t rows = reconstructor->cone_shapes.rows;
+    const size_t rows = reconstructor->model.cone_shapes.rows;
     require_finite(input, rows ? rows : slices, rows ? "row" : "slice",
                    "the sinogram holds NaN or infinite values; repair them first");
-    reconstructor->runner->run(input, output);
-    require_finite(output, slices, "slice", "the image is not finite; check the sinogram's unit");
-
-    const std::scoped_lock lock(reconstructor->timings_mutex);
-    ihqsp_timings& timings = reconstructor->timings;
-    timings.last_call_s = seconds_since(start);
-    timings.slowest_call_s = std::max(timings.slowest_call_s, timings.last_call_s);
-    timings.all_calls_s += timings.last_call_s;
-    timings.calls += 1;
-    timings.slices += slices;
+    const Model& model = reconstructor->model;
+    refuse_counts(input, size_t(model.geometry.cells));
+    Job job(&reconstructor->jobs, true);
+    job.run([&] {
+      job.expect(1, model.passes * double(rows ? size_t(model.axial.slices) : slices));
+      reconstructor->runner->run(input, output, job);
+      require_finite(output, slices, "slice", kNotFinite);
+    });
+    reconstructor->count_call(seconds_since(start), slices);
   });
   if (status != IHQSP_OK) std::ranges::fill(output, NAN);
   return status;
@@ -202,10 +219,98 @@ ihqsp_status ihqsp_get_timings(const ihqsp_reconstructor* reconstructor, ihqsp_t
   return guarded([&] {
     require(reconstructor && timings, "reconstructor or timings is NULL");
     require_own(reconstructor);
-    const std::scoped_lock lock(reconstructor->timings_mutex);
+    const std::scoped_lock lock(reconstructor->mutex);
     *timings = reconstructor->timings;
   });
 }
+
+ihqsp_status ihqsp_set_progress(ihqsp_reconstructor* reconstructor, ihqsp_progress progress,
+                                void* context) {
+  return guarded([&] {
+    require(reconstructor, "reconstructor is NULL");
+    require_own(reconstructor);
+    reconstructor->jobs.set_progress(progress, context);
+  });
+}
+
+ihqsp_status ihqsp_cancel(ihqsp_reconstructor* reconstructor) {
+  return guarded([&] {
+    require(reconstructor, "reconstructor is NULL");
+    require_own(reconstructor);
+    reconstructor->jobs.cancel();
+  });
+}
+
+ihqsp_status ihqsp_get_scan_settings(const ihqsp_reconstructor* reconstructor, int32_t version,
+                                     ihqsp_scan_settings* settings) {
+  return guarded([&] {
+    require(reconstructor && settings, "reconstructor or settings is NULL");
+    require(version == IHQSP_SCAN_VERSION,
+            "the version must be IHQSP_SCAN_VERSION, from an ihqsp.h no newer than libihqsp");
+    *settings = default_settings(reconstructor->model);
+  });
+}
+
+ihqsp_status ihqsp_get_scan_plan(const ihqsp_reconstructor* reconstructor,
+                                 const ihqsp_scan_settings* settings, ihqsp_scan_plan* plan) {
+  return guarded([&] {
+    require(reconstructor && plan, "reconstructor or plan is NULL");
+    const Model& model = reconstructor->model;
+    *plan = ScanPlan(model, settings ? *settings : default_settings(model)).sizes;
+  });
+}
+
+ihqsp_status ihqsp_scan_begin(ihqsp_reconstructor* reconstructor,
+                              const ihqsp_scan_settings* settings, ihqsp_scan** scan) {
+  return guarded([&] {
+    require(scan, "scan is NULL");
+    *scan = nullptr;
+    require(reconstructor, "reconstructor is NULL");
+    require_own(reconstructor);
+    *scan = new ihqsp_scan(*reconstructor,
+                           settings ? *settings : default_settings(reconstructor->model));
+  });
+}
+
+ihqsp_status ihqsp_scan_set_flat(ihqsp_scan* scan, const void* frames, int32_t type, size_t count) {
+  return guarded([&] {
+    checked(scan).calibrate([&](Detector& detector) { detector.set_flat({frames, type, count}); });
+  });
+}
+
+ihqsp_status ihqsp_scan_set_dark(ihqsp_scan* scan, const void* frames, int32_t type, size_t count) {
+  return guarded([&] {
+    checked(scan).calibrate([&](Detector& detector) { detector.set_dark({frames, type, count}); });
+  });
+}
+
+ihqsp_status ihqsp_scan_set_bad_pixels(ihqsp_scan* scan, const uint8_t* is_bad, size_t count) {
+  return guarded([&] {
+    checked(scan).calibrate([&](Detector& detector) { detector.set_bad_pixels(is_bad, count); });
+  });
+}
+
+ihqsp_status ihqsp_scan_add_view(ihqsp_scan* scan, size_t view, const double* angle_deg,
+                                 const void* frame, int32_t type, size_t count) {
+  return guarded([&] { checked(scan).add_view(view, angle_deg, {frame, type, count}); });
+}
+
+ihqsp_status ihqsp_scan_preview(ihqsp_scan* scan, float* volume, size_t count) {
+  return make_volume(scan, volume, count, true,
+                     [&](Job& job, std::span<float> output) { scan->preview(job, output); });
+}
+
+ihqsp_status ihqsp_scan_finish(ihqsp_scan* scan, float* volume, size_t count,
+                               ihqsp_scan_report* report) {
+  const auto start = Clock::now();
+  return make_volume(scan, volume, count, false, [&](Job& job, std::span<float> output) {
+    const ihqsp_scan_report found = scan->finish(job, output);
+    scan->reconstructor.count_call(seconds_since(start), scan->plan.sizes.slices);
+    if (report) *report = found;
+  });
+}
+
+void ihqsp_scan_end(ihqsp_scan* scan) { delete scan; }
 
 void ihqsp_close(ihqsp_reconstructor* reconstructor) {
   if (reconstructor && !reconstructor->is_inherited()) delete reconstructor;

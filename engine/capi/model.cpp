@@ -122,16 +122,37 @@ std::vector<Message> all_in(std::span<const Message> graphs, int field) {
   return parts;
 }
 
-// The node that makes the first image. A cone beam's graph has an Fbp too, for a few of its rows.
-Node find_first_image(std::span<const Message> nodes) {
-  for (const char* name : {"Fdk", "HelixFdk", "OrbitFdk", "Fbp"}) {
+// That of the node which makes the first image. A cone beam's graph has an Fbp too, for a few rows.
+Attributes find_geometry(std::span<const Message> nodes, std::initializer_list<const char*> types) {
+  for (const char* type : types) {
     for (const Message& node : nodes) {
-      if (node.bytes(kNodeDomain) == kOpDomain && node.bytes(kNodeType) == name) {
-        return Node(find_op(name), StoredAttributes(node));
+      if (node.bytes(kNodeDomain) != kOpDomain || node.bytes(kNodeType) != type) continue;
+      const StoredAttributes stored(node);
+      Attributes geometry;
+      for (const auto& [name, kind] : find_op(type).attributes) {
+        if (kind == AttributeType::integer) geometry.set(name, double(stored.integer(name)));
+        if (kind == AttributeType::real) geometry.set(name, stored.real(name));
+        if (kind == AttributeType::reals) geometry.values[name] = stored.reals(name);
       }
+      geometry.values.erase("window");
+      return geometry;
     }
   }
   throw std::invalid_argument("no node holds a scanner's geometry");
+}
+
+// As `slices_traced` in engine/stopping.py.
+int count_passes(std::span<const Message> nodes, bool is_cone) {
+  int passes = 0;
+  for (const Message& node : nodes) {
+    if (node.bytes(kNodeDomain) != kOpDomain) continue;
+    const OpSpec& spec = find_op(node.bytes(kNodeType));
+    if (spec.op == Op::cg_solve || spec.op == Op::cone_cg_solve) {
+      passes += 2 * Node(spec, StoredAttributes(node)).iterations;
+    }
+    passes += spec.attributes.size() > 1 && !(is_cone && spec.op == Op::fbp);
+  }
+  return passes;
 }
 
 // The nodes may solve on more slices than the graph returns.
@@ -174,6 +195,43 @@ bool convolves_only_in_fp16(std::span<const Message> nodes, std::span<const Mess
 
 }  // namespace
 
+float Model::number(const char* constant, float otherwise) const {
+  if (const auto found = constants.find(constant); found != constants.end()) {
+    std::memcpy(&otherwise, found->second.data(), std::min(sizeof otherwise, found->second.size()));
+  }
+  return otherwise;
+}
+
+int Model::first_slice() const {
+  int64_t first = 0;
+  constants.at("bound.wanted_start").copy(reinterpret_cast<char*>(&first), sizeof first);
+  return int(first);
+}
+
+Model describe_model(std::string bytes) {
+  const Message graph(Message(bytes).bytes(kModelGraph));
+  const std::vector<Message> parts = with_bodies(graph), nodes = all_in(parts, kGraphNode);
+  const std::vector<Message> tensors = all_in(parts, kGraphInitializer);
+  Model model{};
+  model.attributes = find_geometry(nodes, {"Fdk", "HelixFdk", "OrbitFdk", "Fbp"});
+  model.plane_angles_deg = find_geometry(nodes, {"Fbp"}).reals("angles_deg");
+  const Node first = model.attributes.checked();
+  model.geometry = *first.geometry;
+  model.axial = first.axial.value_or(Axial{});
+  if (first.axial) model.cone_shapes = find_cone_shapes(graph, *first.axial);
+  model.precision = find_precision(nodes);
+  model.convolves_only_in_fp16 = convolves_only_in_fp16(nodes, tensors);
+  model.passes = count_passes(nodes, first.axial.has_value());
+  for (const Message& tensor : tensors) {
+    const std::string_view name = tensor.bytes(kTensorName);
+    if (name.starts_with("bound.") || name.starts_with("fbp/runs")) {
+      model.constants.emplace(name, tensor.bytes(kTensorRawData));
+    }
+  }
+  model.bytes = std::move(bytes);  // last, because the messages point into it
+  return model;
+}
+
 Model load_model(const std::string& path) try {
   std::string bytes = read_file(path);
   const Message model(bytes);
@@ -187,20 +245,10 @@ Model load_model(const std::string& path) try {
   if (graphs.size() != 1 || metadata["ihqsp.graph_crc32"] != checksum(graphs[0])) {
     refuse(path, "is damaged: it does not match its checksum");
   }
-  const Message graph(graphs[0]);
-  if (graph.all(kGraphInput).size() > 1) {
+  if (Message(graphs[0]).all(kGraphInput).size() > 1) {
     refuse(path, "was exported with --ray-weights, and this library gives it no weights");
   }
-  const std::vector<Message> parts = with_bodies(graph), nodes = all_in(parts, kGraphNode);
-  const Node first = find_first_image(nodes);
-  Model loaded{{},
-               *first.geometry,
-               first.axial.value_or(Axial{}),
-               first.axial ? find_cone_shapes(graph, *first.axial) : ihqsp_cone_shapes{},
-               find_precision(nodes),
-               convolves_only_in_fp16(nodes, all_in(parts, kGraphInitializer))};
-  loaded.bytes = std::move(bytes);  // last, because the messages point into it
-  return loaded;
+  return describe_model(std::move(bytes));
 } catch (const std::logic_error& error) {
   refuse(path, std::string("is corrupt, or is not an ONNX model (") + error.what() + ")");
 }

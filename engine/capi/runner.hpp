@@ -2,7 +2,7 @@
 
 #include <span>
 
-#include "capi/ihqsp.h"
+#include "capi/job.hpp"
 
 namespace ihqsp::capi {
 
@@ -12,7 +12,7 @@ class Runner {
   virtual ~Runner() = default;
 
   // Both spans hold the same number of whole slices, or one cone-beam scan and its volume.
-  virtual void run(std::span<const float> sinograms, std::span<float> images) = 0;
+  virtual void run(std::span<const float> sinograms, std::span<float> images, Job& job) = 0;
   virtual ihqsp_plan plan() const = 0;
 };
 

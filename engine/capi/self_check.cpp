@@ -60,7 +60,9 @@ SelfCheck::SelfCheck(const Model& model, const ihqsp_options& options, size_t sl
   sinograms_ = scan_phantom(model.geometry, size_t(shapes.input[0]));
   expected_.resize(shapes.output_count());
   values_per_image_ = expected_.size() / slices;
-  CpuRunner(model, options).run(sinograms_, expected_);
+  CpuRunner runner(model, options);
+  Job job;
+  runner.run(sinograms_, expected_, job);
 }
 
 void SelfCheck::require(DeviceSession& gpu) const {

@@ -7,11 +7,16 @@ file(STRINGS pyproject.toml ihqsp_release REGEX "^version = " LIMIT_COUNT 1)
 string(REGEX REPLACE "^version = \"(.*)\"" "\\1" ihqsp_release "${ihqsp_release}")
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS pyproject.toml)
 
-ihqsp_add_library(ihqsp engine/capi/exports.map engine/capi/cpu_runner.cpp engine/capi/device_session.cpp
-  engine/capi/gpu_runner.cpp engine/capi/ihqsp.cpp engine/capi/model.cpp engine/capi/runtime.cpp
-  engine/capi/self_check.cpp engine/capi/session.cpp engine/capi/thin_cone.cpp)
+set(sources bind cpu_runner detector device_session geometry gpu_runner ihqsp job kernels model
+  readings reconstructor runtime scan scan_plan self_check session)
+list(TRANSFORM sources REPLACE ".+" "engine/capi/\\0.cpp")
+ihqsp_add_library(ihqsp engine/capi/exports.map ${sources})
 target_compile_definitions(ihqsp PRIVATE IHQSP_VERSION="${ihqsp_release}")
 target_link_libraries(ihqsp PRIVATE ihqsp_core ihqsp_os)
+
+add_executable(scan_threads EXCLUDE_FROM_ALL tests/engine/capi/scan_threads.cpp)
+target_link_libraries(scan_threads PRIVATE ihqsp ihqsp_os)
+add_dependencies(scan_threads ihqsp_ops)
 
 include(CMakePackageConfigHelpers)
 write_basic_package_version_file(ihqspConfigVersion.cmake

@@ -6,7 +6,7 @@
 
 #include <stdint.h>
 
-#define IHQSP_KERNEL_ABI 3
+#define IHQSP_KERNEL_ABI 4
 #define IHQSP_KERNEL_OUT_OF_MEMORY 2 /* any other failure returns 1 */
 #if defined(_WIN32)
 #define IHQSP_KERNEL_API __declspec(dllexport)

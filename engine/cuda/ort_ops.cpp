@@ -79,11 +79,7 @@ class CudaKernel : public cuda::Operator {
 extern "C" IHQSP_KERNEL_API OrtStatus* RegisterCustomOps(OrtSessionOptions* options,
                                                          const OrtApiBase* base) {
   using namespace ihqsp::ort;
-  if (base->GetApi(ORT_API_VERSION) == nullptr) {
-    return base->GetApi(1)->CreateStatus(ORT_FAIL, "ihqsp's GPU ops need a newer ONNX Runtime");
-  }
-  Ort::InitApi(base->GetApi(ORT_API_VERSION));
-  return to_status([&] {
+  return register_with(base, [&] {
     static const auto* const domain = new Domain<CudaKernel>({});  // it must outlive every session
     domain->add_to(options);
   });

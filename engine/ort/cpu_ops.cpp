@@ -11,11 +11,23 @@
 #include "os/os.hpp"
 #include "os/per_process.hpp"
 
+#if defined(__SANITIZE_THREAD__)
+#include <sanitizer/tsan_interface.h>
+#endif
+
 namespace ihqsp::ort {
 namespace {
 
 // A kernel cannot ask how many threads its session has, so the session's options say it again.
 constexpr const char* kThreadsKey = "ihqsp.threads";
+
+// ThreadSanitizer cannot see how the runtime's pool passes work between its threads.
+#if defined(__SANITIZE_THREAD__)
+constexpr auto hands_over = __tsan_release, took_over = __tsan_acquire;
+#else
+void hands_over(void*) {}
+void took_over(void*) {}
+#endif
 
 class SessionExecutor final : public cpu::Executor {
  public:
@@ -38,8 +50,14 @@ class SessionExecutor final : public cpu::Executor {
         std::this_thread::yield();
       }
     };
-    const auto call = [](void* shared, size_t) { (*static_cast<decltype(job)*>(shared))(); };
+    const auto call = [](void* shared, size_t) {
+      took_over(shared);
+      (*static_cast<decltype(job)*>(shared))();
+      hands_over(static_cast<char*>(shared) + 1);
+    };
+    hands_over(&job);
     Ort::ThrowOnError(Ort::GetApi().KernelContext_ParallelFor(context_, call, copies, 0, &job));
+    took_over(reinterpret_cast<char*>(&job) + 1);
   }
 
   OrtKernelContext* context_;
@@ -54,6 +72,8 @@ class CpuKernel : public cpu::Operator {
   CpuKernel(Node node, int threads) : Operator(std::move(node)), threads_(threads) {}
 
   void compute(const Call& call) const {
+    const Shape shape = node().shape_of(node().spec->output, call.extent);
+    os::expect_first_write(call.output, sizeof(float) * shape[0] * shape[1] * shape[2] * shape[3]);
     run(call.inputs, call.extent, call.output, SessionExecutor(call.context, threads_));
   }
 
@@ -98,12 +118,7 @@ void register_ops(OrtSessionOptions* options) {
 
 extern "C" IHQSP_KERNEL_API OrtStatus* RegisterCustomOps(OrtSessionOptions* options,
                                                          const OrtApiBase* base) {
-  const OrtApi* api = base->GetApi(ORT_API_VERSION);
-  if (api == nullptr) {
-    return base->GetApi(1)->CreateStatus(ORT_FAIL, "ihqsp was built for a newer ONNX Runtime");
-  }
-  Ort::InitApi(api);
-  return ihqsp::ort::to_status([&] { ihqsp::ort::register_ops(options); });
+  return ihqsp::ort::register_with(base, [&] { ihqsp::ort::register_ops(options); });
 }
 
 int ihqsp_fuse_for_cpu(const char* model, int64_t bytes, ihqsp_receiver receive, void* context) {

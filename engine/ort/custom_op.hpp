@@ -25,6 +25,17 @@ OrtStatusPtr to_status(Body&& body) noexcept {
   }
 }
 
+// The whole of a library's RegisterCustomOps. Sessions may open on several threads at once.
+template <typename Body>
+OrtStatusPtr register_with(const OrtApiBase* base, Body&& body) noexcept {
+  static const OrtApi* const api = [&] {
+    Ort::InitApi(base->GetApi(ORT_API_VERSION));
+    return base->GetApi(ORT_API_VERSION);
+  }();
+  if (api) return to_status(body);
+  return base->GetApi(1)->CreateStatus(ORT_FAIL, "ihqsp was built for a newer ONNX Runtime");
+}
+
 class KernelAttributes final : public AttributeSource {
  public:
   explicit KernelAttributes(const OrtKernelInfo* info) : info_(info) {}

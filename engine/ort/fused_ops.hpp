@@ -1,10 +1,13 @@
 // The operators that only the CPU has. No stored model holds them: see fusion.hpp.
 #pragma once
 
+#include <numeric>
+
 #include "core/require.hpp"
 #include "cpu/network/layer.hpp"
 #include "cpu/network/layout.hpp"
 #include "ort/custom_op.hpp"
+#include "os/os.hpp"
 
 namespace ihqsp::ort {
 
@@ -62,7 +65,10 @@ class FusedOp final : public BaseOp {
       return to_status([&] {
         const auto& [kernel, threads] = *static_cast<State*>(state);
         const Inputs inputs(context);
-        float* output = make_output(context, kernel.output_shape(inputs.shapes));
+        const Shape shape = kernel.output_shape(inputs.shapes);
+        float* output = make_output(context, shape);
+        os::expect_first_write(
+            output, std::accumulate(shape.begin(), shape.end(), sizeof(float), std::multiplies()));
         kernel.run(inputs.values, inputs.shapes, output, Executor(context, threads));
       });
     };

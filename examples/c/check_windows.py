@@ -11,7 +11,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-from check import HERE, make_bundles, results, run
+from check import HERE, LIVE_TOLERANCE, live_error, make_bundles, results, run
 
 from ihqsp.engine.backends.ort import onnxruntime
 
@@ -33,17 +33,20 @@ def check(build: Path, work: Path) -> int:
         shutil.copy(build / "cmake" / name, target)
     shutil.copy(capi / "ihqsp.h", target)
     unpack_runtime(target, work)
-    program = target / "reconstruct.exe"
+    program, live = target / "reconstruct.exe", target / "live.exe"
     compiler = os.environ["IHQSP_ZIG"], "cc", "-target", os.environ["IHQSP_TARGET"], "-O2", "-s"
-    run(*compiler, f"-I{target}", HERE / "reconstruct.c", target / "ihqsp.lib", "-o", program)
+    for one in (program, live):
+        run(*compiler, f"-I{target}", HERE / f"{one.stem}.c", target / "ihqsp.lib", "-o", one)
 
     os.environ.update(WINEPREFIX=str(build / "wine"), WINEDEBUG="-all")
+    bundles = make_bundles(work)
     errors = [
         np.linalg.norm(found - expected) / np.linalg.norm(expected)
-        for found, expected in results(["wine", program], make_bundles(work), work)
+        for found, expected in results(["wine", program], bundles, work)
     ]
     print(f"under Wine, the images differ from Python's by {np.max(errors):.1e} (relative L2)")
-    return 0 if np.max(errors) < TOLERANCE else 1
+    is_live_right = live_error(["wine", live], bundles, work) < LIVE_TOLERANCE
+    return 0 if np.max(errors) < TOLERANCE and is_live_right else 1
 
 
 if __name__ == "__main__":

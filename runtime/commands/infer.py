@@ -10,6 +10,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, Parser, notify, run_command
 from ihqsp.runtime.commands.options import add_flags
+from ihqsp.runtime.messages import Message
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.progress import ProgressDisplay
 
@@ -49,14 +50,14 @@ def _infer(sources: list[Path], options: Options, clock: Clock) -> int:
     failed = 0
     with open_workers(options, clock, notify) as workers:
         if len(sources) == 1:
-            _infer_one(sources[0], targets[0], options, workers, clock)
+            infer_one(sources[0], targets[0], options, workers, clock)
         else:  # one bad file does not lose the others
             from ihqsp.runtime.jobs.ledger import Ledger
 
             ledger = Ledger(targets[0].path, options.resume)
             for source, target in zip(sources, targets, strict=True):
                 try:
-                    _infer_one(source, target, options, workers, clock, ledger)
+                    infer_one(source, target, options, workers, clock, source, ledger)
                 except InputError as error:
                     notify(f"{source}: error: {error}")
                     failed += 1
@@ -69,14 +70,24 @@ def _infer(sources: list[Path], options: Options, clock: Clock) -> int:
     return BAD_INPUT if failed else SUCCESS
 
 
-def _infer_one(
-    source: Path, target: Any, options: Options, workers: Any, clock: Clock, ledger: Any = None
+def infer_one(
+    source: Path,
+    target: Any,
+    options: Options,
+    workers: Any,
+    clock: Clock,
+    name: object = None,
+    ledger: Any = None,
+    messages: Sequence[Message] = (),
 ) -> None:
+    """One of several scans has a `name`, which starts each of its messages."""
     from ihqsp.runtime.pipeline import open_job, run
 
-    prefix, start_s = (f"{source}: ", clock.elapsed_s) if ledger else ("", 0.0)
+    prefix, start_s = (f"{name}: ", clock.elapsed_s) if name else ("", 0.0)
     opened = open_job(source, options, workers, target, lambda line: notify(prefix + line), clock)
     with opened as (scan, make_plan):
+        for message in messages:
+            scan.notify(message)
         job = ledger and ledger.describe(scan, options, str(workers.load(scan.scanner)), target)
         if ledger and ledger.has(job, target.path):
             print(f"kept {target.path}: it was already finished")

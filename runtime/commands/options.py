@@ -1,7 +1,7 @@
 """Flags, made from the options of `runtime.options`, and those that the other commands share."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import Field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -45,13 +45,15 @@ def flag_type(rule: rules.Rule) -> Callable[[str], Any]:
 count, positive, seed = flag_type(rules.COUNT), flag_type(rules.POSITIVE), flag_type(rules.whole(0))
 
 
-def add_flags(parser: argparse.ArgumentParser, options: type, *only: str) -> None:
+def add_flags(
+    parser: argparse.ArgumentParser, options: type, *only: str, but: Container[str] = ()
+) -> None:
     """A flag for each field of a class of options, or for those that are named."""
     group: Any = parser
     for option in fields(options):
         if "heading" in option.metadata and not only:
             group = parser.add_argument_group(option.metadata["heading"])
-        if option.name in only or not only:
+        if (option.name in only or not only) and option.name not in but:
             flags = option.metadata.get("flags", [f"--{option.name.replace('_', '-')}"])
             group.add_argument(*flags, dest=option.name, **_flag_settings(option))
 

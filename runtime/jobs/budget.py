@@ -119,13 +119,15 @@ class Demand:
             footprint = memory.DIRECT if is_direct(method) else footprint
         return footprint.bytes_for(size) + self._weighing(block)
 
+    def whole_bytes(self) -> int:
+        return max(map(self.here, join_blocks(self.thinnest(), lambda _: True))) + _SLACK_BYTES
+
     def describe(self) -> str:
         thinnest = self.thinnest()
         least = describe_bytes(max(map(self.here, thinnest)) + _SLACK_BYTES)
         if len(thinnest) == 1:
             return least
-        whole = max(map(self.here, join_blocks(thinnest, lambda _: True)))
-        return f"{describe_bytes(whole + _SLACK_BYTES)} whole, or {least} in the thinnest slabs"
+        return f"{describe_bytes(self.whole_bytes())} whole, or {least} in the thinnest slabs"
 
 
 class Budget:

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from ihqsp.engine.errors import InputError
 from ihqsp.engine.native import VERSION
 from ihqsp.runtime.options import Options, ScanOptions, SolverOptions
 from ihqsp.runtime.scan import Scan
@@ -34,6 +35,16 @@ def job_identity(scan: Scan, options: Options, backend: str) -> dict[str, Any]:
         "solver options": vars(SolverOptions.part_of(options)) if options.solver else None,
         "software": VERSION,
     }
+
+
+def options_digest(options: Options) -> str:
+    """With the files that they name. One that is missing is refused."""
+    if missing := [
+        path for path in options.input_files if not path.exists() and path != Path("parallel")
+    ]:
+        raise InputError(f"cannot read {missing[0]}: there is no such file or folder.")
+    stamps = [file_stamp(path) for path in options.input_files if path.exists()]
+    return digest([repr(options), stamps, VERSION])
 
 
 def file_stamp(path: Path) -> list[int]:

@@ -5,18 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.frames import correct
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.estimate.filters import Mask, Places, runs
 from ihqsp.runtime.estimate.rays import quantile
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.prepare import scope
-from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, ALONG_ROWS, runs_along
 
 _DEAD_RESPONSE = 0.05  # of the neighbouring cells'
 _DIMMEST_BEAM = 0.2  # of the typical one, as behind a bow-tie filter
 _NEIGHBOURS = 9
-_BRIGHT = 0.05  # a transmission at which a count of zero cannot be chance
-_WIDEST_DROPOUT = 2  # pixels
 FLOORED = note("counts-floored", "raised {} counts at or near zero to a floor before the log")
 
 
@@ -25,10 +23,19 @@ def as_readings(recorded: NDArray[Any], dark: Floats | None = None) -> Floats:
     """A copy in single precision, above the dark. It is NaN where it is not finite."""
     with np.errstate(all="ignore"):
         values = np.array(recorded, np.float32, order="C")
-        if dark is not None:
-            values -= dark
-    values[np.isinf(values)] = np.nan
+    flatten(values if values.ndim == 3 else values[None], dark=dark)
     return values
+
+
+@scope("frame")
+def flatten(values: Floats, dark: Floats | None = None, open_beam: Floats | None = None) -> None:
+    """In place, in [rows, views, cells]: less the dark, and over the open beam above it."""
+    shape = len(values), 1, values.shape[2]
+    frames = (
+        None if one is None else np.ascontiguousarray(np.broadcast_to(one, shape), np.float32)
+        for one in (dark, open_beam)
+    )
+    correct("flatten", values, *frames)
 
 
 @scope("sinogram")
@@ -50,15 +57,7 @@ def is_dead_in_flat(open_beam: Floats | None) -> Mask | bool:
 @scope("frame")
 def mark_dropouts(transmission: Floats) -> None:
     """No counts in a whole row, or in a narrow run between bright pixels, cannot be chance."""
-    is_dark = transmission <= 0
-    for view in np.flatnonzero(is_dark.any((0, 2))):
-        frame, is_zero = transmission[:, view], is_dark[:, view]
-        is_dropout = np.zeros_like(is_zero)
-        for direction in (ALONG_ROWS, ALONG_CELLS):
-            run = runs_along(is_zero, direction)
-            is_bright = (run.beside(frame) > _BRIGHT).all(0)
-            is_dropout[is_zero] |= is_bright & (run.lengths <= _WIDEST_DROPOUT)
-        frame[is_dropout | ~(frame > 0).any(ALONG_CELLS, keepdims=True)] = np.nan
+    correct("mark_dropouts", transmission)
 
 
 @scope("sinogram")
@@ -67,17 +66,8 @@ def take_log(transmission: Floats) -> Places:
 
     All rows share one floor, or they would differ behind metal.
     """
-    raised, is_dark = np.zeros(len(transmission), np.intp), transmission <= 0
-    if is_dark.any():
-        padded = np.pad(transmission, ((0, 0), (0, 0), (1, 1)), "reflect")
-        transmission[is_dark & (np.fmin(padded[..., :-2], padded[..., 2:]) > _BRIGHT)] = np.nan
-        positive = transmission[transmission > 0]
-        # Noise is symmetric, so as many values lie just above zero as below it, and mean as little.
-        rank = min(int(np.count_nonzero(transmission < 0)), positive.size // 4)
-        floor = np.partition(positive, rank)[rank] if positive.size else np.nan
-        raised = np.count_nonzero(transmission < floor, axis=(1, 2))
-        np.maximum(transmission, floor, out=transmission)
-    np.negative(np.log(transmission, out=transmission), out=transmission)
+    raised = np.zeros(len(transmission), np.int64)
+    correct("take_log", transmission, raised)
     return raised
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ihqsp.engine.frames import correct
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.estimate.filters import Mask, Places, runs
 from ihqsp.runtime.messages import note
@@ -57,19 +58,9 @@ def interpolate(frame: Floats, is_missing: Mask) -> Places:
 
     Returns the length of that gap, for each missing pixel.
     """
-    total, weights, gaps = 0.0, 0.0, []
-    for direction in (ALONG_ROWS, ALONG_CELLS):
-        run = runs_along(is_missing, direction)
-        nearness = run.exists / run.distances
-        # Of the gap's width to the fourth power, as the error of a line grows with its square.
-        widths = (run.lengths + 1.0) * np.where(run.exists.all(0), 1, 2)
-        shares = nearness / np.maximum(nearness.sum(0), 1e-9) / widths**4
-        total += (np.where(run.exists, run.beside(frame), 0) * shares).sum(0)
-        weights += shares.sum(0)
-        gaps.append(np.where(run.exists.any(0), run.lengths, max(frame.shape)))
-    with np.errstate(invalid="ignore"):
-        frame[is_missing] = np.divide(total, weights)
-    return np.asarray(np.min(gaps, axis=0))
+    gaps = np.empty(np.count_nonzero(is_missing), np.int64)
+    correct("interpolate", frame[:, None], np.ascontiguousarray(is_missing, bool), gaps)
+    return gaps
 
 
 def bridge_cells(sinogram: NDArray[np.floating], is_missing: Mask) -> None:

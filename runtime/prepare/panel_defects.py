@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ihqsp.engine.frames import correct
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.estimate.filters import Mask, runs
 from ihqsp.runtime.estimate.rays import quantile
@@ -55,13 +56,9 @@ def extremes_of(frames: Iterable[Floats]) -> Extremes:
 @scope("frame")
 def unresponsive(open_beam: Floats) -> Mask:
     """From the flat less the dark."""
-    response = np.nan_to_num(open_beam)
-    is_dead = response <= _DARK * max(quantile(response, 0.75), 0)
-    padded = np.pad(response, 1, "reflect")
-    along_rows = np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1])
-    along_cells = np.minimum(padded[1:-1, :-2], padded[1:-1, 2:])
-    is_dead |= response < _DEAD_RESPONSE * np.maximum(along_rows, along_cells)
-    return np.asarray(is_dead)
+    is_dead = np.empty(open_beam.shape, bool)
+    correct("find_unresponsive", np.array(open_beam[:, None], np.float32, order="C"), is_dead)
+    return is_dead
 
 
 @scope("sinogram")

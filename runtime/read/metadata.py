@@ -92,7 +92,7 @@ def read_metadata(
     has_frames = options.flat is not None or options.dark is not None
     if options.line_integrals and (options.intensity or has_frames):
         raise InputError("--line-integrals contradicts --intensity, --flat and --dark; choose one")
-    given = _given_fields(options)
+    given = given_fields(options)
     name, scan = open_any(
         data, Request(Path(), resources, notify, options, "data", given, is_sinogram)
     )
@@ -151,7 +151,7 @@ def _masks_as_nan(values: Any) -> Any:
     return values
 
 
-def _given_fields(options: ScanOptions) -> dict[str, Any]:
+def given_fields(options: ScanOptions) -> dict[str, Any]:
     """What the user says of the scanner: a file, a `Scanner` or a dictionary, and the flags."""
     scanner = options.scanner
     if scanner == Path("parallel") and not scanner.is_file():

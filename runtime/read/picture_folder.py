@@ -30,7 +30,7 @@ from ihqsp.runtime.read.scan_file import Request, ScanFile
 from ihqsp.runtime.read.unsupported import refuse_known_format
 from ihqsp.runtime.read.view_labels import in_order_of_views, labels_of
 
-_SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".mrc", ".st", ".ali")
+SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".mrc", ".st", ".ali")
 _FRAME_KINDS = "TIFF, PNG, JPEG, BMP or DICOM"
 _MOST_FOLDERS = 50
 _MOST_FRAMES = 100  # of flats or darks
@@ -42,7 +42,7 @@ _LONGER = 4  # a scan has this many times the files of any other series
 
 
 def read_folder(request: Request) -> ScanFile:
-    every = _series_in(request.path)
+    every = series_in(request.path)
     if request.role == "data":
         every += _in_subfolders(request, every)
     if not (candidates := _without_previews(every, request)):
@@ -54,11 +54,11 @@ def read_folder(request: Request) -> ScanFile:
     others = [series for series in every if series is not chosen]
     if request.role != "data":
         _check_numbering(views, request)
-        if others := [series for series in others if _role_of(series) == "data"]:
+        if others := [series for series in others if role_of(series) == "data"]:
             request.notify(note("unused-series", f"not used as {request.role}: {listing(others)}"))
         return scan
     for role in ROLE_WORDS:
-        frames = _frames_for(views, [s for s in others if _role_of(s, views) == role], every)
+        frames = _frames_for(views, [s for s in others if role_of(s, views) == role], every)
         frames = [s for s in frames if s.kind == views.kind]  # another kind has another scale
         frames = [s for s in frames if not s.folder or _could_be_frames(s, scan)]
         if paths := [path for series in frames for path in series.paths]:
@@ -78,7 +78,7 @@ def read_folder(request: Request) -> ScanFile:
     return scan
 
 
-def _series_in(folder: Path) -> list[Series]:
+def series_in(folder: Path) -> list[Series]:
     """Without the images that ihqsp has written there."""
 
     def is_ours(path: Path) -> bool:
@@ -93,15 +93,15 @@ def _without_previews(every: list[Series], request: Request) -> list[Series]:
     tiffs = [series for series in every if series.kind == "TIFF"]
     if request.key is not None or (request.role != "data" and not tiffs):
         return every
-    if files_in(request.path, *_SCAN_SUFFIXES):
+    if files_in(request.path, *SCAN_SUFFIXES):
         return tiffs
-    most = max((_bytes(s) for s in tiffs if _role_of(s) == request.role), default=0)
+    most = max((_bytes(s) for s in tiffs if role_of(s) == request.role), default=0)
     return [s for s in every if s in tiffs or (len(s) >= LEAST_VIEWS and _bytes(s) > most)]
 
 
 def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
     """The scan, its flats and its darks may each have a folder, if they are not in this one."""
-    known = {*map(_role_of, own)}
+    known = {*map(role_of, own)}
     if any(len(series) > _MOST_FRAMES for series in own):  # a scan, whatever its name
         known.add("data")
     if request.options.line_integrals:
@@ -111,12 +111,12 @@ def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
     for path in inner[:_MOST_FOLDERS]:
         role = role_in(set(re.findall("[a-z]+", path.name.lower())))
         if role not in known and os.access(path, os.R_OK | os.X_OK):
-            found += [Series(s.paths, path.name) for s in _series_in(path)]
+            found += [Series(s.paths, path.name) for s in series_in(path)]
     return found
 
 
 def _no_pictures(folder: Path) -> InputError:
-    if scans := files_in(folder, *_SCAN_SUFFIXES, ".npy", *PICTURE_SUFFIXES):
+    if scans := files_in(folder, *SCAN_SUFFIXES, ".npy", *PICTURE_SUFFIXES):
         names = listing(path.name for path in scans)
         return InputError(f"{folder} is a folder with no series of frames; give a file: {names}")
     for path in files_in(folder)[:50]:
@@ -134,14 +134,14 @@ def _words(series: Series) -> set[str]:
     return set(re.findall("[a-z]+", f"{series.folder.lower()} {series.pattern}"))
 
 
-def _role_of(series: Series, views: Series | None = None) -> str:
+def role_of(series: Series, views: Series | None = None) -> str:
     """Words that the scan's own files share, as in dark_chocolate_#, say nothing."""
     return role_in(_words(series) - (_words(views) if views else set()))
 
 
 def _choose(every: list[Series], request: Request) -> Series:
     fitting = every if request.key is None else _named(request.key.lower(), every)
-    candidates = [series for series in fitting if _role_of(series) == request.role] or fitting
+    candidates = [series for series in fitting if role_of(series) == request.role] or fitting
     measured = [series for series in candidates if not _RECONSTRUCTED & _words(series)]
     if ranked := sorted(measured or candidates, key=len, reverse=True):
         longest, *rest = ranked
@@ -179,7 +179,7 @@ def _frames_for(views: Series, frames: list[Series], every: list[Series]) -> lis
     def parts(series: Series) -> set[str]:
         return set(re.findall(r"[a-z]+\d*|\d+", series.place.lower()))
 
-    scans = [one for one in every if len(one) >= LEAST_VIEWS and _role_of(one, views) == "data"]
+    scans = [one for one in every if len(one) >= LEAST_VIEWS and role_of(one, views) == "data"]
     return [
         series
         for series in frames

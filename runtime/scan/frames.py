@@ -187,9 +187,7 @@ class Frames:
     def _flattened(self, signal: Floats, rows: range) -> Floats:
         """In place: over any flats and the beam's shape, and NaN in dead pixels."""
         if self._open_beam is not None:
-            with np.errstate(all="ignore"):
-                signal /= _part(self._open_beam, rows)
-            signal[np.isinf(signal)] = np.nan
+            flat_field.flatten(signal, open_beam=_part(self._open_beam, rows))
         if self._shape is not None and self._raw.is_counts:
             signal *= np.exp(_part(self._shape, rows))
         elif self._shape is not None:

@@ -3,19 +3,14 @@
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image
 
-from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.metal import metal_in
 from ihqsp.runtime.write.cuts import Cuts
-from ihqsp.runtime.write.images import to_grey
-
-PANEL_PIXELS = 512
-MARGIN_PIXELS = 12
-CAPTION_PIXELS = 44
+from ihqsp.runtime.write.sheet import panel, save_picture, sheet, window_of
 
 
 def write_report(
@@ -34,19 +29,19 @@ def write_report(
     sinogram = sinogram[:, measured]
     residual = projector.forward(image)[:, measured] - sinogram
     misfit, signal = (np.linalg.norm(one.astype(np.float64)) for one in (residual, sinogram))
-    image_window = _window(image[image < metal_in([image], scanner.pixel_mm)])
+    image_window = window_of(image[image < metal_in([image], scanner.pixel_mm)])
     contrast = image_window[1] - image_window[0]
     grid = f"{scanner.image_size} x {scanner.image_size} pixels of {scanner.pixel_mm:.4g} mm"
     rays = f"{scanner.views} views (down) x {sinogram.shape[1]} cells"
     panels = [
-        _panel(f"Sinogram: {rays}", sinogram, _window(sinogram)),
+        panel(f"Sinogram: {rays}", sinogram, window_of(sinogram)),
         _residual_panel(residual, float(misfit / (signal or 1))),
-        _panel("FBP minus result: what was removed", fbp - image, (-contrast / 2, contrast / 2)),
-        _panel("Filtered back-projection", fbp, image_window),
-        _panel(f"Result: {grid}", image, image_window),
+        panel("FBP minus result: what was removed", fbp - image, (-contrast / 2, contrast / 2)),
+        panel("Filtered back-projection", fbp, image_window),
+        panel(f"Result: {grid}", image, image_window),
         _uncertainty_panel(uncertainty),
     ]
-    _save(path, panels)
+    save_picture(path, sheet(panels))
 
 
 def write_volume_report(
@@ -61,67 +56,36 @@ def write_volume_report(
 ) -> None:
     """Save a PNG of a cone beam: three cuts of the result, the same of FDK, and the first view."""
     values = np.concatenate([cut.ravel() for cut in result[:3]])
-    window = _window(values[values < metal_in([result.axial], scanner.pixel_mm)])
+    window = window_of(values[values < metal_in([result.axial], scanner.pixel_mm)])
     places = zip(("axial, slice", "coronal, row", "sagittal, column"), result.at, strict=True)
     titles = [f"{name} {at}" for name, at in places]
     voxel = f"voxels of {scanner.pixel_mm:.4g} x {scanner.pixel_mm:.4g} x {scanner.slice_mm:.4g} mm"
     titles = [f"{method}: {title}" for method in ("Result", "FDK") for title in titles]
     titles[0] += f"; {voxel}"
     aspects = (1, *[scanner.slice_mm / scanner.pixel_mm] * 2) * 2
-    panels = list(map(_panel, titles, result[:3] + fdk[:3], [window] * 6, aspects))
+    panels = list(map(panel, titles, result[:3] + fdk[:3], [window] * 6, aspects))
     rays = f"{len(frame)} rows (up) x {frame.shape[1]} cells"
     aspect = scanner.row_mm / scanner.cell_mm
     panels += [
         _uncertainty_panel(uncertainty),
-        _panel(f"One of {scanner.views} views: {rays}", frame[::-1], _window(frame), aspect),
+        panel(f"One of {scanner.views} views: {rays}", frame[::-1], window_of(frame), aspect),
         _residual_panel(residual[::-1], relative, aspect),
     ]
-    _save(path, panels)
+    save_picture(path, sheet(panels))
 
 
 def _residual_panel(residual: Floats, relative: float, aspect: float | None = None) -> Image.Image:
     """Rays that were not checked are NaN, and are drawn as 0."""
     if np.isnan(residual).all():
         title = "Residual: more slices are needed for that of this view"
-        return _panel(title, np.zeros_like(residual), (-1, 1), aspect)
+        return panel(title, np.zeros_like(residual), (-1, 1), aspect)
     reach = float(np.nanpercentile(np.abs(residual), 99.5))
     title = f"Residual: {relative:.2%}; it should look like noise"
     title += ". Flat rows are unknown" * bool(np.isnan(residual).any())
-    return _panel(title, np.nan_to_num(residual), (-reach, reach), aspect)
+    return panel(title, np.nan_to_num(residual), (-reach, reach), aspect)
 
 
 def _uncertainty_panel(uncertainty: Floats) -> Image.Image:
     meaning = "too few views" if np.isnan(uncertainty).any() else "bright where subsets disagree"
     uncertainty = np.nan_to_num(uncertainty)
-    return _panel(f"Uncertainty: {meaning}", uncertainty, (0, _window(uncertainty)[1]))
-
-
-def _save(path: str | Path, panels: list[Image.Image]) -> None:
-    width, height = panels[0].size
-    size = 3 * width + MARGIN_PIXELS, len(panels) // 3 * height + MARGIN_PIXELS
-    sheet = Image.new("L", size, "white")
-    for index, panel in enumerate(panels):
-        sheet.paste(panel, (MARGIN_PIXELS + index % 3 * width, index // 3 * height))
-    with atomic_path(path) as temporary:
-        sheet.save(temporary, format="PNG")
-
-
-def _window(values: Floats) -> tuple[float, float]:
-    low, high = np.percentile(values, (0.5, 99.8))
-    return (float(low), float(high)) if high > low else (float(values.min()), float(values.max()))
-
-
-def _panel(
-    title: str, values: Floats, window: tuple[float, float], aspect: float | None = None
-) -> Image.Image:
-    """`aspect` is a value's height over its width. Without it, the values fill the square."""
-    low, high = window
-    picture = Image.fromarray(to_grey(values, (low, high if high > low else low + 1)))
-    panel = Image.new("L", (PANEL_PIXELS + MARGIN_PIXELS, PANEL_PIXELS + CAPTION_PIXELS), "white")
-    tallness = len(values) * aspect / values.shape[1] if aspect else 1
-    width, height = (max(1, round(PANEL_PIXELS * min(1, one))) for one in (1 / tallness, tallness))
-    # A box filter averages when it shrinks, and keeps single views distinct when it stretches.
-    panel.paste(picture.resize((width, height), Image.Resampling.BOX), (0, CAPTION_PIXELS))
-    caption = f"{title}\nblack {low:.3g}, white {high:.3g}"
-    ImageDraw.Draw(panel).text((0, 7), caption, "black", ImageFont.load_default(14))
-    return panel
+    return panel(f"Uncertainty: {meaning}", uncertainty, (0, window_of(uncertainty)[1]))

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ihqsp.engine.native import VERSION as __version__
     from ihqsp.engine.projector import Projector
     from ihqsp.engine.scanner import Scanner
+    from ihqsp.runtime.live.acquisition import Acquisition
     from ihqsp.runtime.messages import Message
     from ihqsp.runtime.options import SolverOptions
     from ihqsp.runtime.pipeline import open_scan, reconstruct
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # Each name loads at its first use, because the commands start here and --help must be instant.
 _MODULES = {
+    "Acquisition": "runtime.live.acquisition",
     "InputError": "engine.errors",
     "Message": "runtime.messages",
     "Profile": "runtime.profiling",
@@ -32,6 +34,7 @@ _MODULES = {
     "reconstruct": "runtime.pipeline",
 }
 __all__ = [
+    "Acquisition",
     "InputError",
     "Message",
     "Profile",

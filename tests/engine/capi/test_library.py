@@ -51,8 +51,9 @@ def test_a_bundle_undoes_beam_hardening(library, handle, tmp_path):
 
 def test_it_exports_its_header_and_nothing_else(library, bundle):
     listing = subprocess.check_output(["nm", "-D", "--defined-only", bundle / "lib/libihqsp.so"])
-    names = "close get_cone_shapes get_plan get_shapes get_timings last_error open reconstruct"
-    names += " version"
+    names = """cancel close get_cone_shapes get_plan get_scan_plan get_scan_settings get_shapes
+    get_timings last_error open reconstruct scan_add_view scan_begin scan_end scan_finish
+    scan_preview scan_set_bad_pixels scan_set_dark scan_set_flat set_progress version"""
     assert listing.decode().split()[2::3] == [f"ihqsp_{name}" for name in names.split()]
     assert library.c.ihqsp_version().decode() == VERSION
 
