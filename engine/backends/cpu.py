@@ -38,7 +38,10 @@ class _Session:
         options.enable_mem_pattern = False  # its one block would come on top of the first run's
         if is_cone_model(graph):  # give each volume back as soon as it is used up, and keep none
             options.enable_cpu_mem_arena = options.enable_mem_reuse = False
-        elif not any(node.op_type == "Conv" for node in fused.graph.node):
+        bodies = (
+            one.g for node in fused.graph.node if node.op_type == "Scan" for one in node.attribute
+        )
+        if not any(node.op_type == "Conv" for part in (fused.graph, *bodies) for node in part.node):
             # The runtime's passes take most of the time to load, and have nothing left to gain.
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         try:

@@ -99,7 +99,8 @@ Range slices_with_matter(const Attributes& geometry, Range rows, std::span<const
   angles.push_back(angles.front() + 2 * kPi);
   const auto is_wide = [](double one, double next) { return next - one > kPi; };
   const bool is_short = std::ranges::adjacent_find(angles, is_wide) != angles.end();
-  const Range on_axis = is_short ? met : geometry.slices_met(lit, 0);
+  // The matter may only graze its outermost rows.
+  const Range on_axis = is_short ? met : geometry.slices_met(lit.widened(-1), 0);
   return {std::min((lit.start == rows.start ? met : on_axis).start, grid.start),
           std::max((lit.stop == rows.stop ? met : on_axis).stop, grid.stop)};
 }
