@@ -94,7 +94,7 @@ def endurance(method: str, scans: int, work: Path) -> None:
     words, _ = prepare(ihqsp.Scanner.load(EXAMPLES / "cone.toml"), method, work)
     line = ["stdbuf", "-oL", *map(str, words), "1e5", str(scans + 1)]
     with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as process:
-        statm, megabytes = Path(f"/proc/{process.pid}/statm"), []
+        statm, megabytes = Path(f"/proc/{process.pid}/statm"), list[float]()
         for said in process.stdout or ():
             if said.startswith("volume") and len(megabytes) < scans:
                 megabytes.append(int(statm.read_text().split()[1]) * 4096e-6)

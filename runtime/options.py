@@ -269,6 +269,11 @@ class Options(ScanOptions, MethodOptions, FileOptions):
         "draw the data, residual, FBP, result and uncertainty",
         heading="diagnostics",
     )
+    sweep: str | None = option(
+        rules.text("NAME=A:B:STEP"),
+        "draw one slice for each value of an option or a scanner's field, such as "
+        "center=33:37:0.5 or method=fbp,net; -o names the picture",
+    )
     uncertainty: Path | bool | None = option(
         Rule("a path, or True", "IMAGE", lambda one: one if isinstance(one, bool) else Path(one)),
         "also write how much each pixel changes between subsets of the views",

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ihqsp.engine.atomic import check_distinct
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Floats
 from ihqsp.runtime.clock import Clock, Progress
-from ihqsp.runtime.jobs.blocks import blocks_after
+from ihqsp.runtime.jobs.blocks import Block, blocks_after
 from ihqsp.runtime.jobs.box import solve_boxes
 from ihqsp.runtime.jobs.budget import Budget
 from ihqsp.runtime.jobs.plan import Plan
@@ -31,7 +32,12 @@ from ihqsp.runtime.read.raw_scan import RawScan
 from ihqsp.runtime.result import Result
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.write.record import describe_model
-from ihqsp.runtime.write.targets import Target, claim, plan_targets, uncertainty_target
+from ihqsp.runtime.write.targets import Target, check_extra, claim, plan_targets, uncertainty_target
+
+if TYPE_CHECKING:
+    from ihqsp.runtime.jobs.sweep import Sweep
+
+Observer = Callable[[Block, BlockScan, Floats], object]  # is given each block as it is solved
 
 
 def open_scan(data: Any, *, progress: Progress | None = None, **options: Any) -> Scan:
@@ -43,16 +49,24 @@ def open_scan(data: Any, *, progress: Progress | None = None, **options: Any) ->
         return Scan(data, ScanOptions.from_keywords(options), warn, Clock(shown))
 
 
-def reconstruct(data: Any, *, progress: Progress | None = None, **options: Any) -> Result:
+@overload
+def reconstruct(
+    data: Any, *, sweep: str, progress: Progress | None = None, **options: Any
+) -> "Sweep": ...
+@overload
+def reconstruct(data: Any, *, progress: Progress | None = None, **options: Any) -> Result: ...
+def reconstruct(data: Any, *, progress: Progress | None = None, **options: Any) -> Any:
     """Do all that `ihqsp-infer` does, for a file, folder or array.
 
     The options are the command's flags, with underscores. Without `output`, no image is written.
     `progress` is given each long step's name and the share done, in place of a bar on stderr.
     """
     checked = Options.from_keywords(options)
-    (target,) = plan_targets([data], checked)
     with shown_progress(progress) as shown:
         clock = Clock(shown, checked.profile is not None)
+        if checked.sweep:
+            return run_sweep(data, checked, lambda _: None, clock)
+        (target,) = plan_targets([data], checked)
         with open_workers(checked, clock, warn) as workers:
             return run_job(data, checked, workers, target, clock)
 
@@ -73,6 +87,37 @@ def run_job(
     if options.profile:
         clock.profile.save(options.profile)
     return result
+
+
+def run_sweep(data: Any, options: Options, say: Notify, clock: Clock) -> "Sweep":
+    """Of the middle one of the chosen slices. `say` gets only the notes on the first value."""
+    from ihqsp.runtime.jobs.sweep import Sweep, variants_of
+
+    variants, results, number = variants_of(options), dict[str, Result](), None
+    plan_targets([data], next(iter(variants.values())))
+    if options.output:
+        check_extra(
+            "--sweep", Path(options.output), ".png", files_among(data) + options.input_files
+        )
+    for caption, variant in variants.items():
+        clock.progress("sweep", len(results) / len(variants))
+        if number is None or caption.startswith(("bin", "crop")):  # which renumber the slices
+            with Scan(data, variant, lambda _: None, Clock()) as scan:
+                number = scan.slice_numbers[len(scan.slice_numbers) // 2]
+        variant, quiet = replace(variant, slices=str(number)), Clock()
+        with (
+            open_workers(variant, quiet, say) as workers,
+            open_job(data, variant, workers, None, lambda _: None, quiet) as (_, make_plan),
+        ):
+            results[caption] = run(make_plan(), variant, None)
+    clock.progress("sweep", 1.0)
+    for message in next(iter(results.values())).messages:
+        if not message.is_warning:
+            say(message)
+    sweep = Sweep(results, options)
+    if options.output:
+        sweep.save(options.output)
+    return sweep
 
 
 def shown_progress(progress: Progress | None) -> AbstractContextManager[Progress]:
@@ -116,7 +161,13 @@ def open_job(
         yield scan, lambda: Plan(scan, budget, stamps)
 
 
-def run(plan: Plan, options: Options, target: Target | None, keeps_image: bool = True) -> Result:
+def run(
+    plan: Plan,
+    options: Options,
+    target: Target | None,
+    keeps_image: bool = True,
+    observe: Observer | None = None,
+) -> Result:
     """The command keeps no image, so a job on disk never maps it."""
     scan = plan.scan
     with scan.clock.step("load"):
@@ -129,7 +180,7 @@ def run(plan: Plan, options: Options, target: Target | None, keeps_image: bool =
         solve = partial(plan.workers.solve, most_at_once=plan.most_in_flight)
         if any(block.box for block in plan.blocks):
             solve = partial(solve_boxes, plan.workers, options)
-        _fill(volume, plan, "reconstruct", solve, check)
+        _fill(volume, plan, "reconstruct", solve, check, observe)
         if not plan.overview:  # which has read every row already
             scan.report_repairs()
         if check.is_all_blank and isinstance(volume, Spool):
@@ -168,6 +219,7 @@ def _fill(
     step: str,
     solve: Callable[[Iterable[BlockScan]], Solved],
     check: ResidualCheck | None = None,
+    observe: Observer | None = None,
 ) -> None:
     """Append every slice that is not done. No array outlives its block, to leave the next room."""
     clock, total = plan.scan.clock, len(plan.scan.slice_numbers)
@@ -184,6 +236,8 @@ def _fill(
                 data, slices = next(solved)
             with clock.step("check"):
                 found = check and check.see(block, data, slices)
+            if observe:
+                observe(block, data, slices)
             slices = data.metal.added_to(slices.copy()) if check and data.metal else slices
             del data
         rows = block.rows.start, block.rows.stop

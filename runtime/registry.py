@@ -10,7 +10,7 @@ from ihqsp.engine.errors import InputError
 
 _ROOT = Path(__file__).parent
 MODELS_FOLDER = _ROOT / "models"
-_EXTRAS = {"mrcfile": "mrc", "zarr": "zarr"}  # the libraries of rare formats
+_EXTRAS = {"mrcfile": "mrc", "zarr": "zarr", "aiohttp": "view"}  # by their libraries
 
 
 class Registry:
@@ -31,7 +31,7 @@ class Registry:
         return (self[name] for name in names)
 
 
-def require_library(library: str, path: Path) -> None:
+def require_library(library: str, path: object) -> None:
     if not find_spec(library):
         raise InputError(
             f"{path} needs the library {library}; run `pip install {library}`, or "

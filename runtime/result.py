@@ -1,5 +1,6 @@
 """A finished reconstruction."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,7 @@ class Result:
         self.residual, self.residual_slice = findings.residual, findings.residual_slice
         self.slice_numbers, self.blank_slices = scan.slice_numbers, findings.blank_slices
         self.messages, self.profile = scan.messages, scan.clock.profile
+        self._method = options.model.name if options.model else options.method
         self.strength: float = options.strength
         self.uncertainty: Floats | None = None
         self._is_stack, self._spacing_mm = scan.is_stack, scan.slice_spacing_mm
@@ -62,6 +64,30 @@ class Result:
         names = "backend", "device", "residual", "residual_slice", "blank_slices"
         found = {name: getattr(self, name) for name in names}
         self._provenance = Provenance(scan, options, findings.input_checksum, model=model, **found)
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.describe(self._method)}>"
+
+    def _repr_html_(self) -> str:
+        from ihqsp.runtime.draw.notebook import as_html
+        from ihqsp.runtime.draw.sheet import middle_cuts
+
+        aspect = (self._spacing_mm or self.scanner.pixel_mm) / self.scanner.pixel_mm
+        panels = middle_cuts("Per mm", np.asarray(self.slices), aspect)
+        return as_html(panels, self.describe(self._method), self.messages)
+
+    def describe(self, work: str) -> str:
+        """One line: the image's size, then the `work` that made it, then the residual."""
+        (columns, rows), count = map(len, self.region), len(self.slice_numbers)
+        shape = f"{columns} x {rows} pixels of {self.scanner.pixel_mm:.4g} mm"
+        residual = f", data residual {self.residual:.2%}" * (not math.isnan(self.residual))
+        if self.residual_slice is None:
+            shape = f"{count} slice{'s' * (count > 1)} of {self.scanner.slice_mm:.4g} mm, {shape}"
+        elif count > 1:
+            blank = f" ({len(self.blank_slices)} blank)" if self.blank_slices else ""
+            shape = f"{count} slices{blank}, {shape}"
+            residual += f" (slice {self.residual_slice})"
+        return f"{shape}, {work}{residual}"
 
     @property
     def record(self) -> dict[str, Any]:

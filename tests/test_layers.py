@@ -25,6 +25,7 @@ RUNTIME = [
     "estimate",
     "prepare",
     "checks",
+    "draw",
     "scan",
     "methods",
     "streaming",
@@ -34,6 +35,7 @@ RUNTIME = [
     "result",
     "pipeline",
     "live",
+    "viewer",
     "commands",
 ]
 

@@ -81,15 +81,15 @@ size_t Detector::settle() {
   return unused;
 }
 
-void Detector::check(Pixels frame) const {
+void Detector::check(Pixels frame, bool is_trusted) const {
   check_pixels(frame);
   if (frame.count != frame_pixels_) refuse_count(frame_pixels_, frame.count);
-  if (has_flat()) return;
+  if (has_flat() || is_trusted) return;
   if (frame.type == IHQSP_UINT16) {
     throw Failure(IHQSP_BAD_DATA,
                   "16-bit frames are counts, which need a flat; call ihqsp_scan_set_flat first");
   }
-  refuse_counts({static_cast<const float*>(frame.values), frame.count}, size_t(cells_));
+  refuse_counts({static_cast<const float*>(frame.values), frame.count}, size_t(cells_), true);
 }
 
 float Detector::correct(Pixels frame, const Frames& values) const {

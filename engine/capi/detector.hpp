@@ -28,7 +28,7 @@ class Detector {
   // After the last of those, and before the first `correct`. Returns how many pixels are unused.
   size_t settle();
 
-  void check(Pixels frame) const;
+  void check(Pixels frame, bool is_trusted) const;
   // Returns the frame's mean transmission, or 0 if it is blank. Threads may share this.
   float correct(Pixels frame, const Frames& line_integrals) const;
   bool has_flat() const { return !flat_.empty(); }

@@ -195,7 +195,7 @@ ihqsp_status ihqsp_reconstruct(ihqsp_reconstructor* reconstructor, const float* 
     require_finite(input, rows ? rows : slices, rows ? "row" : "slice",
                    "the sinogram holds NaN or infinite values; repair them first");
     const Model& model = reconstructor->model;
-    refuse_counts(input, size_t(model.geometry.cells));
+    refuse_counts(input, size_t(model.geometry.cells), false);
     Job job(&reconstructor->jobs, true);
     job.run([&] {
       job.expect(1, model.passes * double(rows ? size_t(model.axial.slices) : slices));

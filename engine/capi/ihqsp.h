@@ -164,6 +164,7 @@ typedef struct ihqsp_scan_settings {
   size_t first_slice, slices; /* to make; 0 slices are all from the first on */
   size_t memory_limit_bytes;  /* for memory_bytes in the plan; 0 is none */
   size_t preview_bin;         /* the preview's voxels are so many times as wide; 0 chooses it */
+  int32_t trusts_line_integrals; /* 1 takes frames with no flat even if they look like counts */
 } ihqsp_scan_settings;
 
 #define IHQSP_SCAN_VERSION 1

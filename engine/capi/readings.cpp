@@ -12,6 +12,7 @@ namespace {
 constexpr size_t kLines = 61, kBins = 48, kViews = 30;
 constexpr float kThickest = 12;         // no photon is left past this line integral
 constexpr float kLeastCounts = 100;     // where no air shows
+constexpr float kSurelyCounts = 1000;   // for bright air, in an image of any usual scale
 constexpr float kMatterShare = 0.005f;  // of the peak
 
 float mean_of(std::span<const float> values) {
@@ -57,32 +58,44 @@ Range lit_rows(std::span<const float> scan, size_t views, size_t cells) {
 
 }  // namespace
 
-void refuse_counts(std::span<const float> lines, size_t cells) {
+void refuse_counts(std::span<const float> lines, size_t cells, bool true_units) {
   const size_t count = lines.size() / cells, width = std::max<size_t>(cells / 100, 1);
-  std::vector<float> bins, firsts, lasts;
+  std::vector<std::span<const float>> sample;
+  std::vector<float> bins;
+  double whole = 0;
   for (size_t taken = 0; taken < std::min(count, kLines); ++taken) {
     const auto line = lines.subspan(taken * count / std::min(count, kLines) * cells, cells);
     if (!std::isfinite(mean_of(line))) continue;
-    append_bins(bins, line);
-    firsts.push_back(mean_of(line.first(width)));
-    lasts.push_back(mean_of(line.last(width)));
+    append_bins(bins, sample.emplace_back(line));
+    whole += double(std::ranges::count_if(line, [](float one) { return one == std::floor(one); }));
   }
-  if (bins.empty()) return;
-  const float noise = typical_step(bins, 1), wander = typical_step(firsts, 1);
+  if (sample.empty()) return;
+  const bool is_whole = whole > 0.99 * double(sample.size() * cells);
+  const float noise = typical_step(bins, 1);
   const float low = quantile(bins, 0.002), high = quantile(bins, 0.99), range = high - low;
-  const auto [darker, air] = std::minmax({quantile(firsts, 0.5), quantile(lasts, 0.5)});
-  // One edge is enough where the object covers the other.
-  const bool is_bright =
-      range > 6 * noise && (darker > low + 0.6f * range || (air > low + 0.9f * range && low > 0));
-  const bool is_transmission = std::abs(air - 1) < 0.1f && wander < 0.02f * range && high < 1.2f;
-  if ((is_bright && (air > kThickest || is_transmission)) ||
-      low > std::max(kLeastCounts, 0.5f * high)) {
-    throw Failure(IHQSP_BAD_DATA,
-                  "the values look like counts, and not like line integrals: at the detector's "
-                  "edge they are " +
-                      std::to_string(air) +
-                      ", where air gives 0. Give "
-                      "-ln(counts / flat), or give a scan its flat with ihqsp_scan_set_flat");
+  bool is_counts = low > std::max(kLeastCounts, (is_whole ? 0.1f : 0.5f) * high) ||
+                   (true_units && high > kLeastCounts);
+  // The outermost cells may be dead, or lie in a collimator's shadow.
+  for (const size_t inset : {size_t(0), cells / 25, cells / 7}) {
+    std::vector<float> firsts, lasts;
+    for (const std::span<const float> line : sample) {
+      firsts.push_back(mean_of(line.subspan(inset, width)));
+      lasts.push_back(mean_of(line.first(cells - inset).last(width)));
+    }
+    const auto [darker, air] = std::minmax({quantile(firsts, 0.5), quantile(lasts, 0.5)});
+    const bool are_both_bright = darker > low + (inset ? 0.9f : 0.6f) * range;
+    // One edge is enough where the object covers the other.
+    const bool is_bright = are_both_bright || (!inset && air > low + 0.9f * range && low > 0);
+    const bool is_large = air > kSurelyCounts || (is_whole && air > kThickest);
+    is_counts |= is_bright && range > 6 * noise &&
+                 (is_large || (true_units && !inset && are_both_bright && low > 0));
+  }
+  if (is_counts) {
+    throw Failure(
+        IHQSP_BAD_DATA,
+        std::string("the values look like counts, and not like line integrals, which are "
+                    "0 in air. Give -ln(counts / flat), or give a scan its flat") +
+            (true_units ? ". If they are line integrals, set trusts_line_integrals" : ""));
   }
 }
 

@@ -7,8 +7,9 @@
 
 namespace ihqsp::capi {
 
-// Throws IHQSP_BAD_DATA if lines of `cells` values have bright air, as counts do.
-void refuse_counts(std::span<const float> lines, size_t cells);
+// Throws IHQSP_BAD_DATA if lines of `cells` values look like counts. Line integrals may be in any
+// unit, so only a caller who can overrule this is held to `true_units`.
+void refuse_counts(std::span<const float> lines, size_t cells, bool true_units);
 
 // The grid's slices, and those past its ends that may hold the matter which shades these rows of a
 // circular scan. As `_possible_slices` in runtime/estimate/long_object.py.

@@ -12,7 +12,7 @@ using namespace ihqsp::capi;
 namespace {
 
 constexpr float kNoBeam = 0.02f;  // of the transmission in a bright frame
-constexpr float kLeastTransmission = 1e-3f, kMostTransmission = 1.65f;
+constexpr float kLeastTransmission = 1e-4f, kMostTransmission = 1.65f;
 constexpr size_t kCheckedViews = 32, kCheckedSlices = 8;
 
 }  // namespace
@@ -21,6 +21,7 @@ ihqsp_scan::ihqsp_scan(ihqsp_reconstructor& owner, const ihqsp_scan_settings& se
     : reconstructor(owner),
       plan(owner.model, settings),
       cells_(size_t(owner.model.geometry.cells)),
+      trusts_line_integrals_(settings.trusts_line_integrals),
       line_integrals_(size_t(plan.rows.size()) * plan.sizes.views * cells_),
       detector_(plan.sizes.frame_pixels, int(cells_), plan.rows),
       states_(plan.sizes.views, State::awaited),
@@ -47,7 +48,7 @@ void ihqsp_scan::add_view(size_t view, const double* angle_deg, Pixels frame) {
   lock.unlock();
   float transmission = 0;
   try {
-    detector_.check(frame);
+    detector_.check(frame, trusts_line_integrals_);
     transmission = detector_.correct(frame, {&line_integrals_[view * cells_], plan.rows.size(), 1,
                                              int64_t(cells_), int64_t(plan.sizes.views * cells_)});
   } catch (...) {

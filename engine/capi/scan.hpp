@@ -53,6 +53,7 @@ struct ihqsp_scan {
              std::span<const float> scan, std::span<float> volume, double progress) const;
 
   const size_t cells_;
+  const bool trusts_line_integrals_;
   std::vector<float> line_integrals_;  // [kept rows][planned views][cells]
   ihqsp::capi::Detector detector_;
 

@@ -31,9 +31,9 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from ihqsp.engine.projector import Projector
+    from ihqsp.runtime.draw.comparison import write_comparison
     from ihqsp.runtime.reconstructor import load_reconstructor
     from ihqsp.runtime.simulate import psnr_db, scan_phantom
-    from ihqsp.runtime.write.comparison import write_comparison
 
     scanner = options.scanner_from(args)
     reconstructor = load_reconstructor(scanner, MethodOptions.part_of(args))

@@ -1,8 +1,8 @@
 """`ihqsp-infer`: sinograms in, images out."""
 
-import math
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +45,8 @@ def _infer(sources: list[Path], options: Options, clock: Clock) -> int:
     with clock.step("import"):
         from ihqsp.runtime.pipeline import open_workers
         from ihqsp.runtime.write.targets import plan_targets
+    if options.sweep:
+        return _sweep(sources, options, clock)
     with clock.step("check"):
         targets: Any = plan_targets(sources, options, always_writes=True)
     failed = 0
@@ -70,8 +72,20 @@ def _infer(sources: list[Path], options: Options, clock: Clock) -> int:
     return BAD_INPUT if failed else SUCCESS
 
 
+def _sweep(sources: list[Path], options: Options, clock: Clock) -> int:
+    from ihqsp.runtime.pipeline import run_sweep
+
+    if len(sources) > 1:
+        raise InputError("--sweep draws one scan. Give it one input at a time.")
+    source = sources[0].absolute()
+    output = options.output or str(source.with_name(f"{source.stem}_sweep.png"))
+    sweep = run_sweep(sources[0], replace(options, output=output), notify, clock)
+    print(f"{sweep}\nwrote {output}")
+    return SUCCESS
+
+
 def infer_one(
-    source: Path,
+    source: Any,
     target: Any,
     options: Options,
     workers: Any,
@@ -103,15 +117,6 @@ def infer_one(
 
 
 def _summary(result: "Result", options: Options, seconds: float) -> str:
-    (columns, rows), count = map(len, result.region), len(result.slice_numbers)
-    shape = f"{columns} x {rows} pixels of {result.scanner.pixel_mm:.4g} mm"
-    residual = f", data residual {result.residual:.2%}" * (not math.isnan(result.residual))
-    if result.residual_slice is None:
-        shape = f"{count} slice{'s' * (count > 1)} of {result.scanner.slice_mm:.4g} mm, {shape}"
-    elif count > 1:
-        blank = f" ({len(result.blank_slices)} blank)" if result.blank_slices else ""
-        shape = f"{count} slices{blank}, {shape}"
-        residual += f" (slice {result.residual_slice})"
     method = options.model.name if options.model else options.method
     place = f" ({result.device})" * (result.backend != "cpu") + " cluster" * bool(options.scheduler)
-    return f"{shape}, {method} on {result.backend}{place}, {seconds:.2f} s{residual}"
+    return result.describe(f"{method} on {result.backend}{place}, {seconds:.2f} s")

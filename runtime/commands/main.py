@@ -11,6 +11,7 @@ COMMANDS = {
     "demo": "simulate a scan, reconstruct it, and draw the result beside the truth",
     "simulate": "make a noisy sinogram from an image or a built-in phantom",
     "inspect": "show a scan's geometry and what is missing, or how an output was made",
+    "view": "tune a scan by eye, or look at a result, in a local web page",
     "watch": "follow a scanner that writes files, and reconstruct each scan as it ends",
     "adapt": "learn from your own dense scans, for a model that suits your samples",
     "bench": "measure latency, throughput and memory",

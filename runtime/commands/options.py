@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 NOISES = ("none", "gaussian", "mixed", "low-dose")
 PHANTOMS = ("body", "shepp-logan")
 DEFAULT_VIEWS = 90
+OF_ONE_RUN = "output", "report", "uncertainty", "record", "profile", "resume", "sweep"
 # The paper's distances and field of view, with a coarse panel, so that a volume takes seconds.
 SMALL_CONE = {
     "beam": "cone-flat",

@@ -1,6 +1,7 @@
 """`ihqsp watch`: follows a scanner that writes files."""
 
 import argparse
+import itertools
 import os
 from contextlib import closing
 from dataclasses import replace
@@ -11,14 +12,12 @@ from ihqsp.engine.errors import InputError
 from ihqsp.runtime.clock import Clock
 from ihqsp.runtime.commands.console import BAD_INPUT, SUCCESS, notify
 from ihqsp.runtime.commands.infer import infer_one
-from ihqsp.runtime.commands.options import add_flags, positive
+from ihqsp.runtime.commands.options import OF_ONE_RUN, add_flags, positive
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.progress import ProgressDisplay
 
 if TYPE_CHECKING:
     from ihqsp.runtime.live.arrivals import Arrival
-
-_OF_ONE_SCAN = "output", "report", "uncertainty", "record", "profile", "resume", "sweep"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "for this long (default: 10)",
     )
     add("--once", action="store_true", help="reconstruct the scans that are there now, and stop")
-    add_flags(parser, Options, but=_OF_ONE_SCAN)
+    add_flags(parser, Options, but=OF_ONE_RUN)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -68,28 +67,30 @@ def run(args: argparse.Namespace) -> int:
         with open_workers(options, clock, notify) as workers:
             if not args.once:
                 notify(f"watching {args.folder}; the images go to {results}. Ctrl-C stops.")
-            for arrival, files in follower.look(0) if args.once else follower.follow(args.idle):
-                name, output, problem = arrival.source.name, None, None
+            scans = follower.look(0) if args.once else follower.follow(args.idle)
+            for arrival, files, beside in scans:
+                name, output, problem = arrival.source.name, None, ""
                 try:
                     output = _reconstruct(arrival, workers, clock)
                 except Exception as error:  # whatever one scan holds, the next is done
                     problem = "out of memory" if isinstance(error, MemoryError) else str(error)
                     notify(f"{name}: error: {problem}")
                     failed += 1
-                journal.add(name, files, output, problem)
+                journal.add(name, files, beside, output, problem)
     return BAD_INPUT if failed else SUCCESS
 
 
 def _reconstruct(arrival: "Arrival", workers: Any, clock: Clock) -> str:
-    from ihqsp.runtime.live.acquisition import lost_views
     from ihqsp.runtime.registry import WRITERS
     from ihqsp.runtime.write.targets import plan_targets
 
-    source, (options, views) = arrival.source, arrival.job()
+    name, (data, options, messages) = arrival.source.name, arrival.job()
     suffix = WRITERS[options.format or "npy"].FORMAT.suffixes[0]
-    path = Path(options.output or "", f"{source.name}_image{suffix}")
+    # A scanner may use a name again, when the earlier scan's frames are gone.
+    stems = (f"{name}_{count}" if count > 1 else name for count in itertools.count(1))
+    paths = (Path(options.output or "", f"{stem}_image{suffix}") for stem in stems)
+    path = next(path for path in paths if not os.path.lexists(path))
     options = replace(options, output=str(path))
-    (target,) = plan_targets([source.path], options)
-    lost = lost_views(views, arrival.expected) if views else []
-    infer_one(source.path, target, options, workers, clock, source.name, messages=lost)
+    (target,) = plan_targets([data], options)
+    infer_one(data, target, options, workers, clock, name, messages=messages)
     return path.name

@@ -7,12 +7,12 @@ import numpy as np
 
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
+from ihqsp.runtime.draw.cuts import cuts_of
+from ihqsp.runtime.draw.report import write_report, write_volume_report
 from ihqsp.runtime.jobs.plan import Plan
 from ihqsp.runtime.jobs.residual_check import ResidualCheck
 from ihqsp.runtime.jobs.uncertainty import standard_error
-from ihqsp.runtime.write.cuts import cuts_of
 from ihqsp.runtime.write.images import Slices
-from ihqsp.runtime.write.report import write_report, write_volume_report
 
 
 def draw_report(

@@ -27,7 +27,7 @@ from ihqsp.runtime.read.scan_file import is_numeric
 from ihqsp.runtime.result import Result
 from ihqsp.runtime.write.targets import plan_targets
 
-_OF_FILES = "key", "layout", "shape", "dtype", "header_bytes", "decimal", "angles", "views"
+_OF_FILES = "key", "layout", "shape", "dtype", "header_bytes", "decimal", "angles", "views", "sweep"
 _THICKEST = 12  # no photon is left past this line integral
 
 

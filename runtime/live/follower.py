@@ -3,45 +3,53 @@
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
-from copy import copy
 from pathlib import Path
 from queue import SimpleQueue
 
 import numpy as np
 
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.live.arrivals import Arrival, sources_in
+from ihqsp.runtime.draw.sheet import middle_cuts, save_picture, sheet
+from ihqsp.runtime.jobs.identity import digest
+from ihqsp.runtime.live.arrivals import Arrival, Written, expected_views
 from ihqsp.runtime.live.journal import PREVIEW, Journal
+from ihqsp.runtime.live.sources import sources_in
 from ihqsp.runtime.options import Options
-from ihqsp.runtime.write.sheet import middle_cuts, save_picture, sheet
+from ihqsp.runtime.read.picture_folder import role_of
 
 LOOK_EVERY_S = 0.2
-Finished = tuple[Arrival, str]  # with the digest of its files
+Finished = tuple[Arrival, Written, str]  # with a digest of the pictures beside it
 
 
 class Follower:
     def __init__(self, folder: Path, output: Path, options: Options, journal: Journal) -> None:
         self._folder, self._output, self._options, self._journal = folder, output, options, journal
+        self._expected = expected_views(options)
         self._arrivals: dict[str, Arrival] = {}
-        self._handed_on: dict[str, str] = {}
-        Arrival(options)  # so that a bad scanner file shows at once
+        self._handed_on: dict[str, tuple[Written, str]] = {}
 
     def look(self, idle_s: float) -> list[Finished]:
         """The scans that have ended since the last look."""
-        finished, earlier, self._arrivals = [], self._arrivals, {}
-        for source in sources_in(self._folder, [self._output, *self._options.input_files]):
-            arrival = earlier.get(source.name) or Arrival(self._options)
-            files = arrival.see(source)
-            if self._handed_on.get(source.name) == files or self._journal.has(source.name, files):
+        finished, arrivals, journal = [], {}, self._journal
+        left_out = [self._output, *self._options.input_files]
+        for source in sources_in(self._folder, left_out, self._expected):
+            name, last = source.name, self._handed_on.get(source.name)
+            if last and not journal.has(name, *last):  # it is being solved
+                continue
+            arrival = self._arrivals.get(name) or Arrival(self._options)
+            files = arrival.see(source, journal.finished(name))
+            beside = digest([len(one) for one in source.beside if role_of(one) != "data"])
+            if arrival.is_leftover or journal.has(name, files, beside):
                 continue
             if arrival.read_frames():
                 with suppress(InputError):  # the scan's own run will say what is wrong
                     self._draw(arrival)
             if arrival.is_over(idle_s):
-                self._handed_on[source.name] = files
-                finished.append((copy(arrival), files))
+                self._handed_on[name] = files, beside
+                finished.append((arrival, files, beside))
             else:
-                self._arrivals[source.name] = arrival
+                arrivals[name] = arrival
+        self._arrivals = arrivals
         return finished
 
     def follow(self, idle_s: float) -> Iterator[Finished]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
+from ihqsp.runtime.live.arrivals import Written
 
 FORMAT, FORMAT_VERSION = "ihqsp-watch", 1
 JOURNAL, PREVIEW = "ihqsp-watch.json", "preview.png"
@@ -35,16 +36,30 @@ class Journal:
         self._stored = read_journal(folder)
         self.set_arriving(None)
 
-    def has(self, name: str, files: str) -> bool:
+    def has(self, name: str, files: Written, beside: str) -> bool:
+        """A scan that failed is tried again when the pictures `beside` it change, as flats do."""
         entry = self._stored["scans"].get(name, {})
-        is_final = entry.get("output") or entry.get("settings") == self._settings
-        return bool(entry.get("files") == files and is_final)
+        is_final = entry.get("output") or entry.get("tried") == [self._settings, beside]
+        return bool(entry.get("files") == files.digest and is_final)
 
-    def add(self, name: str, files: str, output: str | None, error: str | None) -> None:
+    def finished(self, name: str) -> Written | None:
+        """The files of the last image of this name."""
+        image = self._stored["scans"].get(name, {}).get("last_image")
+        return Written(*image) if image else None
+
+    def add(self, name: str, files: Written, beside: str, output: str | None, error: str) -> None:
         with self._lock:
-            self._stored["scans"].pop(name, None)  # the newest comes last
-            entry = {"files": files, "settings": self._settings, "output": output, "error": error}
-            self._stored["scans"][name] = entry
+            entry: dict[str, Any] = {
+                "files": files.digest,
+                "tried": [self._settings, beside],
+                "output": output,
+            }
+            entry |= {
+                "error": error or None,
+                "last_image": files if output else self.finished(name),
+            }
+            others = {one: old for one, old in self._stored["scans"].items() if one != name}
+            self._stored["scans"] = others | {name: entry}  # the newest comes last
             if (self._stored["arriving"] or {}).get("name") == name:
                 self._stored["arriving"] = None
             self._save()

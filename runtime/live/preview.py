@@ -17,6 +17,7 @@ from ihqsp.runtime.checks.raw_counts import check_frames
 from ihqsp.runtime.estimate.rays import quantile, with_axis
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.prepare import flat_field
+from ihqsp.runtime.prepare.binning import unbinned_place
 from ihqsp.runtime.prepare.coarser import binned_frames, coarser_detector, coarser_grid
 from ihqsp.runtime.prepare.interpolation import fill_frames
 from ihqsp.runtime.prepare.panel_defects import unresponsive
@@ -24,6 +25,7 @@ from ihqsp.runtime.read.arrays import PROJECTION_ORDER
 from ihqsp.runtime.read.frames import mean_frame
 from ihqsp.runtime.read.metadata import open_any
 from ihqsp.runtime.read.scan_file import Request
+from ihqsp.runtime.read.selection import select
 
 _WORK = 4e8  # voxels times views, which two cores do in 0.1 s or so
 _NO_BEAM = 0.02  # of the transmission in the brightest frame
@@ -34,7 +36,11 @@ class Preview:
 
     def __init__(self, scanner: Scanner, rows: int, options: Options, factor: int | None) -> None:
         if isinstance(options.center, float):
-            scanner = with_axis(scanner, options.center)
+            first = select(options, (rows, scanner.views, scanner.detector_cells)).cells.start
+            scanner = with_axis(scanner, first + unbinned_place(options.center, options.bin))
+        if factor and 4 * factor > min(scanner.detector_cells, scanner.image_size):
+            raise InputError(f"preview_bin {factor} leaves under 4 pixels; give a smaller one")
+        self._shape = rows, scanner.detector_cells
         work = (scanner.image_slices or rows) * scanner.image_size**2 * scanner.views
         self._factor = factor or math.ceil(math.cbrt(work / _WORK))
         self.scanner = coarser_grid(coarser_detector(scanner, self._factor), self._factor)
@@ -50,6 +56,8 @@ class Preview:
         self.views: dict[int, tuple[Floats, float, float]] = {}  # values, angle, transmission
 
     def add(self, view: int, frame: NDArray[Any], angle_deg: float) -> None:
+        if frame.shape != self._shape:
+            raise InputError(f"this frame is {frame.shape}, but the first was {self._shape}")
         values, level = flat_field.as_readings(frame[:, None], self._dark), 1.0
         if self._is_counts:
             beam = self._open_beam

@@ -3,7 +3,7 @@
 import os
 import re
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +33,7 @@ from ihqsp.runtime.read.view_labels import in_order_of_views, labels_of
 SCAN_SUFFIXES = (".nxs", ".nx", ".h5", ".hdf5", ".hdf", ".mat", ".npz", ".mrc", ".st", ".ali")
 _FRAME_KINDS = "TIFF, PNG, JPEG, BMP or DICOM"
 _MOST_FOLDERS = 50
-_MOST_FRAMES = 100  # of flats or darks
+MOST_FRAMES = 100  # of flats or darks
 _RECONSTRUCTED = {"rec", "recon", "reconstruction"}
 _OUR_IMAGE = re.compile(  # in the description that we write, or as the software
     rb'vunit(=|": ")(1/mm|HU)\b|ihqsp \d+\.\d|Description\0black .*white'
@@ -58,8 +58,7 @@ def read_folder(request: Request) -> ScanFile:
             request.notify(note("unused-series", f"not used as {request.role}: {listing(others)}"))
         return scan
     for role in ROLE_WORDS:
-        frames = _frames_for(views, [s for s in others if role_of(s, views) == role], every)
-        frames = [s for s in frames if s.kind == views.kind]  # another kind has another scale
+        frames = [s for s in frames_beside(views, role, every) if s in others]
         frames = [s for s in frames if not s.folder or _could_be_frames(s, scan)]
         if paths := [path for series in frames for path in series.paths]:
             setattr(scan, role, open_frames(paths))
@@ -102,7 +101,7 @@ def _without_previews(every: list[Series], request: Request) -> list[Series]:
 def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
     """The scan, its flats and its darks may each have a folder, if they are not in this one."""
     known = {*map(role_of, own)}
-    if any(len(series) > _MOST_FRAMES for series in own):  # a scan, whatever its name
+    if any(len(series) > MOST_FRAMES for series in own):  # a scan, whatever its name
         known.add("data")
     if request.options.line_integrals:
         known |= {*ROLE_WORDS}
@@ -134,9 +133,18 @@ def _words(series: Series) -> set[str]:
     return set(re.findall("[a-z]+", f"{series.folder.lower()} {series.pattern}"))
 
 
-def role_of(series: Series, views: Series | None = None) -> str:
-    """Words that the scan's own files share, as in dark_chocolate_#, say nothing."""
-    return role_in(_words(series) - (_words(views) if views else set()))
+def role_of(series: Series, views: Series | None = None, every: Sequence[Series] = ()) -> str:
+    """Words that the scan's own files share, as in dark_chocolate_#, say nothing.
+
+    Nor does such a name, if it is as long as a scan in `every`, and none shares its other words.
+    """
+    role = role_in(_words(series) - (_words(views) if views else set()))
+    own = {word for word in _words(series) if role_in({word}) == "data"}
+    others = [one for one in every if one.paths != series.paths]
+    scans = [len(one) for one in others if len(one) >= LEAST_VIEWS and role_of(one) == "data"]
+    is_long = bool(every) and len(series) >= min(scans or [max([LEAST_VIEWS, *map(len, others)])])
+    is_named_apart = own and not any(own <= _words(one) for one in others)
+    return "data" if is_long and is_named_apart else role
 
 
 def _choose(every: list[Series], request: Request) -> Series:
@@ -173,8 +181,10 @@ def _named(key: str, every: list[Series]) -> list[Series]:
     return next((found for test in tests if (found := list(filter(test, every)))), [])
 
 
-def _frames_for(views: Series, frames: list[Series], every: list[Series]) -> list[Series]:
+def frames_beside(views: Series, role: str, every: list[Series]) -> list[Series]:
     """Flats or darks, without those that are named after another scan in the folder."""
+    frames = [one for one in every if role_of(one, views, every) == role]
+    frames = [one for one in frames if one.kind == views.kind]  # another kind has another scale
 
     def parts(series: Series) -> set[str]:
         return set(re.findall(r"[a-z]+\d*|\d+", series.place.lower()))

@@ -87,6 +87,21 @@ class Scan:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def __repr__(self) -> str:
+        scanner, noun = self.output_scanner, "row" if self.scanner.detector_rows else "slice"
+        sizes = f"{scanner.views} views x {scanner.detector_cells} cells"
+        return f"<Scan: {scanner.beam} beam, {len(self)} {noun}{'s' * (len(self) > 1)} x {sizes}>"
+
+    def _repr_html_(self) -> str:
+        from ihqsp.runtime.draw.notebook import as_html
+        from ihqsp.runtime.draw.sheet import panel, window_of
+
+        middle, panels = len(self) // 2, []
+        if self._resources:
+            (sinogram,) = self.prepare(range(middle, middle + 1))
+            panels = [panel(f"Sinogram {middle}: views run down", sinogram, window_of(sinogram))]
+        return as_html(panels, repr(self)[1:-1], self.messages)
+
     def close(self) -> None:
         if self._resources:
             self._resources.close()

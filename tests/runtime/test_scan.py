@@ -11,9 +11,9 @@ from PIL import Image
 
 from ihqsp import open_scan
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.draw.report import write_report
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.scan import Scan
-from ihqsp.runtime.write.report import write_report
 from tests.runtime.cone_scans import CONE, cone, projections_of
 from tests.runtime.scans import FAN, fan, image_of, load_array, sinogram_of, stack_of
 

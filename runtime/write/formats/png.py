@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+from ihqsp.runtime.draw.grey import to_grey
 from ihqsp.runtime.write.formats import Format, slice_paths
-from ihqsp.runtime.write.images import Images, to_grey
+from ihqsp.runtime.write.images import Images
 
 MM_PER_INCH = 25.4
 MAX_PIXELS_PER_METRE = 2**31 - 1

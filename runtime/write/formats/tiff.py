@@ -9,8 +9,9 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ihqsp.engine.native import VERSION
+from ihqsp.runtime.draw.grey import to_grey
 from ihqsp.runtime.write.formats import Format
-from ihqsp.runtime.write.images import Images, to_grey
+from ihqsp.runtime.write.images import Images
 
 CLASSIC_LIMIT_BYTES = 2**32 - 2**25  # offsets have 32 bits; the rest is room for the tags
 _PAGE_BYTES = 256  # of tags

@@ -53,6 +53,7 @@ class ScanSettings(ctypes.Structure):
         *((name, c_double) for name in ("strength", "detail")),
         *((name, c_size_t) for name in ("rows", "first_slice", "slices", "memory_limit_bytes")),
         ("preview_bin", c_size_t),
+        ("trusts_line_integrals", c_int32),
     )
 
 

@@ -170,18 +170,37 @@ def test_fdk_and_the_preview_are_pythons(library, opened, first, count):
         assert np.isnan(scan.report.residual)
 
 
-@pytest.mark.parametrize("air", [1, 40, 50_000])
-def test_counts_are_not_taken_for_line_integrals(library, handle, air):
-    counts = air * np.exp(-disc_sinogram())
-    status, images = library.reconstruct(handle, counts[None])
-    assert status == c.BAD_DATA and "counts" in library.error and np.isnan(images).all()
+CELLS = np.abs(np.arange(64) - 31.5)
+COUNTS = {
+    "plain": 50_000.5 * np.exp(-disc_sinogram()),
+    "few": np.rint(40 * np.exp(-5 * disc_sinogram())),
+    "collimated": 40_000 * np.exp(-disc_sinogram()) * (CELLS < 26),
+    "bow-tie": np.rint(40_000 * np.exp(-disc_sinogram() - (CELLS / 28) ** 2)),
+    "normalised": 0.61 * np.exp(-disc_sinogram()),
+}
+
+
+@pytest.mark.parametrize("name", COUNTS)
+def test_counts_are_not_taken_for_line_integrals(library, handle, name):
+    counts = COUNTS[name].astype(np.float32)
     with Scan(library, handle) as scan:
         with refused(c.BAD_DATA, "counts"):
             scan.add(0, counts[0])
         with refused(c.BAD_DATA, "need a flat"):
             scan.add(0, counts[0].astype(np.uint16))
         scan.add(0, disc_sinogram()[0])
-    assert library.reconstruct(handle, air * disc_sinogram()[None])[0] == c.OK
+    if name != "normalised":  # which a cut-off pipe can look like, in a call with no settings
+        status, images = library.reconstruct(handle, counts[None])
+        assert status == c.BAD_DATA and "counts" in library.error and np.isnan(images).all()
+
+
+def test_line_integrals_in_any_unit_and_of_a_cut_off_pipe_are_taken(library, handle):
+    chords = [np.sqrt(radius**2 - CELLS**2) for radius in (38, 32)]
+    pipe = np.tile(0.05 * (chords[0] - chords[1]), (SCANNER.views, 1)).astype(np.float32)
+    for sinogram in (pipe, 100 * pipe, 1e5 * disc_sinogram()):
+        assert library.reconstruct(handle, sinogram[None])[0] == c.OK
+        with Scan(library, handle, trusts_line_integrals=1) as scan:
+            scan.add_all(sinogram).finish()
 
 
 def test_wrong_flats_are_refused(library, handle):

@@ -59,6 +59,16 @@ def test_the_preview_grows_into_the_object_without_its_bad_pixels(factor):
     assert errors[1] < 0.2 < errors[0]
 
 
+def test_the_preview_counts_the_axis_as_the_image_does():
+    previews = []
+    for options in ({}, {"crop": "4:40", "bin": 2, "center": 7.5}):
+        with Acquisition(CONE, **COUNTS, **options) as live:
+            for frame in FRAMES:
+                live.add(frame)
+            previews.append(live.preview())
+    np.testing.assert_array_equal(*previews)
+
+
 def test_another_thread_adds_and_cancels_while_it_solves():
     def meanwhile():
         live.add(FRAMES[-1])

@@ -13,7 +13,8 @@ from PIL import Image
 
 import ihqsp
 from ihqsp.engine.geometry.extent import with_views
-from ihqsp.runtime.live.arrivals import Arrival, sources_in
+from ihqsp.runtime.live.arrivals import Arrival
+from ihqsp.runtime.live.sources import sources_in
 from ihqsp.runtime.options import Options
 from tests.commands import run
 from tests.runtime.small_cone import CONE, EGG, projections_of
@@ -64,9 +65,53 @@ def test_a_bad_scan_stops_no_other_and_a_restart_repeats_nothing(capsys):
 def test_series_in_the_folder_itself_are_scans():
     write_scan("in", stem="scan1")
     write_scan("in", stem="scan2")
+    write_scan("in", stem="dark_chocolate")
     assert run(f"{WATCH} --once") == 0
-    for name in ("scan1", "scan2"):
+    for name in ("scan1", "scan2", "dark_chocolate"):
         np.testing.assert_allclose(np.load(f"out/{name}_image.npy"), expected(), atol=1e-6)
+
+
+def test_a_name_that_is_used_again_loses_no_image_and_mixes_no_scans(capsys):
+    write_scan("in/a")
+    assert run(f"{WATCH} --once") == 0
+    write_scan("in/a", range(8))
+    assert run(f"{WATCH} --once") == 2 and "only 8 of" in capsys.readouterr().err
+    write_scan("in/a", range(8, 24))
+    assert run(f"{WATCH} --once") == 0
+    Path("in/a/proj_0003.tif").unlink()  # the scanner cleans up
+    assert run(f"{WATCH} --once") == 0
+    assert sorted(path.name for path in Path("out").glob("*.npy")) == [
+        "a_2_image.npy",
+        "a_image.npy",
+    ]
+
+
+def test_the_habits_of_scanners(capsys):
+    Path("in/today").mkdir()
+    write_scan("in/today/closing", kept := [*range(5), *range(6, 24)])
+    tifffile.imwrite("in/today/closing/proj_0024.tif", FRAMES[0])
+    write_scan("in/today/cut", first=700)
+    Path("in/today/cut/proj_0705.tif").write_bytes(b"II*\0")
+    write_scan("in/white_1")
+    write_scan("in/late", range(1, 24))
+    for first in (0, 24):
+        write_scan("in", stem="run", first=first)
+    assert run(f"{WATCH} --once") == 0
+    said = capsys.readouterr().err
+    assert said.count("may be turned") == said.count("late: warning: the files' numbers") == 1
+    for name in ("today_closing", "today_cut"):
+        np.testing.assert_allclose(np.load(f"out/{name}_image.npy"), expected(kept), atol=1e-6)
+    for name in ("white_1", "run", "run_2"):
+        np.testing.assert_allclose(np.load(f"out/{name}_image.npy"), expected(), atol=1e-6)
+
+
+def test_a_frame_of_another_size_spoils_no_preview():
+    write_scan("in/a")
+    tifffile.imwrite("in/a/proj_0007.tif", FRAMES[7, 4:])
+    arrival = Arrival(Options(scanner="cone.toml"))
+    for _ in range(2):
+        arrival.see(*sources_in(Path("in"), [], 24))
+    assert arrival.read_frames() and np.abs(arrival.preview.volume() - expected()).mean() < 0.002
 
 
 def test_a_half_written_frame_is_waited_for():
@@ -76,7 +121,7 @@ def test_a_half_written_frame_is_waited_for():
     def is_over_after(seconds):
         for step_s in (0, seconds):
             now_s[0] += step_s
-            arrival.see(*sources_in(Path("in"), []))
+            arrival.see(*sources_in(Path("in"), [], 24))
             arrival.read_frames()
         return arrival.is_over(10)
 

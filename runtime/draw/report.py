@@ -8,9 +8,9 @@ from PIL import Image
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.draw.cuts import Cuts
+from ihqsp.runtime.draw.sheet import panel, save_picture, sheet, window_of
 from ihqsp.runtime.estimate.metal import metal_in
-from ihqsp.runtime.write.cuts import Cuts
-from ihqsp.runtime.write.sheet import panel, save_picture, sheet, window_of
 
 
 def write_report(

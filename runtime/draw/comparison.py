@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.write.cuts import Cuts, cuts_of
-from ihqsp.runtime.write.images import to_grey
+from ihqsp.runtime.draw.cuts import Cuts, cuts_of
+from ihqsp.runtime.draw.grey import to_grey
+from ihqsp.runtime.draw.sheet import save_picture
 
 SMALLEST_PANEL_PIXELS = 400  # room for the titles
 TALLEST_CUT = 3  # in panel widths
@@ -36,5 +36,4 @@ def write_comparison(
             sheet.paste(picture.resize((side, height), Image.Resampling.NEAREST), (left, top))
             if index == 0 and image.ndim == 3:
                 pen.text((2 * gap, top + gap), name, fill=255, font=font)
-    with atomic_path(path) as temporary:
-        sheet.save(temporary, "PNG")
+    save_picture(path, sheet)

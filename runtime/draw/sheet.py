@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.kernels import Floats
-from ihqsp.runtime.write.images import to_grey
+from ihqsp.runtime.draw.grey import to_grey
 
 PANEL_PIXELS = 512
 MARGIN_PIXELS = 12

@@ -1,0 +1,1 @@
+"""Pictures for people to look at: reports, previews, contact sheets and notebooks."""

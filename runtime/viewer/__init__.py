@@ -1,0 +1,1 @@
+"""`ihqsp view`: a local web page. Only `server` needs the extra `view`."""
