@@ -12,10 +12,15 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --config-settings=build-dir=b
 CACHE_BYTECODE := PYTHONDONTWRITEBYTECODE= $(BIN)/python -c \
   'import ihqsp.runtime.commands.infer, ihqsp.runtime.pipeline, ihqsp.runtime.methods.net, ihqsp.runtime.read.formats.npy, ihqsp.runtime.write.formats.npy, ihqsp.engine.scanner_file, ihqsp.engine.backends.cpu'
 
-.PHONY: demo test test-cpu test-runtime test-training test-other test-gpu-path test-gpu-build test-narrower-kernels test-lowest lint format setup clean
+.PHONY: demo docs test test-cpu test-runtime test-training test-other test-gpu-path test-gpu-build test-narrower-kernels test-lowest lint format setup clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/ihqsp demo
+
+# The site, in build/docs. It runs the gallery's scripts, and any warning fails it.
+docs: setup
+	rm -rf build/docs docs/gallery docs/reference
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 # In parts, the longest first. Two run at a time, unless the caller has set a number of jobs.
 test: setup

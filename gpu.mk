@@ -1,4 +1,12 @@
-# Included by the Makefile. docs/gpu-tests.md describes these targets and their variables.
+# Included by the Makefile. tests/on_gpu/__init__.py describes the run. Its variables:
+#   PARTS          the parts to run, such as "kernels model-times"; a later run reuses the build
+#   BACKENDS       any of torch, tensorrt and cuda: short for their models and the kernels
+#   LOGS           the folder for summary.txt, log.txt and results.json (build/on-gpu/logs)
+#   MINUTES        the deadline, which scales each part's limit (8 with a kit, and 60 without)
+#   KIT            the kit's folder; KIT= ignores it
+#   KIT_PYTHON, KIT_PROCESSOR  those of the GPU machine; a kit for aarch64 has no ASTRA
+#   KIT_PACKAGES   further ones for the kit, such as "nibabel pydicom PyWavelets"
+#   SIZES          of a rehearsal: small, or real, which takes far longer
 .PHONY: gpu-kit test-gpu rehearse-gpu
 
 KIT ?= gpu-kit

@@ -2,6 +2,8 @@
 
 Each peer's settings are chosen on the very slice that it is scored on, which favours it.
 Our times are medians of three runs. The peers, which take far longer, run once.
+svmbir's time leaves out the minutes for its system matrix. ASTRA has one thread, its SIRT is
+non-negative, and its CGLS stops at its best, which needs the truth.
 """
 
 import sys

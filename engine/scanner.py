@@ -186,6 +186,9 @@ class Scanner(BaseModel):
     ) -> Self:
         """Convert ASTRA's geometry dictionaries, with lengths in mm.
 
+        On a level circle, an axis beside the central ray is taken as a shifted detector. If that
+        would move the outer cells by more than one, 3D vectors are kept, and 2D ones are refused.
+
         Any 3D geometry is accepted. The 2D vector forms must describe one rigid scanner that turns
         about the origin. ASTRA's 3D volumes have y down, unlike its 2D images, so its volume is
         our ``volume[:, ::-1]``. The projections are the same.

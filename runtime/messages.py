@@ -22,7 +22,7 @@ Notify = Callable[[Message], None]
 
 
 def note(code: str, text: str, is_warning: bool = False) -> Message:
-    """Every code is listed in docs/messages.md."""
+    """Every code is listed in docs/data/messages.csv."""
     message = Message(_WARNING * is_warning + text)
     message.code = code
     return message

@@ -60,6 +60,9 @@ def reconstruct(data: Any, *, progress: Progress | None = None, **options: Any) 
 
     The options are the command's flags, with underscores. Without `output`, no image is written.
     `progress` is given each long step's name and the share done, in place of a bar on stderr.
+    What it raises stops the job. `data` may also be a tensor, or a masked array.
+    `--lambda` is `lam`. `scanner` also takes a `Scanner` or a dictionary, `flat`, `dark` and
+    `angles` arrays, and `slices` a number, slice or list. With `sweep`, it returns a `Sweep`.
     """
     checked = Options.from_keywords(options)
     with shown_progress(progress) as shown:

@@ -36,6 +36,8 @@ class Result:
     `shifts` are those that `align` found: [the file's views, (cells, rows)], in its pixels.
     `beam_hardening` is the number that was used.
     `region` holds the `columns` and `rows` of the scanner's grid that the image has.
+    `slice_numbers` are the slices that were made, and `blank_slices` the unusable ones among them.
+    `strength`, `backend` and `device` are those that were used, and `profile` is any profile.
     """
 
     def __init__(

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.commands import accepts
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -19,28 +21,45 @@ def blocks(page, language):
     return found
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/python-api.md", "docs/pytorch.md", "docs/profiling.md"]
-)
+@pytest.mark.parametrize("page", ["README.md", "docs/python-api.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for block in blocks(page, "python"):
         exec(block, {})
 
 
-def test_the_commands_of_the_readme_run_from_any_folder(tmp_path):
-    lines = "".join(blocks("README.md", "sh")).splitlines()
-    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("ihqsp")]
-    assert len(commands) >= 2
+def run_commands_of(page, folder):
+    """Returns all that they said. The viewer, which never ends, is only parsed."""
+    lines, said = "".join(blocks(page, "sh")).splitlines(), ""
+    commands = [shlex.split(line, comments=True) for line in lines if not line.startswith("pip")]
+    assert len(commands) >= 3
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for command in commands:
+        if command[1] == "view":
+            assert accepts(shlex.join(command))
+            continue
         result = subprocess.run(
-            command, cwd=tmp_path, env={**os.environ, "PATH": path}, capture_output=True, text=True
+            command, cwd=folder, env={**os.environ, "PATH": path}, capture_output=True, text=True
         )
-        assert result.returncode == 0, result.stderr
-        assert "warning" not in result.stderr.lower()
-        if "-o" in command:
-            assert (tmp_path / command[command.index("-o") + 1]).is_file()
+        assert result.returncode == 0 and "warning:" not in result.stderr, result.stderr
+        assert "-o" not in command or (folder / command[command.index("-o") + 1]).is_file()
+        said += result.stderr
+    return said
+
+
+def test_the_commands_of_the_readme_run_from_any_folder(tmp_path):
+    run_commands_of("README.md", tmp_path)
+
+
+def test_the_tutorial_does_what_it_says(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (tmp_path / "scanner.toml").write_text(*blocks("docs/tutorial.md", "toml"))
+    said = run_commands_of("docs/tutorial.md", tmp_path)
+    assert "axis at cell 98.5" in said and "dead column" in said
+
+
+def test_the_written_pages_stay_short():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 18_000
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,9 @@
-"""Gathers what `make test-gpu` needs on a GPU machine with no network. See docs/gpu-tests.md."""
+"""Gathers what `make test-gpu` needs on a GPU machine with no network.
+
+That is two sets of headers, ASTRA, and the wheels of pydantic, pyelftools, pytest and Hypothesis.
+A wheel is used only if the machine lacks that package, or has too old a one. ASTRA links cuFFT 11,
+which is too large and which only its FBP calls, so the run builds an empty one.
+"""
 
 import argparse
 import shutil

@@ -6,6 +6,12 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, model_validator
 
 
 class Architecture(BaseModel):
+    """With --init, omitted fields keep their values, and `model`, `network` and `widths` are fixed.
+
+    With other `stages`, each network starts from the nearest trained one. Another `revision` above
+    1 converts the weights, and so does a cone beam's scanner.
+    """
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     # 1 has two networks and takes all noise for white. 2 has a network for each stage, which
@@ -14,6 +20,7 @@ class Architecture(BaseModel):
     # 4 takes weights for its rays, puts back detail, and is not misled by metal or thin objects.
     revision: Literal[1, 2, 3, 4] = 4
     # The stages: the paper's, one filtered step each, or those of a file given as --network.
+    # The last two take only `end-to-end` phases with the loss `psnr`.
     model: Literal["ihqsp", "filtered", "own"] = "ihqsp"
     network: Literal["unet", "dncnn"] = "unet"
     widths: tuple[PositiveInt, ...] = Field(default=(16, 32, 48, 64), min_length=1, max_length=16)

@@ -1,6 +1,9 @@
 """Measure the cone beam beside RTK, and write each part's table to cone-PART.csv.
 
 Each finished step is kept, so the same command resumes. After a change to ihqsp, use --again.
+RTK projects the volume on a grid and a detector twice as fine. The PSNR's peak is 0.04 per mm.
+The settings of its solvers were chosen on 6 slices of a validation patient. They get few
+iterations, so a curve may still be rising at its end; a start from FDK is part of their time.
 It fails if our projections differ from RTK's by over 1%.
 """
 

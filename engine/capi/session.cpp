@@ -131,6 +131,8 @@ Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options) 
     // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
     // The C API cannot switch off the reuse of buffers too, which costs about one volume.
     if (model.cone_shapes.rows) settings.DisableCpuMemArena();
+    // The runtime's passes take most of the time to load, and have only convolutions to gain on.
+    if (model.precision == Precision::fp32) settings.SetGraphOptimizationLevel(ORT_DISABLE_ALL);
     return fuse_for_cpu(model);
   });
 }

@@ -1,4 +1,7 @@
-"""FBPConvNet (Jin, McCann, Froustey and Unser 2017): a residual U-Net on the FBP image."""
+"""FBPConvNet (Jin, McCann, Froustey and Unser 2017): a residual U-Net on the FBP image.
+
+To learn in minutes, it has 16 to 96 channels in place of 64 to 1024, and no batch normalisation.
+"""
 
 from collections import deque
 from collections.abc import Sequence

@@ -17,6 +17,7 @@ from ihqsp.runtime.estimate.noise import UNMODELLED_SHARE, estimate_noise
 from ihqsp.runtime.estimate.noise_signs import octaves
 from ihqsp.runtime.estimate.nominal import NominalGeometry
 from ihqsp.runtime.messages import Message, note, warning
+from ihqsp.runtime.options import Options
 from ihqsp.runtime.read.origins import is_stated
 
 _FAR_ABOVE = 3.0  # times the noise
@@ -30,6 +31,10 @@ _MOST_CORRELATED = 8  # the noise in broad detail over that in the finest
 _CAUSE_SHARE = 0.3  # of the residual's energy
 _ORDERED_SHARE = 0.25
 _FEW_VIEWS = 0.15
+_THICKEST = (
+    "it lies in the thickest rays, as with beam hardening or metal: "
+    "try --beam-hardening auto, or --metal"
+)
 
 
 class Pattern(NamedTuple):
@@ -45,8 +50,7 @@ class Pattern(NamedTuple):
 
     def cause(self) -> str | None:
         causes = {
-            "it lies in the thickest rays, as with beam hardening or metal: "
-            "try --beam-hardening auto, or --metal": (1.5 * self.by_thickness),
+            _THICKEST: 1.5 * self.by_thickness,
             "it stays on the same pixels, as with bad pixels or wrong flats, which draw rings: "
             "try --remove-rings": self.by_pixel,
             "it changes the level of whole views, as a flickering beam does": self.by_level,
@@ -104,17 +108,27 @@ def judge_views(fit: Fit, nominal: NominalGeometry) -> Message | None:
     harmless = max(_LEAST_PIXELS**2 * fit.slope, _ALIASED**2 * edges)
     if share > EXACT and excess > max(2 * doubt, harmless):
         cause = pattern._replace(total=excess).cause()
+        if cause == _THICKEST and _leaves_out_metal(nominal):
+            return None
         cause = f"{cause}. Or else {_checklist(nominal)}" if cause else _checklist(nominal)
         text = f"the views contradict each other, and leave a residual of {share:.1%} in any image"
         return warning("residual", f"{text} and any geometry that was tried: {cause}")
-    if bend > _LEAST_BEND and pattern.by_thickness > max(chance, (excess + doubt) / 8):
+    is_bent = bend > _LEAST_BEND and pattern.by_thickness > max(chance, (excess + doubt) / 8)
+    is_harmful = share > _HARMFUL_HARDENING
+    is_expected = nominal.options.beam_hardening and not is_harmful  # no one number removes it all
+    if is_bent and not is_expected and not _leaves_out_metal(nominal):
         text = (
             "the thickest rays read too low for the others, as with beam hardening or metal. "
             "Expect a brighter rim, and dark streaks between dense parts. "
             f"{_physics_advice(nominal)}"
         )
-        return note("beam-hardening", text, is_warning=share > _HARMFUL_HARDENING)
+        return note("beam-hardening", text, is_warning=is_harmful)
     return None
+
+
+def _leaves_out_metal(nominal: NominalGeometry) -> bool:
+    """The fit has then seen rays that the solve will not."""
+    return isinstance(nominal.options, Options) and nominal.options.metal
 
 
 def _physics_advice(nominal: NominalGeometry) -> str:

@@ -1,7 +1,8 @@
 """A scan that is opened and checked. Its slices are read and prepared when they are asked for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from copy import copy
 from typing import Any, Self, SupportsIndex
 
 import numpy as np
@@ -10,6 +11,7 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.checks.cone_angle import cone_message
 from ihqsp.runtime.clock import Clock
+from ihqsp.runtime.estimate.filters import Mask
 from ihqsp.runtime.estimate.nominal import NominalGeometry
 from ihqsp.runtime.messages import Message, Notify, warning
 from ihqsp.runtime.options import ScanOptions, files_among
@@ -48,7 +50,7 @@ class Scan:
             messages.append(message)
             listener(message)
 
-        self.notify = notify
+        self.notify: Notify = notify
         with clock.step("read"), ExitStack() as resources:
             metadata = open_metadata(data, options, resources, notify)
             metadata = complete_metadata(metadata, options, notify, admit)
@@ -77,7 +79,8 @@ class Scan:
         self.path = next(iter(files_among(data)), None)
         self.recorded_scanner, self.kept_views = raw.scanner, preparer.kept_views
         self.selection, self.orbit_row = raw.kept, preparer.orbit_row
-        self.measured, self.lacks_rays = preparer.measured, preparer.lacks_rays
+        self.lacks_rays = preparer.lacks_rays
+        self._rows: list[int] | None = None  # of a stack's part
         self.beam_hardening = preparer.hardening
         self.is_axis_tilted, self.roll_deg = preparer.is_axis_tilted, preparer.roll_deg
 
@@ -108,6 +111,15 @@ class Scan:
         self._resources = None
         self._preparer.close()
 
+    def part(self, numbers: Sequence[int], clock: Clock) -> Self:
+        """Some of its slices, with messages of their own. It is open for as long as this scan."""
+        part, said = copy(self), list(self._messages)
+        part.slice_numbers, part.clock = list(numbers), clock
+        part._messages, part.notify = said, said.append
+        if not self.scanner.detector_rows:
+            part._rows = [self.slice_numbers.index(number) for number in numbers]
+        return part
+
     def release_memory(self) -> None:
         """Drop the rows that were prepared ahead. The scan stays open."""
         self._preparer.close()
@@ -134,6 +146,11 @@ class Scan:
         weights = np.ones_like(self.prepare(rows := self._rows_at(index)))
         weights *= True if (is_measured := self.measured(rows)) is None else is_measured
         return weights if isinstance(index, slice) else weights[0]
+
+    def measured(self, rows: range, views: range | None = None) -> Mask | None:
+        """Which rays of these prepared rows count. None if all do."""
+        own = rows if self._rows is None else [self._rows[row] for row in rows]
+        return self._preparer.measured(own, views)
 
     def _rows_at(self, index: int | slice) -> range:
         if not isinstance(index, slice | SupportsIndex):
@@ -162,6 +179,9 @@ class Scan:
         """As indexing does, but it says nothing until `report_repairs`. `run` is one of views."""
         if self._resources is None:
             raise InputError("the scan is closed; read its slices inside the with block")
+        if self._rows is not None:
+            own = (range(self._rows[row], self._rows[row] + 1) for row in rows)
+            return np.concatenate([self._preparer.prepare(one, 0) for one in own])
         if run is not None or len(runs := self._preparer.runs) == 1:
             return self._preparer.prepare(rows, run or 0)
         return np.concatenate([self._preparer.prepare(rows, run) for run in range(len(runs))], 1)

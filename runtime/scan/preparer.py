@@ -4,6 +4,7 @@ A cone beam's bands are fixed, so that a row is always the same. Each reads ever
 or in a long scan, every frame of one run of views.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +26,6 @@ from ihqsp.runtime.estimate.rays import axis_cell, with_axis
 from ihqsp.runtime.estimate.truncation import is_too_wide
 from ihqsp.runtime.estimate.views import keep_views
 from ihqsp.runtime.messages import Notify, warning
-from ihqsp.runtime.options import Options
 from ihqsp.runtime.prepare import alignment, extrapolation, gaps, rings
 from ihqsp.runtime.prepare.interpolation import MOST_DEAD
 from ihqsp.runtime.prepare.repairs import RepairLog, Repairs, reworded
@@ -66,10 +66,6 @@ def _source_type(scanner: Scanner) -> "type[Sinograms] | type[Frames]":
 
 def _judge(fit: Fit | None, rows: list[int], nominal: NominalGeometry, notify: Notify) -> None:
     if fit and (message := residual.judge_views(fit, nominal)):
-        if "--metal" in message and isinstance(nominal.options, Options) and nominal.options.metal:
-            return  # the fit has seen the rays that the solve leaves out
-        if nominal.options.beam_hardening and not message.is_warning:
-            return  # one number never removes it all
         nominal.has_alarm = message.is_warning
         place = f"slice {rows[len(rows) // 2]}: " * (len(rows) > 1)
         notify(reworded(message, message.replace("the views", f"{place}the views", 1)))
@@ -155,7 +151,7 @@ class Preparer:
             prepared[done] = self._bands[own, run][row - own.start]
         return prepared
 
-    def measured(self, rows: range, views: range | None = None) -> Mask | None:
+    def measured(self, rows: Sequence[int], views: range | None = None) -> Mask | None:
         """Which rays of these prepared rows count. None if all do."""
         views = views or range(self.scanner.views)
         gaps = {

@@ -13,19 +13,24 @@ from ihqsp.engine.native import thread_count
 from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.clock import Clock, Progress
-from ihqsp.runtime.jobs.blocks import Block
+from ihqsp.runtime.estimate.rays import turned_back, with_axis
+from ihqsp.runtime.jobs.blocks import Block, chunk, thinnest_blocks
+from ihqsp.runtime.jobs.budget import Budget
 from ihqsp.runtime.jobs.plan import Plan
+from ihqsp.runtime.jobs.uncertainty import GROUPS
+from ihqsp.runtime.jobs.view_subsets import require_directions
 from ihqsp.runtime.jobs.workers import BlockScan, LocalWorkers
 from ihqsp.runtime.messages import Message
 from ihqsp.runtime.methods import is_direct
 from ihqsp.runtime.methods._problem import lost_details
 from ihqsp.runtime.options import MethodOptions, Options, ScanOptions
-from ihqsp.runtime.pipeline import open_job, run
+from ihqsp.runtime.pipeline import run
 from ihqsp.runtime.scan import Scan
 from ihqsp.runtime.viewer.layers import Layer, every_nth
 
 MOST_VOXELS = 2**25  # of a layer. A larger volume is refined only in the slice that is seen
 _OF_THE_JOB = dict.fromkeys(("slices", "region", "output", "format", "bits", "window", "record"))
+_OF_THE_READING = {"metal", *(one.name for one in fields(ScanOptions))}
 Task = tuple[str, int | None]  # the layer to make, and its slice or else all
 
 
@@ -33,10 +38,8 @@ Task = tuple[str, int | None]  # the layer to make, and its slice or else all
 class Reading:
     """What the options of reading, geometry and preparation give, whatever the method."""
 
-    scanner: Scanner | None = None
-    count: int = 0  # of the slices
-    slice_mm: float = 0
-    roll_deg: float = 0
+    scan: Scan | None = None
+    progress: Progress = lambda *_: None  # of the task that is reading it
     layers: dict[str, Layer] = field(default_factory=dict)
     done: set[Task] = field(default_factory=set)
     messages: list[Message] = field(default_factory=list)
@@ -46,19 +49,19 @@ class Images:
     def __init__(self, source: Path, options: Options, earlier: "Images | None") -> None:
         self._source = source
         self.options = replace(options, detail=None, **_OF_THE_JOB)  # type: ignore[arg-type]
-        is_same = earlier and all(
-            getattr(self.options, one.name) == getattr(earlier.options, one.name)
-            for one in fields(ScanOptions)
-        )
+        is_same = earlier and not _changes(earlier.options, self.options)
         self.reading: Reading = earlier.reading if earlier and is_same else Reading()
         self._own = Reading()
+        # The last projections that were read, with their scanner and options.
+        self._seen: tuple[Layer, Scanner, Options] | None = earlier._seen if earlier else None
+        self._drafts: dict[str, Layer] = {}
         self.error: str | None = None
         self.residual: float | None = None
         self.strength: float | None = None  # that `auto` found
 
     @property
     def layers(self) -> dict[str, Layer]:
-        layers = self.reading.layers | self._own.layers
+        layers = ({} if self.error else self._drafts) | self.reading.layers | self._own.layers
         return layers | ({"result": layers["fbp"]} if self._is_fbp and "fbp" in layers else {})
 
     @property
@@ -74,14 +77,15 @@ class Images:
         reading = self.reading
         if self.error:
             return None
-        if not reading.scanner:
+        if (scan := reading.scan) is None:
             return "open", number
-        number = reading.count // 2 if number is None else min(number, reading.count - 1)
+        count = len(scan.slice_numbers)
+        number = count // 2 if number is None else min(number, count - 1)
         tasks: list[Task] = [("fbp", number)]
         tasks += [("result", number)] * (not self._is_fbp)
         tasks += [("uncertainty", number)] * shows_uncertainty
-        if reading.count > 1:
-            is_small = reading.count * reading.scanner.image_size**2 <= MOST_VOXELS
+        if count > 1:
+            is_small = count * scan.output_scanner.image_size**2 <= MOST_VOXELS
             tasks += [("fbp", None)] + [("result", None)] * (is_small and not self._is_fbp)
         for name, wanted in tasks:
             owner = reading if name == "fbp" else self._own
@@ -94,11 +98,14 @@ class Images:
         self, task: Task, progress: Progress, workers_for: Callable[..., LocalWorkers]
     ) -> None:
         """What `progress` raises stops it."""
-        name, number = task
+        (name, number), reading = task, self.reading
+        reading.progress = progress
         try:
             if name == "open":
-                with Scan(self._source, self.options, lambda _: None, Clock(progress)) as scan:
-                    self._take_grid(scan)
+                self._draft(number)
+                clock = Clock(lambda step, share: reading.progress(step, share))
+                scan = Scan(self._source, self.options, lambda _: None, clock)
+                reading.messages, reading.scan = scan.messages, scan
             else:
                 self._solve(name, number, Clock(progress), workers_for)
         except InputError as error:
@@ -106,22 +113,35 @@ class Images:
         except MemoryError:
             self.error = "out of memory. Start the viewer with --bin."
 
-    def _take_grid(self, scan: Scan) -> None:
-        reading, scanner = self.reading, scan.output_scanner
-        reading.count, reading.messages = len(scan.slice_numbers), scan.messages
-        reading.slice_mm, reading.roll_deg = (
-            scan.slice_spacing_mm or scanner.pixel_mm,
-            scan.roll_deg,
-        )
-        reading.scanner = scanner
+    def _draft(self, number: int | None) -> None:
+        """With a wrong axis, the fit can take seconds. Meanwhile, FBP of what was read before."""
+        if not self._seen or _changes(self._seen[2], self.options) - {"center", "reverse"}:
+            return
+        (layer, scanner, before), center = self._seen, self.options.center
+        if not isinstance(center, float) and center != before.center:
+            return
+        scanner = turned_back(scanner) if before.reverse != self.options.reverse else scanner
+        scanner = with_axis(scanner, center) if isinstance(center, float) else scanner
+        shape = scanner.image_slices or layer.shape[0], *scanner.image_shape[-2:]
+        number = shape[0] // 2 if number is None else min(number, shape[0] - 1)
+        block = chunk(number)
+        if scanner.detector_rows:
+            (block,) = thinnest_blocks(scanner, scanner, [number], is_direct=True)
+        if block.rows and all(row in layer.slices for row in block.rows):
+            rows = np.array([layer.slices[row][block.views or slice(None)] for row in block.rows])
+            self._drafts = {"fbp": Layer(shape), "projections": layer}
+            projector = Projector(block.part_of(scanner), self.options.threads)
+            self._drafts["fbp"].put([number], projector.fbp(np.nan_to_num(rows)))
 
     def _solve(
         self, name: str, number: int | None, clock: Clock, workers_for: Callable[..., LocalWorkers]
     ) -> None:
-        assert self.reading.scanner
-        shape = self.reading.count, *self.reading.scanner.image_shape[-2:]
+        scan = self.reading.scan
+        assert scan is not None
+        shape = len(scan.slice_numbers), *scan.output_scanner.image_shape[-2:]
         owner, step = self.reading if name == "fbp" else self._own, every_nth(shape, MOST_VOXELS)
         options = replace(self.options, slices=f"::{step}" if number is None else str(number))
+        numbers = range(0, shape[0], step) if number is None else [number]
         if name == "fbp":
             plain: dict[str, Any] = vars(MethodOptions(method="fbp", threads=options.threads))
             options = replace(options, metal=False, **plain)
@@ -134,28 +154,26 @@ class Images:
             owner.layers[layer].put(numbers, slices)
 
         def observe(block: Block, data: BlockScan, solved: Floats) -> None:
-            numbers = block.numbers
-            if not plan.overview:  # a stack's blocks count from its first chosen slice
-                numbers = [plan.scan.slice_numbers[row] for row in block.numbers]
+            # A stack's blocks count from its first chosen slice.
+            own = block.numbers if plan.overview else [numbers[row] for row in block.numbers]
             image = data.metal.added_to(solved.copy()) if data.metal else solved
             if name == "result" and not is_direct(options.method):
                 for layer, volume in _from_residual(data, solved, options.threads).items():
-                    put(layer, numbers, plan.keep(block, volume))
+                    put(layer, own, plan.keep(block, volume))
             if name != "uncertainty":
-                put(name, numbers, plan.keep(block, image))
+                put(name, own, plan.keep(block, image))
             if name == "fbp":
                 self._keep_projections(plan, block, data)
 
-        workers = workers_for(options.method_options)
-        with open_job(self._source, options, workers, None, lambda _: None, clock) as (
-            _,
-            make_plan,
-        ):
-            result = run(plan := make_plan(), options, None, observe=observe)
+        if options.uncertainty:
+            require_directions(scan.scanner, 2 * GROUPS, "the uncertainty")
+        budget = Budget(options, workers_for(options.method_options), has_file=False)
+        plan = Plan(scan.part(numbers, clock), budget, {})
+        result = run(plan, options, None, observe=observe)
         if result.uncertainty is not None:
-            put(name, [number], [result.uncertainty])
+            put(name, [number], result.uncertainty.reshape(-1, *shape[1:]))
         elif name == "result" or not owner.done:
-            owner.messages = list(dict.fromkeys(self.reading.messages + result.messages))
+            owner.messages = result.messages
         if name == "result":
             self.residual, self.strength = result.residual, result.strength
         owner.done.add((name, number))
@@ -163,7 +181,7 @@ class Images:
     def _keep_projections(self, plan: Plan, block: Block, data: BlockScan) -> None:
         """As [rows, views, cells]. A long scan's block has only some of the views."""
         scanner, reading = plan.scan.output_scanner, self.reading
-        shape = scanner.detector_rows or reading.count, scanner.views, scanner.detector_cells
+        shape = len(reading.scan or ()), scanner.views, scanner.detector_cells
         fresh = Layer(shape, every_nth(shape, MOST_VOXELS))
         reading.layers = {"projections": fresh} | reading.layers
         layer = reading.layers["projections"]
@@ -174,6 +192,11 @@ class Images:
                 kept[row] = np.array(layer.slices.get(row, np.full(shape[1:], np.nan, np.float32)))
                 kept[row][block.views or slice(None)] = values
         layer.put(kept, kept.values())
+        self._seen = layer, scanner, self.options
+
+
+def _changes(before: Options, after: Options) -> set[str]:
+    return {name for name in _OF_THE_READING if getattr(before, name) != getattr(after, name)}
 
 
 def _from_residual(data: BlockScan, solved: Floats, threads: int | None) -> dict[str, Floats]:

@@ -62,10 +62,11 @@ class TuningPage:
 
     def state(self) -> State:
         images, given = self._images, self._given
-        settings, reading = {name: getattr(given, name) for name in CONTROLS}, images.reading
+        settings, scan = {name: getattr(given, name) for name in CONTROLS}, images.reading.scan
+        scanner = None if scan is None else scan.output_scanner
 
         def described(text: str, is_warning: bool) -> State:
-            advice = advice_in(text, settings, reading.scanner) if is_warning else ()
+            advice = advice_in(text, settings, scanner) if is_warning else ()
             buttons = [{"caption": caption_of(changes), "changes": changes} for changes in advice]
             return {"text": text, "is_warning": is_warning, "advice": buttons}
 
@@ -74,14 +75,14 @@ class TuningPage:
             described(one, one.is_warning or one.code in _ADVISING) for one in images.messages
         ]
         grid: State | None = None
-        if scanner := reading.scanner:
-            grid = {"shape": (reading.count, *scanner.image_shape[-2:]), "unit": "1/mm"}
+        if scan is not None and scanner:
+            grid = {"shape": (len(scan.slice_numbers), *scanner.image_shape[-2:]), "unit": "1/mm"}
             grid |= {
                 "pixel_mm": scanner.pixel_mm,
-                "slice_mm": reading.slice_mm,
+                "slice_mm": scan.slice_spacing_mm or scanner.pixel_mm,
                 "water": given.water,
             }
-            grid |= {"axis_cell": axis_cell(scanner), "roll_deg": reading.roll_deg}
+            grid |= {"axis_cell": axis_cell(scanner), "roll_deg": scan.roll_deg}
             grid |= {"has_frames": bool(scanner.detector_rows)}
             with suppress(InputError):
                 region = Region.parse(given.region, scanner.image_size)
@@ -147,8 +148,8 @@ class TuningPage:
             raise InputError("the page cannot change that option")
         changes |= {name: None for name, value in changes.items() if value == ""}
         given = replace(self._given, **changes)
-        if given.region and (grid := self._images.reading.scanner):
-            Region.parse(given.region, grid.image_size)
+        if given.region and (scan := self._images.reading.scan) is not None:
+            Region.parse(given.region, scan.output_scanner.image_size)
         with self._changed:
             self._given, self._fields = given, self._fields | scanner
             self._renew()
@@ -177,14 +178,18 @@ class TuningPage:
                 raise CancelledError
             self._busy = {"step": _STEPS.get((task[0], task[1] is None), step), "share": share}
 
+        reading = self._images.reading  # the last that this thread has used
         while True:
             with self._changed:
                 while not (work := wanted()) and not self._is_closed:
                     self._busy = None
                     self._changed.wait()
+            if reading.scan is not None and (self._is_closed or work[0].reading is not reading):
+                reading.scan.close()
             if self._is_closed:
                 return
             images, task = work[:2]
+            reading = images.reading
             try:
                 with suppress(CancelledError):
                     images.make(task, progress, workers_for)

@@ -1,4 +1,12 @@
-"""`make test-gpu`: builds the libraries and proves them on a real GPU. See docs/gpu-tests.md.
+"""`make test-gpu`: builds the libraries and proves them on a real GPU.
+
+Each part of parts.py has its own process group and time limit. If a check crashes or spoils the
+GPU's context, a new process takes the part's other checks. A check that skips has failed.
+A missed target of time is reported, and fails nothing.
+
+A timing's `call` is the median time between CUDA events around a warm call from Python, and its
+`kernels` the mean time in the kernels alone. `net` is judged by its call. The projectors are judged
+by their kernels, because each of ASTRA's calls also allocates and copies.
 
 The runner itself needs only the standard library, because it starts before anything is installed.
 """

@@ -18,9 +18,7 @@ def codes_in(path):
 
 def test_the_manual_lists_exactly_the_codes_that_are_given():
     paths = [path for path in (ROOT / "runtime").rglob("*.py") if path.name != "messages.py"]
-    listed = re.findall(
-        r"^\| `([a-z-]+)` \|", (ROOT / "docs/messages.md").read_text(), re.MULTILINE
-    )
+    listed = re.findall(r"^([a-z-]+),", (ROOT / "docs/data/messages.csv").read_text(), re.M)[1:]
     assert sorted(listed) == sorted({code for path in paths for code in codes_in(path)})
 
 

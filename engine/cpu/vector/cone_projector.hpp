@@ -1,6 +1,8 @@
 // The cone beam's projector on one tile; core/cone.hpp has the formulas.
 // What a row takes from the slices is a difference of their cumulative sum between the row's edges.
 // The transpose is the same with rows and slices exchanged, so both directions are look-ups.
+// Vectors run along the axis, in blocks of up to 96 slices. The sums restart in each block, so a
+// tall volume keeps its precision. Each ray has a fixed cost, so a thin volume is slower per voxel.
 #pragma once
 
 #include "cpu/cone/kernels.hpp"

@@ -1,4 +1,5 @@
 // The look-ups of segment_projector.hpp for kOctetLanes lanes, whose values are [ray][lane].
+// Each copy of the image has a lane, so nothing is shuffled. The tables take 160 kB of stack.
 #pragma once
 
 #include "cpu/vector/octet_tables.hpp"

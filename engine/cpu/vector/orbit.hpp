@@ -1,4 +1,6 @@
 // The inner loops of any orbit; core/orbit.hpp has the formulas.
+// A tile of a few planes stays in the cache for all its views. It holds the four numbers of the
+// bilinear function between each 2 x 2 voxels, so one load serves a sample.
 #pragma once
 
 #include "cpu/orbit/kernels.hpp"

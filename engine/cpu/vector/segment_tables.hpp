@@ -1,4 +1,5 @@
 // The tables of segment_paths.hpp for one or two lanes, with the terms of a lane side by side.
+// They cost the same for any number of views, so they pay from about 60 views on.
 #pragma once
 
 #include "cpu/vector/quads.hpp"

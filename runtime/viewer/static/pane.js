@@ -123,7 +123,7 @@ export class Pane {
     Object.assign(pen, { font: "12px system-ui, sans-serif", fillStyle: "#dfe3ea" });
     if (this.cut) {
       this.#paint();
-      const { left, top, dx, dy, scale } = this.#layout, { columns, rows } = this.cut;
+      const { left, top, dx, dy } = this.#layout, { columns, rows } = this.cut;
       // Enlarged pixels stay squares, so that nothing looks smoother than it is.
       pen.imageSmoothingEnabled = Math.min(dx, dy) * devicePixelRatio < 2;
       pen.imageSmoothingQuality = "high";
@@ -135,10 +135,11 @@ export class Pane {
         pen.strokeStyle = "#f0b849";
         pen.strokeRect(left + x0 * dx, top + y0 * dy, (x1 - x0) * dx, (y1 - y0) * dy);
       }
-      Object.assign(pen, { shadowColor: "black", shadowBlur: 3 });
-      if (this.pixelMm) this.#drawScale(pen, scale, width, height);
     }
-    pen.fillText(this.caption, 8, 17);
+    Object.assign(pen, { strokeStyle: "black", lineWidth: 3, lineJoin: "round" }); // legible on white
+    if (this.cut && this.pixelMm) this.#drawScale(pen, this.#layout.scale, width, height);
+    pen.strokeText(this.caption, 8, 21);
+    pen.fillText(this.caption, 8, 21);
   }
 
   // Only ticks at the edges, which hide no detail.
@@ -150,7 +151,10 @@ export class Pane {
   #drawScale(pen, pixelsPerMm, width, height) {
     const mostMm = Math.min(width / 3, 120) / pixelsPerMm, decade = 10 ** Math.floor(Math.log10(mostMm));
     const mm = [5, 2, 1].map((digit) => digit * decade).find((length) => length <= mostMm);
-    pen.fillRect(10, height - 12, mm * pixelsPerMm, 3);
-    pen.fillText(mm < 1 ? `${+(1000 * mm).toPrecision(1)} µm` : `${mm} mm`, 10, height - 18);
+    const length = mm < 1 ? `${+(1000 * mm).toPrecision(1)} µm` : `${mm} mm`;
+    for (const style of ["stroke", "fill"]) {
+      pen[`${style}Rect`](10, height - 12, mm * pixelsPerMm, 3);
+      pen[`${style}Text`](length, 10, height - 18);
+    }
   }
 }

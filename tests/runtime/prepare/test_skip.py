@@ -98,9 +98,10 @@ def test_a_wrong_name_gets_the_right_ones(wrong):
 
 
 def test_the_manual_lists_every_name():
-    manual = (Path(__file__).parents[3] / "docs/input.md").read_text()
-    table = manual.split("### Turn a correction off")[1].split("\n## ")[0]
-    assert tuple(re.findall(r"^\| `([a-z-]+)` \|", table, re.MULTILINE)) == CORRECTIONS
+    manual = (Path(__file__).parents[3] / "docs/corrections.md").read_text()
+    assert sorted(re.findall(r"^- \*\*[^*]+\*\* \(`([a-z-]+)`\)", manual, re.M)) == sorted(
+        CORRECTIONS
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,12 +12,14 @@ import ihqsp
 from ihqsp import InputError
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.registry import WRITERS
+from ihqsp.runtime.viewer import images
 from ihqsp.runtime.viewer.images import Images
 from ihqsp.runtime.viewer.pages import ImagePage
 from ihqsp.runtime.viewer.tuning import TuningPage
 from ihqsp.runtime.write.record import read_record
 from tests.commands import run
 from tests.runtime.small_cone import CONE, EGG, projections_of
+from tests.small_scan import SCANNER, tilted_stack
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -87,14 +89,42 @@ def test_a_button_ends_its_warning_and_the_saved_scanner_keeps_that(page_of, tru
     np.testing.assert_allclose(np.load("a scan_image.npy")[24], before, atol=1e-5)
 
 
+def test_a_slice_of_a_large_stack_has_the_geometry_of_the_whole(page_of, monkeypatch):
+    monkeypatch.setattr(images, "MOST_VOXELS", 5 * 48**2)
+    page = page_of(stack := tilted_stack(), SCANNER, center="auto")
+    page.act("look", {"slice": 4, "uncertainty": True})
+    deadline = time.monotonic() + 120
+    while page.cut("uncertainty", 0, 4) is None:
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    options = {"scanner": SCANNER, "center": "auto", "method": "net-fast", "detail": 0}
+    expected = ihqsp.reconstruct(stack, **options).image[4]
+    np.testing.assert_array_equal(page.cut("result", 0, 4), expected)
+    settled(page)
+    assert page.cut("result", 0, 5) is None and np.isfinite(page.cut("fbp", 1, 20)).all()
+
+
+def test_a_new_axis_shows_before_the_scan_is_tested_again(page_of, monkeypatch):
+    def open_scan(*arguments):
+        drafts.append(page.cut("fbp", 0, 24))
+        return ihqsp.Scan(*arguments)
+
+    page, drafts = page_of(projections_of(EGG), method="fbp"), []
+    settled(page)
+    monkeypatch.setattr(images, "Scan", open_scan)
+    page.act("set", {"center": "20.5", "reverse": True})
+    settled(page)
+    np.testing.assert_allclose(drafts[0], page.cut("fbp", 0, 24), atol=1e-6)
+
+
 def test_stale_work_is_cancelled(page_of, monkeypatch):
     finished, real = [], Images._solve
 
-    def solve(images, name, number, clock, *rest):
-        if name == "result" and images.options.strength == 1:
+    def solve(own, name, number, clock, *rest):
+        if name == "result" and own.options.strength == 1:
             page.act("set", {"strength": 3})
-        real(images, name, number, clock, *rest)
-        finished.append((name, images.options.strength))
+        real(own, name, number, clock, *rest)
+        finished.append((name, own.options.strength))
 
     monkeypatch.setattr(Images, "_solve", solve)
     page = page_of(projections_of(EGG))
