@@ -33,7 +33,7 @@ def box_note(factor: int) -> Message:
     return note(
         "box",
         f"only a box is solved finely, and the rest with voxels {factor} times as large. In "
-        "tests, that lost no PSNR near the orbit's plane, and up to 4 dB far from it, as grain "
+        "tests, that lost no PSNR near the orbit's plane, and up to 3 dB far from it, as grain "
         "and streaks. For the exact result, leave out --region and give enough --memory",
     )
 
