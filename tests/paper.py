@@ -1,7 +1,7 @@
 """The method in dense float64 matrices, written from the paper's equations and in its letters.
 
 It shares no solver code with the product. Its departures from the paper are those that
-docs/architecture.md lists. Images and sinograms are flat vectors.
+docs/method.md lists. Images and sinograms are flat vectors.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """Compiles this checkout with the system's nvcc, and installs GPU backends for the same CUDA.
 
-The wheel needs none of this for `torch` or `cuda`; see docs/install.md.
+The wheel needs none of this for `torch` or `cuda`; see docs/gpu.md.
 """
 
 import argparse

@@ -5,6 +5,7 @@ import pytest
 from experiments import report
 from experiments.parts import PARTS
 from experiments.record import read_figures
+from tools.reference import study
 
 ROOT = Path(__file__).parents[2]
 
@@ -17,7 +18,7 @@ def figures():
 
 
 def test_the_page_shows_the_stored_figures(figures):
-    page, tables = (ROOT / "docs" / "comparison.md").read_text(), report.tables(figures)
+    page, tables = "\n\n".join([*study(), ""]), report.tables(figures)
     assert len(tables) == 8
     for table in tables.values():
         assert f"\n\n{table}\n\n" in page

@@ -31,7 +31,7 @@ from ihqsp.training.weights import read_weights, save_weights, shipped_weights
 
 BIN = Path(sys.executable).parent
 MODULES = ["export.build", "calibration.build", "training.train", "training.evaluate"]
-PAGES = ["README.md", "docs/python-api.md", "docs/pytorch.md", "docs/profiling.md"]
+PAGES = ["README.md", "docs/python-api.md"]
 CONFIG = """\
 format_version = 1
 seed = 3
