@@ -19,6 +19,12 @@ def initializer(graph: GraphProto, name: str) -> TensorProto | None:
     return next((tensor for tensor in graph.initializer if tensor.name == name), None)
 
 
+def all_nodes(graph: GraphProto) -> list[NodeProto]:
+    """With those in the bodies of its loops."""
+    bodies = (one.g for node in graph.node if node.op_type == "Scan" for one in node.attribute)
+    return [node for part in (graph, *bodies) for node in part.node]
+
+
 def nodes_of(graph: GraphProto, step: str) -> list[NodeProto]:
     return [node for node in graph.node if node.name.startswith(f"{step}/")]
 

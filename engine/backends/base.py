@@ -1,5 +1,7 @@
 """The shape that every backend has."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,6 +16,14 @@ class NodeTime:
     name: str
     start_s: float  # from the start of the run
     duration_s: float
+
+
+def step_times(steps: Sequence[str], edges_s: Sequence[float]) -> list[NodeTime]:
+    """For a backend that times whole steps, from the clock before each and after the last."""
+    spans = zip(steps, itertools.pairwise(edges_s), strict=True)
+    return [
+        NodeTime(f"{step}/all", start - edges_s[0], end - start) for step, (start, end) in spans
+    ]
 
 
 class Backend(Protocol):

@@ -15,6 +15,7 @@ from ihqsp.engine.backends.ort import onnxruntime, session_options
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.forks import PerProcess
 from ihqsp.engine.graph import INPUT, OP_DOMAIN, OUTPUT, is_cone_model
+from ihqsp.engine.graph_steps import all_nodes
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.native import load_kernels
 from ihqsp.engine.onnx_schema import ModelProto
@@ -38,10 +39,7 @@ class _Session:
         options.enable_mem_pattern = False  # its one block would come on top of the first run's
         if is_cone_model(graph):  # give each volume back as soon as it is used up, and keep none
             options.enable_cpu_mem_arena = options.enable_mem_reuse = False
-        bodies = (
-            one.g for node in fused.graph.node if node.op_type == "Scan" for one in node.attribute
-        )
-        if not any(node.op_type == "Conv" for part in (fused.graph, *bodies) for node in part.node):
+        if not any(node.op_type == "Conv" for node in all_nodes(fused.graph)):
             # The runtime's passes take most of the time to load, and have nothing left to gain.
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         try:

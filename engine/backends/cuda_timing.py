@@ -14,7 +14,7 @@ import onnx
 from cuda.bindings import driver
 
 from ihqsp.engine.backends import cuda_session
-from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.base import NodeTime, step_times
 from ihqsp.engine.backends.gpu_driver import call
 from ihqsp.engine.backends.ort import onnxruntime
 from ihqsp.engine.graph import INPUT, OUTPUT
@@ -122,7 +122,4 @@ class StepTimer:
                 for event in events:
                     driver.cuEventDestroy(event)
             image = values[OUTPUT].numpy().copy()
-        spans = zip(self._steps, itertools.pairwise(ends_s), strict=True)
-        return image, [
-            NodeTime(f"{step.name}/all", start, end - start) for step, (start, end) in spans
-        ]
+        return image, step_times([step.name for step in self._steps], ends_s)

@@ -4,13 +4,13 @@ import onnx
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.graph import OP_DOMAIN, is_cone_model
+from ihqsp.engine.graph_steps import all_nodes
 from ihqsp.engine.kernels import Attributes
 
 
 def precision_of(graph: onnx.ModelProto) -> str:
     """The lowest precision that the graph computes in."""
-    bodies = (one.g for node in graph.graph.node for one in node.attribute if one.HasField("g"))
-    nodes = [node for part in (graph.graph, *bodies) for node in part.node]
+    nodes = all_nodes(graph.graph)
     if any(node.op_type == "QuantizeLinear" for node in nodes):
         return "int8"
     casts = (a.i for node in nodes if node.op_type == "Cast" for a in node.attribute)

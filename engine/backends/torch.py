@@ -1,17 +1,16 @@
 """Runs a graph on PyTorch and our kernels: as one CUDA graph, or else on CPU tensors."""
 
-import itertools
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import onnx
 import torch
 
-from ihqsp.engine.backends.base import NodeTime
+from ihqsp.engine.backends.base import NodeTime, step_times
 from ihqsp.engine.backends.gpu_base import GpuBackend, Runner
 from ihqsp.engine.backends.gpu_graph import graph_shapes, precision_of
 from ihqsp.engine.backends.gpu_requirements import torch_has_gpu, warn_of_no_cuda_graph
@@ -24,13 +23,6 @@ from ihqsp.engine.kernels import Floats
 GPU = torch.device("cuda", 0)
 # PyTorch records one graph at a time, and a wait for the device in another thread would spoil it.
 _gpu_lock = threading.RLock()
-
-
-def _node_times(steps: Sequence[str], edges_s: Sequence[float]) -> list[NodeTime]:
-    spans = zip(steps, itertools.pairwise(edges_s), strict=True)
-    return [
-        NodeTime(f"{step}/all", start - edges_s[0], end - start) for step, (start, end) in spans
-    ]
 
 
 class _CpuRunner:
@@ -61,7 +53,7 @@ class _CpuRunner:
             edges_s.append(time.perf_counter())
 
         images = self.run(sinograms, begin)
-        return images, _node_times(steps, [*edges_s, time.perf_counter()])
+        return images, step_times(steps, [*edges_s, time.perf_counter()])
 
 
 def _as_tensor(values: Floats) -> torch.Tensor:
@@ -152,7 +144,7 @@ class _GpuRunner:
     def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
         images = self.run(sinograms, is_timed=True)
         edges_s = [self._events[0].elapsed_time(event) / 1000 for event in self._events]
-        return images, _node_times(self._steps, edges_s)
+        return images, step_times(self._steps, edges_s)
 
 
 class TorchBackend(GpuBackend[Runner]):
