@@ -149,6 +149,7 @@ def scanner_constants(
     extra = -size % SIZE_MULTIPLE
     plane = plane or geometry_of(scanner).typical_plane
     weight = data_weight(Projector(plane, threads))
+    # Each slice meets this many rows. The orbit's plane gives every slab the same weight.
     weight /= rows_per_slice(scanner) if scanner.is_cone else 1
     scalars = {
         "bound.data_weight": weight,

@@ -72,18 +72,11 @@ def window_index(window: str) -> int:
 
 
 def data_weight(projector: Projector) -> float:
-    """The factor that gives AᵀA the eigenvalue LARGEST_EIGENVALUE, to about 1%.
+    """The factor that gives a 2D scanner's AᵀA the eigenvalue LARGEST_EIGENVALUE, to about 1%.
 
     The top eigenvector is smooth and positive, so one step from a constant image finds it.
     """
     scanner = projector.scanner
-    if scanner.is_cone:
-        from ihqsp.engine.geometry.extent import rows_per_slice
-        from ihqsp.engine.geometry.table import geometry_of
-
-        # Each slice meets this many rows. The orbit's plane gives every slab the same weight.
-        in_plane = Projector(geometry_of(scanner).typical_plane, projector._requested_threads)
-        return data_weight(in_plane) / rows_per_slice(scanner)
     chords = projector.forward(np.full(scanner.image_shape, 1 / scanner.pixel_mm))
     if not chords.any():
         raise InputError("no ray meets the image; check center_offset_cells, cell_mm and pixel_mm")

@@ -6,8 +6,9 @@ import pytest
 from ihqsp import InputError, Projector, Scanner
 from ihqsp.engine.geometry.extent import with_rows, with_slices
 from ihqsp.engine.geometry.table import geometry_of
+from ihqsp.engine.graph import scanner_constants
 from ihqsp.engine.kernels import Operator, geometry_attributes
-from ihqsp.engine.projector import LARGEST_EIGENVALUE, data_weight
+from ihqsp.engine.projector import LARGEST_EIGENVALUE
 from tests.engine import reference
 from tests.engine.reference import relative_error
 from tests.engine.test_operators import run_in_onnx_runtime
@@ -38,6 +39,10 @@ VARIANTS = {
     "wide cone": {"source_to_center_mm": 60, "source_to_detector_mm": 90, "detector_rows": 90},
     "any angles": {"angles_deg": (-200.0, 3.0, 44.0, 45.0, 91.5, 260.0), "image_size": 61},
 }
+
+
+def data_weight(projector):
+    return scanner_constants(projector.scanner)["bound.data_weight"].item()
 
 
 def random_pair(scanner, least=-1):
