@@ -10,16 +10,17 @@ from ihqsp.engine.errors import InputError
 from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.rays import axis_cell
 from ihqsp.runtime.options import ScanOptions
 from ihqsp.runtime.prepare.coarser import binned_place
 from ihqsp.runtime.prepare.dead_pixels import mark_blank_views, mark_stuck
+from ihqsp.runtime.prepare.flat_field import DEAD_RESPONSE
 from ihqsp.runtime.read.arrays import Index
 from ihqsp.runtime.read.origins import Origins
 from ihqsp.runtime.read.raw_scan import Readings
 
 _LEAST_CELLS = 4
 _BLOCK_VALUES = 2_000_000
-_DEAD_RESPONSE = 0.05  # of the neighbouring cells', or of the typical pixel's
 
 
 def unbinned_place(place: float, factor: int) -> float:
@@ -30,7 +31,7 @@ def live_response(flat: Floats, dark: Floats | None) -> NDArray[Any]:
     """The open beam above the dark, and NaN for the pixels that hardly respond."""
     response = flat if dark is None else flat - dark
     typical = np.median(np.nan_to_num(response), axis=-1, keepdims=True)
-    return np.where(response > _DEAD_RESPONSE * np.maximum(typical, 0), response, np.nan)
+    return np.where(response > DEAD_RESPONSE * np.maximum(typical, 0), response, np.nan)
 
 
 def binned_scanner(scanner: Scanner, factors: tuple[int, int], origins: Origins) -> Scanner:
@@ -39,7 +40,6 @@ def binned_scanner(scanner: Scanner, factors: tuple[int, int], origins: Origins)
     cells = scanner.detector_cells // factor
     if cells < _LEAST_CELLS:
         raise InputError(f"--bin {factor} leaves only {cells} of {scanner.detector_cells} cells")
-    axis = (scanner.detector_cells - 1) / 2 + scanner.center_offset_cells
     grid = {"image_size": -(-scanner.image_size // factor), "pixel_mm": scanner.pixel_mm * factor}
     if scanner.image_size == scanner.detector_cells:
         grid["image_size"] = cells
@@ -58,7 +58,7 @@ def binned_scanner(scanner: Scanner, factors: tuple[int, int], origins: Origins)
     return scanner.replace(
         detector_cells=cells,
         cell_mm=scanner.cell_mm * factor,
-        center_offset_cells=binned_place(axis, factor) - (cells - 1) / 2,
+        center_offset_cells=binned_place(axis_cell(scanner), factor) - (cells - 1) / 2,
         **panel,
         **grid,
     )
@@ -176,4 +176,4 @@ def _stays_dark(counts: Floats) -> NDArray[np.bool_]:
     """The cells that never come near the brightest value of either neighbour."""
     brightest = np.nan_to_num(np.fmax.reduce(counts, axis=0))
     padded = np.pad(brightest, 1, "reflect")
-    return brightest < _DEAD_RESPONSE * np.minimum(padded[:-2], padded[2:])
+    return brightest < DEAD_RESPONSE * np.minimum(padded[:-2], padded[2:])

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from ihqsp.engine.geometry.extent import orbit_row
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
+from ihqsp.runtime.estimate.rays import axis_cell
 
 
 def binned_place(place: float, factor: int) -> float:
@@ -15,9 +16,8 @@ def binned_place(place: float, factor: int) -> float:
 
 def coarser_detector(scanner: Scanner, factor: int) -> Scanner:
     cells = -(-scanner.detector_cells // factor)
-    axis = (scanner.detector_cells - 1) / 2 + scanner.center_offset_cells
     fields = {"detector_cells": cells, "cell_mm": scanner.cell_mm * factor}
-    fields["center_offset_cells"] = binned_place(axis, factor) - (cells - 1) / 2
+    fields["center_offset_cells"] = binned_place(axis_cell(scanner), factor) - (cells - 1) / 2
     if rows := -(-scanner.detector_rows // factor):
         fields |= {"detector_rows": rows, "row_mm": scanner.row_mm * factor}
         fields["center_offset_rows"] = binned_place(orbit_row(scanner), factor) - (rows - 1) / 2

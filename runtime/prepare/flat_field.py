@@ -12,7 +12,7 @@ from ihqsp.runtime.estimate.rays import quantile
 from ihqsp.runtime.messages import note
 from ihqsp.runtime.prepare import scope
 
-_DEAD_RESPONSE = 0.05  # of the neighbouring cells'
+DEAD_RESPONSE = 0.05  # of the neighbouring cells', or of a typical pixel's
 _DIMMEST_BEAM = 0.2  # of the typical one, as behind a bow-tie filter
 _NEIGHBOURS = 9
 FLOORED = note("counts-floored", "raised {} counts at or near zero to a floor before the log")
@@ -76,16 +76,16 @@ def _is_dead(response: Floats, least: float = 0) -> Mask:
     response = np.nan_to_num(response)
     padded = np.pad(response, _NEIGHBOURS // 2, "reflect")
     around = np.median(np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS), axis=1)
-    return np.asarray(response <= _DEAD_RESPONSE * np.maximum(around, least))
+    return np.asarray(response <= DEAD_RESPONSE * np.maximum(around, least))
 
 
 def _is_dead_run(signal: Floats, brightest: Floats) -> Mask:
     """Dark in every view, between cells that never are."""
     cells = len(brightest)
     is_dead = np.zeros(cells, bool)
-    is_dark = brightest < _DEAD_RESPONSE * _DIMMEST_BEAM * np.fmax.reduce(brightest)
+    is_dark = brightest < DEAD_RESPONSE * _DIMMEST_BEAM * np.fmax.reduce(brightest)
     for start, stop in zip(*runs(is_dark)[1:], strict=True):
         if start > 0 and stop < cells:
             beside = quantile(np.nan_to_num(signal[:, [start - 1, stop]]), 0.1)
-            is_dead[start:stop] = brightest[start:stop].max() < _DEAD_RESPONSE * beside
+            is_dead[start:stop] = brightest[start:stop].max() < DEAD_RESPONSE * beside
     return is_dead

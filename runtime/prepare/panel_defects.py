@@ -15,6 +15,7 @@ from ihqsp.runtime.estimate.filters import Mask, runs
 from ihqsp.runtime.estimate.rays import quantile
 from ihqsp.runtime.messages import Message, note
 from ihqsp.runtime.prepare import scope
+from ihqsp.runtime.prepare.flat_field import DEAD_RESPONSE
 from ihqsp.runtime.prepare.interpolation import ALONG_CELLS, ALONG_ROWS, runs_along
 from ihqsp.runtime.prepare.steady import SLACK_CELLS
 
@@ -25,7 +26,6 @@ _LEAST_STEP = 0.02  # of the range
 _CLIFF = 8  # such steps
 _SHADED = 0.7
 _DARK = 0.01  # of the open beam
-_DEAD_RESPONSE = 0.05  # of the neighbours'
 
 
 class Extremes(NamedTuple):
@@ -95,7 +95,7 @@ def behind_metal(
 
     Some light passes its rim, so its pixels count something, or it shades the next ones.
     """
-    is_dark = is_dead & (seen.highest < _DEAD_RESPONSE * quantile(np.nan_to_num(seen.mean), 0.99))
+    is_dark = is_dead & (seen.highest < DEAD_RESPONSE * quantile(np.nan_to_num(seen.mean), 0.99))
     is_metal, axes = np.zeros_like(is_dark), np.broadcast_to(axis, len(is_dark))
     for row, start, stop in zip(*runs(is_dark), strict=True):
         is_inside = start > 1 and stop < is_dark.shape[1] - 1

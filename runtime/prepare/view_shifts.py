@@ -1,13 +1,13 @@
 """Undo what a file lists for each view: shifts of the stage or detector, and a changing beam."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ihqsp.engine.errors import InputError
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.estimate.conventions import adds_flicker
 from ihqsp.runtime.messages import Notify, note
 from ihqsp.runtime.prepare.binning import live_response
+from ihqsp.runtime.prepare.coarser import resampled
 from ihqsp.runtime.read.arrays import Array, Index, LazyArray, chunks_of
 from ihqsp.runtime.read.raw_scan import Readings
 from ihqsp.runtime.read.scan_file import ScanFile
@@ -91,7 +91,7 @@ def unshifted(readings: Readings, shifts: Doubles) -> Readings:
                 frame *= 1 if gain is None else gain[near]
                 is_live = np.isfinite(frame)
                 both = np.stack([np.where(is_live, frame, 0), is_live])
-                total, weight = _sample(_sample(both, rows + down - first, 1), cells + along, 2)
+                total, weight = resampled(resampled(both, rows + down - first, 1), cells + along, 2)
                 moved[:, view] = np.where(weight >= _LEAST_WEIGHT, total / weight, np.nan)
         return moved
 
@@ -99,11 +99,3 @@ def unshifted(readings: Readings, shifts: Doubles) -> Readings:
     rows, *others = chunks_of(stack)
     chunks = stack.shape[0] if shifts[:, 0].any() else rows, *others
     return Readings(LazyArray(read, stack.shape, np.dtype(np.float32), chunks), flat, None)
-
-
-def _sample(values: Floats, places: NDArray[np.float64], axis: int) -> Floats:
-    """Past an end, the last value continues."""
-    places = np.clip(places, 0, values.shape[axis] - 1)
-    below, above = (values.take(side(places).astype(int), axis) for side in (np.floor, np.ceil))
-    share = (places % 1).astype(np.float32).reshape(-1, *[1] * (values.ndim - 1 - axis))
-    return below + share * (above - below)
