@@ -11,8 +11,8 @@ import numpy as np
 
 from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.runtime.estimate.coarse import BLUR_BINS, energy
-from ihqsp.runtime.estimate.filters import bend_sigma
-from ihqsp.runtime.estimate.misfit import EXACT, Fit
+from ihqsp.runtime.estimate.filters import MOST_CORRELATED, bend_sigma
+from ihqsp.runtime.estimate.misfit import EXACT, Fit, shared_with_next
 from ihqsp.runtime.estimate.noise import UNMODELLED_SHARE, estimate_noise
 from ihqsp.runtime.estimate.noise_signs import octaves
 from ihqsp.runtime.estimate.nominal import NominalGeometry
@@ -27,7 +27,6 @@ _LEAST_PIXELS = 0.2  # of the coarse image; a misfit like that of a smaller shif
 _ALIASED = 0.04  # of the edges, which cells sample imperfectly
 _SIGMAS, _LEAST_BEND = 10, 0.05  # the thickest ray lacks this share
 _HARMFUL_HARDENING = 0.004  # of the signal
-_MOST_CORRELATED = 8  # the noise in broad detail over that in the finest
 _CAUSE_SHARE = 0.3  # of the residual's energy
 _ORDERED_SHARE = 0.25
 _FEW_VIEWS = 0.15
@@ -85,7 +84,7 @@ def pattern_of(residual: Floats, data: Floats, thickness: Floats) -> Pattern:
         by_shift=sum(map(along, slopes)),
         by_thickness=float(np.vdot(residual, thickness)) ** 2 / (energy(thickness) or 1),
         in_few_views=float(np.sort(per_view)[-few:].sum()) - changing * few / views,
-        smooth=float(np.einsum("rvc,rvc->", varying[:, 1:], varying[:, :-1])),
+        smooth=shared_with_next(varying),
     )
 
 
@@ -99,7 +98,7 @@ def judge_views(fit: Fit, nominal: NominalGeometry) -> Message | None:
     residual, hardening = (x - x.mean(1, keepdims=True) for x in (fit.solution.residual, hardening))
     pattern = pattern_of(residual, coarse.see(predicted), hardening)
     finest = bend_sigma(np.diff(coarse.data, axis=1)) / math.sqrt(2)
-    excess, doubt = fit.excess(min(fit.variance, (_MOST_CORRELATED * finest) ** 2), False)
+    excess, doubt = fit.excess(min(fit.variance, (MOST_CORRELATED * finest) ** 2), False)
     excess = max(excess, pattern.by_shift * (pattern.by_shift > pattern.total / 2))
     share = math.sqrt(excess / energy(coarse.blurred(coarse.data)))
     edges = energy(coarse.blurred(np.gradient(predicted, axis=2) * BLUR_BINS))

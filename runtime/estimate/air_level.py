@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ihqsp.engine.kernels import Doubles, Floats
-from ihqsp.runtime.estimate.filters import Mask, bend_sigma, moving_mean, ranked, robust_sigma
+from ihqsp.runtime.estimate.filters import (
+    MOST_CORRELATED,
+    Mask,
+    bend_sigma,
+    moving_mean,
+    ranked,
+    robust_sigma,
+)
 from ihqsp.runtime.estimate.rays import edges
 
 _STRIP_SHARE, _LEAST_STRIP = 0.03, 5  # of the cells, and in cells
@@ -21,7 +28,6 @@ _SAME_AIR = 0.003  # of the range too
 LARGEST_OFFSET = 0.7  # a beam stays within a factor of 2; more is a medium, or another unit
 _LARGEST_WITH_FLATS = 1.7  # they may have had another exposure
 _LARGEST_UNPROVEN = 0.15
-_MOST_CORRELATED = 8  # the noise over its finest detail, behind a thick scintillator
 # Of the offset, over half the detector. A cylinder of three times its width slopes as much.
 _STEEPEST = 0.1
 
@@ -139,7 +145,7 @@ def _measure(sinogram: Floats, width: int, stripes: float, finest: float) -> _St
     level, slope, whole_slope = outer.mean(2), _slope(outer), _slope(whole)
     # Changes between views hold the noise, correlated or not, and none of the stripes.
     sigma = min(map(robust_sigma, np.diff(outer[..., 0] - outer[..., -1]))) / 2
-    sigma = min(sigma, _MOST_CORRELATED * finest)
+    sigma = min(sigma, MOST_CORRELATED * finest)
     per_slope = (12 / (count**3 - count)) ** 0.5  # a slope's error for readings of σ = 1
     most = sigma * per_slope * min(count**0.5, 2.5)
     error = min(*(robust_sigma(one) / 2**0.5 for one in np.diff(slope)), most)

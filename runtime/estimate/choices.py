@@ -16,6 +16,7 @@ from ihqsp.runtime.estimate.unknowns import Values
 
 _NEGLIGIBLE = 0.003  # a misfit that sampling alone can give
 _NARROW_FAN_DEG = 4  # a fan of half of this may pass for a parallel beam
+_CLEARLY = 0.8  # of the next best misfit
 _SIGNS = 0, 1, -1
 
 
@@ -40,10 +41,10 @@ def shows_parallel_beam(sample: Sample, fit: Fit) -> bool:
     return abs(found.values.fan) < 0.5 and found.precision["fan"] < 1
 
 
-def clear_best(misfits: Sequence[float], gain: float = 0.8) -> int | None:
+def clear_best(misfits: Sequence[float]) -> int | None:
     """The place of the one that is clearly below all the others."""
     best, second = np.argsort(misfits)[:2]
-    return int(best) if misfits[best] < gain * misfits[second] < np.inf else None
+    return int(best) if misfits[best] < _CLEARLY * misfits[second] < np.inf else None
 
 
 def sign_of_rises(profiles: Doubles, rises: Doubles, angles_deg: Doubles) -> int | None:

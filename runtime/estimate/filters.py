@@ -11,6 +11,7 @@ Mask = NDArray[np.bool_]
 Places = NDArray[np.intp]
 MEDIAN_REACH = 3  # cells to each side
 SIGMAS_PER_MEDIAN = 1.4826  # a Gaussian's σ over its median magnitude
+MOST_CORRELATED = 8  # the noise over its finest detail, behind a thick scintillator
 # The comparisons that leave the median of seven values in the middle.
 _NETWORK = "05 03 16 24 01 35 26 23 36 45 14 13 34"
 

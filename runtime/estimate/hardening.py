@@ -16,7 +16,7 @@ from ihqsp.engine.projector import Projector
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.coarse import energy
 from ihqsp.runtime.estimate.filters import SIGMAS_PER_MEDIAN, ranked
-from ihqsp.runtime.estimate.misfit import Fit
+from ihqsp.runtime.estimate.misfit import Fit, shared_with_next
 from ihqsp.runtime.estimate.preview import image_with_few_edges
 from ihqsp.runtime.estimate.rays import largest_half_width_mm
 
@@ -72,7 +72,7 @@ def _from_views(fit: Fit) -> Estimate:
     bend = -float(np.vdot(left, direction)) / slope
     left = left + bend * added
     # Noise averages out. What neighbouring views share may lie along the direction.
-    shared = max(float(np.einsum("rvc,rvc->", left[:, 1:], left[:, :-1])), 0)
+    shared = max(shared_with_next(left), 0)
     misleading = 16 * energy(left) / coarse.independent_values + shared / 4
     doubt = math.sqrt(misleading * energy(direction)) / slope + abs(bend) / 10 + _LEAST_BEND / 2
     return Estimate(bend / coarse.peak, doubt / coarse.peak)
