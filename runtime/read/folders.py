@@ -34,6 +34,10 @@ def head_of(path: Path) -> bytes:
         return file.read(4096)
 
 
+def words_in(name: str) -> set[str]:
+    return set(re.findall("[a-z]+", name.lower()))
+
+
 def role_in(words: set[str]) -> str:
     for role, pattern in ROLE_WORDS.items():
         if any(re.fullmatch(pattern, word) for word in words):

@@ -13,6 +13,7 @@ from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 _LEAST_TRAVEL_ROWS = 4
 _MOST_TILT_DEG = 85
+HARMLESS_TILT_RAD = 0.002
 
 
 def lacks_heights(scan: ScanFile, evidence: str) -> None:

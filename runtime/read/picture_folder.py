@@ -22,6 +22,7 @@ from ihqsp.runtime.read.folders import (
     role_in,
     series_of,
     steps_of,
+    words_in,
 )
 from ihqsp.runtime.read.formats.mrc import recognises as is_mrc
 from ihqsp.runtime.read.formats.picture import name_losses
@@ -108,7 +109,7 @@ def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
     inner = [p for p in sorted(request.path.iterdir()) if p.is_dir() and p.name[0] != "."]
     found: list[Series] = []
     for path in inner[:_MOST_FOLDERS]:
-        role = role_in(set(re.findall("[a-z]+", path.name.lower())))
+        role = role_in(words_in(path.name))
         if role not in known and os.access(path, os.R_OK | os.X_OK):
             found += [Series(s.paths, path.name) for s in series_in(path)]
     return found
@@ -130,7 +131,7 @@ def _no_pictures(folder: Path) -> InputError:
 
 
 def _words(series: Series) -> set[str]:
-    return set(re.findall("[a-z]+", f"{series.folder.lower()} {series.pattern}"))
+    return words_in(f"{series.folder} {series.pattern}")
 
 
 def role_of(series: Series, views: Series | None = None, every: Sequence[Series] = ()) -> str:

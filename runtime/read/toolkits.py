@@ -17,7 +17,6 @@ from ihqsp.runtime.read.named_values import NamedValues
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 KIND = "beam(type)?|p?geom(etry)?(type)?|type|mode"
-_HARMLESS_TILT_RAD = 0.002
 
 
 def is_astra(settings: NamedValues) -> bool:
@@ -66,7 +65,7 @@ def _leaves_level_circle(vectors: Doubles, is_parallel: bool, request: Request) 
         return True
     beams = [np.cross(cell, row), *[spot] * is_parallel]
     rise = max((np.abs(one[:, 2]) / np.linalg.norm(one, axis=1).clip(1e-30)).max() for one in beams)
-    return bool(rise > _HARMLESS_TILT_RAD)
+    return bool(rise > orbit.HARMLESS_TILT_RAD)
 
 
 def _read_astra_panel(scan: ScanFile, vectors: Doubles, rows: float, request: Request) -> None:
@@ -168,7 +167,7 @@ def read_leap(scan: ScanFile, settings: NamedValues, request: Request) -> None:
     fields, tau_mm = scan.fields, settings.number("tau") or 0
     scan.axis_cell = cell + tau_mm * scan.magnification / fields.get("cell_mm", 1)
     scan.orbit_row = settings.number("centerrow")
-    if abs(tau_mm) > _HARMLESS_TILT_RAD * fields.get("source_to_center_mm", math.inf):
+    if abs(tau_mm) > orbit.HARMLESS_TILT_RAD * fields.get("source_to_center_mm", math.inf):
         scan.left_out.append("the tilt of the detector that tau implies")
     if degrees := settings.degrees("tiltangle"):  # its name for the roll
         orbit.state_roll(scan, Roll(f"tiltAngle={degrees:g}", degrees, False), request)

@@ -186,7 +186,7 @@ def _series_of(frames: list[_Frame]) -> dict[str, list[_Frame]]:
     groups = defaultdict(list)
     for frame in frames:  # some writers make a new series of each file
         uid = str(frame.tags.get("SeriesInstanceUID")) * (len(uids) < len(frames))
-        role = folders.role_in(set(re.findall("[a-z]+", frame.path.stem.lower())))
+        role = folders.role_in(folders.words_in(frame.path.stem))
         groups[uid, "" if role == "data" else role].append(frame)
     named: dict[str, list[_Frame]] = {}
     for (uid, role), group in groups.items():
@@ -204,8 +204,7 @@ def _numbers_of(frames: list[_Frame]) -> list[int] | None:
 
 
 def _role_of(name: str, of_scan: str = "") -> str:
-    own, shared = (set(re.findall("[a-z]+", one.lower())) for one in (name, of_scan))
-    return folders.role_in(own - shared)
+    return folders.role_in(folders.words_in(name) - folders.words_in(of_scan))
 
 
 def _choose(every: dict[str, list[_Frame]], request: Request) -> str:

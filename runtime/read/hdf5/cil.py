@@ -14,7 +14,6 @@ from ihqsp.runtime.read.named_values import number_in, numbers_in, text_attribut
 from ihqsp.runtime.read.scan_file import Request, Roll, ScanFile
 
 _AXES = {"angle": "views", "horizontal": "cells", "vertical": "slices", "channel": "slices"}
-_HARMLESS_TILT_RAD = 0.002
 
 
 def is_cil(dataset: object) -> bool:
@@ -116,7 +115,7 @@ def _read_positions(
     step, center, lean = (level(one) * turn for one in (along, middle, up))
     tilts = [step.imag / abs(step), lean.imag / np.linalg.norm(up)]
     tilts += [] if has_source else [spot[2] / np.linalg.norm(spot)]
-    if (tilt := np.abs(tilts).max()) > _HARMLESS_TILT_RAD:
+    if (tilt := np.abs(tilts).max()) > orbit.HARMLESS_TILT_RAD:
         if scan.row_mm and tilt * orbit.longest_side(scan) > 2:  # it moves the edge by a pixel
             steps = along * fields.get("cell_mm", 1), up * scan.row_mm
             at_zero = np.array([spot if has_source else -spot, middle, *steps])
