@@ -12,7 +12,7 @@ from ihqsp.runtime import rules
 if TYPE_CHECKING:
     from ihqsp.engine.scanner import Scanner
 
-# Named here because runtime.simulate and runtime.phantoms import NumPy.
+# Named here because runtime.simulate imports NumPy.
 NOISES = ("none", "gaussian", "mixed", "low-dose")
 PHANTOMS = ("body", "shepp-logan")
 DEFAULT_VIEWS = 90

@@ -1,7 +1,7 @@
 """`--sweep`: one slice over the values of one option, side by side."""
 
 from dataclasses import dataclass, fields, replace
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +56,7 @@ def _values(text: str) -> list[str]:
         try:
             first, last, step = map(Decimal, [*text.split(":"), "1"][: max(3, text.count(":") + 1)])
             count = int((last - first) / step // 1) + 1
-        except (ValueError, ArithmeticError, InvalidOperation):
+        except (ValueError, ArithmeticError):
             raise InputError(f"--sweep needs a range such as 33:37:0.5, got {text}") from None
         words = [f"{first + index * step:f}" for index in range(min(count, MOST_VALUES + 1))]
     if not 1 <= len(words) <= MOST_VALUES:

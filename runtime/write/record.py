@@ -20,9 +20,7 @@ from ihqsp.runtime.scan import Scan
 Record = dict[str, Any]
 FORMAT, FORMAT_VERSION = "ihqsp-record", 1
 # Where the work is done and where it goes do not change the image. The scanner is given in full.
-_LEFT_OUT = (
-    "output format report sweep uncertainty record profile progress resume scheduler threads"
-)
+_LEFT_OUT = "output format report sweep uncertainty record profile resume scheduler threads"
 _HEAD_BYTES, _MOST_BYTES = 2**16, 2**26  # every format has the record's start within its head
 _NPY_HEADER = rb"(?s)\x93NUMPY.{4}\{'descr': '<f4', [^(]*\(([\d, ]{1,60})\), \} *\n"
 
