@@ -46,10 +46,10 @@ def c() -> Iterator[str]:
         r"\n(?=#ifndef)|\n\n(?! )", (ROOT / "engine/capi/ihqsp.h").read_text()
     )
     yield _code("text", re.sub(r"(?m)^[/ ]\* ?|\*/", "", introduction))
-    for block in blocks:
+    for block in (one for one in blocks if not one.startswith("#if")):
         comment, code = re.findall(r"(?s)^(?:/\*(.*?)\*/\n)?(.*)", block)[0]
         if names := re.findall(
-            r"IHQSP_API [^(]*?(\w+)\(|^} (\w+);|(ihqsp_\w+)[;)](?:\(|$)", code, re.M
+            r"^IHQSP_API [^(]*?(\w+)\(|^} (\w+);|(ihqsp_\w+)[;)](?:\(|$)", code, re.M
         ):
             yield _heading(", ".join("".join(name) for name in names))
             yield re.sub(r"\s+\*?\s*", " ", comment).strip().replace("*", r"\*")

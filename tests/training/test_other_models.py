@@ -6,13 +6,16 @@ import torch
 from scipy.fft import dct, idct
 
 from ihqsp import InputError, Projector, Reconstructor, Scanner
+from ihqsp.engine.geometry.extent import with_views
 from ihqsp.export import build
+from ihqsp.runtime.commands.main import main
 from ihqsp.runtime.simulate import scan_phantom
 from ihqsp.training import train
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.models import new_model
 from ihqsp.training.ops import Operators
 from ihqsp.training.weights import load_weights, save_weights
+from tests.engine.capi.library import Library, Scan
 from tests.engine.reference import relative_error
 from tests.runtime.cone_scans import cone, projections_of
 from tests.small_scan import ROOT
@@ -69,6 +72,16 @@ def test_another_model_trains_exports_and_runs(tmp_path, monkeypatch, field, net
     for backend in ("cpu", "torch"):
         found = Reconstructor(SCANNER, model="m.onnx", backend=backend)(SINOGRAM)
         assert relative_error(found, expected) < 1e-3
+
+    # The C API binds the graph anew, with its filter, to the views that came.
+    assert main(["bundle", "--scanner", "s.toml", "--model", "m.onnx", "-o", "bundle"]) == 0
+    library, views = Library(tmp_path / "bundle/lib"), np.arange(0, SCANNER.views, 2)
+    _, handle = library.open(tmp_path / "bundle/model.onnx")
+    with Scan(library, handle) as scan:
+        found = scan.add_all(SINOGRAM, views).finish()[0]
+    library.c.ihqsp_close(handle)
+    expected = Reconstructor(with_views(SCANNER, views), model="m.onnx")(SINOGRAM[views])
+    assert relative_error(found, expected) < 1e-3
 
 
 def test_weights_never_choose_the_code_that_runs(tmp_path):

@@ -18,7 +18,16 @@ from ihqsp.engine.graph import SETTINGS_KEY, bind, load_model, seal, set_metadat
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.methods import model_path
 from tests.calibration.lowered import lower_all
-from tests.engine.capi.library import BACKEND_ERROR, BAD_ARGUMENT, CUDA, OK, TENSORRT, Library, Plan
+from tests.engine.capi.library import (
+    BACKEND_ERROR,
+    BAD_ARGUMENT,
+    CUDA,
+    OK,
+    TENSORRT,
+    Library,
+    Plan,
+    Scan,
+)
 from tests.engine.reference import relative_error
 from tests.small_scan import ROOT, SCANNER, disc_stack, disc_value
 
@@ -136,6 +145,16 @@ def test_a_batch_has_the_pixels_of_eight_usual_slices_at_most(gpu, tmp_path, siz
     seal(model)
     onnx.save(model, tmp_path / "fbp.onnx")
     assert gpu.plan(gpu.opened(tmp_path / "fbp.onnx")) == (slices, 1)
+
+
+@pytest.mark.parametrize("backend", [CUDA, TENSORRT])
+def test_a_scan_that_lost_views_is_solved_on_the_gpu(gpu, backend):
+    handle = gpu.opened(backend=backend)
+    before = len(gpu.runs().split())
+    with Scan(gpu.library, handle) as scan:
+        image = scan.add_all(disc_stack(1)[0], range(2, SCANNER.views)).finish()
+    assert {"launch1", "record1"} & {*gpu.runs().split()[before:]}
+    np.testing.assert_allclose(disc_value(image), 0.01, rtol=0.02)
 
 
 def test_one_thread_replays_the_graph_for_all_callers(gpu):
