@@ -114,6 +114,12 @@ def run_sweep(data: Any, options: Options, say: Notify, clock: Clock) -> "Sweep"
         ):
             results[caption] = run(make_plan(), variant, None)
     clock.progress("sweep", 1.0)
+    first, *others = (result.image for result in results.values())
+    if others and all(np.array_equal(first, one) for one in others):
+        raise InputError(
+            f"every value of --sweep {options.sweep} gives the same image. Leave out any flag that "
+            "overrides it, as --center does center_offset_cells"
+        )
     for message in next(iter(results.values())).messages:
         if not message.is_warning:
             say(message)

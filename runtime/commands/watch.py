@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
                     problem = "out of memory" if isinstance(error, MemoryError) else str(error)
                     notify(f"{name}: error: {problem}")
                     failed += 1
-                journal.add(name, files, beside, output, problem)
+                journal.add(arrival, files, beside, output, problem)
     return BAD_INPUT if failed else SUCCESS
 
 

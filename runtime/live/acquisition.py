@@ -22,13 +22,13 @@ from ihqsp.runtime.live.preview import Preview, with_true_angles
 from ihqsp.runtime.messages import Message, note, warn
 from ihqsp.runtime.options import Options
 from ihqsp.runtime.pipeline import open_workers, run_job, shown_progress
+from ihqsp.runtime.prepare.steady import THICKEST
 from ihqsp.runtime.read.raw_scan import select_slices
 from ihqsp.runtime.read.scan_file import is_numeric
 from ihqsp.runtime.result import Result
 from ihqsp.runtime.write.targets import plan_targets
 
 _OF_FILES = "key", "layout", "shape", "dtype", "header_bytes", "decimal", "angles", "views", "sweep"
-_THICKEST = 12  # no photon is left past this line integral
 
 
 class Acquisition:
@@ -213,12 +213,7 @@ class Acquisition:
         """Whatever is wrong with the first frame is said now, and not after the whole scan."""
         options, frame = self._options, np.atleast_2d(first).astype(np.float32)
         is_said = options.intensity or options.line_integrals
-        if (
-            not is_said
-            and options.flat is None
-            and options.dark is None
-            and frame.max() > _THICKEST
-        ):
+        if not is_said and options.flat is None and options.dark is None and frame.max() > THICKEST:
             check_line_integrals(frame, lambda _: None)
         if self._is_bad is not None and self._is_bad.shape != first.shape:
             raise InputError(f"bad_pixels is {self._is_bad.shape}, but a frame is {first.shape}")

@@ -1,9 +1,10 @@
 """How far one scan in a scanner's folder has been written, and what to reconstruct of it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,11 +33,20 @@ class Written(NamedTuple):
 
     digest: str  # which a copy of them shares
     newest_ns: int
+    unfinished: Sequence[str] = ()  # half-written frames, which the digest leaves out
 
     @classmethod
-    def of(cls, stamps: Stamps) -> "Written":
-        names = digest([[path.name, *stamp[:2]] for path, stamp in stamps.items()])
-        return cls(names, max((stamp[1] for stamp in stamps.values() if stamp), default=0))
+    def of(cls, stamps: Stamps, unfinished: Sequence[str] = ()) -> "Written":
+        whole = [[one.name, *stamps[one][:2]] for one in stamps if one.name not in unfinished]
+        newest_ns = max((stamp[1] for stamp in stamps.values() if stamp), default=0)
+        return cls(digest(whole), newest_ns, unfinished)
+
+
+def _whole_frame(path: Path) -> NDArray[Any]:
+    frame = np.atleast_2d(load(open_frames([path])))
+    if not frame.any():
+        raise ValueError("the file has been given its size, and not yet its values")
+    return frame
 
 
 def expected_views(options: Options) -> int:
@@ -55,6 +65,7 @@ class Arrival:
         self._given, self.expected = given_fields(options), expected_views(options)
         self._stamps, self._changed_s = Stamps(), clock_s()
         self._read = Stamps()  # the frames that have been decoded
+        self._unfinished: list[str] = []
         self.preview: Preview | None = None
         self.last_frame: NDArray[Any] | None = None
 
@@ -67,7 +78,8 @@ class Arrival:
         since_ns = finished.newest_ns if finished else -1
         old = {path: stamp for path, stamp in stamps.items() if stamp and stamp[1] <= since_ns}
         # Unless the scan has only grown, a new one is taking its place, file by file.
-        stale = {} if Written.of(old) == finished else old
+        has_grown = finished and Written.of(old, finished.unfinished).digest == finished.digest
+        stale = {} if has_grown else old
         self.views = {path: n for path, n in (source.views or {}).items() if path not in stale}
         self.is_leftover = len(stale) == len(stamps)
         return Written.of(stamps)
@@ -78,7 +90,7 @@ class Arrival:
         for path in self._still:
             if path in self.views and self._read.get(path) != self._stamps[path]:
                 with suppress(InputError, OSError, ValueError):  # half written
-                    self.last_frame = np.atleast_2d(load(open_frames([path])))
+                    self.last_frame = _whole_frame(path)
                     self._read[path], is_new = self._stamps[path], True
                     self._add_to_preview(self.views[path], self.last_frame)
         return is_new
@@ -90,6 +102,11 @@ class Arrival:
     def is_over(self, idle_s: float) -> bool:
         wait_s = min(_SETTLED_S, idle_s) if 0 < self.expected <= self.frames_read else idle_s
         return self._clock_s() - self._changed_s >= wait_s
+
+    @property
+    def used(self) -> Written:
+        """The files of the `job`."""
+        return Written.of(self._stamps, self._unfinished)
 
     def job(self) -> tuple[Any, Options, list[Message]]:
         """The data and their options. Where files are lost or spare, the others are read here."""
@@ -103,8 +120,9 @@ class Arrival:
         for path, view in sorted(self.views.items(), key=lambda item: item[1]):
             with suppress(InputError, OSError, ValueError):  # a frame that stays half written
                 if self._read.get(path) != self._stamps[path]:
-                    load(open_frames([path]))
+                    _whole_frame(path)
                 frames[view] = path
+        self._unfinished = sorted(path.name for path in self.views.keys() - frames.values())
         is_whole = len(frames) == len(series) and len(frames) >= self.expected
         if is_whole or (len(self.views) == len(series) and (not self.expected or options.angles)):
             return source.path, options, []

@@ -7,7 +7,7 @@ from typing import Any
 
 from ihqsp.engine.atomic import atomic_path
 from ihqsp.engine.errors import InputError
-from ihqsp.runtime.live.arrivals import Written
+from ihqsp.runtime.live.arrivals import Arrival, Written
 
 FORMAT, FORMAT_VERSION = "ihqsp-watch", 1
 JOURNAL, PREVIEW = "ihqsp-watch.json", "preview.png"
@@ -47,7 +47,10 @@ class Journal:
         image = self._stored["scans"].get(name, {}).get("last_image")
         return Written(*image) if image else None
 
-    def add(self, name: str, files: Written, beside: str, output: str | None, error: str) -> None:
+    def add(
+        self, arrival: Arrival, files: Written, beside: str, output: str | None, error: str
+    ) -> None:
+        name = arrival.source.name
         with self._lock:
             entry: dict[str, Any] = {
                 "files": files.digest,
@@ -56,7 +59,7 @@ class Journal:
             }
             entry |= {
                 "error": error or None,
-                "last_image": files if output else self.finished(name),
+                "last_image": arrival.used if output else self.finished(name),
             }
             others = {one: old for one, old in self._stored["scans"].items() if one != name}
             self._stored["scans"] = others | {name: entry}  # the newest comes last

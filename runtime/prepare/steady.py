@@ -5,6 +5,7 @@ of the axis, or on the axis itself, and its shadow fades towards the axis with n
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,28 +39,36 @@ _MOST_STEPS, _LEFT_OVER = 5, 0.12  # of a patch, and the share of its height tha
 _MIRRORED, _MOST_RISE = 0.3, 0.35  # of a step's height
 SLACK_CELLS = 1.5
 _SAMPLE_VIEWS = 36
+_AIR_LEVEL = 0.05  # of the span
+THICKEST = 12  # no photon is left past this line integral
+
+
+class Readings(NamedTuple):
+    is_counts: bool
+    has_flats: bool
+    is_stated: bool  # that they are line integrals
 
 
 @scope("sinogram")
-def even_out(sinogram: Floats, is_counts: bool, may_bend: bool, repairs: Repairs) -> None:
+def even_out(sinogram: Floats, readings: Readings, repairs: Repairs) -> None:
     """In place, in counts or in line integrals. NaN stays."""
-    sample = sinogram[:: -(-len(sinogram) // 64)]
+    sample, is_counts = sinogram[:: -(-len(sinogram) // 64)], readings.is_counts
     sample = sample[np.isfinite(sample).mean(1) > 0.3]
     if len(sample) >= LEAST_VIEWS:
         sign, is_known = -1 if is_counts else 1, np.isfinite(sample)
         clearest = sign * ranked(sign * sample.T, 0.1)[None]  # NaN is ranked last
         mean = np.nansum(sample, 0, keepdims=True) / is_known.sum(0, np.float32)
-        if (shape := beam_shape(clearest, mean, is_counts, may_bend, repairs)) is not None:
+        if (shape := beam_shape(clearest, mean, readings, repairs)) is not None:
             sinogram[:] = sinogram * np.exp(shape) if is_counts else sinogram - shape
 
 
 @np.errstate(all="ignore")
 def beam_shape(
-    clearest: Floats, mean: Floats, is_counts: bool, may_bend: bool, repairs: Repairs
+    clearest: Floats, mean: Floats, readings: Readings, repairs: Repairs
 ) -> Floats | None:
     """The line integrals to subtract from every view, from two frames of readings [rows, cells]."""
     clearest, mean = frames = np.array([clearest, mean], np.float32)
-    if is_counts:
+    if readings.is_counts:
         frames[:] = -np.log(frames)
     if (is_missing := ~np.isfinite(frames.sum(0))).mean() > 0.5:
         return None
@@ -67,9 +76,15 @@ def beam_shape(
         interpolate(frame, is_missing)
     span = quantile(np.nan_to_num(frames, copy=False)[1], 0.98) - quantile(mean, 0.02)
     shape = dim_borders(clearest, span)
+    # In counts that are taken for line integrals, the air looks like a shadow beside the object.
+    # To even that out would hide the mistake. A true shadow is finite, and steps down to 0.
+    is_shadow = shape.max() < THICKEST and quantile(clearest, 0.03) < _AIR_LEVEL * span
+    shape *= is_shadow or readings.is_counts or readings.is_stated
     repairs[_BORDERS] = int(shape.any())
     # The clearest readings of two pixels may be from views with different beams.
-    smooth, bends = uneven_beam(mean - shape.astype(np.float32), span, may_bend)
+    smooth, bends = uneven_beam(
+        mean - shape.astype(np.float32), span, readings.is_counts and not readings.has_flats
+    )
     repairs[_BENT if bends else _SLOPE] = int(bends or smooth is not None)
     shape += 0 if smooth is None else smooth
     return shape.astype(np.float32) if shape.any() else None

@@ -173,8 +173,10 @@ class Frames:
         raw, seen, repairs = self._raw, self._seen, Repairs()
         ends = seen.highest if raw.is_counts else seen.lowest, seen.mean
         clearest, mean = (self._flattened(one[:, None].copy(), self.rows)[:, 0] for one in ends)
-        may_bend = raw.is_counts and raw.flat is None
-        self._shape = steady.beam_shape(clearest, mean, raw.is_counts, may_bend, repairs)
+        readings = steady.Readings(
+            raw.is_counts, raw.flat is not None, self._options.line_integrals
+        )
+        self._shape = steady.beam_shape(clearest, mean, readings, repairs)
         _tell(repairs, notify)
 
     def _signal(self, rows: range, views: slice) -> Floats:

@@ -161,7 +161,8 @@ def to_line_integrals(
             np.copyto(sinogram, counts, where=is_metal & ~np.isnan(sinogram).all(1, keepdims=True))
         sinogram /= 1 if open_beam is None else open_beam
     if options.corrects("beam-drift"):
-        steady.even_out(sinogram, raw.is_counts, raw.is_counts and not has_flats, repairs)
+        readings = steady.Readings(raw.is_counts, has_flats, options.line_integrals)
+        steady.even_out(sinogram, readings, repairs)
     if raw.is_counts:
         if not has_flats:
             open_beam, has_air = open_beam_from_air(sinogram)

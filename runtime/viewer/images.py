@@ -1,6 +1,7 @@
 """The images of one scan with one choice of options, made in the order in which they are seen."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,8 @@ class Images:
         self._seen: tuple[Layer, Scanner, Options] | None = earlier._seen if earlier else None
         self._drafts: dict[str, Layer] = {}
         self.error: str | None = None
-        self.residual: float | None = None
+        self.why_no_uncertainty: str | None = None
+        self.residuals: dict[int | None, float | None] = {}  # by slice, and of all
         self.strength: float | None = None  # that `auto` found
 
     @property
@@ -83,7 +85,7 @@ class Images:
         number = count // 2 if number is None else min(number, count - 1)
         tasks: list[Task] = [("fbp", number)]
         tasks += [("result", number)] * (not self._is_fbp)
-        tasks += [("uncertainty", number)] * shows_uncertainty
+        tasks += [("uncertainty", number)] * (shows_uncertainty and not self.why_no_uncertainty)
         if count > 1:
             is_small = count * scan.output_scanner.image_size**2 <= MOST_VOXELS
             tasks += [("fbp", None)] + [("result", None)] * (is_small and not self._is_fbp)
@@ -102,14 +104,15 @@ class Images:
         reading.progress = progress
         try:
             if name == "open":
-                self._draft(number)
+                with suppress(InputError):  # the scan names the cause better
+                    self._draft(number)
                 clock = Clock(lambda step, share: reading.progress(step, share))
                 scan = Scan(self._source, self.options, lambda _: None, clock)
                 reading.messages, reading.scan = scan.messages, scan
             else:
                 self._solve(name, number, Clock(progress), workers_for)
         except InputError as error:
-            self.error = str(error)
+            setattr(self, "why_no_uncertainty" if name == "uncertainty" else "error", str(error))
         except MemoryError:
             self.error = "out of memory. Start the viewer with --bin."
 
@@ -175,7 +178,7 @@ class Images:
         elif name == "result" or not owner.done:
             owner.messages = result.messages
         if name == "result":
-            self.residual, self.strength = result.residual, result.strength
+            self.residuals[number], self.strength = result.residual, result.strength
         owner.done.add((name, number))
 
     def _keep_projections(self, plan: Plan, block: Block, data: BlockScan) -> None:

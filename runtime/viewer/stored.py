@@ -30,7 +30,10 @@ def open_stored(path: Path, record: Record, resources: ExitStack) -> Stored:
     files = sorted(path.glob("slice_*")) if path.is_dir() else []
     kind = format_by_suffix(files[0] if files else path)
     if not kind:
-        raise InputError(f"{path} is a record, or has no known suffix; give the image itself")
+        raise InputError(
+            f"{path} has no image's suffix. If it is a record, give the image itself; "
+            "otherwise add its format's suffix, such as .tif or .dcm"
+        )
     if kind.library:
         require_library(kind.library, path)
     options, scanner = record["options"], record["scanner"]

@@ -1,6 +1,8 @@
 """The page of a scan: its settings, the thread that draws them, and the whole job."""
 
+import itertools
 import math
+import os
 import shlex
 import threading
 from concurrent.futures import CancelledError
@@ -19,6 +21,8 @@ from ihqsp.runtime.jobs.workers import LocalWorkers
 from ihqsp.runtime.methods import METHODS, MODULES
 from ihqsp.runtime.options import CORRECTIONS, Options, ScanOptions, SolverOptions
 from ihqsp.runtime.pipeline import open_job, run
+from ihqsp.runtime.prepare.binning import unbinned_place
+from ihqsp.runtime.prepare.coarser import binned_place
 from ihqsp.runtime.read.metadata import given_fields
 from ihqsp.runtime.scan.inspection import inspect_scan
 from ihqsp.runtime.viewer.advice import advice_in, caption_of
@@ -39,8 +43,7 @@ class TuningPage:
         self._source, self._folder, self._given = source, folder, options
         self._stem = source.resolve().name if source.is_dir() else source.stem
         self._fields: dict[str, Any] = {}  # of the scanner, which no file has yet
-        self._output = f"{self._stem}_image.npy"
-        self._written: set[Path] = set()
+        self._first_given, self._chosen_output = options, ""
         self._images = Images(source, self._options(), None)
         self._slice: int | None = None
         self._shows_uncertainty = self._is_closed = False
@@ -71,6 +74,8 @@ class TuningPage:
             return {"text": text, "is_warning": is_warning, "advice": buttons}
 
         messages = [described(f"error: {images.error}", True)] if images.error else []
+        if self._shows_uncertainty and images.why_no_uncertainty:
+            messages += [described(images.why_no_uncertainty, True)]
         messages += [
             described(one, one.is_warning or one.code in _ADVISING) for one in images.messages
         ]
@@ -87,7 +92,6 @@ class TuningPage:
             with suppress(InputError):
                 region = Region.parse(given.region, scanner.image_size)
                 grid["region"] = given.region and [[one.start, one.stop] for one in region]
-        residual = images.residual
         return {
             "kind": "scan",
             "name": self._source.resolve().name,
@@ -101,7 +105,7 @@ class TuningPage:
             "grid": grid,
             "layers": {name: layer.describe() for name, layer in images.layers.items()},
             "messages": messages,
-            "residual": residual if residual is not None and math.isfinite(residual) else None,
+            "residual": grid and self._residual(images, grid["shape"][0]),
             "busy": self._busy,
             "job": self._job,
             "command": self._command(),
@@ -109,6 +113,13 @@ class TuningPage:
             "scanner_file": self._scanner_name,
             "needs_saving": bool(self._fields),
         }
+
+    def _residual(self, images: Images, count: int) -> str | None:
+        """The seen slice's if it was solved alone, or else the figure that the job would print."""
+        seen = count // 2 if self._slice is None else self._slice
+        whose = "" if seen in images.residuals else " for the volume"
+        value = images.residuals.get(None if whose else seen)
+        return f"residual {value:.2%}{whose}" if value and math.isfinite(value) else None
 
     def cut(self, layer: str, axis: int, index: int) -> Floats | None:
         found = self._images.layers.get(layer)
@@ -125,6 +136,10 @@ class TuningPage:
                 self._changed.notify()
         elif action == "save":
             self._save_scanner(self._new_path(given.get("name")))
+        elif action == "reset":
+            with self._changed:
+                self._given, self._fields = self._first_given, {}
+                self._renew()
         elif action == "run":
             self._start_job()
         elif action == "stop":
@@ -142,12 +157,18 @@ class TuningPage:
 
     def _set(self, changes: dict[str, Any]) -> None:
         if "output" in changes:
-            self._output = self._new_path(changes.pop("output")).name
+            name = changes.pop("output")
+            self._chosen_output = name and self._new_path(name).name
         scanner = changes.pop("scanner", {})
         if changes.keys() - {*CONTROLS} or not isinstance(scanner, dict):
             raise InputError("the page cannot change that option")
         changes |= {name: None for name, value in changes.items() if value == ""}
         given = replace(self._given, **changes)
+        if given.bin != self._given.bin:  # the axis counts binned cells, and the region pixels
+            center = given.center
+            if isinstance(center, float) and "center" not in changes:
+                center = round(binned_place(unbinned_place(center, self._given.bin), given.bin), 3)
+            given = replace(given, center=center, region=changes.get("region"))
         if given.region and (scan := self._images.reading.scan) is not None:
             Region.parse(given.region, scan.output_scanner.image_size)
         with self._changed:
@@ -198,7 +219,23 @@ class TuningPage:
 
     @property
     def _scanner_name(self) -> str:
-        return f"{self._stem}_scanner.toml"
+        return self._free_name("scanner.toml")
+
+    @property
+    def _output(self) -> str:
+        return self._chosen_output or self._free_name("image.npy")
+
+    def _free_name(self, ending: str) -> str:
+        names = (
+            f"{self._stem}{f'_{count}' * (count > 1)}_{ending}" for count in itertools.count(1)
+        )
+        return next(name for name in names if not os.path.lexists(self._folder / name))
+
+    def _job_options(self) -> Options:
+        """With the strength that the page has found, as the job may sample another slice."""
+        found = self._images.strength if self._given.strength == "auto" else None
+        output = str(self._folder / self._output)
+        return self._options(output=output, strength=found or self._given.strength)
 
     def _new_path(self, name: object) -> Path:
         if not isinstance(name, str) or name != Path(name).name or name[:1] in "." or "\0" in name:
@@ -208,7 +245,7 @@ class TuningPage:
         return self._folder / name
 
     def _require_unused(self, path: Path) -> None:
-        if (path.exists() or path.is_symlink()) and path not in self._written:
+        if os.path.lexists(path):
             raise InputError(f"{path} exists, and the page replaces no file; choose another name")
 
     def _save_scanner(self, path: Path) -> None:
@@ -223,7 +260,8 @@ class TuningPage:
             raise found.error or InputError(f"the geometry lacks {found.missing[0]}")
         found.paths = [one for one in found.paths if one != path]
         write_template(path, found)
-        self._written.add(path)
+        if not (self._job and self._job["is_running"]):
+            self._job = {"is_running": False, "text": f"wrote {path}", "share": 1}
         held: dict[str, Any] = dict.fromkeys(("reverse", "image_size", "angles"))
         held |= {} if "center_offset_cells" in found.left_open else {"center": None}
         held |= {"roll": found.roll_deg} if found.roll_deg else {}
@@ -232,7 +270,7 @@ class TuningPage:
             self._renew()
 
     def _command(self) -> str:
-        options = self._options(output=str(self._folder / self._output))
+        options = self._job_options()
         if self._fields:
             held: dict[str, Any] = dict.fromkeys(("reverse", "image_size", "angles", "center"))
             options = replace(options, scanner=self._folder / self._scanner_name, **held)
@@ -254,7 +292,7 @@ class TuningPage:
         if self._job and self._job["is_running"]:
             raise InputError("a job is running; stop it first")
         self._require_unused(path := self._folder / self._output)
-        options = self._options(output=str(path))
+        options = self._job_options()
         (target,) = plan_targets([self._source], options)
 
         def progress(step: str, share: float) -> None:
@@ -268,7 +306,6 @@ class TuningPage:
             try:
                 with open_job(self._source, options, workers, target, lambda _: None, clock) as job:
                     result = run(job[1](), options, target, keeps_image=False)
-                self._written.add(path)
                 summary = result.describe(f"{clock.elapsed_s:.1f} s")
                 text = "\n".join(
                     [f"wrote {path}: {summary}", *(m for m in result.messages if m.is_warning)]

@@ -35,6 +35,7 @@ def test_each_panel_is_the_middle_slice_with_that_value(tmp_path):
     ("sweep", "status", "words"),
     [
         ("method=fbp,net-fast --strength 2", 0, "method = net-fast"),
+        ("center_offset_cells=0,3 --center 33", 2, "gives the same image"),
         ("reverse=off,on", 0, "reverse = on"),
         ("arc_deg=170:190:10", 0, "arc_deg = 190"),
         ("center=34:33:-1", 0, "center = 33"),

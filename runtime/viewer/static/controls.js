@@ -49,7 +49,12 @@ export function connectControls(onDetail) {
   $("detail-slider").onchange = (event) => set({ detail: +event.target.value });
   $("repairs").onchange = () =>
     set({ no_repair: false, skip: [...$("repairs").querySelectorAll(":not(:checked)[name]")].map((box) => box.name).join() });
-  $("save").onclick = () => act("save", { name: $("scanner-file").value });
+  $("save").onclick = async () => {
+    $("save").disabled = true;
+    if (await act("save", { name: $("scanner-file").value || state.scanner_file })) $("scanner-file").value = "";
+    $("save").disabled = false;
+  };
+  $("reset").onclick = () => act("reset");
   $("run").onclick = () => act(state.job?.is_running ? "stop" : "run");
   $("copy").onclick = () => navigator.clipboard.writeText(state.command);
 }
@@ -70,7 +75,7 @@ function showSettings({ settings, choices, grid, job }) {
     $("roll").placeholder = +grid.roll_deg.toFixed(2);
   }
   show($("output"), state.output);
-  $("scanner-file").value ||= state.scanner_file;
+  $("scanner-file").placeholder = state.scanner_file;
   $("command").textContent = state.command + (state.needs_saving ? "  # save the scanner first" : "");
   $("run").textContent = job?.is_running ? "Stop" : "Run";
   Object.assign($("progress"), { hidden: !job?.is_running, value: job?.share ?? 0 });

@@ -135,10 +135,10 @@ async function refresh() {
     if (firsts[0] || !state.busy) put(before[axis], "result", firsts[axis]);
     if (!keepsLast) put(after[axis], layer, lasts[axis], lasts[axis]?.isFirst ? "FBP so far" : "");
   }
-  const residual = isReady && state.residual ? `, residual ${(100 * state.residual).toFixed(2)}%` : "";
+  const residual = isReady && state.residual ? `, ${state.residual}` : "";
   $("caption").textContent = {
     result: state.settings ? state.settings.method + residual : state.watch?.shown ?? "Image",
-    residual: "FBP of what the result leaves in the data",
+    residual: state.choices?.takes.includes("detail") ? "FBP of what the result leaves in the data" : "FBP has none; choose another method",
     uncertainty: "bright where subsets of the views disagree",
   }[layer];
   ["black", "white"].forEach((id, end) => {

@@ -86,6 +86,19 @@ def test_a_name_that_is_used_again_loses_no_image_and_mixes_no_scans(capsys):
     ]
 
 
+def test_frames_that_are_completed_late_give_a_second_image():
+    write_scan("in/a")
+    Path("in/a/proj_0005.tif").write_bytes(b"II*\0")
+    tifffile.imwrite("in/a/proj_0009.tif", 0 * FRAMES[9])
+    assert run(f"{WATCH} --once") == 0
+    for late in (5, 9):
+        tifffile.imwrite(f"in/a/proj_{late:04}.tif", FRAMES[late])
+        assert run(f"{WATCH} --once") == 0
+    first = expected([view for view in range(24) if view not in (5, 9)])
+    np.testing.assert_allclose(np.load("out/a_image.npy"), first, atol=1e-6)
+    np.testing.assert_allclose(np.load("out/a_3_image.npy"), expected(), atol=1e-6)
+
+
 def test_the_habits_of_scanners(capsys):
     Path("in/today").mkdir()
     write_scan("in/today/closing", kept := [*range(5), *range(6, 24)])

@@ -61,9 +61,39 @@ def test_the_cuts_the_job_and_its_command_give_one_image(page_of):
     shown = page.cut("result", 1, 9) + 1.5 * page.cut("detail", 1, 9)
     np.testing.assert_allclose(shown[::-1, 2:30], job[:, 5], atol=2e-4)
     np.testing.assert_array_equal(page.cut("projections", 1, 3)[::-1], projections_of(EGG)[:, 6])
-    Path("a scan_image.npy").unlink()
     assert run(state["command"]) == 0 and shlex.split(state["command"])[1] == "a scan.npy"
-    np.testing.assert_array_equal(np.load("a scan_image.npy"), job)
+    np.testing.assert_array_equal(np.load("a scan_2_image.npy"), job)
+
+
+def test_the_command_has_the_strength_that_the_page_found(page_of):
+    page = page_of(tilted_stack()[:3], SCANNER, strength="auto", center="auto", detail=0)
+    state = settled(page)
+    assert "--strength auto" not in state["command"] and run(state["command"]) == 0
+    np.testing.assert_allclose(np.load("a scan_image.npy")[0], page.cut("result", 0, 0), atol=1e-6)
+    page.act("look", {"slice": 0})
+    assert "volume" not in state["residual"] and "volume" in page.state()["residual"]
+
+
+def test_a_typed_axis_stays_in_its_place_when_the_bin_changes(page_of):
+    page = page_of(projections_of(EGG), method="fbp", center=19.5)
+    page.act("set", {"bin": "2"})
+    assert settled(page)["settings"]["center"] == 9.5
+    page.act("set", {"center": "500"})
+    assert "off the detector's cells" in settled(page)["messages"][0]["text"]
+    page.act("reset", {})
+    assert settled(page)["grid"]["axis_cell"] == 19.5
+
+
+def test_a_refused_uncertainty_stops_nothing_else(page_of):
+    page = page_of(projections_of(EGG), every=4)
+    page.act("look", {"slice": 3, "uncertainty": True})
+    deadline = time.monotonic() + 120
+    while "the uncertainty" not in str(page.state()["messages"]):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    page.act("look", {"slice": 30})
+    assert "the uncertainty" not in str(settled(page)["messages"])
+    assert np.isfinite(page.cut("result", 1, 9)).all()
 
 
 @pytest.mark.parametrize(
@@ -152,6 +182,9 @@ def test_the_page_names_no_file_and_replaces_none(page_of):
     with pytest.raises(InputError, match="replaces no file"):
         page.act("run", {})
     assert Path("mine.toml").read_text() == "kept"
+    page.act("save", {"name": "new.toml"})
+    with pytest.raises(InputError, match="replaces no file"):
+        page.act("save", {"name": "new.toml"})
 
 
 def test_a_port_that_is_taken_is_named(tmp_path, capsys):
