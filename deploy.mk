@@ -24,7 +24,7 @@ test-threads: $(VENV)/.runtime
 	+cmake --build $(CHECKS_DIR)/threads --target scan_threads -- --no-print-directory
 	for name in scanner cone; do \
 	  $(BIN)/ihqsp bundle --scanner examples/c/$$name.toml --method net-fast -o $(CHECKS_DIR)/threads/$$name && \
-	  setarch -R $(CHECKS_DIR)/threads/scan_threads $(CHECKS_DIR)/threads/$$name || exit 1; \
+	  $(BIN)/python tests/engine/capi/races.py setarch -R $(CHECKS_DIR)/threads/scan_threads $(CHECKS_DIR)/threads/$$name || exit 1; \
 	done
 
 # Needs g++-aarch64-linux-gnu and qemu-user.

@@ -2,10 +2,19 @@
 
 import ctypes
 import os
+import threading
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 Value = TypeVar("Value")
+
+# A fork waits for whoever holds this. While ONNX Runtime opens a session, it holds locks of the
+# whole process, and a child would find them locked for ever.
+NO_FORK = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=NO_FORK.acquire, after_in_parent=NO_FORK.release, after_in_child=NO_FORK.release
+    )
 
 
 class PerProcess(Generic[Value]):

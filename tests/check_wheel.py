@@ -16,7 +16,7 @@ from ihqsp.engine.backends.linked_libraries import outside_libraries
 ROOT = Path(__file__).absolute().parents[1]
 BIN = Path(sys.executable).parent
 FOLDERS = ["engine", "runtime", "training", "export", "calibration", "adaptation"]
-SHIPPED_SUFFIXES = (".py", ".onnx", ".safetensors", ".toml")
+SHIPPED_SUFFIXES = (".py", ".onnx", ".safetensors", ".toml", ".html", ".css", ".js")
 LAUNCHERS = {"calibration/build.py", "export/build.py", "training/evaluate.py", "training/train.py"}
 # The newest symbol versions that RHEL 8 has.
 OLD_SYSTEM = {"GLIBC": (2, 28), "GLIBCXX": (3, 4, 25), "CXXABI": (1, 3, 11), "GCC": (7, 0, 0)}

@@ -13,7 +13,7 @@ from ihqsp.engine.backends.base import NodeTime
 from ihqsp.engine.backends.cpu_timing import insert_laps, time_laps
 from ihqsp.engine.backends.ort import onnxruntime, session_options
 from ihqsp.engine.errors import InputError
-from ihqsp.engine.forks import PerProcess
+from ihqsp.engine.forks import NO_FORK, PerProcess
 from ihqsp.engine.graph import INPUT, OP_DOMAIN, OUTPUT, is_cone_model
 from ihqsp.engine.graph_steps import all_nodes
 from ihqsp.engine.kernels import Floats
@@ -42,10 +42,12 @@ class _Session:
         if not any(node.op_type == "Conv" for node in all_nodes(fused.graph)):
             # The runtime's passes take most of the time to load, and have nothing left to gain.
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        stored = fused.SerializeToString()
         try:
-            self._session = onnxruntime.InferenceSession(
-                fused.SerializeToString(), options, ["CPUExecutionProvider"], enable_fallback=False
-            )
+            with NO_FORK:
+                self._session = onnxruntime.InferenceSession(
+                    stored, options, ["CPUExecutionProvider"], enable_fallback=False
+                )
         except Exception as error:  # the runtime's errors share no base class
             _raise_if_out_of_memory(error)
             raise InputError(f"{_CANNOT_LOAD} {error}") from None

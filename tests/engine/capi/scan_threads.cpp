@@ -85,6 +85,6 @@ int main(int, char** arguments) {
     take_scan(reconstructor, settings, shapes.cells);
   }
   ihqsp_close(reconstructor);
-  std::printf("%s: no race, and %d reports of progress\n", bundle.c_str(), reports.load());
+  std::printf("%s: %d reports of progress\n", bundle.c_str(), reports.load());
   return reports == 0;
 }

@@ -13,11 +13,10 @@ from PIL import Image
 import ihqsp
 from ihqsp.engine.atomic import lock_path
 from ihqsp.engine.geometry.extent import with_rows
-from ihqsp.runtime.jobs import memory, workers
+from ihqsp.runtime.jobs import memory, report, workers
 from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.methods.ihqsp_cg import _slices_to_judge
 from ihqsp.runtime.read.raw_scan import RawScan
-from ihqsp.runtime.write import report
 from tests.commands import run
 from tests.runtime.small_cone import (
     CONE,
@@ -311,7 +310,7 @@ def test_the_strength_follows_noise_that_the_estimate_misses(solved):
 
 
 def test_the_report_cuts_the_volume_three_ways_in_true_proportion(spy):
-    panels = spy(report, "_panel", lambda title, values, window, aspect=None: (values, aspect))
+    panels = spy(report, "panel", lambda title, values, window, aspect=None: (values, aspect))
     scanner = CONE.replace(slice_mm=2, image_slices=24)
     options = {"memory": room_for(24), "output": "a.npy", "report": "a.png", "profile": "a.json"}
     result = reconstruct(EGG, scanner, **QUICK, **options)
