@@ -13,7 +13,8 @@ from PIL import Image
 import ihqsp
 from ihqsp.engine.atomic import lock_path
 from ihqsp.engine.geometry.extent import with_rows
-from ihqsp.runtime.jobs import memory, report, workers
+from ihqsp.runtime.draw import report
+from ihqsp.runtime.jobs import memory, workers
 from ihqsp.runtime.jobs.spool import Spool
 from ihqsp.runtime.methods.ihqsp_cg import _slices_to_judge
 from ihqsp.runtime.read.raw_scan import RawScan
