@@ -22,7 +22,13 @@ from ihqsp.runtime.jobs.blocks import Box
 from ihqsp.runtime.jobs.workers import BlockScan, Solved, Workers
 from ihqsp.runtime.messages import Message, note
 from ihqsp.runtime.options import MethodOptions
-from ihqsp.runtime.prepare.coarser import binned_frames, coarser_detector, coarser_grid, resampled
+from ihqsp.runtime.prepare.coarser import (
+    binned_frames,
+    binned_place,
+    coarser_detector,
+    coarser_grid,
+    resampled,
+)
 
 _AIR = 0.02  # of the bulk
 _TRUSTED_VOXELS = 2.5  # what is wider than so many coarse voxels is taken from the coarse volume
@@ -74,7 +80,7 @@ def _solve_coarsely(workers: Workers, block: BlockScan, factor: int) -> tuple[Sc
     )
     ((_, volume),) = workers.with_options(detail=0).solve([binned])
     # The projector takes a slice for a slab of one value, whose steps would show in the rows.
-    places = (np.arange(2 * len(volume)) - 0.5) / 2
+    places = binned_place(np.arange(2 * len(volume)), 2)
     halved = {"image_slices": len(places), "slice_mm": scanner.slice_mm / 2}
     scanner = scanner.replace(center_offset_slices=2 * scanner.center_offset_slices, **halved)
     return scanner, resampled(volume, places, 0)
@@ -115,7 +121,7 @@ def _projected(scanner: Scanner, volume: Floats, factor: int, threads: int | Non
     """A coarse volume's shadows are smooth, so only one ray of each bin is traced."""
     values = Projector(coarser_detector(scanner, factor), threads).forward(volume)
     for axis, count in ((2, scanner.detector_cells), (0, scanner.detector_rows)):
-        values = resampled(values, (np.arange(count) - (factor - 1) / 2) / factor, axis)
+        values = resampled(values, binned_place(np.arange(count), factor), axis)
     return values
 
 

@@ -165,7 +165,7 @@ class Acquisition:
             layout = "views,slices,cells" if frames.ndim == 3 else "views,cells"
             options = replace(self._options, scanner=scanner, layout=layout)
             data = frames if len(views) == len(frames) else frames[views]
-            lost = lost_views(views, len(frames))
+            lost = lost_views_note(views, len(frames))
             return run_job(data, options, self._workers, self._target, self._clock, lost)
         finally:
             self._cancels.remove(cancel)
@@ -222,7 +222,7 @@ class Acquisition:
         return np.zeros((self.scanner.views, *first.shape), first.dtype if is_kept else np.float32)
 
 
-def lost_views(views: list[int], planned: int) -> list[Message]:
+def lost_views_note(views: list[int], planned: int) -> list[Message]:
     if not (lost := sorted({*range(planned)} - {*views})):
         return []
     text = f"left out {len(lost)} of {planned} views, which never came; the first is view {lost[0]}"

@@ -15,7 +15,7 @@ from ihqsp.engine.geometry.extent import with_views
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.jobs.identity import digest
 from ihqsp.runtime.jobs.rows import Stamps, stamps_of
-from ihqsp.runtime.live.acquisition import lost_views
+from ihqsp.runtime.live.acquisition import lost_views_note
 from ihqsp.runtime.live.preview import Preview
 from ihqsp.runtime.live.sources import Source
 from ihqsp.runtime.messages import Message, warning
@@ -145,7 +145,7 @@ class Arrival:
     def _on_lost(self, views: list[int]) -> list[Message]:
         assert self.source.series
         said, unplaced = (
-            lost_views(views, self.expected),
+            lost_views_note(views, self.expected),
             self.expected - (views[-1] - views[0] + 1),
         )
         if unplaced and not any(min(counter) == 0 for counter in self.source.series.counters):

@@ -8,7 +8,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ihqsp.engine.atomic import real_path
-from ihqsp.runtime.read.folders import LEAST_VIEWS, Series, files_in, role_in, steps_of
+from ihqsp.runtime.read.folders import (
+    LEAST_VIEWS,
+    Series,
+    files_in,
+    folders_in,
+    role_in,
+    steps_of,
+    words_in,
+)
 from ihqsp.runtime.read.picture_folder import MOST_FRAMES, SCAN_SUFFIXES, role_of, series_in
 
 _WHOLE_SCANS = (*SCAN_SUFFIXES, ".npy", ".txrm", ".mha")
@@ -34,7 +42,7 @@ def sources_in(folder: Path, left_out: list[Path], expected: int) -> Iterator[So
     names, skipped = Counter[str](), {*map(real_path, left_out)}
     files = [path for path in files_in(folder, *_WHOLE_SCANS) if _role_by_name(path) == "data"]
     found = [*_series_of(folder, expected), *(Source(path.stem, path, [path]) for path in files)]
-    for path in _folders_in(folder):
+    for path in folders_in(folder):
         if real_path(path) not in skipped:
             with suppress(OSError):  # it may go, or be closed to us
                 found += _in_subfolder(path, path.name, expected)
@@ -46,12 +54,8 @@ def sources_in(folder: Path, left_out: list[Path], expected: int) -> Iterator[So
 
 
 def _role_by_name(path: Path) -> str:
-    words = set(re.findall("[a-z]+", path.stem.lower()))
+    words = words_in(path.stem)
     return role_in(words) if len(words) == 1 else "data"
-
-
-def _folders_in(folder: Path) -> list[Path]:
-    return [path for path in sorted(folder.iterdir()) if path.is_dir() and path.name[0] != "."]
 
 
 def _series_of(folder: Path, expected: int) -> Iterator[Source]:
@@ -71,7 +75,7 @@ def _series_of(folder: Path, expected: int) -> Iterator[Source]:
 
 
 def _in_subfolder(folder: Path, name: str, expected: int) -> Iterator[Source]:
-    inner = _folders_in(folder)
+    inner = folders_in(folder)
     if not files_in(folder) and all(_role_by_name(path) == "data" for path in inner):
         for path in inner:  # such as a day's scans
             if not path.is_symlink():

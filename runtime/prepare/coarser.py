@@ -1,5 +1,7 @@
 """A scan with larger pixels or voxels. Unlike `--bin`, it keeps the far ends."""
 
+from typing import Any, TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,8 +10,10 @@ from ihqsp.engine.kernels import Doubles, Floats
 from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime.estimate.rays import axis_cell
 
+Place = TypeVar("Place", float, NDArray[Any])
 
-def binned_place(place: float, factor: int) -> float:
+
+def binned_place(place: Place, factor: int) -> Place:
     """Of a cell or row, counted from the middle of the first."""
     return (place - (factor - 1) / 2) / factor
 

@@ -43,32 +43,30 @@ _AIR_LEVEL = 0.05  # of the span
 THICKEST = 12  # no photon is left past this line integral
 
 
-class Readings(NamedTuple):
+class ValueKind(NamedTuple):
     is_counts: bool
     has_flats: bool
     is_stated: bool  # that they are line integrals
 
 
 @scope("sinogram")
-def even_out(sinogram: Floats, readings: Readings, repairs: Repairs) -> None:
+def even_out(sinogram: Floats, kind: ValueKind, repairs: Repairs) -> None:
     """In place, in counts or in line integrals. NaN stays."""
-    sample, is_counts = sinogram[:: -(-len(sinogram) // 64)], readings.is_counts
+    sample, is_counts = sinogram[:: -(-len(sinogram) // 64)], kind.is_counts
     sample = sample[np.isfinite(sample).mean(1) > 0.3]
     if len(sample) >= LEAST_VIEWS:
         sign, is_known = -1 if is_counts else 1, np.isfinite(sample)
         clearest = sign * ranked(sign * sample.T, 0.1)[None]  # NaN is ranked last
         mean = np.nansum(sample, 0, keepdims=True) / is_known.sum(0, np.float32)
-        if (shape := beam_shape(clearest, mean, readings, repairs)) is not None:
+        if (shape := beam_shape(clearest, mean, kind, repairs)) is not None:
             sinogram[:] = sinogram * np.exp(shape) if is_counts else sinogram - shape
 
 
 @np.errstate(all="ignore")
-def beam_shape(
-    clearest: Floats, mean: Floats, readings: Readings, repairs: Repairs
-) -> Floats | None:
+def beam_shape(clearest: Floats, mean: Floats, kind: ValueKind, repairs: Repairs) -> Floats | None:
     """The line integrals to subtract from every view, from two frames of readings [rows, cells]."""
     clearest, mean = frames = np.array([clearest, mean], np.float32)
-    if readings.is_counts:
+    if kind.is_counts:
         frames[:] = -np.log(frames)
     if (is_missing := ~np.isfinite(frames.sum(0))).mean() > 0.5:
         return None
@@ -79,11 +77,11 @@ def beam_shape(
     # In counts that are taken for line integrals, the air looks like a shadow beside the object.
     # To even that out would hide the mistake. A true shadow is finite, and steps down to 0.
     is_shadow = shape.max() < THICKEST and quantile(clearest, 0.03) < _AIR_LEVEL * span
-    shape *= is_shadow or readings.is_counts or readings.is_stated
+    shape *= is_shadow or kind.is_counts or kind.is_stated
     repairs[_BORDERS] = int(shape.any())
     # The clearest readings of two pixels may be from views with different beams.
     smooth, bends = uneven_beam(
-        mean - shape.astype(np.float32), span, readings.is_counts and not readings.has_flats
+        mean - shape.astype(np.float32), span, kind.is_counts and not kind.has_flats
     )
     repairs[_BENT if bends else _SLOPE] = int(bends or smooth is not None)
     shape += 0 if smooth is None else smooth

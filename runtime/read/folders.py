@@ -34,6 +34,10 @@ def head_of(path: Path) -> bytes:
         return file.read(4096)
 
 
+def folders_in(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.iterdir()) if path.is_dir() and path.name[0] != "."]
+
+
 def words_in(name: str) -> set[str]:
     return set(re.findall("[a-z]+", name.lower()))
 

@@ -17,6 +17,7 @@ from ihqsp.runtime.read.folders import (
     ROLE_WORDS,
     Series,
     files_in,
+    folders_in,
     head_of,
     listing,
     role_in,
@@ -106,7 +107,7 @@ def _in_subfolders(request: Request, own: list[Series]) -> list[Series]:
         known.add("data")
     if request.options.line_integrals:
         known |= {*ROLE_WORDS}
-    inner = [p for p in sorted(request.path.iterdir()) if p.is_dir() and p.name[0] != "."]
+    inner = folders_in(request.path)
     found: list[Series] = []
     for path in inner[:_MOST_FOLDERS]:
         role = role_in(words_in(path.name))

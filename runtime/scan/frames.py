@@ -173,10 +173,8 @@ class Frames:
         raw, seen, repairs = self._raw, self._seen, Repairs()
         ends = seen.highest if raw.is_counts else seen.lowest, seen.mean
         clearest, mean = (self._flattened(one[:, None].copy(), self.rows)[:, 0] for one in ends)
-        readings = steady.Readings(
-            raw.is_counts, raw.flat is not None, self._options.line_integrals
-        )
-        self._shape = steady.beam_shape(clearest, mean, readings, repairs)
+        kind = steady.ValueKind(raw.is_counts, raw.flat is not None, self._options.line_integrals)
+        self._shape = steady.beam_shape(clearest, mean, kind, repairs)
         _tell(repairs, notify)
 
     def _signal(self, rows: range, views: slice) -> Floats:

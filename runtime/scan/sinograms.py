@@ -161,8 +161,8 @@ def to_line_integrals(
             np.copyto(sinogram, counts, where=is_metal & ~np.isnan(sinogram).all(1, keepdims=True))
         sinogram /= 1 if open_beam is None else open_beam
     if options.corrects("beam-drift"):
-        readings = steady.Readings(raw.is_counts, has_flats, options.line_integrals)
-        steady.even_out(sinogram, readings, repairs)
+        kind = steady.ValueKind(raw.is_counts, has_flats, options.line_integrals)
+        steady.even_out(sinogram, kind, repairs)
     if raw.is_counts:
         if not has_flats:
             open_beam, has_air = open_beam_from_air(sinogram)

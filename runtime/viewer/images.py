@@ -112,7 +112,10 @@ class Images:
             else:
                 self._solve(name, number, Clock(progress), workers_for)
         except InputError as error:
-            setattr(self, "why_no_uncertainty" if name == "uncertainty" else "error", str(error))
+            if name == "uncertainty":
+                self.why_no_uncertainty = str(error)
+            else:
+                self.error = str(error)
         except MemoryError:
             self.error = "out of memory. Start the viewer with --bin."
 

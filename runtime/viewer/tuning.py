@@ -35,6 +35,7 @@ from ihqsp.runtime.write.targets import plan_targets
 _CONTROLS = """center roll reverse every views bin layout method strength detail remove_rings
 beam_hardening metal align no_repair skip intensity line_integrals region slices"""
 CONTROLS = _CONTROLS.split()
+_IN_THE_SCANNER_FILE = "reverse", "image_size", "angles"  # flags that a saved scanner replaces
 
 
 class TuningPage:
@@ -262,7 +263,7 @@ class TuningPage:
         write_template(path, found)
         if not (self._job and self._job["is_running"]):
             self._job = {"is_running": False, "text": f"wrote {path}", "share": 1}
-        held: dict[str, Any] = dict.fromkeys(("reverse", "image_size", "angles"))
+        held: dict[str, Any] = dict.fromkeys(_IN_THE_SCANNER_FILE)
         held |= {} if "center_offset_cells" in found.left_open else {"center": None}
         held |= {"roll": found.roll_deg} if found.roll_deg else {}
         with self._changed:
@@ -272,7 +273,7 @@ class TuningPage:
     def _command(self) -> str:
         options = self._job_options()
         if self._fields:
-            held: dict[str, Any] = dict.fromkeys(("reverse", "image_size", "angles", "center"))
+            held: dict[str, Any] = dict.fromkeys((*_IN_THE_SCANNER_FILE, "center"))
             options = replace(options, scanner=self._folder / self._scanner_name, **held)
         source = str(self._source)
         words = ["ihqsp-infer", f"./{source}" if source.startswith("-") else source]
