@@ -1,6 +1,6 @@
 """Simulated scans in batches that share a scanner. All of it runs on the CPU, and may run ahead."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -29,6 +29,14 @@ class Batch(NamedTuple):
     care: Floats | None = None
     signals: Floats | None = None
     signal_labels: NDArray[np.uint8] | None = None
+
+    def each_scan(self) -> Iterator["Batch"]:
+        for index in range(len(self.truths)):
+            one, constants = slice(index, index + 1), dict(self.constants)
+            if not self.scanner.is_cone:
+                constants["bound.strength"] = constants["bound.strength"][one]
+            arrays: list[Any] = [values if values is None else values[one] for values in self[2:]]
+            yield Batch(self.scanner, constants, *arrays)
 
 
 def draw_batch(

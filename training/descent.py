@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from ihqsp.engine.errors import InputError
 from ihqsp.training.clock import Clock
+from ihqsp.training.gradients import Term, backpropagation
 from ihqsp.training.graph_weights import PREFIX
 from ihqsp.training.optimizer import Soap
 from ihqsp.training.weights import read_tensors, save_weights
@@ -19,7 +20,7 @@ from ihqsp.training.weights import read_tensors, save_weights
 WARM_UP_STEPS = 20
 STEPS_PER_READING = 10  # of the losses, which waits for the device
 # From the step and the share of its phase that is done. Each term frees its memory before the next.
-Losses = Callable[[int, float], Iterable[Tensor]]
+Losses = Callable[[int, float], Iterable[Term]]
 
 
 class Pace(NamedTuple):
@@ -29,6 +30,7 @@ class Pace(NamedTuple):
     planned_steps: Sequence[int]  # of this phase and the later ones
     decay_share: float
     refresh_steps: int
+    at_once: int = 1  # terms of the loss, each on its own thread
 
 
 class Descent:
@@ -59,10 +61,14 @@ class Descent:
         optimizer = Soap([one for one in groups if one["params"]], refresh_steps=pace.refresh_steps)
         self._restore(optimizer)
         saved_s, self._smoothed_loss = self.clock.spent_s, 0.0
-        with tqdm(desc=title, initial=self.step, mininterval=5) as bar:
+        with (
+            tqdm(desc=title, initial=self.step, mininterval=5) as bar,
+            backpropagation([*self._model.parameters()], pace.at_once) as backpropagate,
+        ):
             while (done := self.clock.progress(self.step, pace.planned_steps)) < 1:
                 share = min(1, (self.step + 1) / WARM_UP_STEPS, (1 - done) / pace.decay_share)
-                self._descend(optimizer, losses(self.step, done), share)
+                optimizer.zero_grad()
+                self._descend(optimizer, backpropagate(losses(self.step, done)), share)
                 self.step += 1
                 if self.step % STEPS_PER_READING == 0:
                     self._read_losses()
@@ -79,16 +85,11 @@ class Descent:
         self.step = 0
         self._save(None)
 
-    def _descend(self, optimizer: Soap, losses: Iterable[Tensor], rate_share: float) -> None:
+    def _descend(self, optimizer: Soap, loss: Tensor, rate_share: float) -> None:
         for group in optimizer.param_groups:
             group["lr"] = group["peak"] * rate_share
-        optimizer.zero_grad()
-        terms = []
-        for loss in losses:
-            loss.backward()
-            terms.append(loss.detach())
         norm = torch.nn.utils.clip_grad_norm_(self._model.parameters(), 2.0)
-        self._unread.append(torch.stack([torch.stack(terms).sum().float(), norm]))
+        self._unread.append(torch.stack([loss.float(), norm]))
         optimizer.step()
 
     def _read_losses(self) -> None:

@@ -38,7 +38,13 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--seed", type=int, help="in place of the config's")
     add("--threads", type=int, metavar="N")
     add("--device", choices=("cpu", "cuda"), default="cpu")
-    add("--batch", type=int, metavar="N", help=f"scans a step; default: 1, or {GPU_BATCH} on a GPU")
+    add(
+        "--batch",
+        type=int,
+        metavar="N",
+        help=f"scans a step; default: --at-once, or {GPU_BATCH} on a GPU",
+    )
+    add("--at-once", type=int, default=1, metavar="N", help="scans of a batch that run together")
     add("--workers", type=int, metavar="N", help="processes that simulate; default: 0 on a CPU")
     add("--minutes", type=float, metavar="M", help="end by then, with the learning rate decayed")
     return parser.parse_args(arguments)
@@ -47,16 +53,25 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 def chosen_resources(args: argparse.Namespace, is_cone: bool, cores: int) -> "Resources":
     from ihqsp.training.trainer import Resources
 
-    for flag, value, least in (("--batch", args.batch, 1), ("--workers", args.workers, 0)):
+    counts = (
+        ("--batch", args.batch, 1),
+        ("--at-once", args.at_once, 1),
+        ("--workers", args.workers, 0),
+    )
+    for flag, value, least in counts:
         if value is not None and not least <= value <= 1024:
             raise InputError(f"{flag} must be from {least} to 1024, got {value}")
     if args.minutes is not None and not 0 < args.minutes < math.inf:
         raise InputError(f"--minutes must be a finite number above 0, got {args.minutes}")
     on_gpu = args.device == "cuda"
-    batch = args.batch or (GPU_BATCH if on_gpu and not is_cone else 1)  # a slab is a batch already
+    if on_gpu and args.at_once > 1:
+        raise InputError("--at-once shares a CPU's cores; on a GPU, use --batch")
+    batch = args.batch or (GPU_BATCH if on_gpu and not is_cone else args.at_once)
+    if batch < args.at_once:
+        raise InputError(f"--at-once {args.at_once} needs a --batch of at least that, got {batch}")
     spare_cores = min(cores - 1, MOST_DEFAULT_WORKERS) if on_gpu else 0
     workers = spare_cores if args.workers is None else args.workers
-    return Resources(args.device, batch, workers, args.minutes and args.minutes * 60)
+    return Resources(args.device, batch, workers, args.minutes and args.minutes * 60, args.at_once)
 
 
 def train(args: argparse.Namespace) -> int:
@@ -94,7 +109,8 @@ def train(args: argparse.Namespace) -> int:
     if args.device == "cuda" and not torch.cuda.is_available():
         raise InputError("PyTorch finds no CUDA device; use --device cpu")
     free_cores = max(1, cores - resources.workers)
-    torch.set_num_threads(free_cores if args.threads is None else thread_count(args.threads))
+    threads = free_cores if args.threads is None else thread_count(args.threads)
+    torch.set_num_threads(max(1, threads // resources.at_once))
     torch.set_flush_denormal(True)
     torch.manual_seed(config.seed)
     given = config.architecture.model_dump(exclude_unset=True) if config.architecture else {}

@@ -15,6 +15,7 @@ from ihqsp.training.batches import Batch, draw_batch
 from ihqsp.training.config import Config, Phase
 from ihqsp.training.descent import Descent, Pace
 from ihqsp.training.devices import to_device
+from ihqsp.training.gradients import Term
 from ihqsp.training.losses import Target, paper_loss, squared_error, target_loss
 from ihqsp.training.model import IHQSpNet, first_state
 from ihqsp.training.ops import Operators
@@ -32,6 +33,7 @@ class Resources(NamedTuple):
     batch: int = 1  # scans a step
     workers: int = 0
     limit_s: float | None = None
+    at_once: int = 1  # scans of a batch, each on its own threads
 
 
 class Trainer:
@@ -75,7 +77,7 @@ class Trainer:
         phase, scores = Phase(kind="end-to-end", steps=1), []
         for _ in range(self._config.validation_scans):
             batch = draw_batch(patients, self._scanner, config, phase, 1, rng)
-            ((problem, start, (truth, *_), ops),) = self._pose(batch)
+            problem, start, (truth, *_), ops = self._pose(batch)
             image = self.model.solve(problem, start, ops, self.model.architecture.stages)
             error = squared_error(image, truth).median()  # a slab's ends may be unmeasured
             scores.append(10 * (truth.max() ** 2 / error).log10())
@@ -88,6 +90,7 @@ class Trainer:
             planned_steps=[one.steps for one in self._config.phases[index:]],
             decay_share=phase.decay_share,
             refresh_steps=int(np.clip(phase.steps // 25, 20, 150)),
+            at_once=self._resources.at_once,
         )
         batch, workers, buffer = self._resources.batch, self._resources.workers, None
         if phase.kind == "patches" and isinstance(model, IHQSpNet):
@@ -96,7 +99,7 @@ class Trainer:
         jobs = ((step, counts(step)) for step in range(first, phase.steps) if counts(step))
         with computed_ahead(lambda job: self._draw(phase, *job), jobs, workers) as next_drawn:
 
-            def losses(step: int, _: float) -> Iterator[Tensor]:
+            def losses(step: int, _: float) -> Iterator[Term]:
                 drawn = next_drawn() if counts(step) else self._draw(phase, step, [])
                 return self._losses(phase, buffer, *drawn)
 
@@ -123,37 +126,38 @@ class Trainer:
         buffer: PatchBuffer | None,
         batches: Sequence[Batch],
         rng: np.random.Generator,
-    ) -> Iterator[Tensor]:
-        """The terms of a step's loss. Each is made once the one before has freed its memory."""
-        posed = (one for batch in batches for one in self._pose(batch))
-        if buffer is not None:
-            for problem, start, target, ops in posed:
-                buffer.add(problem, first_state(start, ops), target.truth, ops)
-            yield buffer.loss(phase.patches_per_step * self._resources.batch, rng)
+    ) -> Iterator[Term]:
+        """The terms of a step's loss."""
+        # A cone beam's slices fill the first axis, so its scans cannot share a tensor.
+        if self._scanner.is_cone or self._resources.at_once > 1:
+            batches = [scan for batch in batches for scan in batch.each_scan()]
+        if buffer is None:
+            yield from (partial(self._loss, phase, batch) for batch in batches)
             return
-        terms = self._resources.batch if self._scanner.is_cone else 1
-        for problem, start, target, ops in posed:
-            if phase.loss == "paper" and isinstance(self.model, IHQSpNet):
-                states = list(self.model.unroll(problem, first_state(start, ops), ops))
-                yield paper_loss(states, target.truth) / terms
-            else:
-                weighing = phase.signal_weight, self._scanner.is_cone
-                image = self.model.solve(problem, start, ops, self.model.architecture.stages)
-                yield target_loss(image, target, *weighing) / terms
+        for problem, start, target, ops in map(self._pose, batches):
+            buffer.add(problem, first_state(start, ops), target.truth, ops)
+        yield buffer.loss(phase.patches_per_step * self._resources.batch, rng)
 
-    def _pose(self, batch: Batch) -> Iterator[Posed]:
-        """2D scans all at once. A cone beam's one by one, as their slices fill the first axis."""
+    def _loss(self, phase: Phase, batch: Batch) -> Tensor:
+        """These scans' part of the step's loss."""
+        problem, start, target, ops = self._pose(batch)
+        parts = self._resources.batch // len(batch.truths)
+        if phase.loss == "paper" and isinstance(self.model, IHQSpNet):
+            states = list(self.model.unroll(problem, first_state(start, ops), ops))
+            return paper_loss(states, target.truth) / parts
+        image = self.model.solve(problem, start, ops, self.model.architecture.stages)
+        return target_loss(image, target, phase.signal_weight, self._scanner.is_cone) / parts
+
+    def _pose(self, batch: Batch) -> Posed:
+        """Of 2D scans, or of one cone beam's."""
         device = self._resources.device
         ops = Operators(batch.scanner, device, constants=batch.constants)
-        groups = len(batch.truths) if batch.scanner.is_cone else 1
 
-        def grouped(values: Any) -> Any:
+        def stacked(values: Any) -> Any:
             if values is None:
-                return [None] * groups
-            return to_device(values.reshape(groups, -1, 1, *values.shape[-2:]), device)
+                return None
+            return to_device(values.reshape(-1, 1, *values.shape[-2:]), device)
 
-        fields = batch.sinograms, batch.weights, batch.truths, batch.care, batch.signals
-        parts = map(grouped, (*fields, batch.signal_labels))
-        for sinogram, weights, truth, *others in zip(*parts, strict=True):
-            problem, start = self.model.pose(sinogram, ops, weights)
-            yield problem, start, Target(truth / problem.unit, *others), ops
+        problem, start = self.model.pose(stacked(batch.sinograms), ops, stacked(batch.weights))
+        others = map(stacked, (batch.care, batch.signals, batch.signal_labels))
+        return problem, start, Target(stacked(batch.truths) / problem.unit, *others), ops

@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,7 @@ from ihqsp import Scanner
 from ihqsp.training.architecture import Architecture
 from ihqsp.training.batches import draw_batch
 from ihqsp.training.config import Config, Phase
+from ihqsp.training.gradients import backpropagation
 from ihqsp.training.model import IHQSpNet, first_state
 from ihqsp.training.patches import PatchBuffer
 from ihqsp.training.simulation.samples import Setting, draw_kind
@@ -31,25 +34,44 @@ def alone(batch, index):
     )
 
 
-def trainer_of(scanner, batch, tmp_path):
+def trainer_of(scanner, batch, tmp_path, at_once=1):
     torch.manual_seed(0)
     fields = {"widths": (4, 4), "stages": 2, "cg_iterations": 2, "p": 1, "cone": scanner.is_cone}
-    model = IHQSpNet(Architecture(**fields))
-    return Trainer(model, CONFIG, scanner, [HU], tmp_path / "none", "", Resources(batch=batch))
+    model, resources = IHQSpNet(Architecture(**fields)), Resources(batch=batch, at_once=at_once)
+    return Trainer(model, CONFIG, scanner, [HU], tmp_path / "none", "", resources)
 
 
+@pytest.mark.parametrize("at_once", [1, 2])
 @pytest.mark.parametrize("scanner", [PLANE, CONE], ids=["plane", "cone"])
-def test_the_gradient_of_a_batch_is_the_mean_of_its_scans(scanner, tmp_path):
-    def gradient(batch):
-        trainer = trainer_of(scanner, len(batch.truths), tmp_path)
-        sum(trainer._losses(PHASE, None, [batch], None)).backward()
+def test_the_gradient_of_a_batch_is_the_mean_of_its_scans(scanner, at_once, tmp_path):
+    def gradient(trainer):
         return torch.cat([one.grad.flatten() for one in trainer.model.parameters()])
 
-    batch = draw(scanner)
+    def single(index):
+        trainer = trainer_of(scanner, 1, tmp_path)
+        trainer._loss(PHASE, alone(batch, index)).backward()
+        return gradient(trainer)
+
+    batch, whole = draw(scanner), trainer_of(scanner, 3, tmp_path, at_once)
     assert scanner.is_cone or len(np.unique(batch.constants["bound.strength"])) == 3
-    singles = torch.stack([gradient(alone(batch, index)) for index in range(3)])
+    singles = torch.stack([single(index) for index in range(3)])
     assert (singles[0] - singles[1]).norm() > 0.1 * singles[0].norm()
-    assert (gradient(batch) - singles.mean(0)).norm() < 1e-3 * singles.mean(0).norm()
+    with backpropagation([*whole.model.parameters()], at_once) as backpropagate:
+        backpropagate(whole._losses(PHASE, None, [batch], None))
+    assert (gradient(whole) - singles.mean(0)).norm() < 1e-3 * singles.mean(0).norm()
+
+
+def test_terms_run_together_and_are_added_in_their_order():
+    weight, last_is_done = torch.nn.Parameter(torch.ones(())), threading.Event()
+    weight.register_hook(lambda gradient: last_is_done.set() if gradient == 1 else None)
+
+    def first():
+        assert last_is_done.wait(60)
+        return 1e9 * weight
+
+    with backpropagation([weight], 2) as backpropagate:
+        backpropagate([first, lambda: -1e9 * weight, lambda: 1 * weight])
+    assert weight.grad == 1  # in the order in which they end, float32 would lose it
 
 
 def test_a_batch_gives_the_patches_that_its_scans_give_one_by_one(tmp_path):
@@ -58,7 +80,7 @@ def test_a_batch_gives_the_patches_that_its_scans_give_one_by_one(tmp_path):
     def loss(batches):
         buffer = PatchBuffer(trainer.model, 3, 32)
         for one in batches:
-            problem, start, target, ops = next(trainer._pose(one))
+            problem, start, target, ops = trainer._pose(one)
             buffer.add(problem, first_state(start, ops), target.truth, ops)
         return buffer.loss(12, np.random.default_rng(0)).item()
 

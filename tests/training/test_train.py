@@ -107,6 +107,14 @@ def test_the_weights_do_not_depend_on_the_number_of_workers(train, tmp_path):
     assert torch.equal(alone, helped) and not torch.equal(alone, single)
 
 
+def test_scans_at_once_give_the_same_weights_on_any_number_of_threads(train, tmp_path):
+    config = SMALL + PATCHES.replace("120", "7") + WHOLE
+    for at_once in "23":
+        assert train(config, at_once, "--batch", "3", "--at-once", at_once, "--threads", "1") == 0
+    two, three = (load_weights(tmp_path / name).state_dict() for name in "23")
+    torch.testing.assert_close(two, three, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("stop", [None, 30, 45])
 def test_the_clock_ends_each_phase_with_a_decayed_rate(stop, train, tmp_path, monkeypatch, capsys):
     """A step takes a second. The phases share a minute by their steps."""
@@ -190,6 +198,8 @@ def test_fewer_stages_start_from_those_at_their_places():
         ("w.safetensors", ["--init", "net"], "widths = (8, 8)"),
         ("w.safetensors", ["--seed", str(2**64)], "--seed must be"),
         ("w.safetensors", ["--batch", "0"], "--batch must be"),
+        ("w.safetensors", ["--at-once", "3", "--batch", "2"], "needs a --batch of at least"),
+        ("w.safetensors", ["--at-once", "2", "--device", "cuda"], "on a GPU, use --batch"),
         ("w.safetensors", ["--workers", "-1"], "--workers must be"),
         ("w.safetensors", ["--minutes", "nan"], "--minutes must be"),
         ("w.safetensors", ["--validation", "data"], "in both the data and --validation"),
