@@ -30,7 +30,7 @@ add_library(ihqsp_cpu STATIC
   engine/cpu/projector.cpp engine/cpu/ray_plan.cpp engine/cpu/symmetry.cpp
   engine/cpu/cone/cg_solve.cpp engine/cpu/cone/fdk.cpp engine/cpu/cone/projector.cpp
   engine/cpu/orbit/fdk.cpp engine/cpu/orbit/projector.cpp
-  engine/cpu/network/layer.cpp engine/cpu/network/layout.cpp)
+  engine/cpu/network/layer.cpp engine/cpu/network/layout.cpp engine/cpu/network/sum.cpp)
 # So that square roots vectorise.
 target_compile_options(ihqsp_cpu PRIVATE -fno-math-errno)
 target_link_libraries(ihqsp_cpu PUBLIC ihqsp_core ihqsp_os)

@@ -37,7 +37,8 @@ def insert_laps(graph: GraphProto) -> list[str]:
 
 
 def _lap_name(node: NodeProto) -> str:
-    if node.domain == OP_DOMAIN or node.op_type == "Scan":
+    is_ours = node.domain == OP_DOMAIN and node.op_type != "SumAxes"  # too short for a lap
+    if is_ours or node.op_type == "Scan":
         return node.name
     step, slash, _ = node.name.rpartition("/")
     return f"{step}{slash}{_OTHER_NODES}"

@@ -16,8 +16,9 @@ inline constexpr int kAttributeName = 1, kAttributeFloat = 2, kAttributeInt = 3,
                      kAttributeType = 20;
 inline constexpr int kValueName = 1, kValueType = 2, kTypeTensor = 1, kTypeShape = 2,
                      kShapeAxis = 1, kAxisLength = 1;
-inline constexpr int64_t kFloat32 = 1, kFloat16 = 10, kFloat64 = 11;  // of TensorProto.DataType
-inline constexpr int64_t kIntType = 2, kFloatsType = 6,
+inline constexpr int64_t kFloat32 = 1, kInt64 = 7, kFloat16 = 10,
+                         kFloat64 = 11;  // of TensorProto.DataType
+inline constexpr int64_t kIntType = 2, kTextType = 3, kFloatsType = 6,
                          kIntsType = 7;  // of AttributeProto.AttributeType
 
 }  // namespace ihqsp

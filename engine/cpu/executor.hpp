@@ -4,6 +4,7 @@
 #include <atomic>
 #include <chrono>
 #include <exception>
+#include <thread>
 
 #include "cpu/watch.hpp"
 
@@ -25,16 +26,21 @@ class Executor {
   const Watch& watch() const { return watch_; }
 
   // Calls task(0) to task(count - 1), handed out as threads come free, and waits for them.
-  // It throws if the run is cancelled.
+  // The caller takes them from the front and its helpers from the back, so that with two threads
+  // the next loop finds most of its data in the same core's cache. It throws if the run is
+  // cancelled.
   template <typename Task>
   void for_each(int count, const Task& task) const {
-    std::atomic<int> next{0};
+    std::atomic<int> taken{0}, last{count};
+    const std::thread::id caller = std::this_thread::get_id();
     const auto report = report_task;
     std::atomic_flag failed;
     std::exception_ptr failure;
     auto drain = [&] {
       try {
-        for (int index = next++; index < count; index = next++) {
+        const bool is_caller = std::this_thread::get_id() == caller;
+        for (int first = 0; taken++ < count;) {
+          const int index = is_caller ? first++ : --last;
           watch_.check();
           const double start_s = report ? now_s() : 0;
           task(index);

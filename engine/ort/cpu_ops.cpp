@@ -86,8 +86,10 @@ struct CpuOps {
       : layer("Layer", threads),
         interleave("Interleave", threads),
         separate("Separate", threads),
+        sum("SumAxes", threads),
         domain(threads) {
-    for (const BaseOp* op : std::initializer_list<BaseOp*>{&layer, &interleave, &separate, &lap}) {
+    for (const BaseOp* op :
+         std::initializer_list<BaseOp*>{&layer, &interleave, &separate, &sum, &lap}) {
       domain.add(*op);
     }
   }
@@ -95,6 +97,7 @@ struct CpuOps {
   FusedOp<read_layer, SessionExecutor> layer;
   FusedOp<read_interleave, SessionExecutor> interleave;
   FusedOp<read_separate, SessionExecutor> separate;
+  FusedOp<read_sum, SessionExecutor> sum;
   LapOp lap{SessionExecutor::kProvider};
   Domain<CpuKernel> domain;
 };

@@ -6,6 +6,7 @@
 #include "core/require.hpp"
 #include "cpu/network/layer.hpp"
 #include "cpu/network/layout.hpp"
+#include "cpu/network/sum.hpp"
 #include "ort/custom_op.hpp"
 #include "os/os.hpp"
 
@@ -16,13 +17,15 @@ inline cpu::Layer read_layer(Ort::ConstKernelInfo info) {
   constexpr size_t kFormNumbers = 8;
   const std::vector<int64_t> stored = info.GetAttributes<int64_t>("forms");
   const std::vector<int> forms(stored.begin(), stored.end());
-  const std::vector<float> parameters = info.GetAttributes<float>("parameters");
-  auto next = parameters.begin();
+  const std::string parameters = info.GetAttribute<std::string>("parameters");
+  std::string_view rest = parameters;
   const auto take = [&](double count) {
-    require(count >= 0 && count <= static_cast<double>(parameters.end() - next),
+    require(count >= 0 && count * sizeof(float) <= static_cast<double>(rest.size()),
             "a layer lacks weights");
-    const auto first = std::exchange(next, next + static_cast<int64_t>(count));
-    return std::vector<float>(first, next);
+    std::vector<float> values(static_cast<size_t>(count));
+    rest.remove_prefix(
+        rest.copy(reinterpret_cast<char*>(values.data()), values.size() * sizeof(float)));
+    return values;
   };
   std::vector<cpu::Convolution> convolutions;
   for (size_t first = 0; first + kFormNumbers <= forms.size(); first += kFormNumbers) {
@@ -41,6 +44,11 @@ inline cpu::Interleave read_interleave(Ort::ConstKernelInfo info) {
 inline cpu::Separate read_separate(Ort::ConstKernelInfo info) {
   const std::vector<int64_t> form = info.GetAttributes<int64_t>("form");
   return {static_cast<int>(form.at(0)), static_cast<int>(form.at(1))};
+}
+
+inline cpu::Sum read_sum(Ort::ConstKernelInfo info) {
+  const std::vector<int64_t> axes = info.GetAttributes<int64_t>("axes");
+  return {axes.at(0), axes.at(1)};
 }
 
 // An operator of any number of inputs. kRead gives a kernel with `output_shape` and `run`.

@@ -25,10 +25,11 @@ struct LayerPlan {
 
 class Fusion {
  public:
-  Fusion(Name graph, bool is_body) : graph_(graph), index_(graph_), is_body_(is_body) {
+  Fusion(Name graph, bool is_body)
+      : graph_(graph), index_(graph_), is_body_(is_body), takes_stacks_(!is_body) {
     for (const StoredNode& node : index_.nodes) {
       if (node.outputs.size() == 1) plan_layer(node);
-      takes_stacks_ |= node.type == "CgSolve";
+      takes_stacks_ &= !node.type.ends_with("Fdk");
     }
   }
 
@@ -127,6 +128,22 @@ class Fusion {
            layers_.contains(node.inputs[0]);
   }
 
+  bool pads_nothing(const StoredNode& node) const {
+    if (!node.is("Pad") || node.inputs.size() < 2) return false;
+    const Integers pads = index_.integers(node.inputs[1]);
+    return !pads.empty() && pads == Integers(pads.size(), 0);
+  }
+
+  bool sums_neighbouring_axes(const StoredNode& node) const {
+    if (!node.is("ReduceSum") || node.inputs.size() != 2) return false;
+    const Integers axes = index_.integers(node.inputs[1]);
+    const auto are_apart = [](int64_t axis, int64_t next) {
+      return next <= axis || next - 1 != axis;
+    };
+    return !axes.empty() && axes[0] >= 0 && node.integers("keepdims", {1}) == Integers{1} &&
+           std::ranges::adjacent_find(axes, are_apart) == axes.end();
+  }
+
   void write(const StoredNode& node) {
     const Name output = node.outputs.empty() ? "" : node.outputs[0];
     const bool is_layer = layers_.contains(output);
@@ -137,6 +154,10 @@ class Fusion {
         write_separate(node, output, 1);
       } else if (separates_blocks(node)) {
         write_separate(node, node.inputs[0], node.integers("blocksize", {0})[0]);
+      } else if (pads_nothing(node)) {
+        written_.push_back(unary_node("Identity", node.name, ask(node.inputs[0]), output));
+      } else if (takes_stacks_ && sums_neighbouring_axes(node)) {
+        write_sum(node);
       } else if (takes_stacks_ && (node.is("ReduceSum") || node.is("Log")) &&
                  !node.inputs.empty()) {
         write_in_float64(node);
@@ -171,6 +192,14 @@ class Fusion {
     separate.add_input(ask_interleaved(source));
     separate.add_integers("form", {channels(source), block});
     written_.push_back(separate.bytes());
+  }
+
+  void write_sum(const StoredNode& node) {
+    NodeWriter sum("SumAxes", renamed(node, "SumAxes"), node.outputs[0]);
+    const Integers axes = index_.integers(node.inputs[1]);
+    sum.add_input(ask(node.inputs[0]));
+    sum.add_integers("axes", {axes.front(), axes.back()});
+    written_.push_back(sum.bytes());
   }
 
   // The image of which a value holds the 2 x 2 blocks, if it does.
@@ -245,7 +274,7 @@ class Fusion {
   const Message graph_;
   const GraphIndex index_;
   const bool is_body_;
-  bool takes_stacks_ = false;  // of independent slices, unlike a cone beam
+  bool takes_stacks_;  // of independent slices, unlike a cone beam
   std::unordered_map<Name, LayerPlan> layers_;
   std::set<Name> wanted_, wanted_interleaved_;
   std::vector<std::string> written_;  // last first

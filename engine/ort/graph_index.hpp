@@ -63,6 +63,12 @@ class GraphIndex {
     return tensor(name) ? tensor(name)->floats() : std::vector<float>{};
   }
 
+  // Empty unless it is an initializer of int64.
+  Integers integers(std::string_view name) const {
+    const auto found = tensors_.find(name);
+    return found == tensors_.end() ? Integers{} : found->second.integers;
+  }
+
   std::vector<StoredNode> nodes;
   std::vector<std::string_view> outputs;
 

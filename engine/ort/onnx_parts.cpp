@@ -39,6 +39,11 @@ StoredTensor::StoredTensor(std::string_view bytes) {
   name = tensor.bytes(kTensorName);
   shape = tensor.integers(kTensorShape);
   if (tensor.integer(kTensorType) == kFloat32) values = tensor.bytes(kTensorRawData);
+  if (tensor.integer(kTensorType) == kInt64) {
+    const std::string_view raw = tensor.bytes(kTensorRawData);
+    integers.resize(raw.size() / sizeof(int64_t));
+    raw.copy(reinterpret_cast<char*>(integers.data()), integers.size() * sizeof(int64_t));
+  }
 }
 
 std::vector<float> StoredTensor::floats() const {
@@ -47,16 +52,22 @@ std::vector<float> StoredTensor::floats() const {
   return floats;
 }
 
-std::string cast_node(std::string_view name, std::string_view input, std::string_view output,
-                      int64_t type) {
-  std::string node, attribute;
-  append_field(attribute, kAttributeName, "to");
-  append_field(attribute, kAttributeType, kIntType);
-  append_field(attribute, kAttributeInt, type);
-  append_field(node, kNodeType, "Cast");
+std::string unary_node(std::string_view type, std::string_view name, std::string_view input,
+                       std::string_view output) {
+  std::string node;
+  append_field(node, kNodeType, type);
   append_field(node, kNodeName, name);
   append_field(node, kNodeInput, input);
   append_field(node, kNodeOutput, output);
+  return node;
+}
+
+std::string cast_node(std::string_view name, std::string_view input, std::string_view output,
+                      int64_t type) {
+  std::string node = unary_node("Cast", name, input, output), attribute;
+  append_field(attribute, kAttributeName, "to");
+  append_field(attribute, kAttributeType, kIntType);
+  append_field(attribute, kAttributeInt, type);
   append_field(node, kNodeAttribute, attribute);
   return node;
 }
@@ -81,8 +92,8 @@ void NodeWriter::add_integers(std::string_view name, const Integers& values) {
 void NodeWriter::add_floats(std::string_view name, const std::vector<float>& values) {
   std::string attribute;
   append_field(attribute, kAttributeName, name);
-  append_field(attribute, kAttributeType, kFloatsType);
-  append_field(attribute, kAttributeFloats,
+  append_field(attribute, kAttributeType, kTextType);
+  append_field(attribute, kAttributeText,
                {reinterpret_cast<const char*>(values.data()), values.size() * sizeof(float)});
   append_field(bytes_, kNodeAttribute, attribute);
 }

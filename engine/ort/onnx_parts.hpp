@@ -29,14 +29,18 @@ struct StoredNode {
   std::vector<std::string_view> inputs, outputs;
 };
 
-// An initializer. `values` is empty unless it holds float32 as raw data.
+// An initializer. `values` is empty unless it holds float32 as raw data, and `integers` int64.
 struct StoredTensor {
   explicit StoredTensor(std::string_view bytes);
   std::vector<float> floats() const;
 
   std::string_view name, values;
-  Integers shape;
+  Integers shape, integers;
 };
+
+// A new node of one of ONNX's own operators.
+std::string unary_node(std::string_view type, std::string_view name, std::string_view input,
+                       std::string_view output);
 
 // A new Cast node, to this TensorProto.DataType.
 std::string cast_node(std::string_view name, std::string_view input, std::string_view output,
@@ -49,6 +53,7 @@ class NodeWriter {
 
   void add_input(std::string_view name);
   void add_integers(std::string_view name, const Integers& values);
+  // As the bytes of a text, which each parser copies at once and not number by number.
   void add_floats(std::string_view name, const std::vector<float>& values);
   const std::string& bytes() const { return bytes_; }
 

@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from ihqsp.engine.errors import InputError
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
-_OBJECTS_PER_COLLECTION = 30_000
+_OBJECTS_PER_COLLECTION = 100_000
 _CONTROL_CODES = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 

@@ -31,6 +31,29 @@ def test_our_layers_give_the_image_of_the_stored_graph(path, size):
     assert_same_image(images, stored.run(None, {INPUT: NOISY})[0])
 
 
+@pytest.mark.parametrize(
+    ("axes", "keeps", "is_ours"),
+    [
+        *((axes, 1, True) for axes in ([1], [2], [3], [2, 3], [1, 2, 3], [0])),
+        ([1, 3], 1, False),
+        ([-1], 1, False),
+        ([2, 3], 0, False),
+    ],
+)
+def test_a_sum_is_that_of_float64_in_a_graph_with_no_solve(axes, keeps, is_ours):
+    text = f"""<ir_version: 8, opset_import: ["": 18, "ihqsp": 1]>
+        sum (float[2, 3, 5, 37] x) => (float[] y) {{ y = ReduceSum <keepdims = {keeps}> (x, a) }}"""
+    model = onnx.parser.parse_model(text)
+    model.graph.initializer.append(onnx.numpy_helper.from_array(np.array(axes, np.int64), "a"))
+    fused = cpu.fuse_for_cpu(model)
+    assert (fused.graph.node[0].op_type == "SumAxes") == is_ours
+    # Whole numbers, whose sums are exact in float64 and not in float32.
+    values = np.random.default_rng(0).integers(-(2**24), 2**24, (2, 3, 5, 37)).astype(np.float32)
+    session = onnxruntime.InferenceSession(fused.SerializeToString(), session_options(1))
+    exact = values.sum(tuple(axes), np.float64, keepdims=bool(keeps))
+    assert np.array_equal(session.run(None, {"x": values})[0], exact.astype(np.float32))
+
+
 def test_a_timed_run_uses_the_open_session_and_names_every_step(monkeypatch):
     backend = cpu.CpuBackend(bind(load_model(model_path("net")), SCANNER), 1)
     monkeypatch.delattr(onnxruntime, "InferenceSession")

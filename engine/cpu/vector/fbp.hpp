@@ -51,9 +51,7 @@ inline void fbp_filter(const FbpView& fbp, const float* sinogram, float* filtere
 }
 
 // Linear interpolation in a table that is followed by 2 * kWidth readable floats.
-inline Floats interpolate(const float* table, Floats place) {
-  const Ints whole = truncate(place);
-  const Floats fraction = place - to_floats(whole);
+inline Floats interpolate(const float* table, const Ints& whole, Floats fraction) {
 #if defined(__AVX512F__)
   const int base = smaller(whole[0], whole[kWidth - 1]);
   const auto index = (__m512i)(whole - base);
@@ -91,6 +89,9 @@ inline void fbp_rows(const FbpView& fbp, const float* filtered, float* image, in
         const float* table = filtered + int64_t{view} * fbp.stride;
         const Floats across_at_axis = x * cosine, depth_at_axis = 1 - x * (sine * near);
         Floats y = splat(middle - static_cast<float>(top));
+        // Through memory, from which a look-up takes single lanes at no cost.
+        Ints wholes[kTileRows];
+        Floats fractions[kTileRows], gains[kTileRows];
         for (int row = 0; row < rows; ++row, y -= 1) {
           const Floats across = across_at_axis + y * sine;
           const Floats depth = depth_at_axis + y * (cosine * near);
@@ -103,7 +104,11 @@ inline void fbp_rows(const FbpView& fbp, const float* filtered, float* image, in
             place = across * inverse, gain = inverse * inverse;
           }
           place = clamp(place * fbp.scale + (fbp.origin + 1), Floats{}, last_place);
-          tile[row] += gain * interpolate(table, place);
+          wholes[row] = truncate(place);
+          fractions[row] = place - to_floats(wholes[row]), gains[row] = gain;
+        }
+        for (int row = 0; row < rows; ++row) {
+          tile[row] += gains[row] * interpolate(table, wholes[row], fractions[row]);
         }
       }
       for (int row = 0; row < rows; ++row) {

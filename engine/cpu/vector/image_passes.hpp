@@ -51,11 +51,24 @@ inline double add_penalty(const float* image, float gamma, float* target, int si
 
 inline double combine(float a, const float* x, float b, float* y, int64_t count) {
   constexpr int kChunk = 1024;  // short enough to sum in float
+  constexpr int kChains = 4;    // of additions, so that none waits for the one before
   double norm = 0;
   for (int64_t start = 0; start < count; start += kChunk, x += kChunk, y += kChunk) {
     const int length = count - start < kChunk ? static_cast<int>(count - start) : kChunk;
-    for (int index = 0; index < length; ++index) y[index] = a * x[index] + b * y[index];
-    norm += dot(y, y, length);
+    Floats squares[kChains] = {};
+    int index = 0;
+    for (; index + kChains * kWidth <= length; index += kChains * kWidth) {
+#pragma GCC unroll 4
+      for (int chain = 0; chain < kChains; ++chain) {
+        const int at = index + chain * kWidth;
+        const Floats sum = multiply_add(splat(a), load(x + at), b * load(y + at));
+        store(y + at, sum);
+        squares[chain] = multiply_add(sum, sum, squares[chain]);
+      }
+    }
+    for (int at = index; at < length; ++at) y[at] = a * x[at] + b * y[at];
+    norm += sum_lanes((squares[0] + squares[1]) + (squares[2] + squares[3])) +
+            dot(y + index, y + index, length - index);
     if (length < kChunk) break;
   }
   return norm;
