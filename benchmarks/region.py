@@ -1,7 +1,8 @@
-"""What a box loses against the whole solve, and the cost of one slice of a large panel.
+"""What a box loses against the whole solve, and the cost of a large panel's slice or volume.
 
 python -m benchmarks.region loss
 python -m benchmarks.region cost --size 2000
+python -m benchmarks.region whole --size 512 --views 120
 """
 
 import argparse
@@ -9,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -40,9 +42,9 @@ def panel(size: int, views: int) -> ihqsp.Scanner:
     )
 
 
-def loss(size: int, method: str) -> None:
+def loss(size: int, views: int, method: str) -> None:
     """The boxes get the share of the volume that they have with 2000 pixels."""
-    scanner = panel(size, 60)
+    scanner = panel(size, views)
     projections, truth = scan_phantom("body", scanner, "low-dose", np.random.default_rng(0))
     options: dict[str, Any] = {"scanner": scanner, "method": method}
     whole = ihqsp.reconstruct(projections, memory="20G", **options).image
@@ -63,38 +65,42 @@ def loss(size: int, method: str) -> None:
                 print(number, f'"{region}"', *np.round(gain_db + np.array(scores), 1), sep=",")
 
 
-def cost(size: int, method: str, folder: Path) -> None:
-    scanner, scan = panel(size, 60), folder / f"scan-{size}.npy"
+def cost(size: int, views: int, method: str, folder: Path, is_whole: bool) -> None:
+    scanner, scan = panel(size, views), folder / f"scan-{size}-{views}.npy"
     scanner.save(folder / "scanner.json")
     if not scan.exists():
-        rng, counts = np.random.default_rng(0), np.empty((60, size, size), np.uint16)
+        rng, counts = np.random.default_rng(0), np.empty((views, size, size), np.uint16)
         for frame, angle in zip(counts, scanner.view_angles_deg, strict=True):
             line_integrals = project(body(), scanner.replace(angles_deg=[angle]), 1)[:, 0]
             frame[:] = rng.poisson(5e4 * np.exp(-line_integrals / 2))
         np.save(scan, counts)
     command = [str(Path(sys.executable).with_name("ihqsp-infer")), str(scan), "--flat", "5e4"]
     command += ["--scanner", str(folder / "scanner.json"), "--method", method]
-    print("slice,core_s,peak_gb")
-    for number in (round(share * size) for share in HEIGHTS):
-        flags = ["--slices", str(number), "-o", str(folder / f"slice-{number}.png")]
+    print("slices,seconds,core_s,peak_gb")
+    for slices in [":"] if is_whole else [str(round(share * size)) for share in HEIGHTS]:
+        output = folder / ("volume.npy" if is_whole else f"slice-{slices}.png")
+        flags = ["--slices", slices] * (not is_whole) + ["-o", str(output)]
+        start_s = time.monotonic()
         _, status, usage = os.wait4(subprocess.Popen(command + flags, stdout=sys.stderr).pid, 0)
         if status:
             raise SystemExit("the command failed")
-        print(f"{number},{usage.ru_utime + usage.ru_stime:.1f},{usage.ru_maxrss * 1024e-9:.2f}")
+        seconds, core_s = time.monotonic() - start_s, usage.ru_utime + usage.ru_stime
+        print(f"{slices},{seconds:.1f},{core_s:.1f},{usage.ru_maxrss * 1024e-9:.2f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("loss", "cost"))
+    parser.add_argument("part", choices=("loss", "cost", "whole"))
     parser.add_argument("--size", type=int, default=320)
+    parser.add_argument("--views", type=int, default=60)
     parser.add_argument("--method", default="net-fast")
     parser.add_argument("--folder", type=Path, help="keeps the scan and the pictures")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.part == "loss":
-        return loss(args.size, args.method)
+        return loss(args.size, args.views, args.method)
     with tempfile.TemporaryDirectory() as folder:
-        cost(args.size, args.method, args.folder or Path(folder))
+        cost(args.size, args.views, args.method, args.folder or Path(folder), args.part == "whole")
 
 
 if __name__ == "__main__":

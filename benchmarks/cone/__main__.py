@@ -15,6 +15,7 @@ import sys
 from collections.abc import Callable
 from functools import cached_property, partial
 from importlib import metadata
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +68,8 @@ class Run:
             return {method: partial(measure, method) for method in parts.METHODS}
         if part == "growth":
             grow = partial(parts.growth, self.truth, self.scanner, args.threads)
-            return {f"{factor} times": partial(grow, factor) for factor in (1, 10)}
+            works = product(("net", "net-fast"), (1, 10))
+            return {"{}, {} times".format(*work): partial(grow, *work) for work in works}
         if part in ("pair", "fdk", "net"):
             timed = partial(getattr(parts, part), self.case, args.threads, args.rounds)
             return {f"{args.rounds} rounds": timed}

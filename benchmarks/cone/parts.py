@@ -1,5 +1,6 @@
 """The measurements. Each gives the rows of one table."""
 
+import json
 import math
 import subprocess
 import sys
@@ -108,7 +109,7 @@ def tuning(slab: Case, name: str) -> list[Row]:
     return rows
 
 
-def growth(truth: Floats, scanner: Scanner, threads: int, factor: int) -> list[Row]:
+def growth(truth: Floats, scanner: Scanner, threads: int, method: str, factor: int) -> list[Row]:
     """All of `ihqsp-infer`, from file to file, with `factor` times the voxels and as many views."""
     scanner = zoomed(scanner, factor ** (1 / 3))
     with tempfile.TemporaryDirectory() as folder:
@@ -117,17 +118,22 @@ def growth(truth: Floats, scanner: Scanner, threads: int, factor: int) -> list[R
         scanner.save(Path(folder, "scanner.json"))
         command = [sys.executable, "-c", INFER_AND_PRINT_PEAK, "scan.npy", "-o", "volume.npy"]
         command += ["--scanner", "scanner.json", "--backend", "cpu", "--threads", str(threads)]
+        command += ["--method", method, "--profile", "profile.json"]
         start_s = time.perf_counter()
         result = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
         seconds = time.perf_counter() - start_s
-    if result.returncode:
-        raise InputError(f"ihqsp-infer failed: {result.stderr}")
+        if result.returncode:
+            raise InputError(f"ihqsp-infer failed: {result.stderr}")
+        events = json.loads(Path(folder, "profile.json").read_text())["traceEvents"]
+    solve_s = sum(one["dur"] for one in events if one["name"] == "reconstruct") / 1e6
     voxels = math.prod(scanner.image_shape)
     row: Row = {
+        "method": method,
         "volume": " x ".join(map(str, scanner.image_shape)),
         "projections": " x ".join(map(str, scanner.sinogram_shape)),
         "seconds": round(seconds, 1),
         "ns_per_view_and_voxel": round(1e9 * seconds / voxels / scanner.views, 1),
+        "of_which_solving": round(1e9 * solve_s / voxels / scanner.views, 1),
         "volume_and_projections_mb": round((4 * voxels + projections.nbytes) / 1e6),
         "peak_memory_mb": round(float(result.stdout.split()[-1])),
     }

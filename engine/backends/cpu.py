@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import resource
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -29,16 +30,18 @@ Result = TypeVar("Result")
 
 
 class _Session:
-    def __init__(self, graph: ModelProto, threads: int, is_timed: bool = False) -> None:
+    def __init__(self, graph: ModelProto, threads: int) -> None:
         fused, options = fuse_for_cpu(graph), session_options(threads)
-        self.laps = list[str]()
-        # Laps need the stored order of nodes, in which a cone beam holds two more volumes.
-        if is_timed or not is_cone_model(graph):
-            self.laps = insert_laps(fused.graph)
-            options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
+        self._laps = insert_laps(fused.graph)
+        options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED  # as they are stored
         options.enable_mem_pattern = False  # its one block would come on top of the first run's
-        if is_cone_model(graph):  # give each volume back as soon as it is used up, and keep none
-            options.enable_cpu_mem_arena = options.enable_mem_reuse = False
+        is_cone = is_cone_model(graph)
+        # Each volume goes back to the arena as soon as it is used up, and not only to its heir.
+        options.enable_mem_reuse = not is_cone
+        # The arena reserves up to twice what it uses, which `ulimit -v` would count.
+        is_limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+        options.enable_cpu_mem_arena = not (is_cone and is_limited)
+        self._frees_arena = is_cone and not is_limited
         if not any(node.op_type == "Conv" for node in all_nodes(fused.graph)):
             # The runtime's passes take most of the time to load, and have nothing left to gain.
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
@@ -59,7 +62,7 @@ class _Session:
         self._traced_in_volumes = sum(slices_traced(one, 0) for one in operators)
         self._traced_in_each_slice = sum(slices_traced(one, 1) for one in operators)
         shape = graph.graph.output[0].type.tensor_type.shape
-        self._image_values = math.prod(length.dim_value or 1 for length in shape.dim)
+        self._image_shape = [length.dim_value or 1 for length in shape.dim]
 
     def run(self, sinograms: Floats) -> Floats:
         return self._responsively(self._solve, sinograms)
@@ -68,7 +71,7 @@ class _Session:
         def solve(
             sinograms: Floats, options: onnxruntime.RunOptions | None
         ) -> tuple[Floats, list[NodeTime]]:
-            return time_laps(self.laps, lambda: self._solve(sinograms, options))
+            return time_laps(self._laps, lambda: self._solve(sinograms, options))
 
         return self._responsively(solve, sinograms)
 
@@ -76,7 +79,7 @@ class _Session:
         self, solve: Callable[[Floats, onnxruntime.RunOptions | None], Result], sinograms: Floats
     ) -> Result:
         """The runtime's own nodes never poll, so a large run leaves this thread free to end it."""
-        if max(self._image_values, sinograms.size) < _LARGE_VALUES or not is_stoppable():
+        if max(math.prod(self._image_shape), sinograms.size) < _LARGE_VALUES or not is_stoppable():
             return solve(sinograms, None)
         options = onnxruntime.RunOptions()
         terminate = partial(setattr, options, "terminate", True)
@@ -89,10 +92,22 @@ class _Session:
 
     def _call(self, sinograms: Floats, options: onnxruntime.RunOptions | None) -> Floats:
         try:
+            if self._frees_arena:
+                return self._call_and_free(sinograms, options or onnxruntime.RunOptions())
             return np.asarray(self._session.run([OUTPUT], {INPUT: sinograms}, options)[0])
         except Exception as error:
             _raise_if_out_of_memory(error)
             raise
+
+    def _call_and_free(self, projections: Floats, options: onnxruntime.RunOptions) -> Floats:
+        """The volume lies outside the arena, so that all of that can be freed after the run."""
+        options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
+        volume, binding = np.empty(self._image_shape, np.float32), self._session.io_binding()
+        projections = np.ascontiguousarray(projections)
+        binding.bind_cpu_input(INPUT, projections)
+        binding.bind_output(OUTPUT, "cpu", 0, np.float32, volume.shape, volume.ctypes.data)
+        self._session.run_with_iobinding(binding, options)
+        return volume
 
 
 class CpuBackend:
@@ -113,10 +128,7 @@ class CpuBackend:
         return np.concatenate(progress.map_on_threads(self._apart.get().run, stacks))
 
     def run_timed(self, sinograms: Floats) -> tuple[Floats, list[NodeTime]]:
-        session = self._together.get()
-        if not session.laps:
-            session = _Session(self._graph, self._threads, is_timed=True)
-        return session.run_timed(sinograms)
+        return self._together.get().run_timed(sinograms)
 
 
 def fuse_for_cpu(model: ModelProto) -> ModelProto:

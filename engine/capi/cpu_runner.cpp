@@ -12,6 +12,7 @@ namespace {
 // A run's working memory grows with its pixels, so a long stack goes through in parts.
 constexpr size_t kPixelsPerRun = 4 * 512 * 512;
 constexpr size_t kLeastSlicesApart = 2;  // for each thread, as in engine/backends/cpu.py
+constexpr const char* kFreeAfterRun = "memory.enable_memory_arena_shrinkage";
 
 size_t slices_per_run(const Model& model) {
   if (model.cone_shapes.rows) return model.cone_shapes.slices;
@@ -31,12 +32,15 @@ CpuRunner::CpuRunner(const Model& model, const ihqsp_options& options)
       cone_shapes_(model.cone_shapes),
       slices_per_run_(slices_per_run(model)),
       threads_(size_t(options.threads ? options.threads : os::usable_cores())),
+      frees_arena_(cone_shapes_.rows && !os::limits_address_space()),
       together_(open_cpu_session(model, options)),
       runtime_path_(options.onnxruntime_path ? options.onnxruntime_path : "") {
   if (threads_ > 1 && !cone_shapes_.rows) model_ = model;
 }
 
 void CpuRunner::run(std::span<const float> sinograms, std::span<float> images, Job& job) {
+  // A cone beam's working memory is too large to keep between scans.
+  if (frees_arena_) job.run_options().AddConfigEntry(kFreeAfterRun, "cpu:0");
   while (!images.empty()) {
     const size_t left = images.size() / shapes_.image_size / shapes_.image_size;
     const size_t slices = std::min(slices_per_run_, left);
@@ -52,7 +56,7 @@ void CpuRunner::run(std::span<const float> sinograms, std::span<float> images, J
 }
 
 void CpuRunner::run_part(Ort::Session& session, const float* sinograms, float* images,
-                         size_t slices, const Job& job) const {
+                         size_t slices, Job& job) const {
   const RunShapes part(shapes_, cone_shapes_, slices);
   const Ort::Value input = wrap(sinograms, part.input_count(), part.input);
   Ort::Value output = wrap(images, part.output_count(), part.output);

@@ -17,12 +17,13 @@ class CpuRunner final : public Runner {
 
  private:
   void run_part(Ort::Session& session, const float* sinograms, float* images, size_t slices,
-                const Job& job) const;
+                Job& job) const;
   void run_apart(const float* sinograms, float* images, size_t slices_each, Job& job);
 
   const ihqsp_shapes shapes_;
   const ihqsp_cone_shapes cone_shapes_;
   const size_t slices_per_run_, threads_;
+  const bool frees_arena_;
   Ort::Session together_;
 
   // A session of one thread, which the first stack that needs it opens.

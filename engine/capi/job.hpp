@@ -65,7 +65,7 @@ class Job {
   // From now, the progress rises to `stop` while the kernels pass through so many slices.
   void expect(double stop, double slices);
   void check() const;
-  const Ort::RunOptions& run_options() const { return run_options_; }
+  Ort::RunOptions& run_options() { return run_options_; }
 
  private:
   friend Jobs;

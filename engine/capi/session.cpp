@@ -128,9 +128,8 @@ Ort::Session open_session(const char* runtime_path, bool for_gpu, Choose choose)
 Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options) {
   return open_session(options.onnxruntime_path, false, [&](Ort::SessionOptions& settings) {
     choose_cpu(settings, options.threads ? options.threads : os::usable_cores());
-    // As in engine/backends/cpu.py: give each volume back as soon as it is used up, and keep none.
-    // The C API cannot switch off the reuse of buffers too, which costs about one volume.
-    if (model.cone_shapes.rows) settings.DisableCpuMemArena();
+    // The arena reserves up to twice what it uses.
+    if (model.cone_shapes.rows && os::limits_address_space()) settings.DisableCpuMemArena();
     // The runtime's passes take most of the time to load, and have only convolutions to gain on.
     if (model.precision == Precision::fp32) settings.SetGraphOptimizationLevel(ORT_DISABLE_ALL);
     return fuse_for_cpu(model);

@@ -4,6 +4,7 @@
 #include <atomic>
 #include <chrono>
 #include <exception>
+#include <memory>
 #include <thread>
 
 #include "cpu/watch.hpp"
@@ -24,6 +25,8 @@ class Executor {
   virtual ~Executor() = default;
   virtual int threads() const = 0;
   const Watch& watch() const { return watch_; }
+  // Memory of the runtime that runs the kernel, aligned to a cache line. Null if there is none.
+  virtual std::shared_ptr<void> borrow(size_t) const { return nullptr; }
 
   // Calls task(0) to task(count - 1), handed out as threads come free, and waits for them.
   // The caller takes them from the front and its helpers from the back, so that with two threads

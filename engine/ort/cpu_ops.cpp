@@ -36,6 +36,16 @@ class SessionExecutor final : public cpu::Executor {
   SessionExecutor(OrtKernelContext* context, int threads) : context_(context), threads_(threads) {}
   int threads() const override { return threads_; }
 
+  std::shared_ptr<void> borrow(size_t bytes) const override {
+    const auto place = Ort::MemoryInfo::CreateCpu(OrtArenaAllocator, OrtMemTypeDefault);
+    const std::shared_ptr<OrtAllocator> allocator(Ort::KernelContext(context_).GetAllocator(*place),
+                                                  Ort::GetApi().ReleaseAllocator);
+    void* const memory = allocator->Alloc(allocator.get(), std::max<size_t>(bytes, 1));
+    if (!memory) throw std::bad_alloc();
+    os::expect_first_write(memory, bytes);
+    return {memory, [=](void* freed) { allocator->Free(allocator.get(), freed); }};
+  }
+
  private:
   void share(void (*work)(void*), void* context, int copies) const override {
     const std::thread::id caller = std::this_thread::get_id();

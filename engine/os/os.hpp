@@ -8,6 +8,9 @@ namespace ihqsp::os {
 // The number of cores that this process may run on, and that its CPU quota can keep busy.
 int usable_cores();
 
+// As `ulimit -v` does.
+bool limits_address_space();
+
 // A steady clock that ticks only every few milliseconds, and costs next to nothing to read.
 double coarse_now_s();
 

@@ -1,6 +1,7 @@
 #include <dlfcn.h>
 #include <sched.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 
 #include <algorithm>
 #include <cstdlib>
@@ -37,6 +38,11 @@ void prefer_huge_pages([[maybe_unused]] void* pages, [[maybe_unused]] size_t byt
 #if defined(MADV_HUGEPAGE)
   madvise(pages, bytes, MADV_HUGEPAGE);
 #endif
+}
+
+bool limits_address_space() {
+  rlimit limit;
+  return getrlimit(RLIMIT_AS, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
 }
 
 void release_pages(void* pages, size_t bytes) { madvise(pages, bytes, MADV_DONTNEED); }

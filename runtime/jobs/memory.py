@@ -52,7 +52,7 @@ class Footprint(NamedTuple):
 
 
 # `benchmarks.cone_memory` holds these against real peaks.
-LEARNED = Footprint(7.5, 7, heap_holes=4, slices=65, rows=900, fixed_bytes=125 * MB)
+LEARNED = Footprint(7.5, 7.5, heap_holes=4, slices=65, rows=900, fixed_bytes=125 * MB)
 CLASSICAL = Footprint(8.5, 8, heap_holes=2, rows=200)
 DIRECT = Footprint(3, 4)
 # A stack's slices are solved a few at a time.
@@ -62,7 +62,7 @@ BESIDE_GPU = Footprint(4, 6, fixed_bytes=125 * MB)  # with pinned copies of the 
 READING = Footprint(0, 3)
 PREPARING = Footprint(0, 7)  # of one band of rows, on top of reading
 CHECKING = Footprint(3, 4)
-WEIGHING = Footprint(0, 10)  # on top of the method's
+WEIGHING = Footprint(0, 22)  # on top of the method's
 JACKKNIFE = Footprint(2, 1)  # on top of the method's
 IN_FLIGHT = Footprint(2, 2)  # a slab that is with a cluster, and its copy on the network
 

@@ -16,6 +16,7 @@ from ihqsp.runtime.options import MethodOptions
 from ihqsp.runtime.simulate import scan_phantom
 from tests.engine import reference
 from tests.engine.reference import relative_error
+from tests.small_scan import ROOT
 
 FAN = {"source_to_center_mm": 600, "source_to_detector_mm": 900, "cell_mm": 6}
 SCANNER = Scanner(**FAN, views=24, detector_cells=144, image_size=97)
@@ -192,6 +193,23 @@ resource.setrlimit(resource.RLIMIT_AS, (used + 60_000_000,) * 2)
 reconstruct(np.zeros((4, 2048)))
 """)
     assert "\nMemoryError: [ONNXRuntimeError]" in result.stderr
+
+
+def test_a_cone_beam_has_the_same_bits_under_a_limit_on_addresses():
+    """Such a limit changes where the runtime takes its memory from."""
+    result = run_python(f"""
+import resource, numpy as np
+from ihqsp import Reconstructor, Scanner
+scanner = Scanner.load("{ROOT}/examples/c/cone.toml")
+scan = np.random.default_rng(0).random(scanner.sinogram_shape)
+first = Reconstructor(scanner, backend="cpu", warn=False)
+volume = first(scan)
+kept, other = volume.copy(), first(2 * scan)
+resource.setrlimit(resource.RLIMIT_AS, (2**40, -1))
+limited = Reconstructor(scanner, backend="cpu", warn=False)(scan)
+print(np.array_equal(volume, kept), np.array_equal(limited, kept), np.array_equal(other, kept))
+""")
+    assert result.stdout == "True True False\n", result.stderr
 
 
 @pytest.mark.parametrize("method", ["fbp", "hqs-cg"])

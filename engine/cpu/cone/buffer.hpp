@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <new>
 
+#include "cpu/executor.hpp"
 #include "os/os.hpp"
 
 namespace ihqsp::cpu {
@@ -11,28 +12,35 @@ namespace ihqsp::cpu {
 // Uninitialised floats, aligned to a cache line at least.
 class Buffer {
  public:
-  explicit Buffer(int64_t floats)
-      : bytes_(static_cast<size_t>(floats) * sizeof(float)),
-        alignment_{bytes_ >= 2 * kHugePage ? kHugePage : 64},
-        data_(static_cast<float*>(::operator new(bytes_, alignment_))) {
-    // Faulting in small pages would take as long as a projection.
-    if (bytes_ >= 2 * kHugePage) os::prefer_huge_pages(data_, bytes_ / kHugePage * kHugePage);
-  }
-  Buffer(const Buffer&) = delete;
-  ~Buffer() {
-    // The allocator may keep freed memory of this size, where it still counts as the process's.
-    if (bytes_ >= 2 * kHugePage) os::release_pages(data_, bytes_ / kHugePage * kHugePage);
-    ::operator delete(data_, alignment_);
+  explicit Buffer(int64_t floats) : memory_(allocate(bytes_of(floats))) {}
+
+  // In a graph it takes the place of tensors that are used up, whose pages are there already.
+  Buffer(int64_t floats, const Executor& executor) : memory_(executor.borrow(bytes_of(floats))) {
+    if (!memory_) memory_ = allocate(bytes_of(floats));
   }
 
-  float* data() const { return data_; }
+  Buffer(const Buffer&) = delete;
+
+  float* data() const { return static_cast<float*>(memory_.get()); }
 
  private:
-  static constexpr size_t kHugePage = 2 << 20;
+  static size_t bytes_of(int64_t floats) { return static_cast<size_t>(floats) * sizeof(float); }
 
-  size_t bytes_;
-  std::align_val_t alignment_;
-  float* data_;
+  static std::shared_ptr<void> allocate(size_t bytes) {
+    constexpr size_t kHugePage = 2 << 20;
+    const size_t paged = bytes >= 2 * kHugePage ? bytes / kHugePage * kHugePage : 0;
+    const std::align_val_t alignment{paged ? kHugePage : 64};
+    void* const memory = ::operator new(bytes, alignment);
+    // Faulting in small pages would take as long as a projection.
+    if (paged) os::prefer_huge_pages(memory, paged);
+    return {memory, [=](void* freed) {
+              // The allocator may keep memory of this size, where it still counts as the process's.
+              if (paged) os::release_pages(freed, paged);
+              ::operator delete(freed, alignment);
+            }};
+  }
+
+  std::shared_ptr<void> memory_;
 };
 
 }  // namespace ihqsp::cpu

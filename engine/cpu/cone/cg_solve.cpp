@@ -17,11 +17,11 @@ class VolumeSolver {
         executor_(executor),
         cone_(projector.cone()),
         solution_(solution),
-        residual_(cone_.voxels()),
-        direction_(cone_.voxels()),
-        product_(projector.packed_floats()),
-        values_(projector.detector_floats()),
-        weights_(projector.detector_floats()) {}
+        residual_(cone_.voxels(), executor),
+        direction_(cone_.voxels(), executor),
+        product_(projector.packed_floats(), executor),
+        values_(projector.detector_floats(), executor),
+        weights_(projector.detector_floats(), executor) {}
 
   void solve(int iterations) const {
     double norm = start();

@@ -93,7 +93,7 @@ void Fdk::backproject_tile(const FdkViews& views, const SliceBlock& block, int t
 
 void Fdk::run(const float* projections, float* volume, const Executor& executor) const {
   const int count = cone_.plane.views(), size = cone_.plane.image_size;
-  const Buffer memory(count * view_floats() + 2 * stride_);
+  const Buffer memory(count * view_floats() + 2 * stride_, executor);
   float* filtered = memory.data() + kernels_.table_margin;
   const int parts = parts_of(rows_.count, rows_per_task_);
   executor.for_each(count * parts, [&](int task) {

@@ -228,8 +228,8 @@ void ConeProjector::gather(const float* projections, int view, int power, float*
 
 void ConeProjector::project(const float* volume, float* projections,
                             const Executor& executor) const {
-  const Buffer detector(detector_floats());
-  trace(volume, Buffer(packed_floats()).data(), detector.data(), executor);
+  const Buffer detector(detector_floats(), executor);
+  trace(volume, Buffer(packed_floats(), executor).data(), detector.data(), executor);
   const int64_t rays = cone_.plane.rays();
   executor.for_each(cone_.axial.rows, [&](int row) {
     if (row < rows_.first || row >= rows_.first + rows_.count) {
@@ -247,7 +247,7 @@ void ConeProjector::project(const float* volume, float* projections,
 
 void ConeProjector::backproject(const float* projections, float* volume,
                                 const Executor& executor) const {
-  const Buffer detector(detector_floats());
+  const Buffer detector(detector_floats(), executor);
   executor.for_each(cone_.plane.views(), [&](int view) {
     gather(projections, view, 1, detector.data() + view * view_floats());
   });

@@ -108,7 +108,7 @@ void OrbitFdk::backproject_tile(const float* filtered, int left, int top, int bo
 
 void OrbitFdk::run(const float* projections, float* volume, const Executor& executor) const {
   const int views = cone_.plane.views(), size = cone_.plane.image_size, slices = cone_.axial.slices;
-  const Buffer filtered(views * view_floats());
+  const Buffer filtered(views * view_floats(), executor);
   executor.for_each(views, [&](int view) {
     filter_view(projections, view, filtered.data() + view * view_floats());
   });

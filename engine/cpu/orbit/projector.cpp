@@ -232,7 +232,7 @@ void OrbitProjector::gather(const float* projections, int view, int power, float
 
 void OrbitProjector::project(const float* volume, float* projections,
                              const Executor& executor) const {
-  const Buffer detector(detector_floats());
+  const Buffer detector(detector_floats(), executor);
   trace(volume, nullptr, detector.data(), executor);
   executor.for_each(cone_.plane.views(), [&](int view) {
     for (int row = 0; row < cone_.axial.rows; ++row) {
@@ -244,7 +244,7 @@ void OrbitProjector::project(const float* volume, float* projections,
 
 void OrbitProjector::backproject(const float* projections, float* volume,
                                  const Executor& executor) const {
-  const Buffer detector(detector_floats());
+  const Buffer detector(detector_floats(), executor);
   executor.for_each(cone_.plane.views(), [&](int view) {
     gather(projections, view, 1, detector.data() + view * view_floats());
   });
