@@ -36,9 +36,9 @@ int usable_cores() {
 
 double coarse_now_s() { return 1e-3 * static_cast<double>(GetTickCount64()); }
 
-// Large pages need a privilege, and the heap gives large blocks back by itself.
 bool limits_address_space() { return false; }
 
+// Large pages need a privilege, and the heap gives large blocks back by itself.
 void prefer_huge_pages(void*, size_t) {}
 void release_pages(void*, size_t) {}
 
