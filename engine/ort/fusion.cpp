@@ -134,6 +134,12 @@ class Fusion {
     return !pads.empty() && pads == Integers(pads.size(), 0);
   }
 
+  // ONNX Runtime rounds these by where a slice lies in memory, and a prox can amplify one bit.
+  bool needs_float64(const StoredNode& node) const {
+    return takes_stacks_ && (node.is("ReduceSum") || node.is("Log")) && !node.inputs.empty() &&
+           index_.is_float32(node.inputs[0]);
+  }
+
   bool sums_neighbouring_axes(const StoredNode& node) const {
     if (!node.is("ReduceSum") || node.inputs.size() != 2) return false;
     const Integers axes = index_.integers(node.inputs[1]);
@@ -156,10 +162,9 @@ class Fusion {
         write_separate(node, node.inputs[0], node.integers("blocksize", {0})[0]);
       } else if (pads_nothing(node)) {
         written_.push_back(unary_node("Identity", node.name, ask(node.inputs[0]), output));
-      } else if (takes_stacks_ && sums_neighbouring_axes(node)) {
+      } else if (needs_float64(node) && sums_neighbouring_axes(node)) {
         write_sum(node);
-      } else if (takes_stacks_ && (node.is("ReduceSum") || node.is("Log")) &&
-                 !node.inputs.empty()) {
+      } else if (needs_float64(node)) {
         write_in_float64(node);
       } else {
         write_unchanged(node);
@@ -232,7 +237,6 @@ class Fusion {
     written_.push_back(interleave.bytes());
   }
 
-  // ONNX Runtime rounds these by where a slice lies in memory, and a prox can amplify one bit.
   void write_in_float64(const StoredNode& node) {
     const std::string output(node.outputs[0]), wide = output + "/float64", input = wide + "_input";
     std::string bytes = node.message.without({kNodeInput, kNodeOutput});

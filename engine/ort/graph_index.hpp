@@ -2,6 +2,7 @@
 #pragma once
 
 #include <unordered_map>
+#include <unordered_set>
 
 #include "core/require.hpp"
 #include "ort/onnx_parts.hpp"
@@ -34,6 +35,12 @@ class GraphIndex {
     for (const std::string_view bytes : graph.all(kGraphInitializer)) {
       const StoredTensor tensor(bytes);
       tensors_.emplace(tensor.name, tensor);
+      if (tensor.type != kFloat32) of_other_types_.insert(tensor.name);
+    }
+    for (const StoredNode& node : nodes) {
+      for (size_t index = 0; index < node.outputs.size(); ++index) {
+        if (!gives_float32(node, index)) of_other_types_.insert(node.outputs[index]);
+      }
     }
   }
 
@@ -52,6 +59,8 @@ class GraphIndex {
     const auto found = readers_.find(name);
     return found != readers_.end() && found->second == 1;
   }
+
+  bool is_float32(std::string_view name) const { return !of_other_types_.contains(name); }
 
   // Null unless it is an initializer of float32.
   const StoredTensor* tensor(std::string_view name) const {
@@ -73,9 +82,22 @@ class GraphIndex {
   std::vector<std::string_view> outputs;
 
  private:
+  // Stored graphs give no types. Most operators keep that of their first input.
+  bool gives_float32(const StoredNode& node, size_t output) const {
+    if (!node.domain.empty() || node.inputs.empty() || node.is("DequantizeLinear")) return true;
+    if (node.is("Cast")) return node.integers("to", {}) == Integers{kFloat32};
+    if (node.is("Where") || node.is("CastLike")) return is_float32(node.inputs.back());
+    for (const char* type : {"ArgMax", "ArgMin", "NonZero", "QuantizeLinear", "Shape", "Size"}) {
+      if (node.is(type)) return false;
+    }
+    const bool gives_indices = output && (node.is("MaxPool") || node.is("TopK"));
+    return !gives_indices && is_float32(node.inputs[0]);
+  }
+
   std::unordered_map<std::string_view, int> readers_;
   std::unordered_map<std::string_view, const StoredNode*> makers_;
   std::unordered_map<std::string_view, StoredTensor> tensors_;
+  std::unordered_set<std::string_view> of_other_types_;
 };
 
 }  // namespace ihqsp::ort

@@ -38,8 +38,9 @@ StoredTensor::StoredTensor(std::string_view bytes) {
   const Message tensor(bytes);
   name = tensor.bytes(kTensorName);
   shape = tensor.integers(kTensorShape);
-  if (tensor.integer(kTensorType) == kFloat32) values = tensor.bytes(kTensorRawData);
-  if (tensor.integer(kTensorType) == kInt64) {
+  type = tensor.integer(kTensorType);
+  if (type == kFloat32) values = tensor.bytes(kTensorRawData);
+  if (type == kInt64) {
     const std::string_view raw = tensor.bytes(kTensorRawData);
     integers.resize(raw.size() / sizeof(int64_t));
     raw.copy(reinterpret_cast<char*>(integers.data()), integers.size() * sizeof(int64_t));

@@ -35,6 +35,7 @@ struct StoredTensor {
   std::vector<float> floats() const;
 
   std::string_view name, values;
+  int64_t type;
   Integers shape, integers;
 };
 

@@ -54,6 +54,27 @@ def test_a_sum_is_that_of_float64_in_a_graph_with_no_solve(axes, keeps, is_ours)
     assert np.array_equal(session.run(None, {"x": values})[0], exact.astype(np.float32))
 
 
+@pytest.mark.parametrize(
+    ("nodes", "truth"),
+    [
+        ("b = Less(x, zero)  n = Cast <to = 7> (b)", lambda x: x < 0),
+        ("m = ArgMax <axis = 2> (x)  n = Abs(m)", lambda x: x.argmax(2, keepdims=True)),
+        ("b = Less(x, zero)  n = Where(b, a, a)", lambda x: np.ones(x.shape, int)),
+        ("n = Cast <to = 11> (x)", np.float64),
+    ],
+)
+def test_a_sum_of_another_type_keeps_that_type(nodes, truth):
+    text = f"""<ir_version: 8, opset_import: ["": 18, "ihqsp": 1]>
+        sum (float[2, 3, 5] x) => (float[] y) <float zero = {{0}}> {{
+            {nodes}  s = ReduceSum(n, a)  t = Add(s, n)  y = Cast <to = 1> (t) }}"""
+    model = onnx.parser.parse_model(text)
+    model.graph.initializer.append(onnx.numpy_helper.from_array(np.array([1], np.int64), "a"))
+    fused = cpu.fuse_for_cpu(model).SerializeToString()
+    values = np.random.default_rng(0).integers(-9, 9, (2, 3, 5)).astype(np.float32)
+    result = onnxruntime.InferenceSession(fused, session_options(1)).run(None, {"x": values})[0]
+    assert np.array_equal(result, truth(values).sum(1, keepdims=True) + truth(values))
+
+
 def test_a_timed_run_uses_the_open_session_and_names_every_step(monkeypatch):
     backend = cpu.CpuBackend(bind(load_model(model_path("net")), SCANNER), 1)
     monkeypatch.delattr(onnxruntime, "InferenceSession")
