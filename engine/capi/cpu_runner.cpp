@@ -32,15 +32,16 @@ CpuRunner::CpuRunner(const Model& model, const ihqsp_options& options)
       cone_shapes_(model.cone_shapes),
       slices_per_run_(slices_per_run(model)),
       threads_(size_t(options.threads ? options.threads : os::usable_cores())),
-      frees_arena_(cone_shapes_.rows && !os::limits_address_space()),
-      together_(open_cpu_session(model, options)),
+      // The arena reserves up to twice what it uses.
+      has_arena_(!cone_shapes_.rows || !os::limits_address_space()),
+      together_(open_cpu_session(model, options, has_arena_)),
       runtime_path_(options.onnxruntime_path ? options.onnxruntime_path : "") {
   if (threads_ > 1 && !cone_shapes_.rows) model_ = model;
 }
 
 void CpuRunner::run(std::span<const float> sinograms, std::span<float> images, Job& job) {
   // A cone beam's working memory is too large to keep between scans.
-  if (frees_arena_) job.run_options().AddConfigEntry(kFreeAfterRun, "cpu:0");
+  if (cone_shapes_.rows && has_arena_) job.run_options().AddConfigEntry(kFreeAfterRun, "cpu:0");
   while (!images.empty()) {
     const size_t left = images.size() / shapes_.image_size / shapes_.image_size;
     const size_t slices = std::min(slices_per_run_, left);
@@ -69,7 +70,7 @@ void CpuRunner::run_apart(const float* sinograms, float* images, size_t slices_e
     ihqsp_options options = IHQSP_DEFAULT_OPTIONS;
     options.threads = 1;
     options.onnxruntime_path = runtime_path_.empty() ? nullptr : runtime_path_.c_str();
-    apart_ = open_cpu_session(*model_, options);
+    apart_ = open_cpu_session(*model_, options, has_arena_);
   }
   const RunShapes part(shapes_, cone_shapes_, slices_each);
   const auto run_share = [&](size_t thread) {

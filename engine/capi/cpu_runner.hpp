@@ -23,7 +23,7 @@ class CpuRunner final : public Runner {
   const ihqsp_shapes shapes_;
   const ihqsp_cone_shapes cone_shapes_;
   const size_t slices_per_run_, threads_;
-  const bool frees_arena_;
+  const bool has_arena_;
   Ort::Session together_;
 
   // A session of one thread, which the first stack that needs it opens.

@@ -125,11 +125,10 @@ Ort::Session open_session(const char* runtime_path, bool for_gpu, Choose choose)
 
 }  // namespace
 
-Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options) {
+Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options, bool has_arena) {
   return open_session(options.onnxruntime_path, false, [&](Ort::SessionOptions& settings) {
     choose_cpu(settings, options.threads ? options.threads : os::usable_cores());
-    // The arena reserves up to twice what it uses.
-    if (model.cone_shapes.rows && os::limits_address_space()) settings.DisableCpuMemArena();
+    if (!has_arena) settings.DisableCpuMemArena();
     // The runtime's passes take most of the time to load, and have only convolutions to gain on.
     if (model.precision == Precision::fp32) settings.SetGraphOptimizationLevel(ORT_DISABLE_ALL);
     return fuse_for_cpu(model);

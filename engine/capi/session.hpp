@@ -24,7 +24,7 @@ struct RunShapes {
   std::array<int64_t, 3> input, output;
 };
 
-Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options);
+Ort::Session open_cpu_session(const Model& model, const ihqsp_options& options, bool has_arena);
 
 // It takes exactly `slices` slices. One that `replays` records its first run as a CUDA graph.
 Ort::Session open_gpu_session(const Model& model, const ihqsp_options& options, size_t slices,
