@@ -49,7 +49,7 @@ def draw_batch(
 ) -> Batch:
     if base.is_cone:
         setting = draw_slab_setting(base, config, phase, rng)
-        scan = partial(scan_slab, patients, config, rng)
+        scan = partial(scan_slab, patients, config, phase, rng)
     else:
         variety = config.vary_scanner, config.shapes_share, phase.small_share
         setting = draw_setting(base, *variety, rng)

@@ -26,6 +26,9 @@ class Phase(_Strict):
     decay_share: float = Field(default=0.6, gt=0, le=1)  # of the steps, over which the rate falls
     small_share: float = Field(default=0, ge=0, le=1)  # of at most 288², with `vary_scanner`
     slab_slices: int = Field(default=10, ge=2, le=1024)  # of each scan, for a cone beam
+    # A cone beam's other objects are drawn this many times as fine. With 1, they are made of whole
+    # voxels, and the network learns to overshoot at sharper edges.
+    solid_fineness: Literal[1, 2] = 2
     # end-to-end
     loss: Literal["psnr", "paper"] = "psnr"  # of the image, or L2 + SSIM of each û
     signal_weight: float = Field(default=0, ge=0, le=1000)  # further, of a planted signal's error

@@ -11,6 +11,7 @@ from ihqsp.training.architecture import Architecture
 from ihqsp.training.config import Config, Phase
 from ihqsp.training.model import IHQSpNet
 from ihqsp.training.ops import Operators
+from ihqsp.training.simulation.samples import Setting, line_integrals
 from ihqsp.training.simulation.slabs import draw_slab_setting, scan_slab
 from ihqsp.training.weights import load_weights, read_weights, shipped_weights
 from tests.engine.reference import relative_error
@@ -41,8 +42,23 @@ def test_the_truth_explains_the_slab(seed):
     config = Config(phases=[phase], vary_scanner=True, shapes_share=0.6, flawed_share=0.5)
     rng = np.random.default_rng(seed)
     setting = draw_slab_setting(CONE, config, phase, rng)
-    scanner, _, clean, truth, *_ = scan_slab([HU], config, rng, setting)
+    scanner, _, clean, truth, *_ = scan_slab([HU], config, phase, rng, setting)
     assert relative_error(Projector(scanner, 1).forward(truth), clean) < 0.06
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_solid_has_edges_within_its_voxels(seed):
+    def error_of_whole_voxels(**options):
+        phase = Phase(kind="patches", steps=1, **options)
+        setting, rng = (
+            Setting(CONE, is_clinical=True, is_patient=False),
+            np.random.default_rng(seed),
+        )
+        _, _, clean, truth, *_ = scan_slab([HU], Config(phases=[phase]), phase, rng, setting)
+        return relative_error(line_integrals(truth, CONE), clean)
+
+    assert error_of_whole_voxels(solid_fineness=1) < 1e-6
+    assert 0.003 < error_of_whole_voxels() < 0.15
 
 
 def test_train_export_and_run(tmp_path, monkeypatch, capsys):

@@ -38,22 +38,27 @@ def draw_slab_setting(
 
 
 def scan_slab(
-    patients: Sequence[Sequence[Slice]], config: Config, rng: np.random.Generator, setting: Setting
+    patients: Sequence[Sequence[Slice]],
+    config: Config,
+    phase: Phase,
+    rng: np.random.Generator,
+    setting: Setting,
 ) -> Sample:
     scanner, is_clinical, is_patient = setting
+    fineness = 1 if is_patient else phase.solid_fineness
     if is_patient:
         hu = patients[int(rng.integers(len(patients)))]
-        truth = random_patient_slab(hu, scanner.image_shape, config.vary_scanner, rng)
+        volume = random_patient_slab(hu, scanner.image_shape, config.vary_scanner, rng)
     elif happens(config.thin_share, rng):
         fine = thin_things(tuple(2 * length for length in scanner.image_shape), rng)
         clean = line_integrals(fine, scanner)
         return Sample(scanner, measure(clean, scanner, False, rng), clean, block_means(fine))
     else:
-        truth = random_solid(scanner.image_shape, rng)
+        volume = random_solid(scanner.image_shape, fineness, rng)
     if is_blurred := not is_clinical and rng.random() < 0.5:
         # Along the axis the object itself is blurred, or its scan would pass the slab's ends.
-        truth = gaussian_filter1d(truth, log_uniform(rng, 0.3, 1.3), 0, mode="nearest")
-    clean = line_integrals(truth, scanner)
+        volume = gaussian_filter1d(volume, log_uniform(rng, 0.3, 1.3) * fineness, 0, mode="nearest")
+    clean, truth = line_integrals(volume, scanner), block_means(volume) if fineness > 1 else volume
     if not is_clinical:
         if rng.random() < 0.25 and truth.min() >= 0:
             clean, truth = flaws.hardened(clean, truth, scanner, rng)

@@ -48,11 +48,12 @@ def random_patient_slab(
     return slab
 
 
-def random_solid(shape: Shape, rng: np.random.Generator) -> Floats:
-    """A volume whose bulk material has a value near 1."""
-    slices, size, _ = shape
+def random_solid(scanned_shape: Shape, fineness: int, rng: np.random.Generator) -> Floats:
+    """A volume whose bulk material has a value near 1, with `fineness` times the voxels a side."""
+    slices, size, _ = shape = tuple(fineness * length for length in scanned_shape)
     if rng.random() < 0.6:  # any 2D object, drawn out along a tilted line: sheets, rods and tubes
-        image = random_object(2 * size, rng).reshape(1, size, 2, size, 2).mean((2, 4))
+        block = 2 // fineness
+        image = random_object(block * size, rng).reshape(1, size, block, size, block).mean((2, 4))
         steps = np.eye(3) * [0, 1, 1]
         steps[1:, 0] = rng.normal(0, log_uniform(rng, 0.02, 0.8), 2)
         volume = _resampled(image, shape, steps, np.zeros(2))
@@ -60,7 +61,7 @@ def random_solid(shape: Shape, rng: np.random.Generator) -> Floats:
         centre = rng.normal(0, size * np.array([0.1, 0.02, 0.02]))
         volume = ellipsoid(shape, centre, size * rng.uniform(0.3, 0.47), rng)
         if rng.random() < 0.65:
-            volume *= _texture(shape, rng)
+            volume *= _texture(shape, log_uniform(rng, 2, 25) * fineness, rng)
     for _ in range(int(log_uniform(rng, 0.7, 40))):
         radius = size * np.exp(rng.uniform(-4.8, -1.7))
         centre = rng.uniform(-1, 1, 3) * [slices / 2 + radius / 2, size / 3.5, size / 3.5]
@@ -71,7 +72,7 @@ def random_solid(shape: Shape, rng: np.random.Generator) -> Floats:
         plane = rng.choice([-1, 1]) * heights + rng.normal(0, 0.1) * rows
         volume *= np.clip(plane + rng.uniform(0, slices / 2), 0, 1)
     volume *= np.clip(size / 2 - np.hypot(rows, columns), 0, 1)
-    return volume if abs(volume).mean() > 0.005 else random_solid(shape, rng)
+    return volume if abs(volume).mean() > 0.005 else random_solid(scanned_shape, fineness, rng)
 
 
 def _resampled(
@@ -100,9 +101,8 @@ def _field(shape: Shape, length_px: float, rng: np.random.Generator) -> Floats:
     return ((field - field.mean()) / field.std()).astype(np.float32)
 
 
-def _texture(shape: Shape, rng: np.random.Generator) -> Floats:
+def _texture(shape: Shape, length_px: float, rng: np.random.Generator) -> Floats:
     """Pores, the thin walls of a foam, grains of two minerals, or density with no edges."""
-    length_px = log_uniform(rng, 2, 25)
     field, kind = _field(shape, length_px, rng), rng.integers(4)
     if kind == 0:
         return np.maximum(1 + field * log_uniform(rng, 0.03, 0.4), 0)
