@@ -128,8 +128,8 @@ class Descent:
         except (SafetensorError, KeyError, ValueError, RuntimeError):
             raise InputError(f"{self._checkpoint} is no checkpoint of this; delete it") from None
         raise InputError(
-            f"{self._checkpoint} is from a run with other data or settings; "
-            "delete it, or choose another --output"
+            f"{self._checkpoint} is from another release, or a run with other data or settings; "
+            "delete it, or choose another --output. To go on from its weights, give it as --init"
         )
 
     def _restore(self, optimizer: Soap) -> None:

@@ -20,19 +20,27 @@ def backpropagation(
     """
     learned = [one for one in parameters if one.requires_grad]
 
+    def in_turn(terms: Iterable[Term]) -> Tensor:
+        losses = []
+        for term in terms:
+            loss = term() if callable(term) else term
+            torch.autograd.backward(loss)
+            losses.append(loss.detach())
+        return torch.stack(losses).sum()
+
     def differentiate(term: Term) -> tuple[Tensor, Sequence[Tensor | None]]:
         loss = term() if callable(term) else term
         return loss.detach(), torch.autograd.grad(loss, learned, allow_unused=True)
 
-    def add_up(terms: Iterable[Term]) -> Tensor:
+    def together(terms: Iterable[Term]) -> Tensor:
         losses = []
         # In the terms' order, so that the sum does not depend on which thread ends first.
-        for loss, gradients in (pool.map if at_once > 1 else map)(differentiate, terms):
+        for loss, gradients in pool.map(differentiate, terms):
             losses.append(loss)
             for one, gradient in zip(learned, gradients, strict=True):
-                if gradient is not None:
-                    one.grad = gradient.contiguous() if one.grad is None else one.grad + gradient
+                if gradient is not None:  # which two parameters may share, so it is never kept
+                    one.grad = (torch.zeros_like(one) if one.grad is None else one.grad) + gradient
         return torch.stack(losses).sum()
 
     with ThreadPoolExecutor(at_once) as pool:
-        yield add_up
+        yield together if at_once > 1 else in_turn

@@ -146,7 +146,9 @@ def train(args: argparse.Namespace) -> int:
         f"validating on {len(validation)} of {len(held_out)}"
     )
 
-    checksum = zlib.crc32((config.model_dump_json() + scanner.model_dump_json()).encode())
+    # Without the defaults, so that a new key leaves earlier checkpoints usable.
+    settings = (one.model_dump_json(exclude_defaults=True) for one in (config, scanner))
+    checksum = zlib.crc32("".join(settings).encode())
     for values in (*slices, *(one.detach().numpy() for one in model.parameters())):
         checksum = zlib.crc32(values.tobytes(), checksum)
     if checkpoint.exists():

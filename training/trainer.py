@@ -54,10 +54,6 @@ class Trainer:
         self.model, self._config, self._scanner = model.to(resources.device), config, scanner
         self._patients, self._resources = patients, resources
         descent = Descent(model, checkpoint, identity, config.checkpoint_every_s, resources.limit_s)
-        if "steps_taken" not in descent.notes:  # before release 0.3.0, phases took all their steps
-            descent.steps_taken = [
-                one.steps for one in config.phases[: descent.notes.get("phase", 0)]
-            ]
         self._descent, self.steps_taken = descent, descent.steps_taken
 
     def run(self, after_phase: Callable[[int, float], None]) -> None:

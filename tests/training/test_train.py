@@ -17,7 +17,6 @@ from ihqsp.training.train import chosen_resources, main, parse
 from ihqsp.training.weights import (
     load_weights,
     read_weights,
-    save_weights,
     shipped_weights,
     with_changes,
 )
@@ -84,12 +83,10 @@ def test_a_killed_run_resumes_to_the_same_weights(stop, train, tmp_path, monkeyp
     assert not (tmp_path / "weights.safetensors").exists()
     assert train(SMALL + WHOLE, "weights.safetensors", "--seed", "5") == 2
     assert "other data or settings" in capsys.readouterr().err
-    if stop == 3:  # as release 0.2.0 wrote it
-        checkpoint = tmp_path / "weights.checkpoint.safetensors"
-        model, notes, others = read_weights(checkpoint)
-        save_weights(
-            checkpoint, model, {key: notes[key] for key in ("run", "phase", "step")}, others
-        )
+    checkpoint = tmp_path / "weights.checkpoint.safetensors"
+    assert train("phases = []", "taken.safetensors", "--init", str(checkpoint)) == 0
+    taken, stored = load_weights(tmp_path / "taken.safetensors"), load_weights(checkpoint)
+    torch.testing.assert_close(taken.state_dict(), stored.state_dict(), rtol=0, atol=0)
     assert train(SMALL + WHOLE) == 0
     assert steps == [*range(stop + 1), *range(stop, 6)]
     whole, resumed = (load_weights(tmp_path / f"{n}.safetensors") for n in ("whole", "weights"))
@@ -107,7 +104,7 @@ def test_the_weights_do_not_depend_on_the_number_of_workers(train, tmp_path):
     assert torch.equal(alone, helped) and not torch.equal(alone, single)
 
 
-def test_scans_at_once_give_the_same_weights_on_any_number_of_threads(train, tmp_path):
+def test_the_weights_do_not_depend_on_how_many_scans_run_at_once(train, tmp_path):
     config = SMALL + PATCHES.replace("120", "7") + WHOLE
     for at_once in "23":
         assert train(config, at_once, "--batch", "3", "--at-once", at_once, "--threads", "1") == 0
