@@ -84,7 +84,8 @@ class GraphIndex {
  private:
   // Stored graphs give no types. Most operators keep that of their first input.
   bool gives_float32(const StoredNode& node, size_t output) const {
-    if (!node.domain.empty() || node.inputs.empty() || node.is("DequantizeLinear")) return true;
+    if (!node.domain.empty() || node.is("DequantizeLinear")) return true;
+    if (node.inputs.empty()) return false;  // a constant, of any type
     if (node.is("Cast")) return node.integers("to", {}) == Integers{kFloat32};
     if (node.is("Where") || node.is("CastLike")) return is_float32(node.inputs.back());
     for (const char* type : {"ArgMax", "ArgMin", "NonZero", "QuantizeLinear", "Shape", "Size"}) {

@@ -60,6 +60,10 @@ def test_a_sum_is_that_of_float64_in_a_graph_with_no_solve(axes, keeps, is_ours)
         ("b = Less(x, zero)  n = Cast <to = 7> (b)", lambda x: x < 0),
         ("m = ArgMax <axis = 2> (x)  n = Abs(m)", lambda x: x.argmax(2, keepdims=True)),
         ("b = Less(x, zero)  n = Where(b, a, a)", lambda x: np.ones(x.shape, int)),
+        (
+            "c = Constant <value_int = 2> ()  d = Shape(x)  n = Expand(c, d)",
+            lambda x: np.full(x.shape, 2),
+        ),
         ("n = Cast <to = 11> (x)", np.float64),
     ],
 )
