@@ -172,7 +172,7 @@ size_t ScanPlan::bytes_for(const Slab& slab) const {
     solving = is_direct ? 2 * projections + 24 * (slice + row) + 20 * kMegabyte
                         : 45 * (slice + row) + 250 * kMegabyte;
   } else if (!is_direct) {
-    solving = 9.5 * volume + 4 * std::min(volume, 34 * kMegabyte) + 65 * slice + 7 * projections;
+    solving = 9.5 * volume + 4 * std::min(volume, 34 * kMegabyte) + 65 * slice + 7.5 * projections;
     solving = std::max(solving, 900 * row + 2 * projections) + 150 * kMegabyte;
   }
   return size_t(solving + 2 * row * rows.size());  // the frames, and a copy without lost views

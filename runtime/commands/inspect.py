@@ -60,7 +60,8 @@ def run(args: argparse.Namespace) -> int:
         print(f"  {'--roll':23}{found.roll_deg:<24.6g}{found.origins['roll']}")
     if scan := found.scan:
         job = scan.scanner, scan.output_scanner, scan.slice_numbers, Options(method=args.method)
-        print(f"memory needed with {args.method}: up to {Demand(*job).describe()}")
+        demand = Demand(*job, has_weights=scan.lacks_rays)
+        print(f"memory needed with {args.method}: up to {demand.describe()}")
     for problem in found.missing:
         print(f"missing: {problem}")
     if found.error:

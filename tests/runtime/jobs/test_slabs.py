@@ -224,6 +224,19 @@ def test_inspect_gives_memory_that_is_enough(solved, capsys):
     assert infer("scan.npy", "--memory", f"{least}M") == 0 and len(solved) == 13
 
 
+def test_inspect_counts_the_weights_of_missing_rays(capsys):
+    def megabytes():
+        assert run("ihqsp inspect scan.npy --scanner scanner.json") == 0
+        return int(re.search(r"up to (\d+) MB", capsys.readouterr().out)[1])
+
+    complete, scan = megabytes(), np.load("scan.npy")
+    scan[:, 3:9, 12:24] = np.nan
+    np.save("scan.npy", scan)
+    assert megabytes() - complete == pytest.approx(
+        memory.WEIGHING.projections * scan.nbytes / 1e6, abs=1
+    )
+
+
 def test_a_callback_is_told_of_each_step_and_can_stop_the_job(capsys):
     told = []
     options = {"method": "fbp", "memory": room_for(12), "uncertainty": True}
