@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ihqsp.engine.errors import InputError
 
+# A ray with a smaller weight counts as missing, so that it cannot spoil the start or the estimates.
+LEAST_WEIGHT = 1e-3
+
 
 def as_array(values: ArrayLike, what: str) -> NDArray[Any]:
     """Like np.asarray, but it takes any PyTorch tensor, and never drops a mask."""
@@ -96,9 +99,10 @@ def as_weighted_stack(
     values, shares = as_array(sinogram, "sinogram"), as_array(weights, "weights")
     check_shape(values.shape, shape, "sinogram")
     if shares.dtype.kind not in "biuf" or not ((shares >= 0) & (shares <= 1)).all():
-        raise InputError("the weights must be numbers from 0 to 1; divide them by the largest")
+        raise InputError("the weights must be numbers from 0 to 1; give an ordinary ray 1")
     try:
-        shares = np.broadcast_to(shares.astype(np.float32), values.shape)
+        shares = np.where(shares < LEAST_WEIGHT, 0, shares).astype(np.float32)
+        shares = np.broadcast_to(shares, values.shape)
     except ValueError:
         raise InputError(
             f"weights of shape {shares.shape} do not fit a sinogram of shape {values.shape}; "
@@ -108,7 +112,10 @@ def as_weighted_stack(
         np.where(shares > 0, values, np.zeros_like(values)), shape, "sinogram"
     )
     if not shares.reshape(-1, math.prod(shape)).any(1).all():
-        raise InputError("all the weights of a scan are 0, so it has no image; leave it out")
+        raise InputError(
+            f"all the weights of a scan are 0, or under {LEAST_WEIGHT:g}, so it has no image; "
+            "leave it out"
+        )
     return np.concatenate([stack, shares.reshape(stack.shape)], 1), is_stack
 
 

@@ -24,7 +24,7 @@ from ihqsp.engine.scanner import Scanner
 from ihqsp.runtime import methods
 from ihqsp.runtime.estimate.survey import row_energies, survey_rows
 from ihqsp.runtime.estimate.truncation import exceeds_image
-from ihqsp.runtime.estimate.unmeasured import filled
+from ihqsp.runtime.estimate.unmeasured import filled, interpolate_dead_rows
 from ihqsp.runtime.options import LoadOptions, MethodOptions, SolverOptions, solver_keywords
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 # A run's working memory grows with its pixels and rays, so a long stack goes through in parts.
 VALUES_PER_RUN = 4 * 512 * 512
+_LEAST_MEAN_WEIGHT = 0.5
 _WITHOUT = {
     "model": "uses no model",
     "backend": "runs on the CPU only",
@@ -57,8 +58,8 @@ class Reconstructor:
     `method` is net, net-fast, net-lite, ihqsp-cg, hqsp-cg, hqs-cg or fbp. `model` replaces the
     shipped model of a learned method, and `solver` sets the options of a classical one. A
     `strength` above 1 gives a smoother image and one below 1 a sharper, noisier one. `detail` is
-    how much of the residual is put back, and 1 by default. `warn=False` skips the check for an
-    object that is wider than the image, or longer than a cone beam's grid.
+    how much of the residual is put back, and 1 by default. `warn=False` skips the checks for
+    low weights, and for an object that is wider than the image or longer than a cone beam's grid.
 
     A cone beam's call takes one whole scan. If the object is longer than the grid, the call solves
     on more slices and crops them.
@@ -130,7 +131,7 @@ class Reconstructor:
         """Line integrals [views, cells], or a stack of them, to attenuation per mm.
 
         A cone beam takes [rows, views, cells], and gives [slices, size, size].
-        `weights`, from 0 to 1, say how much each ray counts. A ray of weight 0 may hold anything.
+        `weights` run from 1, for an ordinary ray, to 0, for one that may hold anything.
         """
         return self._reconstruct(sinogram, _run, weights)
 
@@ -184,6 +185,10 @@ class Reconstructor:
         else:
             _require("weights", self.method)
             stack, is_stack = as_weighted_stack(sinogram, weights, shape)
+            rays = np.split(stack, 2, 1)
+            self._check_weights(*rays)
+            if geometry_of(scanner).couples_slices:
+                interpolate_dead_rows(*rays)
         variant, slices = Variant(weights is not None, in_parts), range(scanner.image_slices)
         if geometry_of(scanner).couples_slices:
             slices = self._slices_needed(stack) if self._warns else slices
@@ -237,6 +242,19 @@ class Reconstructor:
             projections = np.concatenate([filled(f, weights, np)[0] for f, weights in rows])
         self._check_width(projections[survey_rows(row_energies(projections))])
         return slices_needed(self.scanner, projections)
+
+    def _check_weights(self, sinograms: Floats, weights: Floats) -> None:
+        if not self._warns:
+            return
+        # By the rays' values, so that air does not count. Those of weight 0 hold 0.
+        weighted = sum(map(np.vdot, map(np.abs, sinograms), weights))
+        whole = sum(np.abs(row).sum() for row in sinograms)
+        if weighted < _LEAST_MEAN_WEIGHT * whole:
+            warnings.warn(
+                f"the weights average {weighted / whole:.2g} in the object, which smooths away "
+                "detail; give an ordinary ray 1, as photon noise is weighted already",
+                stacklevel=4,
+            )
 
     def _check_width(self, sinograms: Iterable[Floats]) -> None:
         if self._warns and any(exceeds_image(self.scanner.in_plane, one) for one in sinograms):

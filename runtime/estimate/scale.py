@@ -10,7 +10,7 @@ _CLEAR = 4  # times the clutter
 
 
 def object_scale(coarse_images: Any, xp: Any) -> Any:
-    """Metal counts by its area, and not by its density. Noise in the air hardly counts."""
+    """What is far denser than the most common matter hardly counts, nor does noise in the air."""
     largest = peak(coarse_images, xp)
     relative = coarse_images / largest
     density, below = xp.clip(abs(relative), 1e-6, None), xp.clip(relative, None, 0.0)
@@ -21,6 +21,7 @@ def object_scale(coarse_images: Any, xp: Any) -> Any:
     for _ in range(5):  # a mean of logs, which moves to the most common density
         common = xp.exp(mean_over(weights * is_matter, logs, prior_count=1e-6)[0])
         weights = xp.clip(density / common, None, 1.0) ** 2
-    capped = xp.clip(density / common, None, _DENSEST_BULK)
-    (bulk,) = mean_over(capped * capped, capped, prior_count=1e-6)
+    ratio = density / common
+    capped = xp.clip(ratio, None, _DENSEST_BULK)
+    (bulk,) = mean_over(capped * capped * (capped / ratio) ** 4, capped, prior_count=1e-6)
     return xp.clip(bulk * common * largest, TINY, None)

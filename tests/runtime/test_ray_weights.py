@@ -51,6 +51,17 @@ def test_a_small_weight_discounts_a_noisy_ray():
     assert errors[1] < 0.7 * errors[0]
 
 
+def test_a_negligible_weight_is_0():
+    solve = reconstructor("hqs-cg")
+    np.testing.assert_array_equal(solve(SPOILED, WEIGHTS + 1e-12), solve(SPOILED, WEIGHTS))
+
+
+def test_low_weights_throughout_the_object_are_named():
+    counts = np.exp(-SCAN)
+    with pytest.warns(UserWarning, match=r"average 0\.3\d? in the object"):
+        reconstructor("net-lite")(SCAN, counts / counts.max())
+
+
 def test_each_slice_of_a_stack_has_its_own_weights():
     solve = reconstructor("net-lite")
     images = solve([SPOILED, SCAN], [WEIGHTS, WEIGHTS * 0 + 1])
@@ -71,6 +82,15 @@ def test_a_cone_beam_takes_a_map_of_bad_pixels(method):
     assert relative_error(solve(np.where(is_good, scan, 9), is_good), solve(scan)) < 0.04
 
 
+@pytest.mark.parametrize("method", ["net-lite", "hqs-cg"])
+def test_a_dead_row_does_not_spoil_its_slice(method):
+    scanner = CONE.replace(image_slices=12, detector_rows=18)
+    scan, solve = projections_of(EGG, scanner), reconstructor(method, scanner)
+    is_live = (np.arange(18) != 9)[:, None, None]
+    image, whole = solve(np.where(is_live, scan, np.nan), is_live), solve(scan)
+    np.testing.assert_allclose(image[5:8].sum((1, 2)), whole[5:8].sum((1, 2)), rtol=0.03)
+
+
 def test_lost_views_do_not_hide_a_long_object():
     scanner = CONE.replace(image_slices=8, detector_rows=14)
     scan, solve = projections_of(ROD, scanner), reconstructor("net-lite", scanner)
@@ -83,7 +103,10 @@ def test_the_stored_graph_ignores_what_those_rays_hold(tmp_path):
     add_weights_input(graph.graph)
     seal(graph)
     session = onnxruntime.InferenceSession(graph.SerializeToString(), session_options(1))
-    inputs = {"sinogram": np.where(WEIGHTS > 0, SCAN, np.nan)[None], "weights": WEIGHTS[None]}
+    inputs = {
+        "sinogram": np.where(WEIGHTS > 0, SCAN, np.nan)[None],
+        "weights": WEIGHTS[None] + 1e-12,
+    }
     assert_same_image(session.run(None, inputs)[0][0], reconstructor("net-lite")(SCAN, WEIGHTS))
     (path := tmp_path / "weighted.onnx").write_bytes(graph.SerializeToString())
     assert_same_image(Reconstructor(SCANNER, model=path)(SCAN), reconstructor("net-lite")(SCAN))

@@ -14,11 +14,11 @@ def scale_of(*discs):
     return object_scale(block_means(Projector(SCANNER, 1).fbp(sinogram, "hann")), np).item()
 
 
-@pytest.mark.parametrize(("density", "radius_mm"), [(0, 5), (6, 6), (12, 8), (30, 4)])
+@pytest.mark.parametrize(("density", "radius_mm"), [(0, 5), (6, 6), (12, 8), (30, 4), (15, 10)])
 @pytest.mark.parametrize("body", [0.02, 300])
 def test_metal_does_not_set_the_scale(density, radius_mm, body):
     implants = [(density * body, (x, 3), radius_mm) for x in (-45, 50)]
-    assert 0.9 < scale_of((body, (0, 0), 85), *implants) / body < (1.4 if density else 1.1)
+    assert 0.9 < scale_of((body, (0, 0), 85), *implants) / body < (1.2 if density else 1.1)
 
 
 def test_a_negative_object_has_the_scale_of_its_size():
