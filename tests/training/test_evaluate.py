@@ -90,4 +90,4 @@ def test_a_slice_that_cannot_be_scaled_is_refused(tmp_path, value):
 def test_the_shipped_net_reaches_its_quality_on_real_slices(shared_data, capsys):
     flags = ["--methods", "net", "--views", "90", "--noise", "mixed"]
     assert main([str(shared_data / "ct" / "test_cases.npz"), *flags]) == 0
-    assert float(cells(capsys.readouterr().out)[0][3]) >= 40.1
+    assert float(cells(capsys.readouterr().out)[0][3]) >= 40.2
