@@ -34,12 +34,12 @@ def test_the_c_example_equals_python():
 
 def test_a_bundle_undoes_beam_hardening(library, handle, tmp_path):
     SCANNER.save(tmp_path / "scanner.toml")
-    words = f"--scanner {tmp_path}/scanner.toml -o {tmp_path}/bundle --beam-hardening 0.25"
+    words = f"--scanner {tmp_path}/scanner.toml -o {tmp_path}/bundle --beam-hardening 0.5"
     assert run(f"ihqsp bundle {words}") == 0
     status, correcting = library.open(tmp_path / "bundle/model.onnx")
     assert status == OK, library.error
     paths = disc_stack(1)
-    hardened = np.where(paths > 0, 2 * (np.sqrt(1 + paths.clip(0)) - 1), paths)
+    hardened = np.where(paths > 0, np.sqrt(1 + 2 * paths.clip(0)) - 1, paths)
     found, expected = (
         library.reconstruct(correcting, hardened)[1],
         library.reconstruct(handle, paths)[1],
