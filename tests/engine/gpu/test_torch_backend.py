@@ -62,7 +62,8 @@ def cuda(monkeypatch):
     return state
 
 
-@pytest.mark.parametrize("scanner", [small_scanner(), small_cone(16, 13)], ids=["fan", "cone"])
+# With only 8 views, the input's last bit changes net's image by as much as the bound allows.
+@pytest.mark.parametrize("scanner", [small_scanner(40), small_cone(16, 13)], ids=["fan", "cone"])
 @pytest.mark.parametrize(
     "model",
     [*LEARNED_METHODS, *RELEASED_MODELS],
